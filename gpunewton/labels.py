@@ -1,0 +1,95 @@
+"""Users' labels, of any type, and the class numbers that stand for them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .arrays import as_array, to_host
+
+
+def check_labels(name: str, values: Any, images: int) -> np.ndarray:
+    """One label an image, on the host."""
+    if values is None:
+        raise ValueError(
+            f"a classifier requires {name} to be passed, but the target {name} is None"
+        )
+    labels = to_host(as_array(name, values))
+    if labels.ndim == 2 and 1 in labels.shape and labels.size == images:
+        labels = labels.reshape(-1)
+    if labels.ndim != 1:
+        raise ValueError(
+            f"{name} must hold one label an image, not have shape {labels.shape}; "
+            "for one-hot rows, pass their argmax"
+        )
+    if len(labels) != images:
+        raise ValueError(f"there are {images} images, but {name} has {len(labels)} labels")
+    if labels.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {name} has dtype {labels.dtype}")
+    if labels.dtype.kind == "O":
+        missing = np.array([label is None or label != label for label in labels], bool)
+    else:
+        missing = ~np.isfinite(labels) if labels.dtype.kind in "fmM" else np.zeros(0, bool)
+    if missing.any():
+        index = int(missing.argmax())
+        raise ValueError(f"{name} has no valid label for image {index}: it is {labels[index]}")
+    return labels
+
+
+def find_classes(parts: list[np.ndarray]) -> np.ndarray:
+    """The distinct labels of all the parts, sorted."""
+    parts = [part for part in parts if len(part)]
+    if not parts:
+        raise ValueError("X holds no images")
+    try:
+        labels = np.concatenate(parts)
+        classes = np.unique(labels)
+    except TypeError as error:
+        raise ValueError(f"y mixes kinds of label that cannot be sorted: {error}") from None
+    if len(classes) < 2:
+        raise ValueError(f"y has only one class, {classes[0]}; a classifier needs two or more")
+    if (
+        classes.dtype.kind == "f"
+        and (classes % 1).any()
+        and len(classes) > max(10, len(labels) / 2)
+    ):
+        raise ValueError(
+            f"Unknown label type: y looks continuous, with {len(classes)} values "
+            f"for {len(labels)} images; give each image a class"
+        )
+    return classes
+
+
+def _is_text(labels: np.ndarray) -> bool:
+    return len(labels) > 0 and isinstance(labels[0], str | bytes)
+
+
+def class_numbers(name: str, labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Each label's place in `classes`, or -1 for one that is not there."""
+    if len(labels) and _is_text(labels) != _is_text(classes):
+        raise ValueError(
+            f"{name} has labels like {labels[:1].tolist()[0]!r}, "
+            f"but the model's are like {classes[:1].tolist()[0]!r}; convert them"
+        )
+    places = {label: place for place, label in enumerate(classes.tolist())}
+    return np.array([places.get(label, -1) for label in labels.tolist()], np.int32)
+
+
+def stratified_order(numbers: np.ndarray, seed: int) -> np.ndarray:
+    """The images class by class, shuffled within each: every k-th of them is a stratified fold."""
+    shuffled = np.random.default_rng([seed, 0, 1]).permutation(len(numbers))
+    return shuffled[np.argsort(numbers[shuffled], kind="stable")]
+
+
+def hold_out(numbers: np.ndarray, share: float, seed: int) -> np.ndarray:
+    """A mask of about that share of each class, which leaves every class an image to train on."""
+    order = stratified_order(numbers, seed)
+    taken = np.diff(np.floor(np.arange(len(order) + 1) * share + 0.5)) > 0
+    starts = np.flatnonzero(np.diff(numbers[order], prepend=-1))
+    taken[starts[np.logical_and.reduceat(taken, starts)]] = False
+    if not taken.any():
+        raise ValueError(f"a validation share of {share} holds none of the {len(order)} images")
+    held = np.zeros(len(order), bool)
+    held[order[taken]] = True
+    return held

@@ -1,0 +1,29 @@
+"""scikit-learn's parameter protocol, without importing scikit-learn."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any, TypeVar
+
+S = TypeVar("S", bound="Settings")
+
+
+class Settings:
+    """For classes that keep each constructor argument as an attribute of the same name."""
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        params = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        for name, value in list(params.items()):
+            if deep and isinstance(value, Settings):
+                params |= {f"{name}__{key}": item for key, item in value.get_params().items()}
+        return params
+
+    def set_params(self: S, **params: Any) -> S:
+        known = self.get_params(deep=False)
+        for name, value in params.items():
+            if name not in known:
+                raise ValueError(
+                    f"{type(self).__name__} has no setting {name!r}; it has {', '.join(known)}"
+                )
+            setattr(self, name, value)
+        return self
