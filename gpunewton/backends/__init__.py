@@ -1,0 +1,61 @@
+"""Chooses a backend by name."""
+
+from __future__ import annotations
+
+import re
+import sys
+import warnings
+from typing import Any
+
+from ..arrays import Array, float_type, on_device
+from ..team import Team
+from .base import Backend, BackendUnavailable
+
+NAMES = ("cuda", "cpu", "numpy")  # best first
+
+_warned: set[str] = set()
+
+
+def _warn_once(message: str) -> None:
+    if message not in _warned:
+        _warned.add(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
+def _create(name: str, dtype: Any, team: Team, images: Array) -> Backend:
+    if name == "numpy":
+        from .reference import NumpyBackend
+
+        return NumpyBackend(dtype, team.local_size)
+    if name == "cpu":
+        from .cpu import CpuBackend
+
+        return CpuBackend(dtype, team.local_size)
+    from .cuda import open_device
+
+    device = int(name[5:]) if name[5:] else images.device.id if on_device(images) else None
+    return open_device(dtype, device, team)
+
+
+def select(name: object, dtype: Any, team: Team | None = None, images: Array = None) -> Backend:
+    """The named backend, or for "auto" the best that works. A named one never falls back."""
+    if not isinstance(name, str) or not re.fullmatch(r"auto|cpu|numpy|cuda(:\d+)?", name):
+        raise ValueError(
+            f"backend must be 'auto', 'cuda', 'cuda:N', 'cpu' or 'numpy', not {name!r}"
+        )
+    arguments = float_type(dtype), team or Team(), images
+    if name != "auto":
+        return _create(name, *arguments)
+    from .cuda import driver_present
+
+    if driver_present() or "cupy" in sys.modules:
+        try:
+            return _create("cuda", *arguments)
+        except BackendUnavailable as reason:
+            if driver_present():
+                _warn_once(f"this machine has an NVIDIA driver, but the GPU is not used: {reason}")
+    try:
+        return _create("cpu", *arguments)
+    except BackendUnavailable as reason:
+        _warn_once(f"using the numpy backend, which is many times slower: {reason}")
+    return _create("numpy", *arguments)

@@ -1,0 +1,272 @@
+"""The interface between the algorithm and the hardware.
+
+Primitives take and return whole chunks, images first, and never need a value on the host.
+
+* An activation or its tangent is (images, values), flattened as (height, width, channels).
+* A cotangent is (images, rows, values): one row for a gradient, one a class for the Jacobian.
+* `choice` is int16 and shaped like the layer's output: the row-major place of each maximum in its
+  pooling window, or DEAD where ReLU cut the unit off.
+* Weights, patches, patterns, responses, stored Jacobians and sums are each backend's own. Patches
+  stand for the paper's φ(pad(Z)), a pattern for P_pool, and responses for values on S.
+"""
+
+from __future__ import annotations
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .. import machine, profiling
+from ..arrays import Array, dot, to_host
+from ..losses import Loss
+from ..network import Stage
+from ..preprocessing import Preprocessing
+from ..profiling import Peak
+
+T = TypeVar("T")
+DEAD = -1
+Rows = slice | np.ndarray
+
+
+class BackendUnavailable(OSError):
+    """A backend cannot run on this machine. The message says why, and what to install."""
+
+
+class Footprint(NamedTuple):
+    """The bytes that one image takes in one layer."""
+
+    patches: int  # beyond the input itself
+    pattern: int  # beyond the choices themselves
+    responses: int
+    pooled_row: int  # of the Jacobian against the pooled output
+    explicit_row: int  # of the Jacobian against the parameters
+
+
+class Backend(ABC):
+    name: str
+    xp: Any = np
+    chunk_bytes = 2**26  # working memory past which larger chunks gain nothing
+    keeps_patches = False  # whether storing the sample's patches beats rebuilding them
+    multiply_adds_per_byte: float  # of a dense convolution, in the time a Jacobian byte is read
+
+    def __init__(self, dtype: np.dtype, ranks_here: int = 1) -> None:
+        self.dtype = dtype
+        self.ranks_here = ranks_here
+        self._peak: Peak | None = None
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The hardware and tools in use, in a few words."""
+
+    # Arrays and memory
+
+    def memory_in_use(self) -> int:
+        """By this process, in the memory that the backend computes in."""
+        return machine.resident_memory()
+
+    def asarray(self, values: Array, dtype: Any = None) -> Array:
+        """A contiguous array of this backend, by default of its float type."""
+        return np.ascontiguousarray(to_host(values), dtype or self.dtype)
+
+    def place(self, images: Array, limit: float) -> Array:
+        """The images where chunks are best taken from, using at most `limit` new bytes."""
+        return to_host(images)
+
+    def bytes_held(self, placed: Array) -> int:
+        """What a copy made by `place` takes of the memory that chunks need."""
+        return 0
+
+    def linear_operator(self, shape: tuple[int, int], multiply: Callable[[Array], Array]) -> Any:
+        from scipy.sparse.linalg import LinearOperator
+
+        return LinearOperator(shape, matvec=multiply, rmatvec=multiply, dtype=self.dtype)
+
+    def fetch(self, placed: Array, rows: Rows) -> Array:
+        return placed[rows]
+
+    def memory_budget(self) -> int:
+        """The bytes that a run may plan to allocate."""
+        return int(0.6 * machine.host_memory() / self.ranks_here)
+
+    @abstractmethod
+    def footprint(self, stage: Stage) -> Footprint: ...
+
+    def working_memory(self, stages: Sequence[Stage], temporaries: int) -> tuple[int, int]:
+        """(bytes in all, bytes an image of the chunk) for a pass with such temporaries."""
+        return 0, temporaries
+
+    # Running
+
+    def active(self) -> AbstractContextManager[Any]:
+        """Wraps all work. Overflow is no warning here: solvers look for non-finite values."""
+        return np.errstate(all="ignore")
+
+    def solving(self) -> AbstractContextManager[Any]:
+        """Wraps a solver's whole run."""
+        return self.active()
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        with self.active(), profiling.phase(name):
+            yield
+
+    def prepare(self, stages: Sequence[Stage]) -> None:  # noqa: B027
+        """Compiles what these layers need."""
+
+    def run(self, chunk_pass: Callable[..., T], *arguments: Any) -> T:
+        """Calls a function that chains primitives over one chunk.
+
+        A backend may defer the primitives and fuse them, so the function must not look into their
+        results. Only those that it returns, in any nest of lists and tuples, become arrays.
+        """
+        return chunk_pass(*arguments)
+
+    # Layer primitives
+
+    @abstractmethod
+    def weights(self, stage: Stage, theta: Array) -> Any:
+        """The layer's part of θ, or of a direction."""
+
+    def preprocess(self, rows: Array, preprocessing: Preprocessing) -> Array:
+        return preprocessing.apply(rows, self.dtype)
+
+    @abstractmethod
+    def patches(self, stage: Stage, inputs: Array) -> Any: ...
+
+    @abstractmethod
+    def forward(self, stage: Stage, weights: Any, patches: Any) -> tuple[Array, Array]:
+        """The layer's output and its choices."""
+
+    @abstractmethod
+    def pattern(self, stage: Stage, choice: Array) -> Any: ...
+
+    @abstractmethod
+    def tangent(
+        self, stage: Stage, pattern: Any, direction: Any, patches: Any, weights: Any, moved: Any
+    ) -> Array:
+        """V·φ(Z) + v_b + W·φ(moved) at the choices. `moved`, the input's tangent, may be None."""
+
+    @abstractmethod
+    def scatter(self, stage: Stage, pattern: Any, cotangent: Array) -> Any:
+        """A cotangent of the output, back through pooling and ReLU, as responses."""
+
+    @abstractmethod
+    def input_gradient(self, stage: Stage, pattern: Any, weights: Any, responses: Any) -> Array: ...
+
+    @abstractmethod
+    def new_sum(self, stages: Sequence[Stage]) -> Any:
+        """Zeros for `weight_gradient` to add to."""
+
+    @abstractmethod
+    def weight_gradient(
+        self, stage: Stage, pattern: Any, patches: Any, responses: Any, total: Any
+    ) -> None: ...
+
+    def finish_sum(self, stages: Sequence[Stage], total: Any) -> Array:
+        """The sum, laid out as θ is."""
+        return total
+
+    def store_jacobian(self, stage: Stage, pattern: Any, cotangent: Array) -> Any:
+        """∂z/∂(the layer's pooled output), as the Hadamard-sum reads it."""
+        return cotangent
+
+    @abstractmethod
+    def hadamard(
+        self, stage: Stage, pattern: Any, jacobian: Any, direction: Any, patches: Any, total: Array
+    ) -> None:
+        """Adds the layer's share of Jv to `total`, which is (images, classes)."""
+
+    @abstractmethod
+    def hadamard_transpose(self, stage: Stage, pattern: Any, jacobian: Any, weights: Array) -> Any:
+        """The Jacobian's rows combined by (images, classes) `weights`, as responses."""
+
+    @abstractmethod
+    def explicit_jacobian(self, stage: Stage, pattern: Any, patches: Any, cotangent: Array) -> Any:
+        """∂z/∂(the layer's parameters) for each image, from ∂z/∂(its pooled output)."""
+
+    @abstractmethod
+    def explicit_product(self, stage: Stage, jacobian: Any, direction: Any, total: Array) -> None:
+        """As `hadamard`, for an explicit Jacobian."""
+
+    @abstractmethod
+    def explicit_transpose(self, stage: Stage, jacobian: Any, weights: Array, total: Any) -> None:
+        """Adds an explicit Jacobian's rows, combined by `weights`, to a sum."""
+
+    def stores_explicitly(self, stage: Stage) -> bool:
+        """Whether a layer's Jacobian is better kept against its parameters than its output.
+
+        Products then need no convolution at all, which is worth up to twice the memory. Early
+        layers, with small filters on large images, take far less.
+        """
+        footprint = self.footprint(stage)
+        return not stage.dense and footprint.explicit_row <= 2 * footprint.pooled_row
+
+    def loss_derivative(self, loss: Loss, outputs: Array, labels: Array) -> Array:
+        return loss.derivative(outputs, labels)
+
+    def loss_curvature(self, loss: Loss, outputs: Array, tangent: Array) -> Array:
+        return loss.curvature(outputs, tangent)
+
+    def cg_step(
+        self, x: Array, residual: Array, search: Array, product: Array, damping: float, norm2: float
+    ) -> Array:
+        """One step of conjugate gradients on (G + damping·I), in place.
+
+        `product` is G·search and `norm2` is ‖residual‖². Returns the curvature along `search` and
+        the new ‖residual‖². Unless that curvature is positive and finite, x stays as it is.
+        """
+        product += damping * search
+        curvature = float(dot(search, product))
+        if not 0 < curvature < np.inf:
+            return np.array([curvature, norm2])
+        x += norm2 / curvature * search
+        residual -= norm2 / curvature * product
+        new_norm2 = float(dot(residual, residual))
+        search *= new_norm2 / norm2
+        search += residual
+        return np.array([curvature, new_norm2])
+
+    # Profiling
+
+    def mark(self) -> Any:
+        return time.perf_counter()
+
+    def seconds_between(self, start: Any, end: Any) -> float:
+        return float(end - start)
+
+    def timed(
+        self, stage: Stage | None, kernel: str, flops: int, traffic: int
+    ) -> AbstractContextManager[None]:
+        recording = profiling.current()
+        if recording is None:
+            return nullcontext()
+        return self._timed(recording, stage.name if stage else "", kernel, flops, traffic)
+
+    @contextmanager
+    def _timed(
+        self, recording: profiling.Profile, layer: str, kernel: str, flops: int, traffic: int
+    ) -> Iterator[None]:
+        start = self.mark()
+        yield
+        recording.record(self, layer, kernel, start, self.mark(), flops, traffic)
+
+    def peak(self) -> Peak:
+        if self._peak is None:
+            with profiling.paused(), self.active():
+                self._peak = self._measure_peak()
+        return self._peak
+
+    @abstractmethod
+    def _measure_peak(self) -> Peak: ...
+
+    def _fastest(self, job: Callable[[], object], repeats: int = 5) -> float:
+        times = []
+        for _ in range(repeats):
+            start = self.mark()
+            job()
+            times.append(self.seconds_between(start, self.mark()))
+        return max(min(times), 1e-9)

@@ -1,0 +1,60 @@
+"""A compiled library's kernels and constants, and the buffers that they work on."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+CACHE_LINE = 64
+
+
+def round_up(count: int, multiple: int = CACHE_LINE) -> int:
+    return -(-count // multiple) * multiple
+
+
+def address(array: np.ndarray) -> int:
+    return int(array.__array_interface__["data"][0])
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Starts on a cache line: a vector that straddles two costs two loads."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    block = np.empty(size + CACHE_LINE, np.uint8)
+    start = -address(block) % CACHE_LINE
+    return block[start : start + size].view(dtype).reshape(shape)
+
+
+class Kernel(NamedTuple):
+    name: str
+    address: int
+    scratch_bytes: int
+
+
+class Library:
+    def __init__(self, compiled: ctypes.CDLL) -> None:
+        self._compiled = compiled
+        self._kernels: dict[str, Kernel] = {}
+        self._constants: dict[str, int] = {}
+
+    def constant(self, name: str) -> int:
+        if name not in self._constants:
+            self._constants[name] = ctypes.c_int64.in_dll(self._compiled, name).value
+        return self._constants[name]
+
+    def has(self, name: str) -> bool:
+        return hasattr(self._compiled, name)
+
+    def kernel(self, name: str) -> Kernel:
+        if name not in self._kernels:
+            entry = ctypes.cast(getattr(self._compiled, name), ctypes.c_void_p).value or 0
+            size = f"{name}_scratch_bytes"
+            scratch = self.constant(size) if self.has(size) else 0
+            self._kernels[name] = Kernel(name, entry, scratch)
+        return self._kernels[name]
+
+    def call(self, name: str, *arrays: np.ndarray) -> None:
+        """Calls a function of pointers at once, with the GIL released."""
+        getattr(self._compiled, name)(*(ctypes.c_void_p(address(array)) for array in arrays))

@@ -1,0 +1,37 @@
+/* Moves between the plain layouts and those of dense.h. */
+#include "dense.h"
+
+const int64_t pattern_bytes = sizeof(pattern);
+const int64_t response_length = RESPONSES;
+const int64_t weight_bytes = (BIAS + FILTERS) * REAL_BYTES;
+
+static void copy_live(real *to, const real *from, const pattern *units) {
+    for (int64_t f = 0; f < FILTERS; f++) {
+        real value = from[f];
+        to[f] = units->choice[f] == DEAD ? 0 : value;
+    }
+}
+
+/* responses -> output, zero at dead units */
+KERNEL(select_live) {
+    const pattern *units = job->operand[0];
+    const real *responses = job->operand[1];
+    real *output = job->operand[2];
+
+    for (int64_t i = 0; i < job->images; i++)
+        copy_live(output + i * FILTERS, responses + i * RESPONSES, units + i);
+    return 0;
+}
+
+/* output -> responses, zero at dead units; the option is the number of rows an image */
+KERNEL(scatter) {
+    const pattern *units = job->operand[0];
+    const real *output = job->operand[1];
+    real *responses = job->operand[2];
+
+    for (int64_t row = 0; row < job->images * job->option; row++) {
+        store(responses + (row + 1) * RESPONSES - LANES, ZERO);
+        copy_live(responses + row * RESPONSES, output + row * FILTERS, units + row / job->option);
+    }
+    return 0;
+}

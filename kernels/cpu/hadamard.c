@@ -1,0 +1,85 @@
+/* Products with a stored Jacobian, in the layouts of the header built with this file.
+ *
+ * An image's Jacobian is CLASSES rows: response rows for the Hadamard-sum, or packed weights where
+ * it is explicit. Up to 12 are read side by side, to keep that many streams from memory in flight. */
+#define SIDE_BY_SIDE CEIL_DIV(CLASSES, CEIL_DIV(CLASSES, 12))
+
+/* total[k] += rows[k] . values */
+INLINE void dot_rows(real *total, const real *rows, int64_t stride, const real *values,
+                     int64_t count) {
+    ROLLED for (int64_t first = 0; first < CLASSES; first += SIDE_BY_SIDE) {
+        vec sum[SIDE_BY_SIDE] = {{0}};
+        ROLLED for (int64_t u = 0; u < count; u += LANES)
+            UNROLL for (int k = 0; k < SIDE_BY_SIDE; k++)
+                if (first + k < CLASSES)
+                    sum[k] += load(rows + (first + k) * stride + u) * load(values + u);
+        UNROLL for (int k = 0; k < SIDE_BY_SIDE; k++)
+            if (first + k < CLASSES) total[first + k] += sum_lanes(sum[k]);
+    }
+}
+
+/* values = the sum over k of weights[k] * rows[k], plus what was there if `add` */
+INLINE void combine_rows(real *values, const real *rows, int64_t stride, const real *weights,
+                         int64_t count, int add) {
+    ROLLED for (int64_t first = 0; first < CLASSES; first += SIDE_BY_SIDE) {
+        vec weight[SIDE_BY_SIDE];
+        UNROLL for (int k = 0; k < SIDE_BY_SIDE; k++)
+            weight[k] = splat(first + k < CLASSES ? weights[first + k] : 0);
+        ROLLED for (int64_t u = 0; u < count; u += LANES) {
+            vec sum = first || add ? load(values + u) : ZERO;
+            UNROLL for (int k = 0; k < SIDE_BY_SIDE; k++)
+                if (first + k < CLASSES) sum += weight[k] * load(rows + (first + k) * stride + u);
+            store(values + u, sum);
+        }
+    }
+}
+
+KERNEL(hadamard) {
+    const pattern *units = job->operand[0];
+    const real *jacobian = job->operand[1], *responses = job->operand[2];
+    real *total = job->operand[3];
+
+    int64_t live = 0;
+    for (int64_t i = 0; i < job->images; i++) {
+        live += live_units(units + i);
+        dot_rows(total + i * CLASSES, jacobian + i * CLASSES * RESPONSES, RESPONSES,
+                 responses + i * RESPONSES, live_units(units + i));
+    }
+    return 2 * live * CLASSES;
+}
+
+KERNEL(hadamard_transpose) {
+    const pattern *units = job->operand[0];
+    const real *jacobian = job->operand[1], *weights = job->operand[2];
+    real *responses = job->operand[3];
+
+    int64_t live = 0;
+    for (int64_t i = 0; i < job->images; i++) {
+        live += live_units(units + i);
+        combine_rows(responses + i * RESPONSES, jacobian + i * CLASSES * RESPONSES, RESPONSES,
+                     weights + i * CLASSES, live_units(units + i), 0);
+    }
+    return 2 * live * CLASSES;
+}
+
+#ifdef PACKED_LENGTH
+KERNEL(explicit_product) {
+    const real *direction = job->operand[0], *jacobian = job->operand[1];
+    real *total = job->operand[2];
+
+    for (int64_t i = 0; i < job->images; i++)
+        dot_rows(total + i * CLASSES, jacobian + i * CLASSES * PACKED_LENGTH, PACKED_LENGTH,
+                 direction, PACKED_LENGTH);
+    return 2 * job->images * CLASSES * PACKED_LENGTH;
+}
+
+KERNEL(explicit_transpose) {
+    real *gradient = job->operand[0];
+    const real *jacobian = job->operand[1], *weights = job->operand[2];
+
+    for (int64_t i = 0; i < job->images; i++)
+        combine_rows(gradient, jacobian + i * CLASSES * PACKED_LENGTH, PACKED_LENGTH,
+                     weights + i * CLASSES, PACKED_LENGTH, 1);
+    return 2 * job->images * CLASSES * PACKED_LENGTH;
+}
+#endif

@@ -1,0 +1,47 @@
+/* gradient[f] += responses[window, f] * patch at f's choice, over all windows. See lanes.h.
+ * A register tile is LANE_TAPS taps by LANE_VECTORS vectors of filters, over one row of windows. */
+#include "lanes.h"
+
+SCRATCH(weight_gradient, lane_scratch);
+SCRATCH(explicit_jacobian, lane_scratch);
+
+#define EACH_TAP_AND_VECTOR(t, v) \
+    UNROLL for (int t = 0; t < LANE_TAPS; t++) UNROLL for (int v = 0; v < LANE_VECTORS; v++)
+
+INLINE void accumulate_tile(const lane_scratch *work, lane_weights *gradient, int64_t y,
+                            int64_t tap, int64_t first, const vec *responses) {
+    const real *row = tap_row(work, y, tap / ROW_TAPS) + tap % ROW_TAPS * POOL;
+    vec sum[LANE_TAPS][LANE_VECTORS];
+    EACH_TAP_AND_VECTOR(t, v) sum[t][v] = gradient->weight[tap + t][first + v];
+    ROLLED for (int64_t x = 0; x < OUT_WIDTH; x++)
+        EACH_TAP_AND_VECTOR(t, v)
+            sum[t][v] += responses[x * FILTER_VECTORS + first + v] *
+                         pick(row + x * WINDOW_STEP + t * POOL, work->picks[x][first + v]);
+    EACH_TAP_AND_VECTOR(t, v) gradient->weight[tap + t][first + v] = sum[t][v];
+}
+
+static void accumulate_row(const lane_scratch *work, lane_weights *gradient, int64_t y,
+                           const vec *responses) {
+    ROLLED for (int64_t first = 0; first < FILTER_VECTORS; first += LANE_VECTORS)
+        ROLLED for (int64_t tap = 0; tap < DEPTH; tap += LANE_TAPS)
+            accumulate_tile(work, gradient, y, tap, first, responses);
+    for (int64_t v = 0; v < FILTER_VECTORS; v++) {
+        vec sum = ZERO;
+        for (int64_t x = 0; x < OUT_WIDTH; x++) sum += responses[x * FILTER_VECTORS + v];
+        gradient->bias[v] += sum;
+    }
+}
+
+/* One image's `rows` response rows, each into a gradient of its own. */
+static int64_t accumulate_image(lane_scratch *work, lane_weights *gradients, const real *image,
+                                const pattern *units, const real *responses, int64_t rows) {
+    interleave_image(work, image);
+    for (int64_t y = 0; y < OUT_HEIGHT; y++, responses += OUT_WIDTH * PADDED_FILTERS) {
+        widen_picks((lane_int *)work->picks, units, y);
+        for (int64_t row = 0; row < rows; row++)
+            accumulate_row(work, gradients + row, y, (const vec *)(responses + row * RESPONSES));
+    }
+    return 2 * rows * OUTPUTS * DEPTH;
+}
+
+#include "weight_gradient.h"

@@ -1,0 +1,60 @@
+/* Derivatives of a convolution at its live units alone: those that won their pooling window and
+ * passed ReLU. Channels lie along the lanes.
+ *
+ * The output is cut into blocks of BLOCK_HEIGHT x BLOCK_WIDTH windows and the channels into slabs
+ * of SLAB_VECTORS vectors, so that the input under a block fits the first-level cache and a filter
+ * fits the registers. Live units are listed by block, then by filter. A response row holds one
+ * value a live unit in that order, then zeros to the end of the vector. */
+#pragma once
+#include "layer.h"
+
+#define BLOCKS_X CEIL_DIV(OUT_WIDTH, BLOCK_WIDTH)
+#define BLOCKS (CEIL_DIV(OUT_HEIGHT, BLOCK_HEIGHT) * BLOCKS_X)
+#define SLABS CEIL_DIV(CHANNELS, SLAB_VECTORS * LANES)
+#define PATCH_VECTORS (TAPS * SLAB_VECTORS)
+#define RESPONSES (ROUND_UP(OUTPUTS, LANES) + LANES) /* a block may end in mid-vector */
+
+typedef struct {
+    uint32_t start[BLOCKS * FILTERS + 1]; /* the first unit of each block and filter */
+    uint32_t patch[OUTPUTS];              /* byte offset of the unit's patch in the staged block */
+    uint32_t output[OUTPUTS];             /* its index in the pooled output */
+} pattern;
+
+/* One slab of one filter. Lane 0 of `bias` in slab 0 is the bias; the rest of it is unused. */
+typedef struct {
+    vec weight[PATCH_VECTORS];
+    vec bias;
+} filter_slab;
+
+#define PACKED_LENGTH ((int64_t)SLABS * FILTERS * (PATCH_VECTORS + 1) * LANES)
+
+typedef vec staged_block[REACH(BLOCK_HEIGHT)][REACH(BLOCK_WIDTH)][SLAB_VECTORS];
+
+INLINE int64_t live_units(const pattern *units) { return units->start[BLOCKS * FILTERS]; }
+
+/* Vector k of the patch that starts `offset` bytes into the staged block. */
+INLINE vec *patch_vector(void *staged, uint32_t offset, int k) {
+    vec *corner = (vec *)((char *)staged + offset);
+    __asm__("" : "+r"(corner)); /* base + constant addresses issue faster than indexed ones */
+    return corner + k / (SIZE * SLAB_VECTORS) * REACH(BLOCK_WIDTH) * SLAB_VECTORS +
+           k % (SIZE * SLAB_VECTORS);
+}
+
+INLINE int64_t block_top(int64_t block) {
+    return block / BLOCKS_X * BLOCK_HEIGHT * POOL * STRIDE - PAD;
+}
+
+INLINE int64_t block_left(int64_t block) {
+    return block % BLOCKS_X * BLOCK_WIDTH * POOL * STRIDE - PAD;
+}
+
+static void stage_block(staged_block staged, const real *image, int64_t block, int64_t slab) {
+    int64_t top = block_top(block), left = block_left(block);
+    ROLLED for (int64_t y = 0; y < REACH(BLOCK_HEIGHT); y++)
+        ROLLED for (int64_t x = 0; x < REACH(BLOCK_WIDTH); x++)
+            UNROLL for (int v = 0; v < SLAB_VECTORS; v++)
+                staged[y][x][v] = inside(top + y, left + x)
+                                      ? load_within(image + ((top + y) * WIDTH + left + x) * CHANNELS,
+                                                    slab * SLAB_VECTORS + v, CHANNELS)
+                                      : ZERO;
+}

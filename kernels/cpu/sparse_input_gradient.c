@@ -1,0 +1,56 @@
+/* gradient[patch of u] += responses[u] * W[filter of u], over the live units u. See sparse.h.
+ * The option is the number of rows an image. A filter slab stays in registers, and the sums
+ * gather in a staged block that is then added to the image. */
+#include "sparse.h"
+
+SCRATCH(input_gradient, staged_block);
+
+static void spread_block(void *staged, const filter_slab *filters, const uint32_t *start,
+                         const uint32_t *patch, const real *responses) {
+    memset(staged, 0, sizeof(staged_block));
+    ROLLED for (int64_t f = 0; f < FILTERS; f++) {
+        uint64_t unit = start[f], end = start[f + 1];
+        if (unit == end) continue;
+        vec weight[PATCH_VECTORS];
+        UNROLL for (int k = 0; k < PATCH_VECTORS; k++) weight[k] = filters[f].weight[k];
+        ROLLED do {
+            vec response = splat(responses[unit]);
+            uint32_t offset = patch[unit];
+            UNROLL for (int k = 0; k < PATCH_VECTORS; k++)
+                *patch_vector(staged, offset, k) += response * weight[k];
+        } while (++unit < end);
+    }
+}
+
+static void add_block(real *image, staged_block staged, int64_t block, int64_t slab) {
+    int64_t top = block_top(block), left = block_left(block);
+    ROLLED for (int64_t y = MAX(top, 0); y < MIN(top + REACH(BLOCK_HEIGHT), HEIGHT); y++)
+        ROLLED for (int64_t x = MAX(left, 0); x < MIN(left + REACH(BLOCK_WIDTH), WIDTH); x++)
+            UNROLL for (int v = 0; v < SLAB_VECTORS; v++) {
+                real *pixel = image + (y * WIDTH + x) * CHANNELS;
+                int64_t index = slab * SLAB_VECTORS + v;
+                store_within(pixel, index, CHANNELS,
+                             load_within(pixel, index, CHANNELS) + staged[y - top][x - left][v]);
+            }
+}
+
+KERNEL(input_gradient) {
+    const filter_slab *filters = job->operand[0];
+    const pattern *units = job->operand[1];
+    const real *responses = job->operand[2];
+    real *gradient = job->operand[3];
+
+    int64_t live = 0;
+    for (int64_t i = 0; i < job->images; i++, units++)
+        for (int64_t row = 0; row < job->option; row++, responses += RESPONSES, gradient += INPUTS) {
+            live += live_units(units);
+            memset(gradient, 0, INPUTS * REAL_BYTES);
+            for (int64_t slab = 0; slab < SLABS; slab++)
+                for (int64_t block = 0; block < BLOCKS; block++) {
+                    spread_block(job->scratch, filters + slab * FILTERS,
+                                 units->start + block * FILTERS, units->patch, responses);
+                    add_block(gradient, job->scratch, block, slab);
+                }
+        }
+    return 2 * live * DEPTH;
+}

@@ -1,0 +1,85 @@
+/* responses[u] = V[filter of u] . patch of u + bias, at each live unit u. See sparse.h.
+ * With the option set it adds to the responses instead, without the bias.
+ *
+ * A filter slab stays in registers while its units go by. Their unreduced sums wait until there are
+ * enough to reduce LANES at a time. Memory would idle meanwhile, so the Jacobian that the
+ * Hadamard-sum reads next is fetched ahead; it is the last operand, and may be null. */
+#include "sparse.h"
+
+#define CHAINS MIN(3, PATCH_VECTORS)
+#define ENOUGH (3 * LANES)
+
+typedef struct {
+    staged_block staged;
+    vec pending[ENOUGH + BLOCK_HEIGHT * BLOCK_WIDTH + LANES];
+} respond_scratch;
+
+SCRATCH(respond, respond_scratch);
+
+static void reduce_pending(real *responses, const vec *pending, int64_t count,
+                           const real *jacobian) {
+    ivec lane;
+    UNROLL for (int i = 0; i < LANES; i++) lane[i] = i;
+    ROLLED for (int64_t u = 0; u < count; u += LANES) {
+        if (jacobian) {
+            UNROLL for (int k = 0; k < CLASSES; k++)
+                __builtin_prefetch(jacobian + k * RESPONSES + u, 0, 2);
+        }
+        *(vec *)(responses + u) += blend(lane < (lane_int)(count - u), sum_each(pending + u), ZERO);
+    }
+}
+
+INLINE void respond_filter(void *staged, vec *pending, const filter_slab *filter, int with_bias,
+                           const uint32_t *patch, const uint32_t *end) {
+    vec weight[PATCH_VECTORS], bias = with_bias ? filter->bias : ZERO;
+    UNROLL for (int k = 0; k < PATCH_VECTORS; k++) weight[k] = filter->weight[k];
+    ROLLED for (; patch < end; patch++) {
+        vec sum[CHAINS];
+        UNROLL for (int k = 0; k < PATCH_VECTORS; k++) {
+            vec term = weight[k] * *patch_vector(staged, *patch, k);
+            sum[k % CHAINS] = k >= CHAINS ? sum[k % CHAINS] + term : k ? term : bias + term;
+        }
+        UNROLL for (int k = 1; k < CHAINS; k++) sum[0] += sum[k];
+        *pending++ = sum[0];
+    }
+}
+
+static void respond_block(respond_scratch *work, const filter_slab *filters, int with_bias,
+                          const uint32_t *start, const uint32_t *patch, real *responses,
+                          const real *jacobian) {
+    int64_t reduced = start[0];
+    ROLLED for (int64_t f = 0; f < FILTERS; f++) {
+        int64_t first = start[f], end = start[f + 1];
+        if (end > first)
+            respond_filter(work->staged, work->pending + (first - reduced), filters + f, with_bias,
+                           patch + first, patch + end);
+        if (end - reduced >= ENOUGH || f == FILTERS - 1) {
+            reduce_pending(responses + reduced, work->pending, end - reduced,
+                           jacobian ? jacobian + reduced : 0);
+            reduced = end;
+        }
+    }
+}
+
+KERNEL(respond) {
+    const filter_slab *filters = job->operand[0];
+    const real *input = job->operand[1];
+    const pattern *units = job->operand[2];
+    real *responses = job->operand[3];
+    const real *jacobian = job->operand[4];
+    respond_scratch *work = job->scratch;
+
+    int64_t live = 0;
+    for (int64_t i = 0; i < job->images; i++, units++, input += INPUTS, responses += RESPONSES) {
+        live += live_units(units);
+        if (!job->option) memset(responses, 0, (live_units(units) + LANES) * REAL_BYTES);
+        for (int64_t slab = 0; slab < SLABS; slab++)
+            for (int64_t block = 0; block < BLOCKS; block++) {
+                stage_block(work->staged, input, block, slab);
+                respond_block(work, filters + slab * FILTERS, !job->option,
+                              units->start + block * FILTERS, units->patch, responses,
+                              jacobian && slab == 0 ? jacobian + i * CLASSES * RESPONSES : 0);
+            }
+    }
+    return 2 * live * DEPTH;
+}
