@@ -1,0 +1,98 @@
+"""Checks a set of images, and serves it to a backend in chunks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, as_real_array, at_home, namespace, spans, to_host
+from .backends.base import Backend, Rows
+from .network import Shape
+from .preprocessing import Preprocessing
+
+_CHECK_CHUNK = 1024
+
+
+def _describe(shape: tuple[int, ...]) -> str:
+    return "x".join(map(str, shape))
+
+
+def refuse_channels_first(name: str, shape: tuple[int, ...], expected: Shape | None) -> None:
+    """Without an expected shape, a few rows of many channels are taken for this mistake."""
+    first, height, width = shape
+    if (height, width, first) == expected or (expected is None and first <= 4 < min(height, width)):
+        raise ValueError(
+            f"{name} has images of {_describe(shape)}, which look channels-first; "
+            f"use {name}.transpose(0, 2, 3, 1), or for a NumPy file --channel-order chw"
+        )
+
+
+def check_finite(name: str, images: Array, dtype: Any) -> None:
+    if images.dtype.kind != "f" or images.size == 0:
+        return
+    # A quarter, so that the range of an image is finite too.
+    xp, largest = namespace(images), float(np.finfo(dtype).max) / 4
+    with at_home(images):
+        ends = to_host(xp.stack([images.min(), images.max()]))
+    if all(abs(float(end)) <= largest for end in ends):
+        return
+    for span in spans(len(images), _CHECK_CHUNK):
+        part = to_host(images[span]).astype(np.float64)
+        wrong = np.argwhere(~(np.abs(part) <= largest))
+        if len(wrong):
+            value = part[tuple(wrong[0])]
+            what = f"{value:g}, too large for {np.dtype(dtype)},"
+            what = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else what
+            raise ValueError(
+                f"{name} has {what} in image {span.start + wrong[0][0]}; "
+                "remove that image or replace the value"
+            )
+
+
+def check_images(name: str, values: Any, expected: Shape | None, dtype: Any) -> Array:
+    """`values` as (images, height, width, channels), where they are and in their own dtype."""
+    images = as_real_array(name, values)
+    if images.ndim == 2 and expected is not None and images.shape[1] == np.prod(expected):
+        with at_home(images):
+            images = images.reshape(len(images), *expected)
+    if images.ndim not in (3, 4):
+        wanted = f"; the network takes {_describe(expected)}" if expected else ""
+        raise ValueError(
+            f"{name} must be (images, height, width) or (images, height, width, channels), "
+            f"not of shape {images.shape}{wanted}. Reshape your data, or for flat "
+            "rows give an input_shape"
+        )
+    if images.ndim == 3:
+        images = images[..., None]
+    elif images.shape[1:] != expected:
+        refuse_channels_first(name, images.shape[1:], expected)
+    if expected is not None and images.shape[1:] != expected:
+        raise ValueError(
+            f"{name} has images of {_describe(images.shape[1:])}, "
+            f"but the network takes {_describe(expected)}"
+        )
+    if 0 in images.shape[1:]:
+        raise ValueError(f"{name} has images of {_describe(images.shape[1:])}, with no pixels")
+    check_finite(name, images, dtype)
+    return images
+
+
+class Images:
+    """Checked images in the dtype they came in, converted only a chunk at a time."""
+
+    def __init__(
+        self, pixels: Array, preprocessing: Preprocessing, backend: Backend, limit: float
+    ) -> None:
+        self._backend = backend
+        self._preprocessing = preprocessing.with_mean(backend.asarray)
+        self._pixels = backend.place(pixels, limit)
+        self.device_bytes = 0 if self._pixels is pixels else backend.bytes_held(self._pixels)
+
+    def __len__(self) -> int:
+        return len(self._pixels)
+
+    def take(self, rows: Rows) -> Array:
+        """Network input for these images. Call it inside `Backend.run`."""
+        chunk = self._backend.fetch(self._pixels, rows)
+        return self._backend.preprocess(chunk.reshape(len(chunk), -1), self._preprocessing)

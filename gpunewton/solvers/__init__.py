@@ -1,0 +1,22 @@
+"""The solvers, by name."""
+
+from __future__ import annotations
+
+from .. import checks
+from .adam import Adam
+from .base import Solver
+from .kfac import KFAC
+from .newton import Newton
+from .sgd import SGD
+
+__all__ = ["KFAC", "SGD", "SOLVERS", "Adam", "Newton", "resolve"]
+
+SOLVERS: dict[str, type[Solver]] = {kind.name: kind for kind in (Newton, KFAC, SGD, Adam)}
+
+
+def resolve(solver: object) -> Solver:
+    """The solver itself, or the one of that name with its defaults."""
+    if isinstance(solver, Solver):
+        return solver
+    name = "newton" if solver is None else solver
+    return SOLVERS[checks.one_of("solver, unless a solver object,", name, SOLVERS)]()

@@ -1,0 +1,44 @@
+"""Adam (Kingma and Ba 2015), as a baseline."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+
+from .. import checks
+from ..objective import Objective
+from .base import State
+from .minibatch import Batch, MinibatchSolver
+
+
+@dataclass
+class Adam(MinibatchSolver):
+    """Adam at a constant rate."""
+
+    name = "adam"
+
+    lr: float = 1e-3
+    _: KW_ONLY
+    beta1: float = 0.9
+    beta2: float = 0.999
+    epsilon: float = 1e-8
+    batch_size: int = 128
+    epochs: int = 10
+
+    def check(self) -> None:
+        super().check()
+        checks.number("lr", self.lr, "(0, inf)")
+        checks.number("beta1", self.beta1, "[0, 1)")
+        checks.number("beta2", self.beta2, "[0, 1)")
+        checks.number("epsilon", self.epsilon, "(0, inf)")
+
+    def _prepare(self, f: Objective, state: State, seed: int) -> None:
+        for name in ("mean", "square"):
+            state.arrays[name] = f.backend.xp.zeros_like(state.theta)
+
+    def _step(self, f: Objective, state: State, batch: Batch) -> float:
+        mean, square, count = state.arrays["mean"], state.arrays["square"], batch.step + 1
+        mean += (1 - self.beta1) * (batch.gradient - mean)
+        square += (1 - self.beta2) * (batch.gradient * batch.gradient - square)
+        spread = f.backend.xp.sqrt(square / (1 - self.beta2**count)) + self.epsilon
+        state.theta -= self.lr / (1 - self.beta1**count) * mean / spread
+        return self.lr

@@ -1,0 +1,151 @@
+"""What all solvers share: their state, their result, and the loop that drives them."""
+
+from __future__ import annotations
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .. import checks
+from ..arrays import Array, to_host
+from ..objective import Objective
+from ..settings import Settings
+from ..team import Team
+
+RUNNING = "running"
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One Newton iteration, or one epoch. What does not apply to a solver is None."""
+
+    iteration: int  # from 1
+    value: float  # after the step; for an epoch, the mean over its batches
+    gradient_norm: float  # before the step; for an epoch, that of its last batch
+    step_size: float
+    cg_iterations: int = 0
+    damping: float | None = None  # that this iteration used
+    ratio: float | None = None  # of the actual reduction to the predicted one
+    seconds: float = 0.0  # that this iteration took
+    validation_accuracy: float | None = None
+
+    def __str__(self) -> str:
+        parts = [f"iter {self.iteration:3d}", f"f {self.value:.6g}".ljust(12)]
+        parts += [f"|g| {self.gradient_norm:.2e}", f"step {self.step_size:.3g}"]
+        if self.ratio is not None:
+            parts += [f"cg {self.cg_iterations:3d}", f"ratio {self.ratio:5.2f}"]
+        if self.damping is not None:
+            parts.append(f"damping {self.damping:.2e}")
+        if self.validation_accuracy is not None:
+            parts.append(f"valid {self.validation_accuracy:.2%}")
+        return "  ".join([*parts, f"{self.seconds:.2f}s"])
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`theta` is the last good point. docs/api.md lists the values of `status`."""
+
+    theta: Array
+    value: float
+    status: str
+    history: list[Iteration]
+
+
+@dataclass
+class State:
+    """All that a run needs to go on. Random numbers come from the seed and the iteration alone."""
+
+    theta: Array
+    value: float = math.nan
+    status: str = RUNNING
+    history: list[Iteration] = field(default_factory=list)
+    arrays: dict[str, Array] = field(default_factory=dict)
+    numbers: dict[str, float] = field(default_factory=dict)
+
+    def report(self, callback: Callable[[Result], object] | None, team: Team) -> None:
+        """Shows the run to `callback`. If that says stop on any rank, all stop."""
+        so_far = Result(self.theta, self.value, self.status, list(self.history))
+        with team.together():
+            stop = bool(callback and callback(so_far))
+        if any(team.gather(stop)):
+            self.status = "stopped"
+
+
+def shared_seed(seed: object, team: Team) -> int:
+    """`seed`, or for None a random one that all ranks share."""
+    if team.agree("seed", seed) is None:
+        return team.gather(int(np.random.default_rng().integers(2**63)))[0]
+    return checks.integer("seed", seed, 0)
+
+
+class Solver(Settings, ABC):
+    name: ClassVar[str]
+    default_loss: ClassVar[str] = "squared"
+    default_C: ClassVar[float] = 0.01
+
+    def __post_init__(self) -> None:
+        self.check()
+
+    @abstractmethod
+    def check(self) -> None:
+        """Raises a ValueError for a setting that is out of range."""
+
+    @property
+    @abstractmethod
+    def iterations(self) -> int: ...
+
+    @abstractmethod
+    def _prepare(self, f: Objective, state: State, seed: int) -> None: ...
+
+    @abstractmethod
+    def _iterate(self, f: Objective, state: State, rng: np.random.Generator) -> Iteration | None:
+        """Moves `state` on, or sets its status and returns None. It never changes θ in place."""
+
+    def _final_value(self, f: Objective, state: State) -> float:
+        return state.value
+
+    def start(self, f: Objective, theta: Any, seed: int) -> State:
+        self.check()
+        f.team.agree("the solver", self)
+        with f.backend.solving():
+            state = State(f.vector("theta", theta).copy())
+            if not to_host(f.backend.xp.isfinite(state.theta).all()):
+                raise ValueError(f"theta has a value that is not finite in {f.backend.dtype}")
+            self._prepare(f, state, seed)
+        return state
+
+    def advance(self, f: Objective, state: State, seed: int) -> Iterator[Iteration]:
+        """Yields after each iteration, until `state` has a final status."""
+        while state.status == RUNNING and len(state.history) < self.iterations:
+            began = time.perf_counter()
+            with f.backend.solving():
+                record = self._iterate(
+                    f, state, np.random.default_rng([seed, len(state.history) + 1])
+                )
+            if record is not None:
+                state.history.append(replace(record, seconds=time.perf_counter() - began))
+                yield state.history[-1]
+        if state.status == RUNNING:
+            state.status = "max_iter"
+
+    def minimize(
+        self,
+        f: Objective,
+        theta: Any,
+        seed: int | None = 0,
+        callback: Callable[[Result], object] | None = None,
+    ) -> Result:
+        """Minimises `f` from `theta`.
+
+        After each iteration `callback` gets the result so far, and stops the run by returning true.
+        """
+        seed = shared_seed(seed, f.team)
+        state = self.start(f, theta, seed)
+        for _ in self.advance(f, state, seed):
+            state.report(callback, f.team)
+        return Result(state.theta, self._final_value(f, state), state.status, state.history)

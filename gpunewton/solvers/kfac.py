@@ -1,0 +1,68 @@
+"""Mini-batch steps under a Kronecker-factored Gauss-Newton matrix."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+
+from .. import checks, kronecker
+from ..arrays import Array, dot
+from ..objective import Objective
+from .base import State
+from .minibatch import Batch, MinibatchSolver
+
+_FACTOR_IMAGES = 128
+_FACTOR_MEMORY = 0.8  # the weight of the old factors at each refresh
+
+
+@dataclass
+class KFAC(MinibatchSolver):
+    """K-FAC with momentum, and a step that a trust region sets and that falls linearly to zero.
+
+    The step along F⁻¹g is min(max_step, sqrt(trust / gᵀF⁻¹g)), so it has no scale to tune.
+    """
+
+    name = "kfac"
+    default_loss = "cross_entropy"
+    default_C = 0.04
+
+    epochs: int = 3
+    _: KW_ONLY
+    batch_size: int = 128
+    momentum: float = 0.9
+    damping: float = 1e-2
+    trust: float = 3e-4
+    max_step: float = 0.1
+    refresh: int = 10
+
+    def check(self) -> None:
+        super().check()
+        checks.number("momentum", self.momentum, "[0, 1)")
+        checks.number("damping", self.damping, "[0, inf)")
+        checks.number("trust", self.trust, "(0, inf)")
+        checks.number("max_step", self.max_step, "(0, inf)")
+        checks.integer("refresh", self.refresh, 1)
+
+    def _prepare(self, f: Objective, state: State, seed: int) -> None:
+        state.arrays["velocity"] = f.backend.xp.zeros_like(state.theta)
+
+    def _refresh_factors(self, f: Objective, state: State, batch: Batch) -> None:
+        factors = kronecker.estimate_factors(f, state.theta, _FACTOR_IMAGES, batch.rng)
+        for name, new in factors.items():
+            new += _FACTOR_MEMORY * (state.arrays.get(f"factor.{name}", new) - new)
+            state.arrays[f"factor.{name}"] = new
+        state.arrays |= kronecker.invert_factors(f, factors, self.damping + f.weight_decay)
+
+    def _step(self, f: Objective, state: State, batch: Batch) -> Array:
+        xp = f.backend.xp
+        if batch.step % self.refresh == 0:
+            self._refresh_factors(f, state, batch)
+        direction = kronecker.precondition(f, state.arrays, batch.gradient)
+        length2 = xp.maximum(dot(batch.gradient, direction), self.trust / self.max_step**2)
+        # A short last batch is noisier, so it counts for its share of a full one.
+        weight = batch.images / min(self.batch_size, f.count) * (1 - batch.step / batch.steps)
+        size = weight * xp.sqrt(self.trust / length2)
+        velocity = state.arrays["velocity"]
+        velocity *= self.momentum
+        velocity -= size.astype(f.backend.dtype) * direction
+        state.theta += velocity
+        return size

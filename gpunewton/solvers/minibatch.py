@@ -1,0 +1,71 @@
+"""The epoch loop of the solvers that step on mini-batches."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import checks
+from ..arrays import Array, dot, floats, spans
+from ..objective import Objective
+from .base import Iteration, Solver, State
+
+
+class Batch(NamedTuple):
+    gradient: Array
+    images: int
+    step: int  # from 0, over all epochs
+    steps: int
+    rng: np.random.Generator
+
+
+class MinibatchSolver(Solver):
+    batch_size: int
+    epochs: int
+
+    def check(self) -> None:
+        checks.integer("batch_size", self.batch_size, 1)
+        checks.integer("epochs", self.epochs, 0)
+
+    @property
+    def iterations(self) -> int:
+        return self.epochs
+
+    @abstractmethod
+    def _step(self, f: Objective, state: State, batch: Batch) -> float | Array:
+        """Changes θ in place without waiting for the device, and returns the step size."""
+
+    def _iterate(self, f: Objective, state: State, rng: np.random.Generator) -> Iteration | None:
+        return self._epoch(f, state, rng, np.arange(f.count))
+
+    def _epoch(
+        self, f: Objective, state: State, rng: np.random.Generator, images: np.ndarray
+    ) -> Iteration | None:
+        xp, order, epoch = f.backend.xp, rng.permutation(images), len(state.history)
+        batches = spans(len(order), self.batch_size)
+        last_good, state.theta = state.theta, state.theta.copy()
+        total = xp.zeros((), np.float64)
+        for step, span in enumerate(batches, epoch * len(batches)):
+            value, gradient = f.estimate(state.theta, order[span])
+            total += value * (len(order[span]) / len(order))
+            batch = Batch(gradient, len(order[span]), step, self.epochs * len(batches), rng)
+            size = self._step(f, state, batch)
+        mean, norm2, length2, size = floats(
+            total,
+            dot(gradient, gradient),
+            dot(state.theta, state.theta),
+            xp.asarray(size, np.float64),
+        )
+        if not math.isfinite(mean + norm2 + length2):
+            state.theta, state.status = last_good, "non_finite"
+            return None
+        state.value = mean
+        return Iteration(
+            epoch + 1, mean, math.sqrt(norm2), size, damping=getattr(self, "damping", None)
+        )
+
+    def _final_value(self, f: Objective, state: State) -> float:
+        return f.value(state.theta)

@@ -1,0 +1,116 @@
+"""The subsampled Gauss-Newton method: Algorithm 1 of Wang, Tan and Lin."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
+
+import numpy as np
+
+from .. import checks
+from ..arrays import dot, floats
+from ..objective import Objective
+from .base import Iteration, Solver, State
+from .cg import conjugate_gradients
+from .line_search import backtrack
+
+
+@dataclass
+class Newton(Solver):
+    """Newton-CG with Levenberg-Marquardt damping. Every default is the paper's.
+
+    >>> import gpunewton as gn, numpy as np
+    >>> net = gn.Network((1, 2, 1), [gn.Dense(2)])
+    >>> f = gn.Objective(net, np.eye(2).reshape(2, 1, 2), [0, 1], C=100)
+    >>> result = gn.Newton(max_iter=3, sample=1.0).minimize(f, net.init())
+    >>> result.status, len(result.history)
+    ('max_iter', 3)
+    """
+
+    name = "newton"
+
+    max_iter: int = 100
+    sample: float = 0.05  # a float is a share of the images, an int a count
+    cg_max_iter: int = 250
+    damping: float = 1.0
+    _: KW_ONLY
+    cg_tolerance: float = 0.1
+    adapt_damping: bool = True
+    drop: float = 2 / 3
+    boost: float = 3 / 2
+    ratio_low: float = 0.25
+    ratio_high: float = 0.75
+    eta: float = 1e-4
+    max_backtracks: int = 30
+    gradient_tolerance: float = 0.0
+    jacobian: str = "auto"
+
+    def check(self) -> None:
+        checks.integer("max_iter", self.max_iter, 0)
+        if isinstance(self.sample, Integral):
+            checks.integer("sample, as a count,", self.sample, 1)
+        else:
+            checks.number("sample, as a share,", self.sample, "(0, 1]")
+        checks.integer("cg_max_iter", self.cg_max_iter, 1)
+        checks.number("damping", self.damping, "[0, inf)")
+        checks.number("cg_tolerance", self.cg_tolerance, "[0, 1)")
+        checks.number("drop", self.drop, "(0, 1]")
+        checks.number("boost", self.boost, "[1, inf)")
+        checks.number("ratio_low", self.ratio_low, "[0, inf)")
+        checks.number("ratio_high", self.ratio_high, f"[{self.ratio_low}, inf)")
+        checks.number("eta", self.eta, "(0, 1)")
+        checks.integer("max_backtracks", self.max_backtracks, 0, 1000)
+        checks.number("gradient_tolerance", self.gradient_tolerance, "[0, inf)")
+        checks.one_of("jacobian", self.jacobian, ("auto", "stored", "free"))
+
+    @property
+    def iterations(self) -> int:
+        return self.max_iter
+
+    def sample_size(self, images: int) -> int:
+        count = self.sample if isinstance(self.sample, Integral) else round(self.sample * images)
+        return max(1, min(int(count), images))
+
+    def _prepare(self, f: Objective, state: State, seed: int) -> None:
+        state.value, state.arrays["gradient"] = f.value_and_gradient(state.theta)
+        state.numbers["damping"] = float(self.damping)
+        if not math.isfinite(state.value):
+            raise ValueError(
+                f"the objective is {state.value} at the starting point; "
+                "scale the images or the weights down, or use dtype='float64'"
+            )
+
+    def _iterate(self, f: Objective, state: State, rng: np.random.Generator) -> Iteration | None:
+        if "gradient" not in state.arrays:
+            _, state.arrays["gradient"] = f.value_and_gradient(state.theta)
+        gradient, damping = state.arrays["gradient"], state.numbers["damping"]
+        norm = math.sqrt(floats(dot(gradient, gradient))[0])
+        if not self.gradient_tolerance < norm < math.inf:
+            state.status = "converged" if math.isfinite(norm) else "non_finite"
+            return None
+
+        sample = np.sort(rng.choice(f.count, self.sample_size(f.count), replace=False))
+        G = f.gauss_newton(state.theta, sample, self.jacobian)
+        d = conjugate_gradients(
+            f.backend, G, gradient, norm, damping, self.cg_tolerance, self.cg_max_iter
+        )
+        del G  # the line search may need its memory
+        if not -math.inf < d.slope < 0:
+            state.status = "cg_breakdown"
+            return None
+
+        step = backtrack(f, state, d, self.eta, self.max_backtracks)
+        if step is None:
+            state.status = "line_search_failed"
+            return None
+
+        predicted = step.size * d.slope + step.size**2 / 2 * d.curvature
+        ratio = (step.value - state.value) / predicted if predicted < 0 else 0.0
+        if self.adapt_damping and not self.ratio_low <= ratio <= self.ratio_high:
+            state.numbers["damping"] *= self.drop if ratio > self.ratio_high else self.boost
+        state.theta, state.value = step.theta, step.value
+        state.arrays = {} if step.gradient is None else {"gradient": step.gradient}
+        return Iteration(
+            len(state.history) + 1, step.value, norm, step.size, d.iterations, damping, ratio
+        )
