@@ -1,0 +1,80 @@
+"""The `gpunewton` command. Results go to standard output, and all else to standard error."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .. import __version__
+from ..team import USER_ERRORS
+from . import demo, doctor, evaluate, export, launcher, plan, predict, profile, train
+from .options import UsageError
+
+_COMMANDS = (train, predict, evaluate, export, demo, doctor, profile, plan)
+
+
+class _Signalled(BaseException):
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def _raise_signal(number: int, _frame: object) -> None:
+    raise _Signalled(number)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if launcher.rank() == 0:
+        print(f"gpunewton: warning: {message}", file=sys.stderr)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="gpunewton",
+        description="Train convolutional networks with no learning rate to search for.",
+        epilog="Run 'gpunewton COMMAND --help' for a command's options and examples.",
+    )
+    parser.add_argument("--version", action="version", version=f"gpunewton {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for module in _COMMANDS:
+        summary, _, examples = (module.__doc__ or "").partition("\n\n")
+        command = commands.add_parser(
+            module.__name__.rpartition(".")[2],
+            help=summary,
+            description=summary,
+            epilog=f"examples:\n{examples}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # or each new option could break someone's abbreviation
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0, 1 for an error, 2 for wrong usage, or 128 plus the number of a signal."""
+    args = build_parser().parse_args(arguments)
+    handlers = {n: signal.signal(n, _raise_signal) for n in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = int(args.run(args) or 0)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except UsageError as error:
+        return launcher.fail(f"error: {error}", 2)
+    except USER_ERRORS as error:
+        return launcher.fail(f"error: {str(error) or 'out of memory'}", 1)
+    except _Signalled as stop:
+        advice = "; run the same command with --resume to go on" if args.command == "train" else ""
+        return launcher.fail(f"interrupted{advice}", 128 + stop.number)
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)

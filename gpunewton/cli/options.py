@@ -1,0 +1,117 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from .. import checks
+from ..io.network_file import read_network
+from ..io.readers.base import Request
+from ..network import PRESETS, Network, Shape, image_shape
+
+
+class UsageError(ValueError):
+    """Options that do not go together, or a value out of range."""
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"must be a whole number above 0, not {text!r}")
+    return int(text)
+
+
+def size(text: str) -> int:
+    try:
+        return checks.byte_count("it", text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def count_or_share(text: str) -> float:
+    return int(text) if text.isdecimal() else float(text)
+
+
+def add_backend(parser: argparse.ArgumentParser, *, dtype: bool = True, limit: bool = True) -> None:
+    group = parser.add_argument_group("hardware")
+    group.add_argument(
+        "--backend", default="auto", metavar="NAME", help="auto, cuda, cuda:N, cpu or numpy"
+    )
+    if dtype:
+        group.add_argument("--dtype", default="float32", choices=["float32", "float64"])
+    if limit:
+        group.add_argument(
+            "--memory-limit", type=size, metavar="SIZE", help="beyond the images, like 2GB"
+        )
+
+
+def add_network(parser: argparse.ArgumentParser) -> None:
+    presets = ", ".join(PRESETS)
+    parser.add_argument(
+        "--net",
+        default="cnn3",
+        metavar="NAME|FILE",
+        help=f"{presets}, or a .config or JSON file (cnn3)",
+    )
+
+
+def network_of(args: argparse.Namespace) -> str | Network:
+    if args.net in PRESETS:
+        return str(args.net)
+    if not Path(args.net).exists():
+        raise UsageError(f"--net {args.net} is neither a file nor one of {', '.join(PRESETS)}")
+    net = read_network(args.net)
+    if args.shape and tuple(args.shape) != net.input_shape:
+        raise UsageError(f"--shape is {tuple(args.shape)}, but {args.net} takes {net.input_shape}")
+    return net
+
+
+def add_problem(parser: argparse.ArgumentParser, images: int) -> None:
+    """For the commands that need the sizes of a problem, but no data."""
+    add_network(parser)
+    parser.add_argument(
+        "--shape", type=positive, nargs=3, metavar=("H", "W", "C"), help="of an image (28 28 1)"
+    )
+    parser.add_argument("--classes", type=positive, default=10, metavar="N", help="(10)")
+    parser.add_argument("--images", type=positive, default=images, metavar="N", help=f"({images})")
+    parser.add_argument("--jacobian", default="auto", choices=["auto", "stored", "free"])
+    parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    add_backend(parser)
+
+
+def problem_network(args: argparse.Namespace) -> Network:
+    net = network_of(args)
+    return (
+        Network.preset(net, args.shape or (28, 28, 1), args.classes)
+        if isinstance(net, str)
+        else net
+    )
+
+
+def add_data(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the data")
+    group.add_argument(
+        "--shape",
+        type=positive,
+        nargs=3,
+        metavar=("H", "W", "C"),
+        help="of flat rows; image files are resized to it",
+    )
+    group.add_argument("--channel-order", choices=["hwc", "chw"], help="of flat rows in colour")
+    group.add_argument("--label-column", choices=["first", "last"], help="of a CSV file")
+    group.add_argument(
+        "--pool",
+        type=positive,
+        default=1,
+        metavar="N",
+        help="max-pool the images first; the paper uses 3 for smallNORB",
+    )
+
+
+def data_request(
+    args: argparse.Namespace, split: str, known: Shape | None, resize: bool
+) -> Request:
+    shape = image_shape("--shape", args.shape) if args.shape else known
+    return Request(
+        split, shape, resize or bool(args.shape), args.pool, args.channel_order, args.label_column
+    )

@@ -1,0 +1,101 @@
+"""A command-line option for every setting of every solver."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from ..solvers import SOLVERS
+from ..solvers.base import Solver
+from .options import UsageError, count_or_share
+
+_MEANINGS = {
+    "max_iter": "Newton iterations",
+    "sample": "images in the Gauss-Newton matrix: a share like 0.05, or a count",
+    "cg_max_iter": "most CG steps an iteration",
+    "damping": "added to the curvature; Newton's initial one",
+    "cg_tolerance": "the relative residual that ends CG",
+    "adapt_damping": "Levenberg-Marquardt updates of the damping",
+    "drop": "factor on the damping after a well-predicted step",
+    "boost": "factor on the damping after a badly predicted one",
+    "ratio_low": "actual over predicted reduction below which damping rises",
+    "ratio_high": "and above which it falls",
+    "eta": "share of the slope's reduction that a step must reach",
+    "max_backtracks": "most halvings of a step",
+    "gradient_tolerance": "the gradient norm that ends the run",
+    "jacobian": "auto, stored or free",
+    "epochs": "passes over the data",
+    "batch_size": "images a step",
+    "momentum": "share of the last step that is kept",
+    "trust": "most that a step may change the outputs, in the curvature's norm, squared",
+    "max_step": "largest step along the natural gradient",
+    "refresh": "steps between estimates of the factors",
+    "lr": "learning rate; without it, SGD cross-validates",
+    "decay": "the rate is lr / (1 + decay * step)",
+    "beta1": "memory of the gradient's mean",
+    "beta2": "memory of its square",
+    "epsilon": "added to the gradient's spread",
+}
+_SIMPLENN_NAMES = {
+    "max_iter": "-iter_max",
+    "cg_tolerance": "-xi",
+    "cg_max_iter": "-CGmax",
+    "damping": "-lambda",
+    "drop": "-drop",
+    "boost": "-boost",
+    "eta": "-eta",
+    "sample": "-GNsize",
+}
+
+
+def _defaults() -> dict[str, dict[str, Any]]:
+    """For each setting, its default in each solver that has it."""
+    found: dict[str, dict[str, Any]] = {}
+    for name, kind in SOLVERS.items():
+        for setting, value in kind().get_params().items():
+            found.setdefault(setting, {})[name] = value
+    return found
+
+
+def _flag(setting: str) -> str:
+    return "--" + setting.replace("_", "-")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "solver (defaults in brackets; single-dash names are simpleNN's)"
+    )
+    group.add_argument("--solver", default="newton", choices=SOLVERS)
+    for setting, defaults in _defaults().items():
+        example = next(iter(defaults.values()))
+        shown = (
+            f"{name} {value:.4g}" if isinstance(value, float) else f"{name} {value}"
+            for name, value in defaults.items()
+        )
+        kind = (
+            count_or_share if setting == "sample" else float if example is None else type(example)
+        )
+        how: dict[str, Any] = {"type": kind, "metavar": {int: "N", str: "NAME"}.get(kind, "X")}  # type: ignore[arg-type]
+        group.add_argument(
+            _flag(setting),
+            *filter(None, [_SIMPLENN_NAMES.get(setting)]),
+            help=f"{_MEANINGS[setting]} [{', '.join(shown)}]",
+            **({"action": argparse.BooleanOptionalAction} if kind is bool else how),
+        )
+
+
+def build(args: argparse.Namespace) -> Solver:
+    given = {}
+    for setting, defaults in _defaults().items():
+        if (value := getattr(args, setting)) is not None:
+            if args.solver not in defaults:
+                raise UsageError(
+                    f"{_flag(setting)} is a setting of --solver "
+                    f"{' or '.join(defaults)}, not of {args.solver}"
+                )
+            given[setting] = value
+    try:
+        return SOLVERS[args.solver](**given)
+    except ValueError as error:
+        setting = next((name for name in given if str(error).startswith(name)), "")
+        raise UsageError(f"{_flag(setting)}: {error}" if setting else str(error)) from None

@@ -1,0 +1,62 @@
+"""Writes that leave either the old file or the whole new one."""
+
+from __future__ import annotations
+
+import glob
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def _is_stream(path: Path) -> bool:
+    """A device or a pipe, which a rename would destroy."""
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+@contextmanager
+def _partial_file(path: PathLike) -> Iterator[tuple[Path, Path]]:
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.partial")
+    try:
+        if target.is_dir():
+            raise IsADirectoryError(0, "it is a folder")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError(0, "it is read-only")
+        yield partial, target
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def check_writable(path: PathLike) -> None:
+    if not _is_stream(Path(path)):
+        with _partial_file(path) as (partial, _):
+            partial.write_bytes(b"\0")
+
+
+def write_atomically(path: PathLike, content: bytes) -> None:
+    with _partial_file(path) as (partial, target):
+        if _is_stream(Path(path)):
+            Path(path).write_bytes(content)
+            return
+        with partial.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            partial.chmod(target.stat().st_mode)
+        partial.replace(target)
+
+
+def remove_partial_files(path: PathLike) -> None:
+    """Those that a process left behind when it was killed while writing `path`."""
+    target = Path(os.path.realpath(path))
+    for partial in target.parent.glob(f".{glob.escape(target.name[:50])}.{'?' * 8}.partial"):
+        with suppress(OSError):
+            partial.unlink()

@@ -1,0 +1,82 @@
+"""A checkpoint is a model file that also holds the solver's state, and what run it belongs to."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, spans, to_host
+from ..backends.base import Backend
+from ..model import Model
+from ..solvers.base import State
+from ..team import Team
+from . import model_file
+from .atomic import PathLike, check_writable, remove_partial_files
+
+
+def fingerprint(data: tuple[Array, np.ndarray], team: Team) -> str:
+    """A digest of the images, their order and their classes, however the ranks share them out."""
+    images, numbers = data
+    index, total = sum(team.gather(len(images))[: team.rank]), 0
+    for span in spans(len(images), 256):
+        for image, number in zip(to_host(images[span]), numbers[span], strict=True):
+            digest = hashlib.blake2b(
+                f"{index} {number} ".encode() + image.tobytes(), digest_size=16
+            )
+            index, total = index + 1, total + int.from_bytes(digest.digest(), "little")
+    return f"{sum(team.gather(total)) % 2**128:032x}"
+
+
+class Checkpoint:
+    """Rank 0 alone reads and writes the file, so the ranks need no common disk."""
+
+    def __init__(self, path: PathLike, resume: bool, team: Team) -> None:
+        self._path, self._team = path, team
+        self._identity: dict[str, Any] = {}
+        found = None
+        with team.together():
+            if team.rank == 0:
+                check_writable(path)
+                remove_partial_files(path)
+                if resume and Path(path).exists():
+                    found = model_file.read(path)
+                    if found.run is None:
+                        raise ValueError(f"{path} is a finished model, not a checkpoint")
+        self._found = team.gather(found)[0]
+
+    @property
+    def seed(self) -> int | None:
+        """That of the run being resumed."""
+        return self._found.run["identity"]["seed"] if self._found and self._found.run else None
+
+    def restore(self, identity: dict[str, Any], backend: Backend) -> tuple[State, Model] | None:
+        """The saved state and best model, if there are any. Another run's are refused."""
+        self._identity = json.loads(model_file.to_json(identity))
+        if self._found is None or self._found.run is None:
+            return None
+        model, _, run, arrays = self._found
+        assert run is not None
+        # Settings that came after the checkpoint was written are not in it, and are not compared.
+        for name, then in run["identity"].items():
+            if (now := self._identity.get(name)) != then:
+                detail = "" if "data" in name else f" ({then} then, {now} now)"
+                raise ValueError(
+                    f"the checkpoint {self._path} is from a run with other {name}{detail}; "
+                    "resume with the same data and settings, or start afresh without resuming"
+                )
+        with backend.active():
+            placed = {name: backend.asarray(array.copy()) for name, array in arrays.items()}
+        state = State(placed.pop("theta"), run["value"], model.status, model.history, placed)
+        state.numbers = run["numbers"]
+        return state, model
+
+    def save(self, model: Model, settings: dict[str, Any], state: State) -> None:
+        with self._team.together():
+            if self._team.rank == 0:
+                arrays = {n: to_host(a) for n, a in (state.arrays | {"theta": state.theta}).items()}
+                run = {"identity": self._identity, "value": state.value, "numbers": state.numbers}
+                model_file.write(self._path, model_file.Contents(model, settings, run, arrays))

@@ -1,0 +1,84 @@
+"""Networks described in a file: simpleNN's .config, or JSON. Both are parsed, never run."""
+
+from __future__ import annotations
+
+import json
+import re
+from pathlib import Path
+
+from ..network import Conv, Dense, Network
+from .atomic import PathLike
+from .model_file import build_network
+from .text import decode
+
+_MAX_BYTES = 2**20
+_ASSIGNMENT = re.compile(r"(?:\w+\.)?(\w+)\s*=\s*(.*)", re.S)
+_STATEMENT = re.compile(r"(?:\[[^\[\]]*\]|[^;,\n])+")
+_PER_CONV = ("wd_filter", "strides", "wd_pad_added", "wd_subimage_pool")  # in Conv's order
+_NAMES = ("L", "LC", "LF", "ht_input", "wd_input", "ch_input", *_PER_CONV, "full_neurons")
+
+
+def _assignments(text: str) -> dict[str, list[int]]:
+    text = re.sub(
+        r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", lambda m: "\n" * m[0].count("\n"), text
+    )
+    text = re.sub(r"\.\.\..*\n", "\f", re.sub(r"[%#].*", "", text))
+    values = {}
+    for statement in _STATEMENT.finditer(text):
+        if not statement[0].strip():
+            continue
+        line = 1 + len(re.findall("[\n\f]", text[: statement.start()]))
+        parts = _ASSIGNMENT.fullmatch(statement[0].strip())
+        if parts is None:
+            raise ValueError(
+                f"line {line}: expected 'name = value;', not {statement[0].strip()[:60]!r}"
+            )
+        name, value = parts.groups()
+        if not re.fullmatch(r"[0-9]{1,10}|\[[0-9\s,;]*\]", value):
+            raise ValueError(
+                f"line {line}: {name} must be a whole number or a list like [2,1,1], "
+                f"not {value[:60]!r}"
+            )
+        values[name] = [int(number) for number in re.findall("[0-9]+", value)]
+    return values
+
+
+def parse_config(text: str) -> Network:
+    values = _assignments(text)
+    if values.get("LC") == [0]:
+        values = {name: list[int]() for name in _PER_CONV} | values
+    if missing := [name for name in _NAMES if name not in values]:
+        raise ValueError(f"it lacks {', '.join(missing)}")
+
+    def take(name: str, count: int, why: str = "") -> list[int]:
+        if len(values[name]) != count:
+            raise ValueError(f"{name} has {len(values[name])} values, but must have {count}{why}")
+        return values[name]
+
+    total, convs, denses, height, width = (take(name, 1)[0] for name in _NAMES[:5])
+    if total != convs + denses:
+        raise ValueError(f"L = {total}, but LC + LF = {convs + denses}")
+    channels, *filters = take("ch_input", convs + 1, ", which is LC + 1")
+    columns = [take(name, convs, ", which is LC") for name in _PER_CONV]
+    layers = [Conv(*settings) for settings in zip(filters, *columns, strict=True)]
+    units = take("full_neurons", denses, ", which is LF")
+    return Network((height, width, channels), [*layers, *map(Dense, units)])
+
+
+def read_network(path: PathLike) -> Network:
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(_MAX_BYTES + 1)
+    except OSError as error:
+        raise type(error)(f"cannot read {path}: {error.strerror}") from None
+    try:
+        if len(content) > _MAX_BYTES:
+            raise ValueError("it is over 1 MB, so it is no network description")
+        text = decode(content)
+        if text.lstrip().startswith("{"):
+            return build_network({"conv": []} | json.loads(text))
+        return parse_config(text)
+    except KeyError as error:
+        raise ValueError(f"{path}: it lacks {error}") from None
+    except (ValueError, TypeError, RecursionError) as error:
+        raise ValueError(f"{path}: {error}") from None

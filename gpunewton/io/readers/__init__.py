@@ -1,0 +1,1 @@
+"""One reader a data format. Each returns a `Dataset`, which `io.datasets` then checks."""

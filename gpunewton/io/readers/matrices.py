@@ -1,0 +1,92 @@
+"""MNIST's IDX files and smallNORB's binary matrices: a header, then the values.
+
+Images and labels are in separate files, which are paired by name.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+import struct
+from typing import Any
+
+import numpy as np
+
+from .base import Dataset, Request, check_size
+from .files import File, blaming, read_up_to
+
+_IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
+_NORB_TYPES = {b"\x55\x4c\x3d\x1e": "u1", b"\x54\x4c\x3d\x1e": "<i4"}
+
+
+def _is_norb(head: bytes) -> bool:
+    return head[:4] in _NORB_TYPES
+
+
+def recognises(head: bytes) -> bool:
+    return _is_norb(head) or (
+        len(head) > 3 and head[:2] == b"\0\0" and head[2] in _IDX_TYPES and head[3] > 0
+    )
+
+
+def _header(file: File) -> tuple[np.dtype, tuple[int, ...], int]:
+    """The type, the shape, and where the values start."""
+    head = file.head
+    with blaming(file.path):
+        rank = int.from_bytes(head[4:8], "little") if _is_norb(head) else head[3]
+        if not 1 <= rank <= 4:
+            raise ValueError(f"it claims {rank} dimensions, so it is corrupt")
+        start = 8 + 4 * max(rank, 3) if _is_norb(head) else 4 + 4 * rank
+        if len(head) < start:
+            raise ValueError("it is truncated inside its header")
+    if _is_norb(head):
+        return np.dtype(_NORB_TYPES[head[:4]]), struct.unpack_from(f"<{rank}i", head, 8), start
+    return np.dtype(_IDX_TYPES[head[2]]), struct.unpack_from(f">{rank}I", head, 4), start
+
+
+def _values(file: File) -> np.ndarray:
+    dtype, shape, start = _header(file)
+    size = math.prod(shape) * dtype.itemsize
+    with file.open() as stream:
+        check_size(shape, dtype.itemsize, in_memory=not file.is_plain)
+        content: Any = b""
+        if not file.is_plain:
+            content = memoryview(read_up_to(stream, start + size + 1))[start:]
+        elif file.path.stat().st_size > start:
+            content = np.memmap(file.path, np.uint8, "r", start)
+        if len(content) != size:
+            problem = "truncated" if len(content) < size else "corrupt"
+            found = f"only {len(content):,}" if len(content) < size else "more"
+            raise ValueError(
+                f"it is {problem}: its header promises {size:,} bytes, but {found} follow"
+            )
+        return (
+            np.frombuffer(content, dtype).reshape(shape).astype(dtype.newbyteorder("="), copy=False)
+        )
+
+
+def holds_labels(file: File) -> bool:
+    return len(_header(file)[1]) == 1
+
+
+def holds_images(file: File) -> bool:
+    """smallNORB also has a matrix of two dimensions, about poses and lighting."""
+    return len(_header(file)[1]) > (2 if _is_norb(file.head) else 1)
+
+
+def _pairing(file: File) -> str:
+    return re.sub(r"images?|labels?|idx\d|\b[cd]at\b|[-_.]", "", file.stem)
+
+
+def partner(file: File, neighbours: list[File]) -> File | None:
+    """The labels of an images file, or the images of a labels file."""
+    wanted = holds_images if holds_labels(file) else holds_labels
+    named = (other for other in neighbours if _pairing(other) == _pairing(file))
+    return next((other for other in named if recognises(other.head) and wanted(other)), None)
+
+
+def read(images: File, labels: File | None, request: Request) -> Dataset:
+    pixels = _values(images)
+    if _is_norb(images.head) and pixels.ndim == 4:
+        pixels = pixels.transpose(0, 2, 3, 1)  # the two cameras are the channels
+    return Dataset(pixels, _values(labels) if labels and request.labels else None)
