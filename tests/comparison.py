@@ -1,0 +1,72 @@
+"""Compares a backend with `numpy`; when run as a module, on networks that reach every kernel."""
+
+import sys
+
+import numpy as np
+
+import gpunewton as gn
+from gpunewton.preprocessing import Preprocessing
+
+from .helpers import TOLERANCE, assert_close, emulated_gpu
+
+# Between them: the lane, sparse and dense kernels, direct and Winograd convolution with and without
+# pooling, both forms of Jacobian, channels that fill no vector, and more classes than one tile.
+COVERING = {
+    "float32": gn.Network(
+        (26, 22, 3),
+        [gn.Conv(19, 3, pool=2), gn.Conv(35, 3), gn.Conv(9, 3, pool=2), gn.Dense(37), gn.Dense(13)],
+    ),
+    "float64": gn.Network(
+        (17, 12, 9), [gn.Conv(7, 1), gn.Conv(11, 4, stride=2, padding=3, pool=3), gn.Dense(3)]
+    ),
+}
+
+
+def results(net, X, backend, dtype, theta, loss, preprocessing=None):
+    rng = np.random.default_rng(5)
+    v, u = rng.standard_normal(net.size), rng.standard_normal((len(X), net.classes))
+    y = np.arange(len(X)) % net.classes
+    f = gn.Objective(net, X, y, loss, 100.0, backend, dtype, _preprocessing=preprocessing)
+    found = [f.outputs(theta), f.value(theta), *f.value_and_gradient(theta)]
+    for kind in ("stored", "free"):
+        G = f.gauss_newton(theta, jacobian=kind)
+        assert G.jacobian == kind
+        found += [G.jvp(v), G.vjp(u), G @ v, G @ v]  # twice, to catch stale state
+    return found
+
+
+def compare(net, backend, dtype, images=5, seed=0, ties=False, loss="squared", pixels=False):
+    rng = np.random.default_rng(seed)
+    shape, preprocessing = (images, *net.input_shape), None
+    X, theta = rng.standard_normal(shape), net.init(seed) + 0.1 * rng.standard_normal(net.size)
+    if ties:  # small whole numbers are exact in any order of summing, and often equal
+        X, theta = rng.integers(-1, 2, shape), rng.choice([-1.0, 0, 0, 1], net.size)
+    if pixels:
+        X = rng.integers(3, 250, shape, dtype=np.uint8)
+        preprocessing = Preprocessing("paper", rng.random(X[0].size))
+    expected = results(net, X, "numpy", "float64", theta, loss, preprocessing)
+    found = results(net, X, backend, dtype, theta, loss, preprocessing)
+    for own, right in zip(found, expected, strict=True):
+        assert_close(own, right, TOLERANCE[dtype])
+
+
+def compare_covering(backend, images):
+    compare(COVERING["float32"], backend, "float32", images, loss="cross_entropy", pixels=True)
+    compare(COVERING["float64"], backend, "float64", images)
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "cpu":
+        from gpunewton.backends import cpu
+
+        # Without the spare bytes that alignment takes, a sanitizer sees the smallest overrun.
+        cpu.aligned_empty = cpu.program.aligned_empty = np.empty
+        compare_covering("cpu", images=27)
+        print(gn.backends.select("cpu", "float32").describe())
+    else:
+        from .helpers import NET, problem
+
+        with emulated_gpu():
+            compare(COVERING["float64"], "cuda", "float64", images=3)
+            compare(gn.Network((7, 5, 2), [gn.Conv(3, 3, pool=2), gn.Dense(13)]), "cuda", "float64")
+            gn.Newton(1, 1.0, 3).minimize(problem("cuda"), NET.init())

@@ -1,0 +1,162 @@
+// Runs CUDA kernels on the CPU. Every thread of a block is a fiber that runs until it ends or
+// reaches a barrier or a shuffle. A warp runs as far as it can before the next one starts, and the
+// order of blocks, warps and lanes is the caller's choice, so that a missing barrier shows.
+#pragma once
+#include <ucontext.h>
+
+#include <cstdlib>
+#include <cstring>
+#include <utility>
+
+#define __global__
+#define __device__
+#define __shared__ static
+#define __launch_bounds__(...)
+
+struct dim3 {
+    unsigned x, y, z;
+};
+static dim3 threadIdx, blockIdx, blockDim, gridDim;
+
+namespace emulator {
+
+enum Wait { READY, AT_BARRIER, AT_SHUFFLE, FINISHED };
+enum Order { FORWARD, BACKWARD, SHUFFLED };
+constexpr unsigned LANES = 32;
+constexpr int STACK_BYTES = (1 << 16) + 320;  // not a power of two, or the stacks share cache sets
+
+struct Fiber {
+    void* context[5];
+    bool started;
+    Wait wait;
+    int line;  // where it waits
+    unsigned mask, source;
+    unsigned long long sent, received;
+};
+
+static Fiber fibers[1024], *running;
+static void* scheduler[5];
+static void (*kernel)(void**);
+static void** arguments;
+
+// These builtins switch stacks without the system call that swapcontext makes.
+#define SWITCHES __attribute__((noinline, no_sanitize("address", "undefined")))
+
+SWITCHES static void jump(void** context) { __builtin_longjmp(context, 1); }
+
+SWITCHES static void pause(Wait wait, int line) {
+    running->wait = wait, running->line = line;
+    if (!__builtin_setjmp(running->context)) jump(scheduler);
+}
+
+SWITCHES static void fiber_main() {
+    for (;;) kernel(arguments), pause(FINISHED, 0);
+}
+
+SWITCHES static void resume(unsigned thread) {
+    threadIdx = {thread % blockDim.x, thread / blockDim.x % blockDim.y, thread / blockDim.x / blockDim.y};
+    running = fibers + thread;
+    if (__builtin_setjmp(scheduler)) return;
+    if (running->started) jump(running->context);
+    running->started = true;
+    static ucontext_t fresh;
+    getcontext(&fresh);
+    fresh.uc_stack.ss_sp = malloc(STACK_BYTES), fresh.uc_stack.ss_size = STACK_BYTES;
+    makecontext(&fresh, fiber_main, 0);
+    setcontext(&fresh);
+}
+
+template <typename T>
+T shuffle_down(unsigned mask, T value, unsigned distance, int line) {
+    unsigned lane = (running - fibers) % LANES;
+    running->mask = mask, running->source = lane + distance < LANES ? lane + distance : lane;
+    memcpy(&running->sent, &value, sizeof value);
+    pause(AT_SHUFFLE, line);
+    memcpy(&value, &running->received, sizeof value);
+    return value;
+}
+
+// The numbers below `count`, in one of the orders.
+struct Ordered {
+    unsigned count, *items;
+    Ordered(unsigned count, int order) : count(count), items(new unsigned[count]) {
+        static unsigned seed = 1;
+        for (unsigned k = 0; k < count; k++) {
+            items[k] = order == BACKWARD ? count - 1 - k : k;
+            if (order == SHUFFLED) std::swap(items[k], items[rand_r(&seed) % (k + 1)]);
+        }
+    }
+    ~Ordered() { delete[] items; }
+    unsigned operator[](unsigned turn) const { return items[turn]; }
+};
+
+// These return null, or what the kernel did wrong.
+static const char* run_warp(unsigned first, unsigned count, const Ordered& lanes) {
+    Fiber* warp = fibers + first;
+    for (;;) {
+        for (unsigned turn = 0; turn < LANES; turn++)
+            if (unsigned lane = lanes[turn]; lane < count && warp[lane].wait == READY)
+                resume(first + lane);
+        unsigned shuffling = 0;
+        for (unsigned lane = 0; lane < count; lane++)
+            shuffling |= unsigned(warp[lane].wait == AT_SHUFFLE) << lane;
+        if (!shuffling) return nullptr;
+        for (unsigned lane = 0; lane < count; lane++) {
+            if (!(shuffling >> lane & 1)) continue;
+            Fiber &own = warp[lane], &source = warp[own.source];
+            if (own.mask != shuffling || !(shuffling >> own.source & 1) || source.line != own.line)
+                return "a shuffle names lanes that do not take part in it";
+            own.received = source.sent, own.wait = READY;
+        }
+    }
+}
+
+static const char* run_block(int order) {
+    unsigned threads = blockDim.x * blockDim.y * blockDim.z;
+    do {
+        for (unsigned t = 0; t < threads; t++) fibers[t].wait = READY;
+        Ordered lanes(LANES, order), warps((threads + LANES - 1) / LANES, order);
+        for (unsigned turn = 0; turn < warps.count; turn++) {
+            unsigned first = warps[turn] * LANES, left = threads - first;
+            if (auto fault = run_warp(first, left < LANES ? left : LANES, lanes)) return fault;
+        }
+        for (unsigned t = 0; t < threads; t++)
+            if (fibers[t].wait != fibers[0].wait || fibers[t].line != fibers[0].line)
+                return "not every thread of a block reaches the same barrier";
+    } while (fibers[0].wait == AT_BARRIER);
+    return nullptr;
+}
+
+static const char* launch(void (*body)(void**), const dim3* shape, void** values, int order) {
+    kernel = body, arguments = values, gridDim = shape[0], blockDim = shape[1];
+    Ordered blocks(gridDim.x * gridDim.y * gridDim.z, order);
+    for (unsigned turn = 0; turn < blocks.count; turn++) {
+        unsigned block = blocks[turn];
+        blockIdx = {block % gridDim.x, block / gridDim.x % gridDim.y, block / gridDim.x / gridDim.y};
+        if (auto fault = run_block(order)) {
+            for (Fiber& fiber : fibers) fiber.started = false;
+            return fault;
+        }
+    }
+    return nullptr;
+}
+
+template <typename... Parameters, size_t... I>
+void call(void (*function)(Parameters...), void** values, std::index_sequence<I...>) {
+    function(*static_cast<Parameters*>(values[I])...);
+}
+
+template <typename... Parameters>
+void call(void (*function)(Parameters...), void** values) {
+    call(function, values, std::index_sequence_for<Parameters...>());
+}
+
+}  // namespace emulator
+
+#define __syncthreads() emulator::pause(emulator::AT_BARRIER, __LINE__)
+#define __shfl_down_sync(mask, value, distance) emulator::shuffle_down(mask, value, distance, __LINE__)
+
+#define EXPORT(symbol, ...)                                                                  \
+    extern "C" const char* symbol(const dim3* shape, void** values, int order) {             \
+        return emulator::launch([](void** v) { emulator::call(__VA_ARGS__, v); }, shape, values, order); \
+    }

@@ -1,0 +1,98 @@
+import importlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import gpunewton as gn
+from gpunewton.arrays import to_host
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+# Most tests share this network, as each new shape must be compiled. Its first layer keeps an
+# explicit Jacobian and its second a pooled one.
+SHAPE = (8, 8, 1)
+LAYERS = [gn.Conv(4, 3, pool=2), gn.Conv(5, 3, pool=2), gn.Dense(3)]
+NET = gn.Network(SHAPE, LAYERS)
+CONFIG = """L = 3; LC = 2; LF = 1;
+ht_input = 8; wd_input = 8;
+ch_input = [1,4,5];  % the input's channels, then filters
+wd_pad_added = [1,1];
+wd_filter = [3,3];
+strides = [1,1];
+wd_subimage_pool = [2,2];
+full_neurons = [3];
+"""
+
+
+def bars(count=60, seed=0):
+    """8-bit images of a horizontal, vertical or diagonal bar in noise, and their classes."""
+    rng = np.random.default_rng(seed)
+    X, y = rng.integers(0, 90, (count, 8, 8), dtype=np.uint8), np.arange(count) % 3
+    for image, kind, at in zip(X, y, rng.integers(1, 7, count), strict=True):
+        image[[(at, slice(None)), (slice(None), at), np.diag_indices(8)][kind]] += 160
+    return X, y
+
+
+def problem(backend="numpy", dtype="float64", count=12, **settings):
+    rng = np.random.default_rng(1)
+    X, y = rng.standard_normal((count, *SHAPE)), np.arange(count) % 3
+    return gn.Objective(NET, X, y, backend=backend, dtype=dtype, **{"C": 1.0} | settings)
+
+
+def classifier(iterations=5, **settings):
+    defaults = {"solver": gn.Newton(iterations, 0.5, 10), "C": 1.0, "backend": "cpu"}
+    return gn.Classifier(LAYERS, **defaults | settings)
+
+
+def assert_close(found, expected, tolerance):
+    """Relative to the largest expected value. NaN fails."""
+    found, expected = to_host(found), to_host(expected)
+    assert found.shape == expected.shape
+    assert np.abs(found - expected).max() <= tolerance * np.abs(expected).max()
+
+
+def emulated_gpu():
+    if sys.platform != "linux":
+        pytest.skip("NVRTC's wheel and the emulator need Linux")
+    from .gpu import standin
+
+    return standin.installed()
+
+
+def optional(name):
+    if os.environ.get("GPUNEWTON_REQUIRE_EXTRAS"):
+        return importlib.import_module(name)
+    return pytest.importorskip(name)
+
+
+def python(*arguments, check=True, launcher=(), **environment):
+    done = subprocess.run(
+        [*map(str, launcher), sys.executable, *map(str, arguments)],
+        cwd=ROOT,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert not check or done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def sanitized():
+    """The environment in which Python can load libraries built with AddressSanitizer."""
+    libraries = [
+        subprocess.check_output(["gcc", f"-print-file-name={name}"], text=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    ]
+    options = "detect_leaks=0:detect_stack_use_after_return=0"
+    return {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": options}

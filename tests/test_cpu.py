@@ -1,0 +1,118 @@
+"""The C kernels under other builds, and how they are compiled, cached and threaded."""
+
+import multiprocessing
+import os
+import platform
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from gpunewton import machine
+
+from .helpers import NET, optional, problem, python, sanitized
+
+x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86-64 CPU")
+LINEAR = """
+import gpunewton as gn, numpy as np, sys
+net = gn.Network((1, 2, 1), [gn.Dense(2)])
+for _ in range(2):
+    f = gn.Objective(net, np.ones((1, 1, 2)), [0], C=np.inf, backend=sys.argv[1])
+print(f.backend.name, f.value(np.ones(6)))
+"""
+
+
+def test_under_address_and_undefined_behaviour_sanitizers():
+    flags = "-march=native -O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
+    python("-m", "tests.comparison", "cpu", CC="gcc", GPUNEWTON_CFLAGS=flags, **sanitized())
+
+
+@x86
+@pytest.mark.parametrize(("target", "bits"), [("x86-64-v3", 256), ("x86-64", 128)])
+def test_built_for_older_cpus(target, bits):
+    if bits == 256 and "avx2" not in Path("/proc/cpuinfo").read_text():
+        pytest.skip("this CPU has no AVX2")
+    assert (
+        f"{bits}-bit"
+        in python("-m", "tests.comparison", "cpu", GPUNEWTON_CFLAGS=f"-march={target}").stdout
+    )
+
+
+def test_built_by_zigs_clang():
+    optional("ziglang")
+    assert "zig" in python("-m", "tests.comparison", "cpu", PATH="", CC="").stdout
+
+
+def test_without_a_compiler_auto_warns_once_and_cpu_fails():
+    done = python(
+        "-W", "always", "-c", LINEAR, "auto", CC="no-such-compiler", CUDA_VISIBLE_DEVICES=""
+    )
+    assert done.stdout == "numpy 13.0\n"
+    assert done.stderr.count("using the numpy backend") == 1 and "install gcc" in done.stderr
+    done = python("-c", LINEAR, "cpu", check=False, CC="no-such-compiler")
+    assert done.returncode == 1 and "needs a C compiler" in done.stderr
+
+
+def test_cache_survives_two_first_uses_and_damage(tmp_path):
+    def use(_=None):
+        return python("-c", LINEAR, "cpu", GPUNEWTON_CACHE=str(tmp_path)).stdout
+
+    with ThreadPoolExecutor() as pool:
+        assert list(pool.map(use, range(2))) == ["cpu 13.0\n"] * 2
+    first, *others = sorted(tmp_path.glob("*.so"))
+    stamps = [path.stat().st_mtime_ns for path in others]
+    first.write_bytes(first.read_bytes()[:5000])
+    assert use() == "cpu 13.0\n"
+    assert others and stamps == [path.stat().st_mtime_ns for path in others]
+
+
+def gradient_and_product():
+    f = problem("cpu", "float32", count=500)
+    return np.concatenate(
+        [f.value_and_gradient(NET.init())[1], f.gauss_newton(NET.init()) @ NET.init(1)]
+    )
+
+
+def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
+    results = []
+    for threads in (1, 2, 7):
+        monkeypatch.setattr(machine, "thread_count", lambda _, count=threads: count)
+        results.append(gradient_and_product())
+    assert np.array_equal(results[0], results[1]) and np.array_equal(results[0], results[2])
+
+
+def test_one_objective_serves_several_python_threads():
+    f = problem("cpu", count=300)
+    points = [NET.init(seed) for seed in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(f.value_and_gradient, points))
+    assert all(
+        np.array_equal(g, f.value_and_gradient(p)[1])
+        for p, (_, g) in zip(points, found, strict=True)
+    )
+
+
+def test_works_after_a_fork():
+    expected = gradient_and_product()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert np.array_equal(pool.apply_async(gradient_and_product).get(60), expected)
+
+
+@pytest.mark.parametrize(
+    ("allowed", "variable", "ranks", "expected"),
+    [
+        (8, "", 1, 8),
+        (3, "", 1, 3),
+        (8, "2", 1, 2),
+        (2, "6", 1, 2),
+        (8, "4,2", 1, 4),
+        (8, "x", 1, 8),
+        (8, "", 4, 2),
+    ],
+)
+def test_thread_count(monkeypatch, allowed, variable, ranks, expected):
+    monkeypatch.setattr(os, "cpu_count", lambda: 8)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(allowed)), raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", variable)
+    assert machine.thread_count(ranks) == expected

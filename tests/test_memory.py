@@ -1,0 +1,115 @@
+"""What is allocated, counted exactly by tracemalloc or by the emulated GPU."""
+
+import json
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import gpunewton as gn
+from gpunewton.cli import main
+from gpunewton.memory import Layout, MemoryModel
+
+from .helpers import NET, bars, classifier, problem
+
+CNN3 = gn.Network.preset("cnn3", (28, 28, 1))
+
+
+def peak_of(job):
+    tracemalloc.start()
+    try:
+        job()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def digits(count):
+    return np.random.default_rng(0).integers(0, 256, (count, 28, 28), dtype=np.uint8), np.arange(
+        count
+    ) % 10
+
+
+@pytest.mark.parametrize("name", ["numpy", "cpu"])
+def test_working_memory_does_not_grow_with_the_data(name):
+    peaks = []
+    for count in (5000, 20000):
+        f = problem(name, count=count)
+        peaks.append(peak_of(lambda f=f: f.value_and_gradient(NET.init())))
+    assert peaks[1] < 1.1 * peaks[0]
+
+
+@pytest.mark.parametrize(("name", "limit"), [("cpu", 20e6), ("cpu", 40e6), ("numpy", 20e6)])
+def test_memory_limit_holds(name, limit):
+    X, y = digits(300 if name == "cpu" else 60)
+    model = gn.Classifier("cnn3", gn.Newton(1, 1.0, 1), backend=name, memory_limit=limit)
+    assert peak_of(lambda: model.fit(X, y)) < limit
+    assert peak_of(lambda: model.set_params(memory_limit=None).fit(X, y)) > limit
+
+
+def test_a_hopeless_limit_says_what_is_needed():
+    with pytest.raises(MemoryError, match=r"memory_limit=1.0 kB is too little.*needs"):
+        problem(memory_limit="1kB")
+
+
+def test_stored_gives_way_to_free_with_a_warning():
+    f = gn.Objective(CNN3, *digits(300), backend="cpu", memory_limit="40MB")
+    with pytest.warns(RuntimeWarning, match="does not fit"):
+        assert f.gauss_newton(CNN3.init(), jacobian="stored").jacobian == "free"
+
+
+def test_auto_stores_for_few_classes_and_not_for_many():
+    backend = gn.backends.select("numpy", "float32")
+    for classes, expected in ((10, "stored"), (1000, "free")):
+        model = MemoryModel(gn.Network.preset("cnn3", (28, 28, 1), classes), backend)
+        assert next(model.layouts(10, "auto")).jacobian == expected
+
+
+def test_the_jacobian_is_far_smaller_than_the_papers():
+    f = gn.Objective(CNN3, *digits(1), backend="cpu")
+    papers = 4 * 10 * (28 * 28 * 32 + 14 * 14 * 64 + 7 * 7 * 64)
+    assert f.memory.kept_bytes(Layout("stored", "inputs")) < papers / 6
+
+
+def test_memory_is_flat_across_iterations():
+    X, y = bars(600)
+    held = []
+    peak_of(
+        lambda: classifier(8).fit(
+            X, y, callback=lambda _: held.append(tracemalloc.get_traced_memory()[0])
+        )
+    )
+    assert held[-1] - held[1] < 50_000
+
+
+def test_mapped_bytes_are_not_copied(tmp_path):
+    X, y = bars(3)
+    np.save(tmp_path / "X.npy", np.tile(X, (100_000, 1, 1)))
+    X, y = np.load(tmp_path / "X.npy", mmap_mode="r"), np.tile(y, 100_000).astype(np.uint8)
+    model = classifier(solver=gn.Newton(1, 50, 2))
+    assert peak_of(lambda: model.fit(X, y)) < X.nbytes
+
+
+def planned(capsys, *arguments):
+    assert main(["plan", "--json", *arguments]) == 0
+    return json.loads(capsys.readouterr().out)["bytes"]
+
+
+@pytest.mark.parametrize("jacobian", ["stored", "free"])
+@pytest.mark.parametrize("name", ["numpy", "cpu"])
+def test_plan_is_within_a_quarter_of_the_peak(capsys, name, jacobian):
+    parts = planned(
+        capsys, "--images", "200", "--sample", "150", "--backend", name, "--jacobian", jacobian
+    )
+    model = gn.Classifier("cnn3", gn.Newton(1, 150, 1, jacobian=jacobian), backend=name)
+    peak = peak_of(lambda: model.fit(*digits(200)))
+    assert sum(parts.values()) - parts["already in use"] == pytest.approx(peak, rel=0.25)
+
+
+@pytest.mark.parametrize("jacobian", ["stored", "free"])
+def test_plan_is_within_a_quarter_of_the_peak_on_the_gpu(capsys, machine, jacobian):
+    parts = planned(
+        capsys, "--images", "24", "--sample", "16", "--backend", "cuda", "--jacobian", jacobian
+    )
+    gn.Classifier("cnn3", gn.Newton(1, 16, 1, jacobian=jacobian), backend="cuda").fit(*digits(24))
+    assert sum(parts.values()) == pytest.approx(machine.peak, rel=0.25)

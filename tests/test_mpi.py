@@ -1,0 +1,83 @@
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpunewton as gn
+
+from .data.writers import image_folder
+from .helpers import CONFIG, assert_close, bars, optional, python
+from .test_model_files import interrupt_after
+
+
+def mpiexec(ranks, *arguments, check=True):
+    optional("mpi4py")
+    return python(
+        *arguments, check=check, launcher=[Path(sys.executable).with_name("mpiexec"), "-n", ranks]
+    )
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("backend", ["cpu", "cuda"])
+def test_ranks_agree_with_one_process(ranks, backend):
+    assert mpiexec(ranks, "-m", "tests.mpi_program", backend).stdout.count("finished") == ranks
+
+
+@pytest.mark.parametrize(
+    ("how", "message"), [("raise", "trouble on one rank"), ("exit", "rank 1"), ("kill", "Killed")]
+)
+def test_one_ranks_end_ends_the_job(how, message):
+    done = mpiexec(2, "-m", "tests.mpi_program", how, check=False)
+    assert (
+        done.returncode != 0
+        and message in done.stdout + done.stderr
+        and "finished" not in done.stdout
+    )
+
+
+@pytest.fixture
+def train(tmp_path):
+    image_folder(tmp_path / "photos", *bars(30))
+    (tmp_path / "net").write_text(CONFIG)
+    paths = [tmp_path / "photos", "--net", tmp_path / "net", "--out", tmp_path / "model"]
+    return [
+        "-m",
+        "gpunewton",
+        "train",
+        *paths,
+        *["--max-iter", "4", "--sample", "6", "--cg-max-iter", "4", "--dtype", "float64"],
+    ]
+
+
+def test_the_command_resumes_on_another_number_of_ranks(train, tmp_path):
+    data = gn.read_dataset(tmp_path / "photos")
+    net = gn.io.network_file.parse_config(CONFIG)
+    model = gn.Classifier(net, gn.Newton(4, 6, 4), dtype="float64")
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(*data, checkpoint=tmp_path / "model.checkpoint", callback=interrupt_after(2))
+    done = mpiexec(3, *train, "--resume", "--test", tmp_path / "photos")
+    assert done.stderr.count("iter ") == 2 and done.stdout.count("saved") == 1
+    assert_close(gn.load(tmp_path / "model").theta_, model.fit(*data).theta_, 1e-9)
+    assert f"test accuracy: {model.score(*data):.2%}" in done.stdout
+
+
+def test_a_bad_file_on_one_rank_is_reported_once(train, tmp_path):
+    (tmp_path / "photos/2/029.png").write_bytes(b"")
+    done = mpiexec(2, *train, "--shape", 8, 8, 1, check=False)
+    assert (
+        done.returncode != 0
+        and done.stderr.count("029.png") == 1
+        and "Traceback" not in done.stderr
+    )
+
+
+def test_each_rank_reads_its_own_part(tmp_path):
+    X, y = bars(10)
+    np.savez(tmp_path / "data.npz", X=X, y=y)
+    parts = [
+        gn.io.datasets.read(tmp_path / "data.npz", gn.io.datasets.Request(part=(k, 3)))
+        for k in range(3)
+    ]
+    assert np.array_equal(np.concatenate([part.X for part in parts])[..., 0], X)
+    assert all(part.X.flags.owndata for part in parts)
