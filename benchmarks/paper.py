@@ -1,0 +1,69 @@
+"""The experiment of Wang, Tan and Lin: 100 Newton iterations at the paper's settings.
+
+    python -m benchmarks.paper mnist FOLDER --net cnn3
+
+FOLDER holds the data set as it is distributed, with both splits. Nothing is chosen by the test
+set: it is read once, after the last iteration.
+"""
+
+from __future__ import annotations
+
+import argparse
+import resource
+import sys
+from pathlib import Path
+
+import gpunewton as gn
+
+# Test accuracy in percent, from the paper's table of results.
+PAPER = {
+    "mnist": {"cnn3": 99.28, "cnn5": 99.45},
+    "svhn": {"cnn3": 92.72, "cnn5": 94.14},
+    "cifar10": {"cnn3": 78.52, "cnn5": 79.72},
+    "smallnorb": {"cnn3": 95.01, "cnn5": 95.55},
+}
+TRAINING_SHAPES = {
+    "mnist": (60_000, 28, 28, 1),
+    "svhn": (73_257, 32, 32, 3),
+    "cifar10": (50_000, 32, 32, 3),
+    "smallnorb": (24_300, 32, 32, 2),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Run the paper's experiment on one data set.")
+    parser.add_argument("name", choices=PAPER)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--net", choices=["cnn3", "cnn5"], default="cnn3")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--max-iter", type=int, default=100)
+    parser.add_argument("--backend", default="auto")
+    parser.add_argument(
+        "--checkpoint", type=Path, help="resume from this file, and keep it current"
+    )
+    args = parser.parse_args()
+
+    pool = 3 if args.name == "smallnorb" else 1
+    train = gn.read_dataset(args.folder, split="train", pool=pool)
+    if train.X.shape != TRAINING_SHAPES[args.name]:
+        sys.exit(
+            f"{args.folder} holds {train.X.shape}, not the paper's {TRAINING_SHAPES[args.name]}"
+        )
+    solver = gn.Newton(max_iter=args.max_iter)
+    model = gn.Classifier(args.net, solver, backend=args.backend, seed=args.seed, verbose=True)
+    model.fit(train.X, train.y, checkpoint=args.checkpoint, resume=args.checkpoint is not None)
+    test = gn.read_dataset(args.folder, split="test", pool=pool)
+
+    history, usage = model.history_, resource.getrusage(resource.RUSAGE_SELF)
+    print(
+        f"{args.name} {args.net}, seed {args.seed}: {100 * model.score(test.X, test.y):.2f}% "
+        f"(the paper: {PAPER[args.name][args.net]:.2f}%)\n"
+        f"{len(history)} iterations, {sum(record.cg_iterations for record in history)} CG steps, "
+        f"{sum(record.seconds for record in history) / 60:.1f} minutes; this process took "
+        f"{(usage.ru_utime + usage.ru_stime) / 60:.1f} core-minutes and "
+        f"{usage.ru_maxrss / 1e6:.2f} GB"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,179 @@
+"""How time and memory change with threads, instruction set, images and ranks.
+
+    python -m benchmarks.scaling [threads avx2 startup images memory ranks]
+
+Whatever is compared is run in turns, and the least time of each is taken.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import resource
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import gpunewton as gn
+from gpunewton.cli.demo import DATA
+
+from . import common
+
+ROUNDS = 5
+
+
+def _in_turns(jobs: dict[object, common.Job], rounds: int = ROUNDS) -> list[float]:
+    return np.min(
+        [[common.seconds(job) for job in jobs.values()] for _ in range(rounds)], axis=0
+    ).tolist()
+
+
+def _cnn3(images: int, backend: str = "cpu") -> dict[str, common.Job]:
+    f, _ = common.random_problem("cnn3", (28, 28, 1), images, backend)
+    return common.our_jobs(f, f.net.init())
+
+
+def threads() -> None:
+    for name, job in list(_cnn3(3000).items())[:3]:
+        one, two = _in_turns(
+            {n: lambda n=n, job=job: (os.environ.update(OMP_NUM_THREADS=n), job()) for n in "12"},
+            10,
+        )
+        print(f"two threads over one, {name}: {one / two:.2f}x")
+    del os.environ["OMP_NUM_THREADS"]
+
+
+def avx2() -> None:
+    os.environ["GPUNEWTON_CFLAGS"] = "-march=x86-64-v3"
+    ours, plain = _in_turns({name: _cnn3(500, name)["product"] for name in ("cpu", "numpy")})
+    del os.environ["GPUNEWTON_CFLAGS"]
+    print(f"AVX2 build over numpy, product: {plain / ours:.1f}x")
+
+
+def startup() -> None:
+    def fresh(code: str, cache: str) -> float:
+        return common.seconds(
+            lambda: common.run_json(
+                "-c", f"{code}; print(0)", env=os.environ | {"GPUNEWTON_CACHE": cache}
+            )
+        )
+
+    for name in ("cnn3", "cnn5"):
+        use = (
+            f"import gpunewton as gn; net = gn.Network.preset('{name}', (28, 28, 1)); "
+            "gn.Objective(net, [[[0] * 28] * 28], [0], "
+            "backend='cpu').gauss_newton(net.init()) @ net.init()"
+        )
+        with tempfile.TemporaryDirectory() as cache:
+            print(
+                f"{name}, whole process: first use {fresh(use, cache):.1f} s, later "
+                f"{min(fresh(use, cache) for _ in range(3)):.2f} s"
+            )
+    timed = "import time; t = time.perf_counter(); import gpunewton; print(time.perf_counter() - t)"
+    print(f"import gpunewton: {min(common.run_json('-c', timed) for _ in range(ROUNDS)):.2f} s")
+
+
+def images() -> None:
+    problems = [
+        common.random_problem("cnn3", (28, 28, 1), count, "cpu")[0] for count in (3000, 30000)
+    ]
+    theta = problems[0].net.init()
+    # Ten small runs against one large, so that both meet the same noise.
+    small, large = _in_turns(
+        {
+            k: lambda f=f, k=k: [f.value_and_gradient(theta) for _ in range(k)]
+            for f, k in zip(problems, (10, 1), strict=True)
+        },
+        3,
+    )
+    print(f"gradient of ten times the images: {10 * large / small:.1f}x the time")
+
+
+def _train(name: str, side: str, channels: str, count: str, limit: str) -> None:
+    X = np.random.default_rng(0).integers(
+        0, 256, (int(count), int(side), int(side), int(channels)), np.uint8
+    )
+    model = gn.Classifier(
+        name, gn.Newton(1, cg_max_iter=2), backend="cpu", memory_limit=limit or None
+    )
+    model.fit(X, np.arange(len(X)) % 10)
+    print(json.dumps({"peak": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}))
+
+
+def memory() -> None:
+    for name, side, channels, count, limit in (
+        ("cnn3", 28, 1, 60000, ""),
+        ("cnn3", 28, 1, 60000, "300MB"),
+        ("cnn5", 32, 3, 50000, ""),
+    ):
+        options = [
+            "--net",
+            name,
+            "--shape",
+            side,
+            side,
+            channels,
+            "--images",
+            count,
+            "--backend",
+            "cpu",
+            "--json",
+        ]
+        plan = common.run_json(
+            "-m", "gpunewton", "plan", *options, *["--memory-limit", limit] * bool(limit)
+        )
+        peak = common.run_json(
+            "-m", "benchmarks.scaling", "_train", name, side, channels, count, limit
+        )["peak"]
+        print(
+            f"{name}, {count} of {side}x{side}x{channels}, limit {limit or 'none'}: "
+            f"peak {peak / 1e6:.0f} MB, planned {plan['peak_bytes'] / 1e6:.0f} MB"
+        )
+
+
+def _iterate(source: str) -> None:
+    from mpi4py import MPI
+
+    comm, (X, y) = MPI.COMM_WORLD, gn.read_dataset(source)
+    parts = (np.array_split(values, comm.size)[comm.rank] for values in (X, y))
+    solver = gn.Newton(2, cg_max_iter=15, cg_tolerance=0)  # the same work on any number of ranks
+    history = gn.Classifier("cnn3", solver, backend="cpu", comm=comm).fit(*parts).history_
+    if comm.rank == 0:
+        print(json.dumps({"seconds": min(record.seconds for record in history)}))
+
+
+def ranks() -> None:
+    source, mpiexec = os.environ.get("DATA", DATA), Path(sys.executable).with_name("mpiexec")
+    times = [
+        [
+            common.run_json(
+                "-m",
+                "benchmarks.scaling",
+                "_iterate",
+                source,
+                launcher=(mpiexec, "-n", n),
+                env=os.environ | {"OMP_NUM_THREADS": "1"},
+            )["seconds"]
+            for n in (1, 2)
+        ]
+        for _ in range(2)
+    ]
+    one, two = np.min(times, axis=0)
+    print(
+        f"a Newton iteration on {Path(source).name}: one rank {one:.1f} s, two "
+        f"{two:.1f} s, {one / two:.2f}x"
+    )
+
+
+PARTS = {part.__name__: part for part in (threads, avx2, startup, images, memory, ranks)}
+CHILDREN = {child.__name__: child for child in (_train, _iterate)}
+
+if __name__ == "__main__":
+    if sys.argv[1:2] and sys.argv[1] in CHILDREN:
+        CHILDREN[sys.argv[1]](*sys.argv[2:])
+    else:
+        print(common.hardware("cpu"))
+        for part in sys.argv[1:] or PARTS:
+            PARTS[part]()

@@ -1,0 +1,134 @@
+"""Test accuracy against seconds of training, for each solver and for PyTorch's Adam, on cnn3.
+
+    python -m benchmarks.solvers FOLDER --plot FILE
+    python -m benchmarks.solvers FOLDER --runs kfac:3 torch:4 --seeds 0 1 2
+
+FOLDER holds a data set with both splits. A run is solver:epochs, or newton:iterations. Our times
+are all of `fit`, with SGD's search for its rate. PyTorch's are its training loop alone.
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import gpunewton as gn
+from gpunewton.io.readers.base import Dataset
+
+from . import common
+
+RUNS = "kfac:1 torch:1 kfac:3 torch:4 kfac:8 sgd:1 newton:12"
+NAMES = {
+    "newton": "Newton",
+    "kfac": "K-FAC",
+    "sgd": "SGD, with its search",
+    "adam": "Adam",
+    "torch": "PyTorch, tuned Adam",
+}
+SOLVERS = {"kfac": gn.KFAC, "sgd": gn.SGD, "adam": gn.Adam}
+Points = dict[int, tuple[float, float]]  # seconds and accuracy, by epochs or iterations
+
+
+def _torch(
+    epochs: int, seed: int, train: Dataset, test: Dataset, args: argparse.Namespace
+) -> Points:
+    if args.peer:
+        found = common.run_json(args.peer, args.folder, "--epochs", epochs, "--seed", seed)
+        return {epochs: (found["seconds"], found["accuracy"])}
+    from .torch_peer import TorchPeer
+
+    net, mean = (
+        gn.Network.preset("cnn3", train.X.shape[1:], train.y.max() + 1),
+        train.X.mean(axis=0, dtype=np.float32),
+    )
+    peer = TorchPeer(net, net.init(seed), "cuda" if args.backend == "cuda" else "cpu")
+    seconds = peer.train_by_adam((train.X - mean) / 255, train.y, epochs, seed)
+    outputs = gn.Objective(net, (test.X - mean) / 255, test.y, backend="cpu").outputs(
+        peer.theta(peer.parameters)
+    )
+    return {epochs: (seconds, 100 * np.mean(outputs.argmax(axis=1) == test.y))}
+
+
+def _ours(name: str, length: int, seed: int, train: Dataset, test: Dataset, backend: str) -> Points:
+    """Newton has no schedule, so its earlier iterates are shorter runs."""
+    solver = gn.Newton(length) if name == "newton" else SOLVERS[name](epochs=length)
+    model, iterates, start = (
+        gn.Classifier("cnn3", solver, backend=backend, seed=seed),
+        [],
+        time.perf_counter(),
+    )
+    model.fit(
+        *train, callback=lambda result: iterates.append((time.perf_counter() - start, result.theta))
+    )
+    points = {length: (time.perf_counter() - start, 100 * model.score(*test))}
+    for count in range(2, len(iterates), 2) if name == "newton" else ():
+        seconds, theta = iterates[count - 1]
+        model.model_ = replace(model.model_, theta=theta)
+        points[count] = (seconds, 100 * model.score(*test))
+    return points
+
+
+def plot(means: dict[str, Points], title: str, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for name, points in means.items():
+        axes.plot(
+            *zip(*(points[length] for length in sorted(points)), strict=True),
+            "o-",
+            label=NAMES[name],
+        )
+    best = max(accuracy for points in means.values() for _, accuracy in points.values())
+    axes.set(
+        xlabel="seconds of training",
+        ylabel="test accuracy, %",
+        title=title,
+        ylim=(best - 20, best + 1),
+    )
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Compare the solvers' accuracy against time.")
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--runs", nargs="+", default=RUNS.split())
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
+    parser.add_argument("--backend", default="cpu")
+    parser.add_argument(
+        "--peer", type=Path, help="a script that trains in PyTorch, in place of ours"
+    )
+    parser.add_argument("--plot", type=Path)
+    args = parser.parse_args()
+
+    train, test = (gn.read_dataset(args.folder, split) for split in ("train", "test"))
+    print(common.hardware(args.backend))
+    found: dict[tuple[str, int], list[tuple[float, float]]] = defaultdict(list)
+    for seed in args.seeds:
+        for name, length in (run.split(":") for run in args.runs):
+            problem = int(length), seed, train, test
+            points = (
+                _torch(*problem, args) if name == "torch" else _ours(name, *problem, args.backend)
+            )
+            for count, (seconds, accuracy) in sorted(points.items()):
+                found[name, count].append((seconds, accuracy))
+                print(
+                    f"{name}:{count}, seed {seed}: {accuracy:.2f}% in {seconds:.1f} s", flush=True
+                )
+    means: dict[str, Points] = defaultdict(dict)
+    for (name, count), results in found.items():
+        seconds, accuracy = means[name][count] = tuple(np.mean(results, axis=0))
+        print(f"| {NAMES[name]} | {count} | {accuracy:.2f}% | {seconds:.0f} s |")
+    if args.plot:
+        plot(means, f"cnn3 on {args.folder.name}", args.plot)
+
+
+if __name__ == "__main__":
+    main()

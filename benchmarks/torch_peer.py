@@ -1,0 +1,136 @@
+"""The same work in PyTorch, at its best: channels-last, pooling before ReLU, and one forward pass
+kept for all products."""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+import torch
+from torch.nn import functional
+
+import gpunewton as gn
+from gpunewton.network import Stage
+
+from .common import Job
+
+BATCH_SIZES = {"cpu": (50, 125, 500), "cuda": (500, 3000)}
+
+
+def _tensors(net: gn.Network, vector: np.ndarray, device: str) -> list[list[torch.Tensor]]:
+    layers = [
+        [torch.tensor(part, dtype=torch.float32, device=device) for part in pair]
+        for pair in net.unpack(vector)
+    ]
+    return [[w.movedim(3, 1) if w.ndim == 4 else w, b] for w, b in layers]
+
+
+def _affine(
+    stage: Stage, x: torch.Tensor, weights: torch.Tensor, bias: torch.Tensor | None = None
+) -> torch.Tensor:
+    if not stage.dense:
+        return functional.conv2d(x, weights, bias, stage.stride, stage.pad)
+    return functional.linear(x.movedim(1, 3).flatten(1) if x.ndim == 4 else x, weights, bias)
+
+
+def _at(places: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+    """Gathered in channels-last order, which keeps that layout for the next convolution."""
+    count, channels, height, width = places.shape
+    rows = [t.movedim(1, 3).reshape(count, -1, channels) for t in (x, places)]
+    return torch.gather(rows[0], 1, rows[1]).view(count, height, width, channels).movedim(3, 1)
+
+
+class TorchPeer:
+    def __init__(self, net: gn.Network, theta: np.ndarray, device: str = "cpu") -> None:
+        torch.backends.cudnn.benchmark = True
+        torch.backends.cudnn.allow_tf32 = False  # full float32, as ours
+        self.net, self.device = net, device
+        self.layers = _tensors(net, theta, device)
+        self.parameters = [part.requires_grad_() for pair in self.layers for part in pair]
+
+    def images(self, X: np.ndarray) -> torch.Tensor:
+        return torch.tensor(X, dtype=torch.float32, device=self.device).movedim(3, 1)
+
+    def forward(self, x: torch.Tensor, kept: list | None = None) -> torch.Tensor:
+        for stage, pair in zip(self.net.stages, self.layers, strict=True):
+            inputs, places, x = x.detach(), None, _affine(stage, x, *pair)
+            if stage.pool > 1:
+                x, places = functional.max_pool2d(x, stage.pool, return_indices=True)
+            if kept is not None:
+                kept.append((inputs, places, x > 0 if stage.relu else None))
+            x = x.relu_() if stage.relu else x
+        return x
+
+    @torch.no_grad()
+    def _jvp(self, kept: list, direction: list[list[torch.Tensor]]) -> torch.Tensor:
+        moved = None
+        for stage, (weights, _), step, (inputs, places, live) in zip(
+            self.net.stages, self.layers, direction, kept, strict=True
+        ):
+            own = _affine(stage, inputs, *step)
+            moved = own if moved is None else own.add_(_affine(stage, moved, weights))
+            moved = moved if places is None else _at(places, moved)
+            moved = moved if live is None else moved.mul_(live)
+        return moved
+
+    def jobs(self, X: np.ndarray, v: np.ndarray, batch_size: int) -> dict[str, Job]:
+        batches, direction = self.images(X).split(batch_size), _tensors(self.net, v, self.device)
+        tapes: list[list] = [[] for _ in batches]
+        outputs = [self.forward(x, tape) for x, tape in zip(batches, tapes, strict=True)]
+
+        @torch.no_grad()
+        def loss() -> list:
+            return [self.forward(x).square().sum() for x in batches]
+
+        def gradient() -> list:
+            return [
+                torch.autograd.grad(self.forward(x).square().sum(), self.parameters)
+                for x in batches
+            ]
+
+        def product() -> list:
+            return [
+                torch.autograd.grad(
+                    z, self.parameters, 2 * self._jvp(tape, direction), retain_graph=True
+                )
+                for z, tape in zip(outputs, tapes, strict=True)
+            ]
+
+        wait = torch.cuda.synchronize if self.device == "cuda" else lambda: None
+        return {
+            job.__name__: lambda job=job: (job(), wait())[0] for job in (loss, gradient, product)
+        }
+
+    def theta(self, parts: list[torch.Tensor]) -> np.ndarray:
+        flat = [(p.movedim(1, 3) if p.ndim == 4 else p).flatten() for p in parts]
+        return torch.cat(flat).detach().cpu().numpy()
+
+    def train_by_adam(self, X: np.ndarray, y: np.ndarray, epochs: int, seed: int) -> float:
+        """Cross-entropy, batches of 64, and a one-cycle schedule with a hand-picked peak of 0.005.
+
+        Returns the seconds that it took.
+        """
+        torch.manual_seed(seed)
+        images, labels = self.images(X), torch.tensor(y, device=self.device)
+        adam = torch.optim.Adam(self.parameters, fused=True)
+        steps = epochs * -(-len(X) // 64)
+        cycle = torch.optim.lr_scheduler.OneCycleLR(
+            adam, 5e-3, steps, pct_start=0.2, anneal_strategy="linear"
+        )
+        start = time.perf_counter()
+        for _ in range(epochs):
+            for rows in torch.randperm(len(X), device=self.device).split(64):
+                functional.cross_entropy(self.forward(images[rows]), labels[rows]).backward()
+                adam.step(), adam.zero_grad(), cycle.step()
+        self.parameters[0].sum().item()
+        return time.perf_counter() - start
+
+
+def check_agreement(name: str, shape: tuple[int, int, int], device: str) -> None:
+    """A time means nothing unless both sides compute the same product."""
+    net = gn.Network.preset(name, shape)
+    X, theta, v = np.random.default_rng(0).standard_normal((2, *shape)), net.init(0), net.init(1)
+    ours = gn.Objective(net, X, [0, 1], C=np.inf, backend="numpy").gauss_newton(theta) @ v
+    peer = TorchPeer(net, theta, device)
+    theirs = peer.theta(peer.jobs(X, v, 2)["product"]()[0]) / len(X)
+    np.testing.assert_allclose(theirs, ours, atol=1e-3 * np.abs(ours).max())

@@ -1,0 +1,126 @@
+"""Microseconds an image for gpunewton and PyTorch, taken in turns, and their ratios.
+
+    python -m benchmarks.versus_torch [--trained] [--backend cuda] [--plot FILE]
+
+Each time is the least of all rounds, and for PyTorch of all batch sizes too.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+import gpunewton as gn
+from gpunewton.cli.demo import DATA
+
+from . import common
+from .torch_peer import BATCH_SIZES, TorchPeer, check_agreement
+
+# Each of our jobs, and the one of PyTorch's that it is set against.
+AGAINST = {
+    "loss": "loss",
+    "gradient": "gradient",
+    "product": "product",
+    "free": "product",
+    "jacobian": "product",
+}
+Times = dict[str, float]
+
+
+def _trained(
+    name: str, shape: common.Shape, images: int, backend: str
+) -> tuple[gn.Objective, np.ndarray, np.ndarray]:
+    """Weights after two epochs on the demo's images, which are stretched to the shape."""
+    X, y = gn.read_dataset(DATA)
+    rows, columns = (np.arange(side) * 28 // side for side in shape[:2])
+    X = np.repeat(X[:, rows][:, :, columns], shape[2], axis=3).astype(np.float32) / 255
+    X -= X.mean(axis=0)
+    model = gn.Classifier(name, gn.KFAC(2), preprocess="none", backend=backend).fit(X, y)
+    return (
+        gn.Objective(model.network_, X[:images], y[:images], backend=backend),
+        X[:images],
+        model.theta_,
+    )
+
+
+def measure(name: str, shape: common.Shape, args: argparse.Namespace) -> tuple[Times, Times]:
+    device = "cuda" if args.backend == "cuda" else "cpu"
+    check_agreement(name, shape, device)
+    if args.trained:
+        f, X, theta = _trained(name, shape, args.images, args.backend)
+    else:
+        f, X = common.random_problem(name, shape, args.images, args.backend)
+        theta = f.net.init(0)
+    ours, theirs = defaultdict(lambda: math.inf), defaultdict(lambda: math.inf)
+
+    def take(best: Times, jobs: dict[str, common.Job]) -> None:
+        for job, work in jobs.items():
+            best[job] = min(best[job], 1e6 * common.seconds(work) / len(X))
+
+    own, peer = common.our_jobs(f, theta), TorchPeer(f.net, theta, device)
+    for _ in range(args.rounds):
+        if args.peer:
+            take(ours, own)
+            options = ["--net", name, "--shape", *shape, "--samples", len(X), "--repeats", 1]
+            for job, micros in common.run_json(args.peer, "torch", *options).items():
+                theirs[job] = min(theirs[job], micros)
+            take(ours, own)
+            continue
+        for size in BATCH_SIZES[device]:
+            take(theirs, peer.jobs(X, f.net.init(1), size))
+            take(ours, own)
+    return ours, theirs
+
+
+def plot(results: dict[str, tuple[Times, Times]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 2.8), layout="constrained")
+    jobs, places = ("loss", "gradient", "product"), np.arange(3)
+    for axes, (case, (ours, theirs)) in zip(
+        figure.subplots(1, len(results), squeeze=False)[0], results.items(), strict=True
+    ):
+        axes.bar(places - 0.2, [theirs[job] for job in jobs], 0.4, color="0.7", label="PyTorch")
+        bars = axes.bar(
+            places + 0.2, [ours[job] for job in jobs], 0.4, color="C0", label="gpunewton"
+        )
+        axes.bar_label(bars, [f"{theirs[job] / ours[job]:.1f}x" for job in jobs])
+        axes.set(title=case, xticks=places, xticklabels=jobs)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.axes[0].set_ylabel("µs an image")
+    figure.axes[0].legend(frameon=False, loc="upper left")
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Time gpunewton against PyTorch.")
+    parser.add_argument("--backend", default="cpu")
+    parser.add_argument("--images", type=int, default=3000)
+    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--trained", action="store_true", help="trained weights on real images")
+    parser.add_argument("--case", nargs=4, action="append", metavar=("NET", "H", "W", "C"))
+    parser.add_argument("--peer", type=Path, help="a script that times PyTorch, in place of ours")
+    parser.add_argument("--plot", type=Path)
+    args = parser.parse_args()
+
+    print(common.hardware(args.backend), "\n\n| network, input |", " | ".join(AGAINST), "|")
+    print("| --- " * 6 + "|")
+    results = {}
+    for name, shape in [(n, tuple(map(int, s))) for n, *s in args.case or []] or common.CASES:
+        case = f"{name}, {'x'.join(map(str, shape))}"
+        ours, theirs = results[case] = measure(name, shape, args)
+        cells = (
+            f"{theirs[b]:.0f} / {ours[a]:.0f} = {theirs[b] / ours[a]:.2f}x"
+            for a, b in AGAINST.items()
+        )
+        print(f"| {case} |", " | ".join(cells), "|", flush=True)
+    if args.plot:
+        plot(results, args.plot)
+
+
+if __name__ == "__main__":
+    main()
