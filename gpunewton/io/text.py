@@ -27,3 +27,11 @@ def decode(content: bytes) -> str:
 
 def looks_like_text(head: bytes) -> bool:
     return not any(ord(character) < 9 or 13 < ord(character) < 26 for character in decode(head))
+
+
+def parse_number(cell: str) -> float | None:
+    """With a decimal point or a decimal comma."""
+    try:
+        return None if "_" in cell else float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        return None

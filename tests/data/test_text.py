@@ -87,6 +87,7 @@ def test_no_labels_ids_and_shapes_in_headers(read):
     assert read("9,8,7,6,5,4\n").X.ravel().tolist() == [9, 8, 7, 6, 5, 4]
     X, y = read(",0,1,2,3,4,5,label\n0,9,8,7,6,5,4,007\n")
     assert (X.ravel().tolist(), y.tolist()) == ([9, 8, 7, 6, 5, 4], ["007"])
+    assert read("p1,p10,p2,p3,p4,p5,y\n9,4,8,7,6,5,1\n").X.ravel().tolist() == [9, 8, 7, 6, 5, 4]
     assert read("label,1x1,1x2,2x1,2x2\n7,1,2,3,4\n", shape=None).X.shape == (1, 2, 2, 1)
 
 
@@ -107,6 +108,8 @@ GOOD = "label,a,b,c,d,e,f\n1,9,8,7,6,5,4\n"
         (GOOD, {"shape": (1, 2, 3)}, "--channel-order"),
         (GOOD, {"shape": (2, 2)}, "7 columns"),
         ("1,9,8,7,6,5,2\n2,9,8,7,6,5,1\n", {}, "--label-column"),
+        ("n/a,9,8,7,6,5,2\n70,9,8,7,6,5,1\n200,9,8,7,6,5,1\n", {}, "--label-column"),
+        (GOOD + "Total,9,8,7,6,5,4\n", {}, "line 3 is a row of totals"),
         (GOOD + "1,9,8\n", {}, "line 3 has 3 cells"),
         (GOOD + "1,9,x,7,6,5,4\n", {}, "line 3: 'x' is not a number"),
         (GOOD + "1,9,,7,6,5,4\n", {}, "line 3: '' is not a number"),

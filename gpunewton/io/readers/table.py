@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..text import UNREADABLE, decode
+from ..text import UNREADABLE, decode, parse_number
+from . import label_column
 from .base import Dataset, Request, narrow, rows_to_images
 from .files import File
 
-_LABEL_NAMES = {"label", "labels", "class", "target", "y", "category", "digit"}
 _ID_NAMES = {"", "id", "imageid", "image_id", "index", "unnamed: 0", "filename"}
 _SAMPLE_ROWS = 50
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -26,13 +26,6 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 class Row(NamedTuple):
     line: int
     cells: list[str]
-
-
-def _number(cell: str) -> float | None:
-    try:
-        return None if "_" in cell else float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
-    except ValueError:
-        return None
 
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
@@ -65,12 +58,14 @@ def _layout(lines: list[str]) -> tuple[str, int]:
 
 
 def _mostly_numbers(cells: list[str]) -> bool:
-    return 2 * sum(_number(cell) is not None for cell in cells) >= len(cells)
+    return 2 * sum(parse_number(cell) is not None for cell in cells) >= len(cells)
 
 
 def _is_header(cells: list[str]) -> bool:
-    inner = [_number(cell) for cell in cells[1:-1]]
-    named = any(cell.strip().lower() in _LABEL_NAMES - {"y"} for cell in (cells[0], cells[-1]))
+    inner = [parse_number(cell) for cell in cells[1:-1]]
+    named = any(
+        cell.strip().lower() in label_column.NAMES - {"y"} for cell in (cells[0], cells[-1])
+    )
     counting = len(inner) > 2 and any(inner == list(range(k, k + len(inner))) for k in (0, 1, 2))
     return not _mostly_numbers(cells) or named or counting
 
@@ -90,7 +85,7 @@ def _pixels(row: Row, cells: list[str], commas: set[bool]) -> np.ndarray:
     try:
         values = np.array(cells, np.float64)
     except ValueError:
-        numbers = [_number(cell) for cell in cells]
+        numbers = [parse_number(cell) for cell in cells]
         if None in numbers:
             raise ValueError(
                 f"line {row.line}: {cells[numbers.index(None)]!r} is not a number"
@@ -111,45 +106,21 @@ def _labels(cells: list[str], lines: list[int]) -> np.ndarray:
             raise ValueError(
                 f"line {line}: the label {cell!r} is not UTF-8; save the file as UTF-8"
             )
-    numbers = [_number(cell) for cell in cells]
+    if cells[-1].lower() in ("total", "sum", "grand total") and cells.count(cells[-1]) == 1:
+        raise ValueError(f"line {lines[-1]} is a row of totals, not an image; remove it")
+    numbers = [parse_number(cell) for cell in cells]
     # Codes such as 007, or too long for a float, are names.
     if None in numbers or any(re.match(r"0\d|\d{16}", cell) for cell in cells):
         return np.array(cells)
     return np.array(numbers, np.float64)
 
 
-def _label_by_values(first: list[str], last: list[str], inner: np.ndarray) -> int:
-    """0 or -1: the end column that looks like classes while the other looks like pixels."""
-    parsed = [[_number(cell) for cell in column] for column in (first, last)]
-    if (None in parsed[0]) != (None in parsed[1]):
-        return 0 if None in parsed[0] else -1
-    if None not in parsed[0] and inner.size:
-        a, b = (np.unique(np.array(column, np.float64)) for column in parsed)
-        low, high = float(inner.min()), float(inner.max())
-        for sign in (
-            lambda own, other: not (own % 1).any() and (other % 1).any(),
-            lambda own, other: len(own) > 1 and len(other) == 1,
-            lambda own, other: own[-1] > 1.5 * high and low <= other[0] and other[-1] <= high,
-            lambda own, other: np.ptp(own) < 2 * len(own) and 4 * np.ptp(own) < np.ptp(other),
-        ):
-            if (is_first := bool(sign(a, b))) != bool(sign(b, a)):
-                return 0 if is_first else -1
-    raise ValueError(
-        "it does not say whether the label is the first column or the last; "
-        "give --label-column first or last (label_column= in Python)"
-    )
-
-
-def _label_by_name(header: list[str] | None, request: Request) -> int | None:
-    if request.label_column:
-        return 0 if request.label_column == "first" else -1
-    if header is None or len(header) < 3:
-        return None
-    if named := [place for place, name in enumerate(header) if name in _LABEL_NAMES]:
-        return named[0] if len(named) == 1 else None
-    forms = [re.sub(r"\d+", "0", name) for name in header]
-    odd_first, odd_last = forms[0] not in forms[1:], forms[-1] not in forms[:-1]
-    return None if odd_first == odd_last else 0 if odd_first else -1
+def _in_order_of_names(matrix: np.ndarray, header: list[str]) -> np.ndarray:
+    """Columns named like pixel7 go by their numbers: a sort by name puts pixel10 before pixel2."""
+    numbered = [parts for name in header if (parts := re.fullmatch(r"(\D*)(\d{1,9})", name))]
+    if len(numbered) != matrix.shape[1] or len({parts[1] for parts in numbered}) > 1:
+        return matrix
+    return matrix[:, np.argsort([int(parts[2]) for parts in numbered], kind="stable")]
 
 
 def read(file: File, request: Request) -> Dataset:
@@ -160,7 +131,7 @@ def read(file: File, request: Request) -> Dataset:
     header, columns = header and header[skip:], width - skip
     if request.shape is None and header and (size := re.fullmatch(r"(\d+)x(\d+)", header[-1])):
         request = replace(request, shape=(int(size[1]), int(size[2]), 1))
-    label = _label_by_name(header, request)
+    label = label_column.by_name(header, request)
     pixels = math.prod(
         request.row_shape(columns - (label is not None or math.isqrt(columns) ** 2 != columns))
     )
@@ -186,8 +157,8 @@ def read(file: File, request: Request) -> Dataset:
         numbers.append(row.line)
     matrix = np.stack(values)
     if len(aside) == 2:
-        end = _label_by_values(texts[0], texts[1], matrix)
-        if all(_number(cell) is not None for cell in texts[end]):
+        end = label_column.by_values(texts[0], texts[1], matrix)
+        if all(parse_number(cell) is not None for cell in texts[end]):
             warnings.warn(
                 f"{file.path}: taking the {'last' if end else 'first'} column as the label, "
                 "by its values; --label-column sets it",
@@ -198,6 +169,8 @@ def read(file: File, request: Request) -> Dataset:
             for n, cell in zip(numbers, texts[~end], strict=True)
         ]
         matrix, texts = np.hstack([np.stack(edge), matrix][:: 1 if end else -1]), [texts[end]]
+    if header:
+        matrix = _in_order_of_names(matrix, header)
     if commas == {False}:
         raise ValueError(
             "numbers like 1,234 could be decimals or thousands; save them without grouping"
