@@ -14,10 +14,10 @@ from .helpers import TOLERANCE, assert_close, emulated_gpu
 COVERING = {
     "float32": gn.Network(
         (26, 22, 3),
-        [gn.Conv(19, 3, pool=2), gn.Conv(35, 3), gn.Conv(9, 3, pool=2), gn.Dense(37), gn.Dense(13)],
+        [gn.Conv(19, 3, pool=2), gn.Conv(35, 3), gn.Conv(9, 3, pool=2), gn.Dense(37), gn.Dense(17)],
     ),
     "float64": gn.Network(
-        (17, 12, 9), [gn.Conv(7, 1), gn.Conv(11, 4, stride=2, padding=3, pool=3), gn.Dense(3)]
+        (17, 12, 9), [gn.Conv(7, 1), gn.Conv(11, 4, stride=2, padding=3, pool=3), gn.Dense(4)]
     ),
 }
 

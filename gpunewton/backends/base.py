@@ -3,7 +3,7 @@
 Primitives take and return whole chunks, images first, and never need a value on the host.
 
 * An activation or its tangent is (images, values), flattened as (height, width, channels).
-* A cotangent is (images, rows, values): one row for a gradient, one a class for the Jacobian.
+* A cotangent is (images, rows, values): one row for a gradient, or else one a class.
 * `choice` is int16 and shaped like the layer's output: the row-major place of each maximum in its
   pooling window, or DEAD where ReLU cut the unit off.
 * Weights, patches, patterns, responses, stored Jacobians and sums are each backend's own. Patches

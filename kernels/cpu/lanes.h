@@ -40,7 +40,8 @@ static void interleave_image(lane_scratch *work, const real *image) {
     ROLLED for (int64_t y = 0; y < TAP_ROWS; y++)
         for (int64_t x = 0; x < ROW_LENGTH; x++)
             UNROLL for (int dy = 0; dy < POOL; dy++)
-                work->interleaved[(y * ROW_LENGTH + x) * POOL + dy] = work->padded[y + dy * STRIDE][x];
+                work->interleaved[(y * ROW_LENGTH + x) * POOL + dy] =
+                    work->padded[y + dy * STRIDE][x];
     store(work->interleaved + TAP_ROWS * ROW_LENGTH * POOL, ZERO);
 }
 
@@ -48,7 +49,8 @@ static void interleave_image(lane_scratch *work, const real *image) {
 static void widen_picks(lane_int *restrict picks, const pattern *restrict units, int64_t y) {
     const int8_t *lane = (const int8_t *)units->lane + y * OUT_WIDTH * PADDED_FILTERS;
     for (int64_t k = 0; k < OUT_WIDTH * PADDED_FILTERS; k++) picks[k] = lane[k];
-    for (int64_t k = OUT_WIDTH * PADDED_FILTERS; k < ROW_WINDOWS * PADDED_FILTERS; k++) picks[k] = 0;
+    for (int64_t k = OUT_WIDTH * PADDED_FILTERS; k < ROW_WINDOWS * PADDED_FILTERS; k++)
+        picks[k] = 0;
 }
 
 /* Where the candidates of filter row `ky` start, for the first window in row `y`. */

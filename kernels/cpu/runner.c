@@ -1,10 +1,10 @@
 /* Runs a recorded list of kernel calls over a chunk of images, on threads.
  *
  * All the calls run on one tile of a few images before the next tile starts, so what passes between
- * them stays in cache. Threads take slices of several tiles. Each slice has a weight gradient of its
- * own, and these join the total in the slices' order, so the result does not depend on the number
- * of threads. Spare partial sums let a fast thread get ahead of a slow one. Threads live for one
- * run, which keeps fork() safe.
+ * them stays in cache. Threads take slices of several tiles. Each slice has its own weight
+ * gradient, and these join the total in the slices' order, so the result does not depend on the
+ * number of threads. Spare partial sums let a fast thread get ahead of a slow one. Threads live
+ * for one run, which keeps fork() safe.
  *
  * gpunewton/backends/cpu/program.py fills these structures, as arrays of 64-bit integers. */
 #define _POSIX_C_SOURCE 200809L
@@ -71,9 +71,10 @@ static void run_tile(const program *plan, char *space, real *partial, tally *tal
         call job = {.images = count, .option = next->option, .scratch = space + next->scratch};
         for (int k = 0; k < MAX_OPERANDS; k++) {
             operand where = next->operands[k];
-            job.operand[k] = where.stride == PRIVATE  ? space + where.address
-                             : where.stride == SUMMED ? (char *)partial + where.address
-                                                      : (char *)(where.address + first * where.stride);
+            if (where.stride >= 0)
+                job.operand[k] = (char *)(where.address + first * where.stride);
+            else
+                job.operand[k] = (where.stride == SUMMED ? (char *)partial : space) + where.address;
         }
         int64_t start = tallies ? now() : 0;
         int64_t operations = next->kernel(&job);
@@ -102,7 +103,8 @@ static void finish_slice(team *shared, int64_t slice) {
     pthread_mutex_lock(&shared->lock);
     shared->finished[slice % plan->partial_count] = 1;
     while (shared->finished[shared->slices_added % plan->partial_count]) {
-        real *restrict total = plan->total, *restrict partial = partial_of(plan, shared->slices_added);
+        real *restrict total = plan->total;
+        const real *restrict partial = partial_of(plan, shared->slices_added);
         for (int64_t k = 0, length = plan->total_length; k < length; k++) total[k] += partial[k];
         shared->finished[shared->slices_added++ % plan->partial_count] = 0;
     }

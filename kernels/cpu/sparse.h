@@ -53,8 +53,9 @@ static void stage_block(staged_block staged, const real *image, int64_t block, i
     ROLLED for (int64_t y = 0; y < REACH(BLOCK_HEIGHT); y++)
         ROLLED for (int64_t x = 0; x < REACH(BLOCK_WIDTH); x++)
             UNROLL for (int v = 0; v < SLAB_VECTORS; v++)
-                staged[y][x][v] = inside(top + y, left + x)
-                                      ? load_within(image + ((top + y) * WIDTH + left + x) * CHANNELS,
-                                                    slab * SLAB_VECTORS + v, CHANNELS)
-                                      : ZERO;
+                staged[y][x][v] =
+                    inside(top + y, left + x)
+                        ? load_within(image + ((top + y) * WIDTH + left + x) * CHANNELS,
+                                      slab * SLAB_VECTORS + v, CHANNELS)
+                        : ZERO;
 }

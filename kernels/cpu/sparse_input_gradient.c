@@ -42,7 +42,7 @@ KERNEL(input_gradient) {
 
     int64_t live = 0;
     for (int64_t i = 0; i < job->images; i++, units++)
-        for (int64_t row = 0; row < job->option; row++, responses += RESPONSES, gradient += INPUTS) {
+        for (int64_t r = 0; r < job->option; r++, responses += RESPONSES, gradient += INPUTS) {
             live += live_units(units);
             memset(gradient, 0, INPUTS * REAL_BYTES);
             for (int64_t slab = 0; slab < SLABS; slab++)

@@ -9,8 +9,9 @@ void pack_weights(const real *parameters, filter_slab *packed) {
     for (int64_t slab = 0; slab < SLABS; slab++)
         for (int64_t f = 0; f < FILTERS; f++, packed++) {
             ROLLED for (int k = 0; k < PATCH_VECTORS; k++)
-                packed->weight[k] = load_within(parameters + f * DEPTH + k / SLAB_VECTORS * CHANNELS,
-                                                slab * SLAB_VECTORS + k % SLAB_VECTORS, CHANNELS);
+                packed->weight[k] =
+                    load_within(parameters + f * DEPTH + k / SLAB_VECTORS * CHANNELS,
+                                slab * SLAB_VECTORS + k % SLAB_VECTORS, CHANNELS);
             packed->bias = (vec){slab == 0 ? parameters[FILTERS * DEPTH + f] : 0};
         }
 }

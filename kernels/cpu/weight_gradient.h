@@ -19,4 +19,6 @@ INLINE int64_t accumulate_tile_of_images(const call *job, int64_t rows, int64_t 
 KERNEL(weight_gradient) { return accumulate_tile_of_images(job, 1, 0); }
 
 /* A gradient for each image and class: the Jacobian in the layer's own parameters. */
-KERNEL(explicit_jacobian) { return accumulate_tile_of_images(job, CLASSES, CLASSES * PACKED_LENGTH); }
+KERNEL(explicit_jacobian) {
+    return accumulate_tile_of_images(job, CLASSES, CLASSES * PACKED_LENGTH);
+}

@@ -26,7 +26,7 @@ __device__ inline unsigned thread_x() { return blockIdx.x * blockDim.x + threadI
     for (index_t i = (index_t)blockIdx.y * blockDim.y + threadIdx.y; i < (count); \
          i += (index_t)gridDim.y * blockDim.y)
 
-// Where the first of a pooled unit's responses lies in its image; the others follow `filters` apart.
+// Where a pooled unit's first response lies in its image; the others follow `filters` apart.
 __device__ inline int first_response(int unit, int filters, int places) {
     return unit / filters * places * filters + unit % filters;
 }

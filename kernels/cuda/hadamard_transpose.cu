@@ -14,7 +14,8 @@ KERNEL hadamard_transpose(const T* __restrict__ jacobian, const T* __restrict__ 
         if (chosen != DEAD) {
 #pragma unroll 5
             for (int k = 0; k < classes; k++)
-                sum += weights[image * classes + k] * jacobian[(image * classes + k) * outputs + unit];
+                sum += weights[image * classes + k] *
+                       jacobian[(image * classes + k) * outputs + unit];
         }
         unpool(responses + image * outputs * places + first, sum, chosen, filters, places);
     }

@@ -7,5 +7,6 @@ KERNEL im2col(const T* __restrict__ input, const int* __restrict__ table, T* __r
     if (entry >= (unsigned)entries) return;
     const int source = table[entry];
     FOR_EACH_ALONG_Y(image, images)
-        patches[image * entries + entry] = source == PADDING ? T(0) : input[image * inputs + source];
+        patches[image * entries + entry] =
+            source == PADDING ? T(0) : input[image * inputs + source];
 }

@@ -11,6 +11,7 @@ KERNEL pool_select(const T* __restrict__ responses, const T* __restrict__ bias,
     FOR_EACH_ALONG_Y(image, images) {
         const T* window = responses + image * outputs * places + first;
         const int chosen = choice[image * outputs + unit];
-        output[image * outputs + unit] = chosen == DEAD ? T(0) : window[chosen * filters] + own_bias;
+        output[image * outputs + unit] =
+            chosen == DEAD ? T(0) : window[chosen * filters] + own_bias;
     }
 }

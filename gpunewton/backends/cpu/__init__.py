@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,7 +18,7 @@ from ...network import Stage
 from ...preprocessing import Preprocessing
 from ...profiling import Peak
 from ..base import Backend, Footprint
-from . import tiling
+from . import measuring, tiling
 from .compiler import find_compiler
 from .library import Library, aligned_empty, round_up
 from .program import (
@@ -27,9 +27,7 @@ from .program import (
     Operand,
     Program,
     Shared,
-    Step,
     Summed,
-    bytes_per_image,
     partial_sums,
     tile_bytes,
 )
@@ -154,19 +152,8 @@ class CpuBackend(Backend):
         start = self.mark()
         tallies = program.run(self._runner, self.threads, self._workspace, recording is not None)
         if recording is not None and tallies is not None:
-            self._report(recording, program, tallies, start)
+            measuring.report(recording, self, program, tallies, start)
         return result
-
-    def _report(
-        self, recording: profiling.Profile, program: Program, tallies: np.ndarray, start: float
-    ) -> None:
-        """The kernels ran interleaved, so each gets its share of the wall time, end to end."""
-        seconds_per_tick = (self.mark() - start) / max(1, tallies[:, 0].sum())
-        for step, (ticks, flops) in zip(program.steps, tallies.tolist(), strict=True):
-            end = start + ticks * seconds_per_tick
-            traffic = _traffic(step, program.images, flops, self.dtype.itemsize)
-            recording.record(self, step.layer, step.kernel.name, start, end, flops, traffic)
-            start = end
 
     def _add(self, stage: Stage, kernel: str, *operands: Operand, option: int = 0) -> None:
         found = self._layers[stage].kernel(kernel)
@@ -240,9 +227,9 @@ class CpuBackend(Backend):
     def input_gradient(self, stage: Stage, pattern: Any, weights: Weights, responses: Any) -> Any:
         images, rows, _ = responses.shape
         gradient = Deferred((images, rows, stage.inputs), self.dtype)
-        self._add(
-            stage, "input_gradient", weights.derivative, pattern, responses, gradient, option=rows
-        )
+        together = rows > 1 and self._layers[stage].has("input_jacobian")
+        kernel = "input_jacobian" if together else "input_gradient"
+        self._add(stage, kernel, weights.derivative, pattern, responses, gradient, option=rows)
         return gradient
 
     def new_sum(self, stages: Sequence[Stage]) -> Sum:
@@ -306,32 +293,12 @@ class CpuBackend(Backend):
 
     def _measure_peak(self) -> Peak:
         library = self._build(["peak.c"], self.target.constants)
-        rows = 96 * self.threads
-        results = np.zeros((rows, 16), self.dtype)
-        values = aligned_empty((rows, 2**29 // rows // self.dtype.itemsize), self.dtype)
-        values.fill(0)
 
-        def rate(kernel: str, *operands: np.ndarray, option: int) -> float:
+        def operations_per_second(kernel: str, option: int, *operands: np.ndarray) -> float:
             program = Program()
             program.add("", library.kernel(kernel), *operands, option=option)
-            tallies: Any = program.run(self._runner, self.threads, self._workspace, True)
-            seconds = self._fastest(
-                lambda: program.run(self._runner, self.threads, self._workspace, False)
-            )
-            return float(tallies[0, 1] / seconds)
+            run = partial(program.run, self._runner, self.threads, self._workspace)
+            tallies: Any = run(tally=True)
+            return float(tallies[0, 1] / self._fastest(lambda: run(tally=False)))
 
-        return Peak(
-            rate("peak_arithmetic", results, option=10**5),
-            rate("peak_memory", values, results, option=values.shape[1]) * self.dtype.itemsize,
-        )
-
-
-def _traffic(step: Step, images: int, flops: int, real_bytes: int) -> int:
-    """The bytes of a step's operands, wherever they lie."""
-    if step.kernel.name.startswith(("hadamard", "explicit_product", "explicit_transpose")):
-        return flops // 2 * real_bytes  # only the live part of the Jacobian is read
-    return images * sum(
-        bytes_per_image(operand)
-        for operand in step.operands[:4]  # a fifth is only fetched ahead
-        if not isinstance(operand, Shared | Summed)
-    )
+        return measuring.peak(operations_per_second, self.threads, self.dtype)

@@ -9,6 +9,7 @@ from ...network import Stage
 
 _STAGED_BYTES = 24 * 1024  # three quarters of a first-level cache
 _MIN_WINOGRAD_CHANNELS = 8  # with fewer, the transforms cost more than they save
+_MIN_JACOBIAN_ROWS = 4  # with fewer, carrying each row back on its own is as fast
 
 Choice = tuple[list[str], dict[str, int]]  # source files and constants
 
@@ -102,4 +103,7 @@ def choose(stage: Stage, classes: int, target: Target) -> Choice:
         return files, constants | {"DENSE_TILE": target.registers // 8}
     forward, forward_tile = _forward(stage, target)
     derivatives, tile = (_lanes if _suits_lanes(stage, target) else _sparse)(stage, target)
+    if stage.index > 0 and classes >= _MIN_JACOBIAN_ROWS:
+        derivatives.append("sparse_jacobian.c")
+        tile["JACOBIAN_ROWS"] = _even_part(classes, (target.registers - 4) // 2)
     return [*forward, *derivatives, "hadamard.c"], constants | forward_tile | tile
