@@ -2,6 +2,8 @@
 
     python -m benchmarks.scaling [threads avx2 startup images memory ranks]
 
+`ranks` trains on the data set that the variable DATA names, or else on the demo's.
+
 Whatever is compared is run in turns, and the least time of each is taken.
 """
 
@@ -138,10 +140,10 @@ def _iterate(source: str) -> None:
 
     comm, (X, y) = MPI.COMM_WORLD, gn.read_dataset(source)
     parts = (np.array_split(values, comm.size)[comm.rank] for values in (X, y))
-    solver = gn.Newton(2, cg_max_iter=15, cg_tolerance=0)  # the same work on any number of ranks
+    solver = gn.Newton(1, cg_max_iter=30, cg_tolerance=0)  # the same work on any number of ranks
     history = gn.Classifier("cnn3", solver, backend="cpu", comm=comm).fit(*parts).history_
     if comm.rank == 0:
-        print(json.dumps({"seconds": min(record.seconds for record in history)}))
+        print(json.dumps({"seconds": history[0].seconds}))
 
 
 def ranks() -> None:

@@ -1,10 +1,11 @@
 """Test accuracy against seconds of training, for each solver and for PyTorch's Adam, on cnn3.
 
     python -m benchmarks.solvers FOLDER --plot FILE
-    python -m benchmarks.solvers FOLDER --runs kfac:3 torch:4 --seeds 0 1 2
+    python -m benchmarks.solvers FOLDER --runs kfac:3:3 torch:2:3
 
-FOLDER holds a data set with both splits. A run is solver:epochs, or newton:iterations. Our times
-are all of `fit`, with SGD's search for its rate. PyTorch's are its training loop alone.
+FOLDER holds a data set with both splits. A run is solver:epochs or newton:iterations, and then
+perhaps :seeds, their number. Our times are all of `fit`, with SGD's search for its rate. PyTorch's
+are its training loop alone.
 """
 
 from __future__ import annotations
@@ -22,9 +23,10 @@ from gpunewton.io.readers.base import Dataset
 
 from . import common
 
-RUNS = "kfac:1 torch:1 kfac:3 torch:4 kfac:8 sgd:1 newton:12"
+RUNS = "kfac:3:3 torch:4:3 kfac:8:3 kfac:1 torch:1 sgd:1 newton:10"
 NAMES = {
     "newton": "Newton",
+    "preconditioned": "Newton, preconditioned",
     "kfac": "K-FAC",
     "sgd": "SGD, with its search",
     "adam": "Adam",
@@ -56,7 +58,10 @@ def _torch(
 
 def _ours(name: str, length: int, seed: int, train: Dataset, test: Dataset, backend: str) -> Points:
     """Newton has no schedule, so its earlier iterates are shorter runs."""
-    solver = gn.Newton(length) if name == "newton" else SOLVERS[name](epochs=length)
+    newton = name not in SOLVERS
+    solver = (
+        gn.Newton(length, precondition=name != "newton") if newton else SOLVERS[name](epochs=length)
+    )
     model, iterates, start = (
         gn.Classifier("cnn3", solver, backend=backend, seed=seed),
         [],
@@ -66,7 +71,7 @@ def _ours(name: str, length: int, seed: int, train: Dataset, test: Dataset, back
         *train, callback=lambda result: iterates.append((time.perf_counter() - start, result.theta))
     )
     points = {length: (time.perf_counter() - start, 100 * model.score(*test))}
-    for count in range(2, len(iterates), 2) if name == "newton" else ():
+    for count in range(length // 5 or 1, len(iterates), length // 5 or 1) if newton else ():
         seconds, theta = iterates[count - 1]
         model.model_ = replace(model.model_, theta=theta)
         points[count] = (seconds, 100 * model.score(*test))
@@ -100,7 +105,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Compare the solvers' accuracy against time.")
     parser.add_argument("folder", type=Path)
     parser.add_argument("--runs", nargs="+", default=RUNS.split())
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--backend", default="cpu")
     parser.add_argument(
         "--peer", type=Path, help="a script that trains in PyTorch, in place of ours"
@@ -111,8 +115,9 @@ def main() -> None:
     train, test = (gn.read_dataset(args.folder, split) for split in ("train", "test"))
     print(common.hardware(args.backend))
     found: dict[tuple[str, int], list[tuple[float, float]]] = defaultdict(list)
-    for seed in args.seeds:
-        for name, length in (run.split(":") for run in args.runs):
+    runs = [[*run.split(":"), "1"][:3] for run in args.runs]
+    for seed in range(max(int(seeds) for _, _, seeds in runs)):
+        for name, length, _ in (run for run in runs if seed < int(run[2])):
             problem = int(length), seed, train, test
             points = (
                 _torch(*problem, args) if name == "torch" else _ours(name, *problem, args.backend)

@@ -33,7 +33,7 @@ class Classifier(Settings):
 
     >>> import gpunewton as gn, numpy as np
     >>> X, y = np.array([np.eye(4), 1 - np.eye(4)] * 20), ["line", "gap"] * 20
-    >>> model = gn.Classifier([gn.Conv(4, 3, pool=2)], solver=gn.Newton(max_iter=10)).fit(X, y)
+    >>> model = gn.Classifier([gn.Conv(4, 3, pool=2)], gn.Newton(max_iter=10), C=1).fit(X, y)
     >>> model.predict(X[:2]).tolist()
     ['line', 'gap']
     """

@@ -22,7 +22,8 @@ from .objective import Objective
 
 Blocks = dict[str, Array]
 
-SAMPLED_PATCHES = 2048  # a layer, for one estimate
+SAMPLED_IMAGES = 128  # for one estimate
+SAMPLED_PATCHES = 2048  # from them, in each layer
 MAX_BLOCK = 1200  # a larger factor keeps only its diagonal blocks, as inverting costs size³
 
 # Of a factor's trace. It outweighs the negative eigenvalues that float32 rounding leaves in a

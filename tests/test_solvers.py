@@ -54,6 +54,18 @@ def test_damping_follows_the_ratio_unless_turned_off():
     assert {record.damping for record in fixed} == {1.0}
 
 
+def test_preconditioning_finds_the_same_direction_in_fewer_steps():
+    net = gn.Network((1, 30, 1), [gn.Dense(2)])
+    X = np.random.default_rng(0).standard_normal((100, 1, 30)) * np.geomspace(1, 30, 30)
+    f = gn.Objective(net, X, np.arange(100) % 2, backend="numpy", dtype="float64", C=100.0)
+    plain, helped = (
+        gn.Newton(1, 1.0, 999, 0.0, cg_tolerance=1e-11, precondition=choice).minimize(f, net.init())
+        for choice in (False, True)
+    )
+    assert_close(helped.theta, plain.theta, 1e-6)
+    assert helped.history[0].cg_iterations < 0.5 * plain.history[0].cg_iterations
+
+
 def test_zero_gradient(backend):
     f = gn.Objective(LINEAR, np.zeros((2, 1, 2)), [0, 1], C=np.inf, backend=backend)
     result = gn.Newton().minimize(f, [0, 0, 0, 0, 0.5, 0.5])
@@ -82,10 +94,11 @@ def test_failed_line_search_keeps_the_last_good_point(value):
 
 
 @pytest.mark.parametrize("entry", [0.0, -1.0, np.nan])
-def test_cg_breakdown(entry):
+@pytest.mark.parametrize("precondition", [False, True])
+def test_cg_breakdown(entry, precondition):
     f = problem()
     f.gauss_newton = lambda *_: entry * np.eye(NET.size)
-    result = gn.Newton(damping=0.0).minimize(f, NET.init())
+    result = gn.Newton(damping=0.0, precondition=precondition).minimize(f, NET.init())
     assert result.status == "cg_breakdown" and np.array_equal(result.theta, NET.init())
 
 
@@ -105,6 +118,7 @@ def test_non_finite_values():
 
 SOLVERS = [
     gn.Newton(3, 0.5, 3),
+    gn.Newton(3, 0.5, 3, precondition=True),
     gn.SGD(0.01, batch_size=5, epochs=3),
     gn.Adam(batch_size=5, epochs=3),
     gn.KFAC(3, batch_size=5, refresh=2),
@@ -165,7 +179,8 @@ def test_sgd_cross_validates_on_stratified_folds(monkeypatch):
     assert all(np.bincount(y[rows]).tolist() == [3, 3, 3] for rows in folds)
 
 
-def test_kronecker_factors_are_exact_for_a_linear_model():
+def test_kronecker_factors_are_exact_for_a_linear_model(monkeypatch):
+    monkeypatch.setattr(kronecker, "_LEAST_DAMPING", 0)
     net = gn.Network((1, 3, 1), [gn.Dense(1)])
     f = gn.Objective(
         net,

@@ -24,6 +24,7 @@ _MEANINGS = {
     "max_backtracks": "most halvings of a step",
     "gradient_tolerance": "the gradient norm that ends the run",
     "jacobian": "auto, stored or free",
+    "precondition": "precondition CG by Kronecker factors",
     "epochs": "passes over the data",
     "batch_size": "images a step",
     "momentum": "share of the last step that is kept",

@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ..arrays import Array, dot, floats, to_host
 from ..backends.base import Backend
 from ..curvature import GaussNewton
+
+
+class System(NamedTuple):
+    G: GaussNewton
+    damping: float
+    gradient: Array
+    gradient_norm: float
+    inverse: Callable[[Array], Array] | None  # a preconditioner
 
 
 class Direction(NamedTuple):
@@ -17,26 +26,53 @@ class Direction(NamedTuple):
     iterations: int
 
 
+# Both kinds of step change x and the residual in place, wait for the device once, and yield the
+# residual's squared norm. They end at a breakdown.
+
+
+def _plain_steps(backend: Backend, system: System, x: Array, residual: Array) -> Iterator[float]:
+    search, norm2 = residual.copy(), system.gradient_norm**2
+    while True:
+        scalars = backend.cg_step(x, residual, search, system.G @ search, system.damping, norm2)
+        curvature, norm2 = map(float, to_host(scalars))
+        if not 0 < curvature < math.inf:
+            return
+        yield norm2
+
+
+def _preconditioned_steps(
+    inverse: Callable[[Array], Array], system: System, x: Array, residual: Array
+) -> Iterator[float]:
+    search = inverse(residual)
+    fit = dot(residual, search)
+    while True:
+        product = system.G @ search + system.damping * search
+        step = (fit / dot(search, product)).astype(x.dtype)
+        left = residual - step * product
+        size, norm2 = floats(step.astype(fit.dtype), dot(left, left))
+        if not 0 < size < math.inf:
+            return
+        x += size * search
+        residual[...] = left
+        yield norm2
+        scaled = inverse(residual)
+        fit, old_fit = dot(residual, scaled), fit
+        search = scaled + (fit / old_fit).astype(x.dtype) * search
+
+
 def conjugate_gradients(
-    backend: Backend,
-    G: GaussNewton,
-    gradient: Array,
-    norm: float,
-    damping: float,
-    tolerance: float,
-    max_iter: int,
+    backend: Backend, system: System, tolerance: float, max_iter: int
 ) -> Direction:
     """Stops once ‖residual‖ ≤ tolerance·‖gradient‖. After a breakdown it returns what it has."""
-    x, residual, search = backend.xp.zeros_like(gradient), -gradient, -gradient
-    norm2, iterations = norm * norm, 0
-    while iterations < max_iter:
-        scalars = backend.cg_step(x, residual, search, G @ search, damping, norm2)
-        curvature, norm2 = map(float, to_host(scalars))  # the step's one wait for the device
-        if not 0 < curvature < math.inf:
-            break
+    x, residual, iterations = backend.xp.zeros_like(system.gradient), -system.gradient, 0
+    for norm2 in (
+        _plain_steps(backend, system, x, residual)
+        if system.inverse is None
+        else _preconditioned_steps(system.inverse, system, x, residual)
+    ):
         iterations += 1
-        if not math.sqrt(norm2) > tolerance * norm:
+        if iterations == max_iter or not math.sqrt(norm2) > tolerance * system.gradient_norm:
             break
     # (G + damping·I) x = -gradient - residual, which saves a product.
-    slope, overlap, length2 = floats(dot(gradient, x), dot(residual, x), dot(x, x))
-    return Direction(x, slope, -slope - overlap - damping * length2, iterations)
+    slope, overlap, length2 = floats(dot(system.gradient, x), dot(residual, x), dot(x, x))
+    return Direction(x, slope, -slope - overlap - system.damping * length2, iterations)

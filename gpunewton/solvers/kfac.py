@@ -10,7 +10,6 @@ from ..objective import Objective
 from .base import State
 from .minibatch import Batch, MinibatchSolver
 
-_FACTOR_IMAGES = 128
 _FACTOR_MEMORY = 0.8  # the weight of the old factors at each refresh
 
 
@@ -30,7 +29,7 @@ class KFAC(MinibatchSolver):
     batch_size: int = 128
     momentum: float = 0.9
     damping: float = 1e-2
-    trust: float = 3e-4
+    trust: float = 1e-3
     max_step: float = 0.1
     refresh: int = 10
 
@@ -46,7 +45,7 @@ class KFAC(MinibatchSolver):
         state.arrays["velocity"] = f.backend.xp.zeros_like(state.theta)
 
     def _refresh_factors(self, f: Objective, state: State, batch: Batch) -> None:
-        factors = kronecker.estimate_factors(f, state.theta, _FACTOR_IMAGES, batch.rng)
+        factors = kronecker.estimate_factors(f, state.theta, kronecker.SAMPLED_IMAGES, batch.rng)
         for name, new in factors.items():
             new += _FACTOR_MEMORY * (state.arrays.get(f"factor.{name}", new) - new)
             state.arrays[f"factor.{name}"] = new

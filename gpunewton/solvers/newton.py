@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from numbers import Integral
 
 import numpy as np
 
-from .. import checks
+from .. import checks, kronecker
 from ..arrays import dot, floats
 from ..objective import Objective
 from .base import Iteration, Solver, State
-from .cg import conjugate_gradients
+from .cg import Direction, System, conjugate_gradients
 from .line_search import backtrack
 
 
@@ -45,6 +46,7 @@ class Newton(Solver):
     max_backtracks: int = 30
     gradient_tolerance: float = 0.0
     jacobian: str = "auto"
+    precondition: bool = False  # CG, by K-FAC's factors
 
     def check(self) -> None:
         checks.integer("max_iter", self.max_iter, 0)
@@ -81,6 +83,20 @@ class Newton(Solver):
                 "scale the images or the weights down, or use dtype='float64'"
             )
 
+    def _direction(
+        self, f: Objective, state: State, norm: float, rng: np.random.Generator
+    ) -> Direction:
+        """G is freed on return, before the line search needs its memory."""
+        sample = np.sort(rng.choice(f.count, self.sample_size(f.count), replace=False))
+        damping, inverse = state.numbers["damping"], None
+        if self.precondition:
+            factors = kronecker.estimate_factors(f, state.theta, kronecker.SAMPLED_IMAGES, rng)
+            inverses = kronecker.invert_factors(f, factors, damping + f.weight_decay)
+            inverse = partial(kronecker.precondition, f, inverses)
+        G = f.gauss_newton(state.theta, sample, self.jacobian)
+        system = System(G, damping, state.arrays["gradient"], norm, inverse)
+        return conjugate_gradients(f.backend, system, self.cg_tolerance, self.cg_max_iter)
+
     def _iterate(self, f: Objective, state: State, rng: np.random.Generator) -> Iteration | None:
         if "gradient" not in state.arrays:
             _, state.arrays["gradient"] = f.value_and_gradient(state.theta)
@@ -90,12 +106,7 @@ class Newton(Solver):
             state.status = "converged" if math.isfinite(norm) else "non_finite"
             return None
 
-        sample = np.sort(rng.choice(f.count, self.sample_size(f.count), replace=False))
-        G = f.gauss_newton(state.theta, sample, self.jacobian)
-        d = conjugate_gradients(
-            f.backend, G, gradient, norm, damping, self.cg_tolerance, self.cg_max_iter
-        )
-        del G  # the line search may need its memory
+        d = self._direction(f, state, norm, rng)
         if not -math.inf < d.slope < 0:
             state.status = "cg_breakdown"
             return None

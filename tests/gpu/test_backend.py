@@ -94,11 +94,14 @@ def test_a_value_or_gradient_waits_once_however_many_chunks(machine, monkeypatch
     assert counts["waits"] == 0
 
 
-def test_a_cg_step_waits_once_and_copies_nothing_else(machine):
+@pytest.mark.parametrize("precondition", [False, True])
+def test_a_cg_step_waits_once_and_copies_nothing_else(machine, precondition):
     f, runs = problem("cuda"), []
     for steps in (2, 7):
         with counted(machine) as counts:
-            result = gn.Newton(1, 1.0, steps, 10.0, cg_tolerance=0).minimize(f, THETA)
+            result = gn.Newton(
+                1, 1.0, steps, 10.0, cg_tolerance=0, precondition=precondition
+            ).minimize(f, THETA)
         assert (result.history[0].cg_iterations, result.history[0].step_size) == (steps, 1)
         runs.append(counts)
     assert runs[1]["waits"] - runs[0]["waits"] == 5 and runs[1]["uploads"] == runs[0]["uploads"]
