@@ -18,7 +18,7 @@ demo: .venv/demo.$(CUDA).installed
 	$(BIN)/gpunewton demo
 
 test: .venv/test.$(CUDA).installed
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/ci.$(CUDA).installed
 	$(BIN)/ruff check .

@@ -27,7 +27,7 @@ def agreement(backend):
     assert_close(shared.value(NET.init()), alone.value(NET.init()), 1e-13)
     products = [f.gauss_newton(NET.init(), [44, 40]) @ NET.init(1) for f in (shared, alone)]
     assert_close(*products, 1e-13)
-    solvers = [gn.Newton(3, 5, 4), gn.KFAC(2, batch_size=8, refresh=3)]
+    solvers = [gn.Newton(2, 5, 3), gn.KFAC(1, batch_size=12, refresh=2)]
     solvers += [gn.Adam(batch_size=8, epochs=2), gn.SGD(batch_size=20, epochs=1)] * (
         backend == "cpu"
     )

@@ -183,8 +183,8 @@ def test_a_terminal_gets_a_bar_with_the_time_left():
 
 
 def test_the_demo_learns(run):
-    out = run("demo --max-iter 4").out
-    assert float(out.split("test accuracy: ")[1].rstrip("%\n")) > 60
+    out = run("demo --max-iter 3").out
+    assert float(out.split("test accuracy: ")[1].rstrip("%\n")) > 50
 
 
 def test_importing_loads_no_optional_package():

@@ -96,13 +96,21 @@ def planned(capsys, *arguments):
 
 
 @pytest.mark.parametrize("jacobian", ["stored", "free"])
-@pytest.mark.parametrize("name", ["numpy", "cpu"])
-def test_plan_is_within_a_quarter_of_the_peak(capsys, name, jacobian):
+@pytest.mark.parametrize(("name", "count"), [("numpy", 100), ("cpu", 1000)])
+def test_plan_is_within_a_quarter_of_the_peak(capsys, name, count, jacobian):
     parts = planned(
-        capsys, "--images", "200", "--sample", "150", "--backend", name, "--jacobian", jacobian
+        capsys,
+        "--images",
+        str(count),
+        "--sample",
+        "0.75",
+        "--backend",
+        name,
+        "--jacobian",
+        jacobian,
     )
-    model = gn.Classifier("cnn3", gn.Newton(1, 150, 1, jacobian=jacobian), backend=name)
-    peak = peak_of(lambda: model.fit(*digits(200)))
+    model = gn.Classifier("cnn3", gn.Newton(1, 0.75, 1, jacobian=jacobian), backend=name)
+    peak = peak_of(lambda: model.fit(*digits(count)))
     assert sum(parts.values()) - parts["already in use"] == pytest.approx(peak, rel=0.25)
 
 

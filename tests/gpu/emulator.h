@@ -38,6 +38,8 @@ static Fiber fibers[1024], *running;
 static void* scheduler[5];
 static void (*kernel)(void**);
 static void** arguments;
+static dim3 places[1024];  // of each thread in its block
+static bool synchronises;  // if not, a thread is a plain call, which is much faster
 
 // These builtins switch stacks without the system call that swapcontext makes.
 #define SWITCHES __attribute__((noinline, no_sanitize("address", "undefined")))
@@ -53,8 +55,7 @@ SWITCHES static void fiber_main() {
     for (;;) kernel(arguments), pause(FINISHED, 0);
 }
 
-SWITCHES static void resume(unsigned thread) {
-    threadIdx = {thread % blockDim.x, thread / blockDim.x % blockDim.y, thread / blockDim.x / blockDim.y};
+SWITCHES static void resume_fiber(unsigned thread) {
     running = fibers + thread;
     if (__builtin_setjmp(scheduler)) return;
     if (running->started) jump(running->context);
@@ -64,6 +65,13 @@ SWITCHES static void resume(unsigned thread) {
     fresh.uc_stack.ss_sp = malloc(STACK_BYTES), fresh.uc_stack.ss_size = STACK_BYTES;
     makecontext(&fresh, fiber_main, 0);
     setcontext(&fresh);
+}
+
+static void resume(unsigned thread) {
+    threadIdx = places[thread];
+    if (synchronises) return resume_fiber(thread);
+    kernel(arguments);
+    fibers[thread].wait = FINISHED, fibers[thread].line = 0;
 }
 
 template <typename T>
@@ -127,12 +135,17 @@ static const char* run_block(int order) {
     return nullptr;
 }
 
+static dim3 place_in(dim3 shape, unsigned index) {
+    return {index % shape.x, index / shape.x % shape.y, index / shape.x / shape.y};
+}
+
 static const char* launch(void (*body)(void**), const dim3* shape, void** values, int order) {
     kernel = body, arguments = values, gridDim = shape[0], blockDim = shape[1];
+    for (unsigned t = 0; t < blockDim.x * blockDim.y * blockDim.z; t++)
+        places[t] = place_in(blockDim, t);
     Ordered blocks(gridDim.x * gridDim.y * gridDim.z, order);
     for (unsigned turn = 0; turn < blocks.count; turn++) {
-        unsigned block = blocks[turn];
-        blockIdx = {block % gridDim.x, block / gridDim.x % gridDim.y, block / gridDim.x / gridDim.y};
+        blockIdx = place_in(gridDim, blocks[turn]);
         if (auto fault = run_block(order)) {
             for (Fiber& fiber : fibers) fiber.started = false;
             return fault;
@@ -154,9 +167,12 @@ void call(void (*function)(Parameters...), void** values) {
 }  // namespace emulator
 
 #define __syncthreads() emulator::pause(emulator::AT_BARRIER, __LINE__)
-#define __shfl_down_sync(mask, value, distance) emulator::shuffle_down(mask, value, distance, __LINE__)
+#define __shfl_down_sync(mask, value, distance) \
+    emulator::shuffle_down(mask, value, distance, __LINE__)
 
-#define EXPORT(symbol, ...)                                                                  \
-    extern "C" const char* symbol(const dim3* shape, void** values, int order) {             \
-        return emulator::launch([](void** v) { emulator::call(__VA_ARGS__, v); }, shape, values, order); \
+#define EXPORT(symbol, ...)                                                                    \
+    extern "C" const char* symbol(const dim3* shape, void** values, int order, int syncs) {    \
+        emulator::synchronises = syncs;                                                        \
+        auto body = [](void** arguments) { emulator::call(__VA_ARGS__, arguments); };          \
+        return emulator::launch(body, shape, values, order);                                   \
     }

@@ -4,6 +4,7 @@ import ctypes
 import hashlib
 import math
 import os
+import pickle
 import subprocess
 import tempfile
 from functools import cache
@@ -24,25 +25,43 @@ class LaunchError(AssertionError):
     """Not a RuntimeError, so that no handler in the product can take it for CuPy's."""
 
 
+def _kept(recipe, make):
+    """The file that `make` writes, shared with the other test processes."""
+    path = BUILD / hashlib.sha256(repr(recipe).encode()).hexdigest()[:24]
+    if not path.exists():
+        BUILD.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=BUILD) as work:
+            make(Path(work, "new"))
+            Path(work, "new").replace(path)
+    return path
+
+
 @cache
 def _build(source, names):
     exports = "".join(f"EXPORT(launch_{k}, {name})\n" for k, name in enumerate(names))
     unit = f"{HEADER.read_text().replace('#pragma once', '')}\n{source}\n{exports}"
     sanitize = SANITIZERS if "asan" in os.environ.get("LD_PRELOAD", "") else []
     command = ["g++", "-std=c++17", "-O1", "-fPIC", "-shared", "-fcf-protection=none", *sanitize]
-    path = BUILD / f"{hashlib.sha256(repr((unit, command)).encode()).hexdigest()[:24]}.so"
-    if not path.exists():
-        BUILD.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=BUILD) as work:
-            built = Path(work, "kernels.so")
-            subprocess.run(
-                [*command, "-x", "c++", "-", "-o", built],
-                input=unit.encode(),
-                env=os.environ | {"LD_PRELOAD": ""},
-                check=True,
-            )
-            built.replace(path)
-    return ctypes.CDLL(str(path))
+
+    def make(path):
+        environment = os.environ | {"LD_PRELOAD": ""}
+        subprocess.run(
+            [*command, "-x", "c++", "-", "-o", path],
+            input=unit.encode(),
+            env=environment,
+            check=True,
+        )
+
+    return ctypes.CDLL(str(_kept((unit, command), make)))
+
+
+def _signature(source, options, names, name):
+    def make(path):
+        compiled = nvrtc.compile_source(source, options, names, 80)
+        path.write_bytes(pickle.dumps(nvrtc.signature(compiled, name)))
+
+    recipe = source, options, name, Path(nvrtc.__file__).read_text()
+    return pickle.loads(_kept(recipe, make).read_bytes())
 
 
 def _require(condition, message):
@@ -53,7 +72,7 @@ def _require(condition, message):
 class Kernel:
     def __init__(self, source, options, names, name):
         self.name = name
-        self.signature = nvrtc.signature(nvrtc.compile_source(source, options, names, 80), name)
+        self.signature = _signature(source, options, names, name)
         self._function = _build(source, names)[f"launch_{names.index(name)}"]
         self._function.restype = ctypes.c_char_p
 
@@ -88,5 +107,5 @@ class Kernel:
         values = [np.array(a.ctypes.data if isinstance(a, np.ndarray) else a) for a in arguments]
         pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
         shape = (ctypes.c_uint * 6)(*(*grid, 1, 1)[:3], *(*block, 1, 1)[:3])
-        fault = self._function(shape, pointers, order)
+        fault = self._function(shape, pointers, order, self.signature.synchronises)
         _require(fault is None, f"{self.name}: {fault}")

@@ -30,6 +30,7 @@ class Signature(NamedTuple):
     parameters: list[Parameter]
     max_threads: int
     shared_bytes: int
+    synchronises: bool  # by a barrier or a shuffle, in any kernel of its file
 
 
 class Compiled(NamedTuple):
@@ -80,7 +81,11 @@ def signature(compiled, name):
     assert widths == [8 if p.pointer else p.dtype.itemsize for p in parameters]
     threads = re.search(r"\.maxntid (\d+)", bounds)
     usage = re.search(rf"entry function '{symbol}'.*?(Used [^\n]*)", compiled.log, re.S)[1]
+    synchronises = re.search(r"\b(bar|barrier|shfl)\.", compiled.ptx) is not None
     shared = re.search(r"(\d+) bytes smem", usage)
     return Signature(
-        parameters, int(threads[1]) if threads else 1024, int(shared[1]) if shared else 0
+        parameters,
+        int(threads[1]) if threads else 1024,
+        int(shared[1]) if shared else 0,
+        synchronises,
     )

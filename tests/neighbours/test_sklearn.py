@@ -18,7 +18,7 @@ ROWS = X.reshape(len(X), -1)
 # docs/integrations.md lists these too.
 CANNOT_APPLY = {
     "check_supervised_y_2d": "labels as a column are accepted without a warning",
-    "check_dtype_object": "it wants a TypeError for objects in X, and bad input here is a ValueError",
+    "check_dtype_object": "it wants a TypeError for objects in X, not a ValueError",
     "check_estimators_empty_data_messages": "it wants a message about features, not about pixels",
 }
 

@@ -1,0 +1,66 @@
+"""Runs the examples in the docstrings and the manual, and follows the manual's links."""
+
+import doctest
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpunewton as gn
+from gpunewton.cli import main
+from gpunewton.io.network_file import read_network
+
+from .data.writers import image_folder
+from .helpers import ROOT, bars, optional
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "module", [gn.network, gn.objective, gn.classifier, gn.profiling, gn.solvers.newton]
+)
+def test_docstrings(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted > 0 and failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    X, y = bars(15)
+    image_folder(Path("photos"), X, y)
+    gn.Classifier([], gn.Newton(0), backend="numpy").fit(X, y).save("model.safetensors")
+    if page.name == "integrations.md":
+        optional("torch"), optional("onnx")
+    names = {}
+    for language, text in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S):
+        if language == "python":
+            exec(text, names)
+        elif language in ("matlab", "json"):
+            Path("net").write_text(text)
+            assert read_network("net").classes == 10
+        for line in re.findall(r"^(?:\.venv/bin/)?gpunewton ([^>#\n]*)", text, re.M) * (
+            language == "sh"
+        ):
+            assert main(shlex.split(line)) == 0
+    if "model" in names:
+        assert np.isfinite(names["model"].theta_).all()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
+
+
+def test_the_documented_solver_defaults_are_the_real_ones():
+    rows = re.findall(r"^\| `(\w+)` \| `(\w+=.*)` \|", (ROOT / "docs/api.md").read_text(), re.M)
+    assert len(rows) == len(gn.solvers.SOLVERS)
+    for name, settings in rows:
+        assert eval(f"dict({settings.replace('*, ', '')})") == getattr(gn, name)().get_params()
