@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import json
 import os
-import resource
 import sys
 import tempfile
 from pathlib import Path
@@ -101,7 +100,9 @@ def _train(name: str, side: str, channels: str, count: str, limit: str) -> None:
         name, gn.Newton(1, cg_max_iter=2), backend="cpu", memory_limit=limit or None
     )
     model.fit(X, np.arange(len(X)) % 10)
-    print(json.dumps({"peak": 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}))
+    # Not getrusage, whose peak starts from that of the parent process.
+    kilobytes = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    print(json.dumps({"peak": 1024 * int(kilobytes)}))
 
 
 def memory() -> None:

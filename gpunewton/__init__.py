@@ -3,13 +3,27 @@
 The names here, as docs/api.md describes them, are the public interface. Submodules are private.
 """
 
+from typing import TYPE_CHECKING
+
 from .classifier import Classifier, load
 from .interop.pytorch import from_torch
-from .io.datasets import read_dataset
 from .network import Conv, Dense, Network
 from .objective import Objective
 from .profiling import profile
 from .solvers import KFAC, SGD, Adam, Newton
+
+if TYPE_CHECKING:
+    from .io.datasets import read_dataset
+else:
+
+    def __getattr__(name: str) -> object:
+        """The readers and their archive modules would be a large part of the import time."""
+        if name != "read_dataset":
+            raise AttributeError(f"module 'gpunewton' has no attribute {name!r}")
+        from .io.datasets import read_dataset
+
+        return read_dataset
+
 
 __version__ = "0.1.0"
 __all__ = [

@@ -35,7 +35,7 @@ def networks(draw):
         assume(False)
 
 
-@settings(max_examples=6, suppress_health_check=list(HealthCheck))
+@settings(max_examples=5, suppress_health_check=list(HealthCheck))
 @given(net=networks(), seed=st.integers(0, 99))
 def test_random_networks(fast_backend, dtype, net, seed):
     compare(

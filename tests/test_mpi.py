@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
+from gpunewton.io import datasets
+from gpunewton.io.network_file import parse_config
 
 from .data.writers import image_folder
 from .helpers import CONFIG, assert_close, bars, optional, python
@@ -52,7 +54,7 @@ def train(tmp_path):
 
 def test_the_command_resumes_on_another_number_of_ranks(train, tmp_path):
     data = gn.read_dataset(tmp_path / "photos")
-    net = gn.io.network_file.parse_config(CONFIG)
+    net = parse_config(CONFIG)
     model = gn.Classifier(net, gn.Newton(4, 6, 4), dtype="float64")
     with pytest.raises(KeyboardInterrupt):
         model.fit(*data, checkpoint=tmp_path / "model.checkpoint", callback=interrupt_after(2))
@@ -75,9 +77,6 @@ def test_a_bad_file_on_one_rank_is_reported_once(train, tmp_path):
 def test_each_rank_reads_its_own_part(tmp_path):
     X, y = bars(10)
     np.savez(tmp_path / "data.npz", X=X, y=y)
-    parts = [
-        gn.io.datasets.read(tmp_path / "data.npz", gn.io.datasets.Request(part=(k, 3)))
-        for k in range(3)
-    ]
+    parts = [datasets.read(tmp_path / "data.npz", datasets.Request(part=(k, 3))) for k in range(3)]
     assert np.array_equal(np.concatenate([part.X for part in parts])[..., 0], X)
     assert all(part.X.flags.owndata for part in parts)
