@@ -92,7 +92,8 @@ def plot(results: dict[str, tuple[Times, Times]], path: Path) -> None:
         axes.set(title=case, xticks=places, xticklabels=jobs)
         axes.spines[["top", "right"]].set_visible(False)
     figure.axes[0].set_ylabel("µs an image")
-    figure.axes[0].legend(frameon=False, loc="upper left")
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, frameon=False, loc="outside right upper")
     figure.savefig(path, dpi=110)
 
 
