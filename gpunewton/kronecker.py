@@ -41,15 +41,16 @@ def _blocks(stage: Stage, side: str) -> Iterator[tuple[str, slice]]:
 
 def _patches(f: Objective, stage: Stage, inputs: Array, positions: np.ndarray) -> Array:
     """The patches at (images, samples) `positions`, each with a 1 appended."""
-    xp, dtype, images = f.backend.xp, f.backend.dtype, len(positions)
-    pixels = _patch_pixels(stage)[positions]
-    rows = pixels + stage.height * stage.width * np.arange(images)[:, None, None]
-    rows[pixels == indices.PADDING] = images * stage.height * stage.width
-    padded = xp.concatenate(
-        [inputs.reshape(-1, stage.channels), xp.zeros((1, stage.channels), dtype)]
-    )
-    patches = padded[f.backend.asarray(rows, np.int64)].reshape(-1, stage.depth)
-    return xp.concatenate([patches, xp.ones((len(patches), 1), dtype)], axis=1)
+    xp, pixels = f.backend.xp, _patch_pixels(stage)[positions]
+    zeros, ones = len(positions) * stage.height * stage.width + np.arange(2)
+    rows = pixels + stage.height * stage.width * np.arange(len(positions))[:, None, None]
+    rows[pixels == indices.PADDING] = zeros
+    # The 1 comes from one more pixel, which saves a copy of all the patches.
+    rows = np.pad(rows, ((0, 0), (0, 0), (0, 1)), constant_values=ones)
+    constants = f.backend.asarray(np.repeat([[0], [1]], stage.channels, axis=1))
+    padded = xp.concatenate([inputs.reshape(-1, stage.channels), constants])
+    patches = xp.take(padded, f.backend.asarray(rows, np.int64), axis=0)
+    return patches.reshape(-1, stage.depth + stage.channels)[:, : stage.depth + 1]
 
 
 def _responses(
@@ -117,7 +118,7 @@ def invert_factors(f: Objective, factors: Blocks, damping: float) -> Blocks:
     inverses = {}
     for stage in f.net.stages:
         blocks: dict[str, Any] = {
-            side: {name: factors[name].astype(np.float64) for name, _ in _blocks(stage, side)}
+            side: {name: factors[name].astype(np.float64, order="C") for name, _ in _blocks(stage, side)}
             for side in "AS"
         }
         trace = {side: sum(block.trace() for block in blocks[side].values()) for side in "AS"}
@@ -128,8 +129,8 @@ def invert_factors(f: Objective, factors: Blocks, damping: float) -> Blocks:
         for side, shift in (("A", damping**0.5 * balance), ("S", damping**0.5 / balance)):
             shift = shift + _LEAST_DAMPING * trace[side] + 1e-12
             for name, block in blocks[side].items():
-                damped = block + shift * xp.eye(len(block), dtype=np.float64)
-                inverses[name] = xp.linalg.inv(damped).astype(f.backend.dtype)
+                block.reshape(-1)[:: len(block) + 1] += shift
+                inverses[name] = f.backend.asarray(f.backend.invert_positive(block))
     return inverses
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from gpunewton import kronecker
+from gpunewton import backends, kronecker
 from gpunewton.arrays import to_host
 from gpunewton.solvers import sgd
 
@@ -222,6 +222,15 @@ def test_inverting_leaves_the_factors_undamped():
     factors = kronecker.estimate_factors(f, NET.init(), 12, np.random.default_rng(0))
     first, second = (kronecker.invert_factors(f, factors, 0.5) for _ in range(2))
     assert all(np.array_equal(first[name], second[name]) for name in factors)
+
+
+@pytest.mark.parametrize("shift", [1e-3, -1.0])
+def test_factors_are_inverted_alike_on_every_backend(backend, shift):
+    """A negative shift has no Cholesky factor."""
+    rows = np.random.default_rng(0).standard_normal((40, 70))
+    matrix, chosen = rows.T @ rows + shift * np.eye(70), backends.select(backend, "float64")
+    with chosen.active():
+        assert_close(chosen.invert_positive(chosen.asarray(matrix)), np.linalg.inv(matrix), 1e-9)
 
 
 def test_large_factors_are_cut_into_blocks(monkeypatch):

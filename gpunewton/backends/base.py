@@ -85,6 +85,10 @@ class Backend(ABC):
 
         return LinearOperator(shape, matvec=multiply, rmatvec=multiply, dtype=self.dtype)
 
+    def invert_positive(self, matrix: Array) -> Array:
+        """The inverse of a symmetric positive definite matrix."""
+        return self.xp.linalg.inv(matrix)
+
     def fetch(self, placed: Array, rows: Rows) -> Array:
         return placed[rows]
 

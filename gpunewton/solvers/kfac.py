@@ -41,6 +41,9 @@ class KFAC(MinibatchSolver):
         checks.number("max_step", self.max_step, "(0, inf)")
         checks.integer("refresh", self.refresh, 1)
 
+    def _reported_damping(self) -> float:
+        return self.damping
+
     def _prepare(self, f: Objective, state: State, seed: int) -> None:
         state.arrays["velocity"] = f.backend.xp.zeros_like(state.theta)
 

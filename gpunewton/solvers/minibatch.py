@@ -34,6 +34,9 @@ class MinibatchSolver(Solver):
     def iterations(self) -> int:
         return self.epochs
 
+    def _reported_damping(self) -> float | None:
+        return None
+
     @abstractmethod
     def _step(self, f: Objective, state: State, batch: Batch) -> float | Array:
         """Changes θ in place without waiting for the device, and returns the step size."""
@@ -63,9 +66,7 @@ class MinibatchSolver(Solver):
             state.theta, state.status = last_good, "non_finite"
             return None
         state.value = mean
-        return Iteration(
-            epoch + 1, mean, math.sqrt(norm2), size, damping=getattr(self, "damping", None)
-        )
+        return Iteration(epoch + 1, mean, math.sqrt(norm2), size, damping=self._reported_damping())
 
     def _final_value(self, f: Objective, state: State) -> float:
         return f.value(state.theta)

@@ -64,7 +64,8 @@ static void spread_rows(real *gradient, jacobian_scratch *work, const filter_sla
     if (CLASSES % JACOBIAN_ROWS == 0) rows = JACOBIAN_ROWS; /* a constant, then */
     ROLLED for (int64_t corner = 0; corner < STAGED_PIXELS; corner++) {
         int64_t count = gather_position(work, corner, filters, responses, rows);
-        ROLLED for (int64_t tap = 0; tap < (count ? TAPS : 0); tap++) {
+        if (!count) continue;
+        ROLLED for (int64_t tap = 0; tap < TAPS; tap++) {
             int64_t y = block_top(block) + corner / REACH(BLOCK_WIDTH) + tap / SIZE;
             int64_t x = block_left(block) + corner % REACH(BLOCK_WIDTH) + tap % SIZE;
             if (inside(y, x))

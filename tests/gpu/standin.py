@@ -27,7 +27,7 @@ from .arrays import (
 
 _ON_DEVICE_ARRAYS = (
     "ascontiguousarray broadcast_to concatenate copyto exp "
-    "isfinite log maximum sqrt stack zeros_like"
+    "isfinite log maximum sqrt stack take zeros_like"
 )
 _CREATORS = "arange eye ones zeros"
 

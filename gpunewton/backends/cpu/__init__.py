@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -36,10 +37,17 @@ T = TypeVar("T")
 
 
 @cache
-def _thread_pools() -> Any:
+def _thread_pools(loaded_by: str) -> Any:
+    """Only loaded libraries are found, and NumPy and SciPy each bring a BLAS."""
     from threadpoolctl import ThreadpoolController
 
+    importlib.import_module(loaded_by)
     return ThreadpoolController()
+
+
+def _one_blas_thread(loaded_by: str) -> Any:
+    """BLAS threads spin after each call, on the cores that the kernels need next."""
+    return _thread_pools(loaded_by).limit(limits=1, user_api="blas")
 
 
 class Weights:
@@ -112,9 +120,21 @@ class CpuBackend(Backend):
 
     @contextmanager
     def solving(self) -> Iterator[None]:
-        # BLAS threads spin after each call, on the cores that the kernels need next.
-        with self.active(), _thread_pools().limit(limits=1, user_api="blas"):
+        with self.active(), _one_blas_thread("numpy"):
             yield
+
+    def invert_positive(self, matrix: np.ndarray) -> np.ndarray:
+        """By Cholesky's factor, in three eighths of the operations."""
+        from scipy.linalg import lapack
+
+        with _one_blas_thread("scipy.linalg"):
+            root, failed = lapack.dpotrf(matrix.T)
+            if failed:
+                return super().invert_positive(matrix)
+            upper, _ = lapack.dpotri(root, overwrite_c=True)
+        inverse = upper + upper.T
+        np.fill_diagonal(inverse, upper.diagonal())
+        return inverse
 
     def footprint(self, stage: Stage) -> Footprint:
         library = self._layers[stage]
