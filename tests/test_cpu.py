@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import gpunewton as gn
 from gpunewton import machine
 
 from .helpers import NET, optional, problem, python, sanitized
@@ -26,6 +27,15 @@ print(f.backend.name, f.value(np.ones(6)))
 def test_under_address_and_undefined_behaviour_sanitizers():
     flags = "-march=native -O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
     python("-m", "tests.comparison", "cpu", CC="gcc", GPUNEWTON_CFLAGS=flags, **sanitized())
+
+
+@x86
+def test_subnormals_are_zero_in_the_kernels_alone(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    net, theta = gn.Network((1, 1, 1), [gn.Dense(2)]), np.float32([1e-40, 1e-37, 0, 0])
+    f = gn.Objective(net, np.full((500, 1, 1), 1e30), [0] * 500, backend="cpu")
+    np.testing.assert_allclose(f.outputs(theta), [[0, 1e-7]] * 500, rtol=1e-6)
+    assert theta[0] * np.float32(1e30) == pytest.approx(1e-10, rel=1e-3, abs=0)
 
 
 @x86

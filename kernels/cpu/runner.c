@@ -20,6 +20,16 @@
 #define ASAN_UNPOISON_MEMORY_REGION(start, size)
 #endif
 
+/* A subnormal operand costs x86 a hundred cycles, and a regulariser leaves dead units' weights
+ * there. So kernels take subnormals as zero. */
+#ifdef __SSE2__
+#include <xmmintrin.h>
+#else
+#define _mm_getcsr() 0
+#define _mm_setcsr(mode) (void)(mode)
+#endif
+enum { SUBNORMALS_ARE_ZERO = 0x8040 }; /* MXCSR's bits for results and for operands */
+
 enum { PRIVATE = -1, SUMMED = -2 }; /* the address is an offset in the thread's space, or its sum */
 
 typedef struct {
@@ -120,6 +130,8 @@ static void *work(void *argument) {
     pthread_mutex_unlock(&shared->lock);
     char *space = plan->spaces + thread * plan->space_bytes;
     tally *tallies = plan->tallies ? plan->tallies + thread * plan->step_count : 0;
+    unsigned callers_mode = _mm_getcsr();
+    _mm_setcsr(callers_mode | SUBNORMALS_ARE_ZERO);
 
     ASAN_POISON_MEMORY_REGION(space, plan->space_bytes);
     for (int64_t b = 0; b < plan->block_count; b++) {
@@ -136,6 +148,7 @@ static void *work(void *argument) {
         finish_slice(shared, slice);
     }
     ASAN_UNPOISON_MEMORY_REGION(space, plan->space_bytes);
+    _mm_setcsr(callers_mode);
     return 0;
 }
 
