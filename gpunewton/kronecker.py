@@ -118,7 +118,10 @@ def invert_factors(f: Objective, factors: Blocks, damping: float) -> Blocks:
     inverses = {}
     for stage in f.net.stages:
         blocks: dict[str, Any] = {
-            side: {name: factors[name].astype(np.float64, order="C") for name, _ in _blocks(stage, side)}
+            side: {
+                name: factors[name].astype(np.float64, order="C")
+                for name, _ in _blocks(stage, side)
+            }
             for side in "AS"
         }
         trace = {side: sum(block.trace() for block in blocks[side].values()) for side in "AS"}

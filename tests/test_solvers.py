@@ -233,6 +233,11 @@ def test_factors_are_inverted_alike_on_every_backend(backend, shift):
         assert_close(chosen.invert_positive(chosen.asarray(matrix)), np.linalg.inv(matrix), 1e-9)
 
 
+def test_kfac_refreshes_its_factors_ever_less_often():
+    steps = [step for step in range(500) if gn.KFAC(refresh=10)._refreshes_at(step)]
+    assert steps == [*range(0, 100, 10), *range(100, 300, 20), *range(320, 500, 40)]
+
+
 def test_large_factors_are_cut_into_blocks(monkeypatch):
     monkeypatch.setattr(kronecker, "MAX_BLOCK", 4)
     f = problem()

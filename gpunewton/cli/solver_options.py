@@ -30,7 +30,7 @@ _MEANINGS = {
     "momentum": "share of the last step that is kept",
     "trust": "most that a step may change the outputs, in the curvature's norm, squared",
     "max_step": "largest step along the natural gradient",
-    "refresh": "steps between estimates of the factors",
+    "refresh": "steps between estimates of the factors, at first; later up to 4 times as many",
     "lr": "learning rate; without it, SGD cross-validates",
     "decay": "the rate is lr / (1 + decay * step)",
     "beta1": "memory of the gradient's mean",

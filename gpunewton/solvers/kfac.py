@@ -11,6 +11,10 @@ from .base import State
 from .minibatch import Batch, MinibatchSolver
 
 _FACTOR_MEMORY = 0.8  # the weight of the old factors at each refresh
+# The factors settle as training goes on, and a refresh costs several steps. So the interval
+# doubles after about every ten refreshes, twice.
+_REFRESHES_TO_DOUBLE = 10
+_DOUBLINGS = 2
 
 
 @dataclass
@@ -47,6 +51,10 @@ class KFAC(MinibatchSolver):
     def _prepare(self, f: Objective, state: State, seed: int) -> None:
         state.arrays["velocity"] = f.backend.xp.zeros_like(state.theta)
 
+    def _refreshes_at(self, step: int) -> bool:
+        doublings = (1 + step // (_REFRESHES_TO_DOUBLE * self.refresh)).bit_length() - 1
+        return step % (self.refresh << min(doublings, _DOUBLINGS)) == 0
+
     def _refresh_factors(self, f: Objective, state: State, batch: Batch) -> None:
         factors = kronecker.estimate_factors(f, state.theta, kronecker.SAMPLED_IMAGES, batch.rng)
         for name, new in factors.items():
@@ -56,7 +64,7 @@ class KFAC(MinibatchSolver):
 
     def _step(self, f: Objective, state: State, batch: Batch) -> Array:
         xp = f.backend.xp
-        if batch.step % self.refresh == 0:
+        if self._refreshes_at(batch.step):
             self._refresh_factors(f, state, batch)
         direction = kronecker.precondition(f, state.arrays, batch.gradient)
         length2 = xp.maximum(dot(batch.gradient, direction), self.trust / self.max_step**2)
