@@ -10,6 +10,7 @@ import pytest
 
 import gpunewton as gn
 from gpunewton.cli import main
+from gpunewton.cli.demo import DATA
 from gpunewton.io.network_file import read_network
 
 from .data.writers import image_folder
@@ -31,6 +32,9 @@ def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     X, y = bars(15)
     image_folder(Path("photos"), X, y)
+    few_demo_images = DATA.relative_to(ROOT)
+    few_demo_images.parent.mkdir(parents=True)
+    np.savez(few_demo_images, X=gn.read_dataset(DATA).X[: len(y)], y=y)
     gn.Classifier([], gn.Newton(0), backend="numpy").fit(X, y).save("model.safetensors")
     if page.name == "integrations.md":
         optional("torch"), optional("onnx")
