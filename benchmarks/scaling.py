@@ -4,7 +4,8 @@
 
 `ranks` trains on the data set that the variable DATA names, or else on the demo's.
 
-Whatever is compared is run in turns, and the least time of each is taken.
+Whatever is compared is run in turns. Short jobs give their least time. Long ones never escape the
+noise of a shared machine, so they give their total, and the range of the rounds' ratios.
 """
 
 from __future__ import annotations
@@ -29,6 +30,12 @@ def _in_turns(jobs: dict[object, common.Job], rounds: int = ROUNDS) -> list[floa
     return np.min(
         [[common.seconds(job) for job in jobs.values()] for _ in range(rounds)], axis=0
     ).tolist()
+
+
+def _ratio(pairs: list[list[float]]) -> str:
+    first, second = np.transpose(pairs)
+    ratios = first / second
+    return f"{first.sum() / second.sum():.2f}x ({ratios.min():.2f} to {ratios.max():.2f})"
 
 
 def _cnn3(images: int, backend: str = "cpu") -> dict[str, common.Job]:
@@ -77,19 +84,15 @@ def startup() -> None:
 
 
 def images() -> None:
-    problems = [
-        common.random_problem("cnn3", (28, 28, 1), count, "cpu")[0] for count in (3000, 30000)
-    ]
-    theta = problems[0].net.init()
+    small, large = (common.random_problem("cnn3", (28, 28, 1), n, "cpu")[0] for n in (3000, 30000))
+    theta = small.net.init()
+
+    def mean_seconds(f: gn.Objective, runs: int) -> float:
+        return common.seconds(lambda: [f.value_and_gradient(theta) for _ in range(runs)]) / runs
+
     # Ten small runs against one large, so that both meet the same noise.
-    small, large = _in_turns(
-        {
-            k: lambda f=f, k=k: [f.value_and_gradient(theta) for _ in range(k)]
-            for f, k in zip(problems, (10, 1), strict=True)
-        },
-        3,
-    )
-    print(f"gradient of ten times the images: {10 * large / small:.1f}x the time")
+    pairs = [[mean_seconds(large, 1), mean_seconds(small, 10)] for _ in range(2 * ROUNDS)]
+    print(f"gradient of ten times the images: {_ratio(pairs)} the time")
 
 
 def _train(name: str, side: str, channels: str, count: str, limit: str) -> None:
@@ -111,19 +114,8 @@ def memory() -> None:
         ("cnn3", 28, 1, 60000, "300MB"),
         ("cnn5", 32, 3, 50000, ""),
     ):
-        options = [
-            "--net",
-            name,
-            "--shape",
-            side,
-            side,
-            channels,
-            "--images",
-            count,
-            "--backend",
-            "cpu",
-            "--json",
-        ]
+        options = f"--net {name} --shape {side} {side} {channels} --images {count}".split()
+        options += ["--backend", "cpu", "--json"]
         plan = common.run_json(
             "-m", "gpunewton", "plan", *options, *["--memory-limit", limit] * bool(limit)
         )
@@ -149,24 +141,16 @@ def _iterate(source: str) -> None:
 
 def ranks() -> None:
     source, mpiexec = os.environ.get("DATA", DATA), Path(sys.executable).with_name("mpiexec")
-    times = [
-        [
-            common.run_json(
-                "-m",
-                "benchmarks.scaling",
-                "_iterate",
-                source,
-                launcher=(mpiexec, "-n", n),
-                env=os.environ | {"OMP_NUM_THREADS": "1"},
-            )["seconds"]
-            for n in (1, 2)
-        ]
-        for _ in range(2)
-    ]
-    one, two = np.min(times, axis=0)
+    command, env = ("-m", __spec__.name, "_iterate", source), os.environ | {"OMP_NUM_THREADS": "1"}
+
+    def seconds(count: int) -> float:
+        return common.run_json(*command, launcher=(mpiexec, "-n", count), env=env)["seconds"]
+
+    pairs = [[seconds(1), seconds(2)] for _ in range(ROUNDS)]
+    one, two = np.mean(pairs, axis=0)
     print(
-        f"a Newton iteration on {Path(source).name}: one rank {one:.1f} s, two "
-        f"{two:.1f} s, {one / two:.2f}x"
+        f"a Newton iteration on {Path(source).name}: one rank {one:.1f} s, two {two:.1f} s, "
+        f"{_ratio(pairs)}"
     )
 
 

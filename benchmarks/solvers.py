@@ -23,7 +23,7 @@ from gpunewton.io.readers.base import Dataset
 
 from . import common
 
-RUNS = "kfac:3:3 torch:4:3 kfac:8:3 kfac:1 torch:1 sgd:1 newton:10"
+RUNS = "kfac:3:3 torch:4:3 kfac:8:3 kfac:1 torch:1 sgd:1 newton:15"
 NAMES = {
     "newton": "Newton",
     "preconditioned": "Newton, preconditioned",
@@ -44,10 +44,8 @@ def _torch(
         return {epochs: (found["seconds"], found["accuracy"])}
     from .torch_peer import TorchPeer
 
-    net, mean = (
-        gn.Network.preset("cnn3", train.X.shape[1:], train.y.max() + 1),
-        train.X.mean(axis=0, dtype=np.float32),
-    )
+    net = gn.Network.preset("cnn3", train.X.shape[1:], train.y.max() + 1)
+    mean = train.X.mean(axis=0, dtype=np.float32)
     peer = TorchPeer(net, net.init(seed), "cuda" if args.backend == "cuda" else "cpu")
     seconds = peer.train_by_adam((train.X - mean) / 255, train.y, epochs, seed)
     outputs = gn.Objective(net, (test.X - mean) / 255, test.y, backend="cpu").outputs(
@@ -56,17 +54,16 @@ def _torch(
     return {epochs: (seconds, 100 * np.mean(outputs.argmax(axis=1) == test.y))}
 
 
-def _ours(name: str, length: int, seed: int, train: Dataset, test: Dataset, backend: str) -> Points:
+def _ours(
+    name: str, length: int, seed: int, train: Dataset, test: Dataset, args: argparse.Namespace
+) -> Points:
     """Newton has no schedule, so its earlier iterates are shorter runs."""
     newton = name not in SOLVERS
     solver = (
         gn.Newton(length, precondition=name != "newton") if newton else SOLVERS[name](epochs=length)
     )
-    model, iterates, start = (
-        gn.Classifier("cnn3", solver, backend=backend, seed=seed),
-        [],
-        time.perf_counter(),
-    )
+    model = gn.Classifier("cnn3", solver, C=args.C, backend=args.backend, seed=seed)
+    iterates, start = [], time.perf_counter()
     model.fit(
         *train, callback=lambda result: iterates.append((time.perf_counter() - start, result.theta))
     )
@@ -106,6 +103,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--runs", nargs="+", default=RUNS.split())
     parser.add_argument("--backend", default="cpu")
+    parser.add_argument("-C", type=float, help="for our solvers, in place of their own")
     parser.add_argument(
         "--peer", type=Path, help="a script that trains in PyTorch, in place of ours"
     )
@@ -119,9 +117,7 @@ def main() -> None:
     for seed in range(max(int(seeds) for _, _, seeds in runs)):
         for name, length, _ in (run for run in runs if seed < int(run[2])):
             problem = int(length), seed, train, test
-            points = (
-                _torch(*problem, args) if name == "torch" else _ours(name, *problem, args.backend)
-            )
+            points = _torch(*problem, args) if name == "torch" else _ours(name, *problem, args)
             for count, (seconds, accuracy) in sorted(points.items()):
                 found[name, count].append((seconds, accuracy))
                 print(
