@@ -3,7 +3,7 @@
     python -m benchmarks.paper mnist FOLDER --net cnn3
 
 FOLDER holds the data set as it is distributed, with both splits. Nothing is chosen by the test
-set: it is read once, after the last iteration.
+set: it is scored once, after the last iteration.
 """
 
 from __future__ import annotations
@@ -13,7 +13,10 @@ import resource
 import sys
 from pathlib import Path
 
+import numpy as np
+
 import gpunewton as gn
+from gpunewton.io.readers.base import Dataset
 
 # Test accuracy in percent, from the paper's table of results.
 PAPER = {
@@ -22,12 +25,26 @@ PAPER = {
     "cifar10": {"cnn3": 78.52, "cnn5": 79.72},
     "smallnorb": {"cnn3": 95.01, "cnn5": 95.55},
 }
-TRAINING_SHAPES = {
-    "mnist": (60_000, 28, 28, 1),
-    "svhn": (73_257, 32, 32, 3),
-    "cifar10": (50_000, 32, 32, 3),
-    "smallnorb": (24_300, 32, 32, 2),
+# Training images, test images, and their shape.
+SIZES = {
+    "mnist": (60_000, 10_000, (28, 28, 1)),
+    "svhn": (73_257, 26_032, (32, 32, 3)),
+    "cifar10": (50_000, 10_000, (32, 32, 3)),
+    "smallnorb": (24_300, 24_300, (32, 32, 2)),
 }
+
+
+def read_splits(name: str, folder: Path) -> tuple[Dataset, Dataset]:
+    pool = 3 if name == "smallnorb" else 1
+    train, test = (gn.read_dataset(folder, split, pool=pool) for split in ("train", "test"))
+    # A folder with one split gives it for both.
+    if np.array_equal(train.X, test.X):
+        sys.exit(f"{folder} holds only one split; it needs the training and the test images")
+    *counts, shape = SIZES[name]
+    for data, count in zip((train, test), counts, strict=True):
+        if data.X.shape != (count, *shape):
+            sys.exit(f"{folder} holds {data.X.shape}, not the paper's {(count, *shape)}")
+    return train, test
 
 
 def main() -> None:
@@ -43,16 +60,10 @@ def main() -> None:
     )
     args = parser.parse_args()
 
-    pool = 3 if args.name == "smallnorb" else 1
-    train = gn.read_dataset(args.folder, split="train", pool=pool)
-    if train.X.shape != TRAINING_SHAPES[args.name]:
-        sys.exit(
-            f"{args.folder} holds {train.X.shape}, not the paper's {TRAINING_SHAPES[args.name]}"
-        )
+    train, test = read_splits(args.name, args.folder)
     solver = gn.Newton(max_iter=args.max_iter)
     model = gn.Classifier(args.net, solver, backend=args.backend, seed=args.seed, verbose=True)
     model.fit(train.X, train.y, checkpoint=args.checkpoint, resume=args.checkpoint is not None)
-    test = gn.read_dataset(args.folder, split="test", pool=pool)
 
     history, usage = model.history_, resource.getrusage(resource.RUSAGE_SELF)
     print(
