@@ -13,7 +13,7 @@ from .helpers import TOLERANCE, assert_close, emulated_gpu
 # pooling, both forms of Jacobian, channels that fill no vector, and more classes than one tile.
 COVERING = {
     "float32": gn.Network(
-        (26, 22, 3),
+        (28, 22, 3),
         [gn.Conv(19, 3, pool=2), gn.Conv(35, 3), gn.Conv(9, 3, pool=2), gn.Dense(37), gn.Dense(17)],
     ),
     "float64": gn.Network(

@@ -12,6 +12,7 @@ import pytest
 import gpunewton as gn
 from gpunewton import machine
 
+from .comparison import compare
 from .helpers import NET, optional, problem, python, sanitized
 
 x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86-64 CPU")
@@ -126,3 +127,12 @@ def test_thread_count(monkeypatch, allowed, variable, ranks, expected):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(allowed)), raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", variable)
     assert machine.thread_count(ranks) == expected
+
+
+@pytest.mark.parametrize("classes", [2, 15])
+def test_explicit_jacobian_with_tiles_that_overhang(classes):
+    net = gn.Network((24, 23, 1), [gn.Conv(33, 5), gn.Conv(3, 2), gn.Dense(classes)])
+    backend = gn.backends.select("cpu", "float64")
+    backend.prepare(net.stages)
+    assert all(map(backend.stores_explicitly, net.stages[:2]))
+    compare(net, "cpu", "float64", images=2)

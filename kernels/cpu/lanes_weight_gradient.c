@@ -3,7 +3,6 @@
 #include "lanes.h"
 
 SCRATCH(weight_gradient, lane_scratch);
-SCRATCH(explicit_jacobian, lane_scratch);
 
 #define EACH_TAP_AND_VECTOR(t, v) \
     UNROLL for (int t = 0; t < LANE_TAPS; t++) UNROLL for (int v = 0; v < LANE_VECTORS; v++)
@@ -32,16 +31,17 @@ static void accumulate_row(const lane_scratch *work, lane_weights *gradient, int
     }
 }
 
-/* One image's `rows` response rows, each into a gradient of its own. */
-static int64_t accumulate_image(lane_scratch *work, lane_weights *gradients, const real *image,
-                                const pattern *units, const real *responses, int64_t rows) {
-    interleave_image(work, image);
-    for (int64_t y = 0; y < OUT_HEIGHT; y++, responses += OUT_WIDTH * PADDED_FILTERS) {
-        widen_picks((lane_int *)work->picks, units, y);
-        for (int64_t row = 0; row < rows; row++)
-            accumulate_row(work, gradients + row, y, (const vec *)(responses + row * RESPONSES));
-    }
-    return 2 * rows * OUTPUTS * DEPTH;
-}
+KERNEL(weight_gradient) {
+    lane_scratch *work = job->scratch;
+    const real *input = job->operand[1], *responses = job->operand[3];
+    const pattern *units = job->operand[2];
 
-#include "weight_gradient.h"
+    for (int64_t i = 0; i < job->images; i++) {
+        interleave_image(work, input + i * INPUTS);
+        for (int64_t y = 0; y < OUT_HEIGHT; y++, responses += OUT_WIDTH * PADDED_FILTERS) {
+            widen_picks((lane_int *)work->picks, units + i, y);
+            accumulate_row(work, job->operand[0], y, (const vec *)responses);
+        }
+    }
+    return 2 * job->images * OUTPUTS * DEPTH;
+}

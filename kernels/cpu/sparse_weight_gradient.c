@@ -3,7 +3,6 @@
 #include "sparse.h"
 
 SCRATCH(weight_gradient, staged_block);
-SCRATCH(explicit_jacobian, staged_block);
 
 static void accumulate_block(void *staged, filter_slab *gradient, const uint32_t *start,
                              const uint32_t *patch, const real *responses) {
@@ -23,18 +22,20 @@ static void accumulate_block(void *staged, filter_slab *gradient, const uint32_t
     }
 }
 
-/* One image's `rows` response rows, each into a gradient of its own. */
-static int64_t accumulate_image(void *staged, filter_slab *gradients, const real *image,
-                                const pattern *units, const real *responses, int64_t rows) {
-    for (int64_t slab = 0; slab < SLABS; slab++)
-        for (int64_t block = 0; block < BLOCKS; block++) {
-            stage_block(staged, image, block, slab);
-            for (int64_t row = 0; row < rows; row++)
-                accumulate_block(staged, gradients + (row * SLABS + slab) * FILTERS,
-                                 units->start + block * FILTERS, units->patch,
-                                 responses + row * RESPONSES);
-        }
-    return 2 * rows * live_units(units) * DEPTH;
-}
+KERNEL(weight_gradient) {
+    filter_slab *gradient = job->operand[0];
+    const real *input = job->operand[1], *responses = job->operand[3];
+    const pattern *units = job->operand[2];
 
-#include "weight_gradient.h"
+    int64_t live = 0;
+    for (int64_t i = 0; i < job->images; i++, units++, input += INPUTS, responses += RESPONSES) {
+        live += live_units(units);
+        for (int64_t slab = 0; slab < SLABS; slab++)
+            for (int64_t block = 0; block < BLOCKS; block++) {
+                stage_block(job->scratch, input, block, slab);
+                accumulate_block(job->scratch, gradient + slab * FILTERS,
+                                 units->start + block * FILTERS, units->patch, responses);
+            }
+    }
+    return 2 * live * DEPTH;
+}

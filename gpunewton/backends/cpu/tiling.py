@@ -58,18 +58,27 @@ def _suits_lanes(stage: Stage, target: Target) -> bool:
     return stage.channels < target.lanes / 2 or stage.channels <= 3
 
 
-def _lanes(stage: Stage, target: Target) -> Choice:
+def _jacobian_tile(classes: int, vectors: int, target: Target) -> dict[str, int]:
+    """Each vector takes a register for its patch, and one for each class's sum."""
+    rows = _even_part(classes, (target.registers - 4) // 2)
+    most = (target.registers - 2) // (rows + 1)
+    return {"JACOBIAN_ROWS": rows, "JACOBIAN_VECTORS": _even_part(vectors, most)}
+
+
+def _lanes(stage: Stage, classes: int, target: Target) -> Choice:
     vectors = min(2, ceil(stage.filters / target.lanes))
     row = stage.size * stage.channels
     most_taps = (target.registers - 2 * vectors - 2) // vectors
-    return ["lanes_layout.c", "lanes_respond.c", "lanes_weight_gradient.c"], {
+    kernels = ("layout", "respond", "weight_gradient", "explicit_jacobian")
+    return [f"lanes_{kernel}.c" for kernel in kernels], {
+        **_jacobian_tile(classes, stage.size * row, target),
         "LANE_VECTORS": vectors,
         "LANE_WINDOWS": _register_rows(stage.out_width, (target.registers - 4) // (2 * vectors)),
         "LANE_TAPS": max(taps for taps in range(1, most_taps + 1) if row % taps == 0),
     }
 
 
-def _sparse(stage: Stage, target: Target) -> Choice:
+def _sparse(stage: Stage, classes: int, target: Target) -> Choice:
     # A slab that overflows the registers a little is read from cache, which beats halving it.
     most_vectors = max(1, 27 // stage.size**2 if target.registers > 16 else 12 // stage.size**2)
     vectors = _even_part(ceil(stage.channels / target.lanes), most_vectors)
@@ -89,8 +98,11 @@ def _sparse(stage: Stage, target: Target) -> Choice:
         if reach(height) * reach(width) <= pixels
     ]
     height, width = min(fitting or [(1, 1)], key=blocks)
-    kernels = ("layout", "respond", "weight_gradient", "input_gradient")
+    kernels = ["layout", "respond", "weight_gradient", "input_gradient", "explicit_jacobian"]
+    if stage.index > 0 and classes >= _MIN_JACOBIAN_ROWS:
+        kernels.append("input_jacobian")
     tile = {"SLAB_VECTORS": vectors, "BLOCK_HEIGHT": height, "BLOCK_WIDTH": width}
+    tile |= _jacobian_tile(classes, stage.size**2 * vectors, target)
     return [f"sparse_{kernel}.c" for kernel in kernels], tile
 
 
@@ -102,8 +114,5 @@ def choose(stage: Stage, classes: int, target: Target) -> Choice:
         files = ["dense_layout.c", "dense_forward.c", "dense_backward.c", "hadamard.c"]
         return files, constants | {"DENSE_TILE": target.registers // 8}
     forward, forward_tile = _forward(stage, target)
-    derivatives, tile = (_lanes if _suits_lanes(stage, target) else _sparse)(stage, target)
-    if stage.index > 0 and classes >= _MIN_JACOBIAN_ROWS:
-        derivatives.append("sparse_jacobian.c")
-        tile["JACOBIAN_ROWS"] = _even_part(classes, (target.registers - 4) // 2)
+    derivatives, tile = (_lanes if _suits_lanes(stage, target) else _sparse)(stage, classes, target)
     return [*forward, *derivatives, "hadamard.c"], constants | forward_tile | tile
