@@ -64,32 +64,43 @@ INLINE vec permute(vec table, ivec index) {
 #endif
 }
 
-#define EVERY_OTHER_2(first) first, first + 2
-#define EVERY_OTHER_4(first) EVERY_OTHER_2(first), EVERY_OTHER_2(first + 4)
-#define EVERY_OTHER_8(first) EVERY_OTHER_4(first), EVERY_OTHER_4(first + 8)
-#define EVERY_OTHER_16(first) EVERY_OTHER_8(first), EVERY_OTHER_8(first + 16)
+/* Shuffles are cheap inside a 16-byte segment, and of whole segments. Others are slow on some
+ * processors, and tie up registers with their indices. */
+#define SEGMENT MIN(LANES, 16 / REAL_BYTES)
+
+#define EACH_2(F, i, odd) F((i), odd), F((i + 1), odd)
+#define EACH_4(F, i, odd) EACH_2(F, i, odd), EACH_2(F, i + 2, odd)
+#define EACH_8(F, i, odd) EACH_4(F, i, odd), EACH_4(F, i + 4, odd)
+#define EACH_16(F, i, odd) EACH_8(F, i, odd), EACH_8(F, i + 8, odd)
 #define PASTE_(a, b) a##b
 #define PASTE(a, b) PASTE_(a, b)
-#define EVERY_OTHER(first) PASTE(EVERY_OTHER_, LANES)(first)
 #ifdef __clang__
-#define DEINTERLEAVE(a, b, first) __builtin_shufflevector(a, b, EVERY_OTHER(first))
+#define SHUFFLE(a, b, F, odd) __builtin_shufflevector(a, b, PASTE(EACH_, LANES)(F, 0, odd))
 #else
-#define DEINTERLEAVE(a, b, first) __builtin_shuffle(a, b, (ivec){EVERY_OTHER(first)})
+#define SHUFFLE(a, b, F, odd) __builtin_shuffle(a, b, (ivec){PASTE(EACH_, LANES)(F, 0, odd)})
 #endif
+#define OTHER_LANE(i, odd) \
+    (2 * i / SEGMENT % 2 * LANES + i / SEGMENT * SEGMENT + 2 * i % SEGMENT + odd)
+#define OTHER_SEGMENT(i, odd) ((2 * (i / SEGMENT) + odd) * SEGMENT + i % SEGMENT)
 
-/* The sums of neighbouring lanes: those of `a`, then those of `b`. */
-INLINE vec add_pairs(vec a, vec b) { return DEINTERLEAVE(a, b, 0) + DEINTERLEAVE(a, b, 1); }
+/* One level of a tree of sums, which has so far added `summed` lanes into each. It adds neighbouring
+ * lanes until a segment is used up, and then neighbouring segments; `a`'s sums come before `b`'s. */
+INLINE vec add_pairs(vec a, vec b, int summed) {
+    if (summed < SEGMENT) return SHUFFLE(a, b, OTHER_LANE, 0) + SHUFFLE(a, b, OTHER_LANE, 1);
+    return SHUFFLE(a, b, OTHER_SEGMENT, 0) + SHUFFLE(a, b, OTHER_SEGMENT, 1);
+}
 
 INLINE real sum_lanes(vec value) {
-    UNROLL for (int width = LANES; width > 1; width /= 2) value = add_pairs(value, value);
+    UNROLL for (int summed = 1; summed < LANES; summed *= 2) value = add_pairs(value, value, summed);
     return value[0];
 }
 
 /* result[i] = sum_lanes(rows[i]) for LANES rows, in a quarter of the shuffles. */
 INLINE vec sum_each(const vec *rows) {
     vec level[LANES / 2];
-    UNROLL for (int i = 0; i < LANES / 2; i++) level[i] = add_pairs(rows[2 * i], rows[2 * i + 1]);
-    UNROLL for (int count = LANES / 4; count > 0; count /= 2)
-        UNROLL for (int i = 0; i < count; i++) level[i] = add_pairs(level[2 * i], level[2 * i + 1]);
+    UNROLL for (int i = 0; i < LANES / 2; i++) level[i] = add_pairs(rows[2 * i], rows[2 * i + 1], 1);
+    UNROLL for (int summed = 2; summed < LANES; summed *= 2)
+        UNROLL for (int i = 0; i < LANES / summed / 2; i++)
+            level[i] = add_pairs(level[2 * i], level[2 * i + 1], summed);
     return level[0];
 }
