@@ -12,6 +12,7 @@
 #define BLOCKS (CEIL_DIV(OUT_HEIGHT, BLOCK_HEIGHT) * BLOCKS_X)
 #define SLABS CEIL_DIV(CHANNELS, SLAB_VECTORS * LANES)
 #define PATCH_VECTORS (TAPS * SLAB_VECTORS)
+#define STAGED_PIXELS (REACH(BLOCK_HEIGHT) * REACH(BLOCK_WIDTH))
 #define RESPONSES (ROUND_UP(OUTPUTS, LANES) + LANES) /* a block may end in mid-vector */
 
 typedef struct {
@@ -58,4 +59,16 @@ static void stage_block(staged_block staged, const real *image, int64_t block, i
                         ? load_within(image + ((top + y) * WIDTH + left + x) * CHANNELS,
                                       slab * SLAB_VECTORS + v, CHANNELS)
                         : ZERO;
+}
+
+static void add_block(real *image, staged_block staged, int64_t block, int64_t slab) {
+    int64_t top = block_top(block), left = block_left(block);
+    ROLLED for (int64_t y = MAX(top, 0); y < MIN(top + REACH(BLOCK_HEIGHT), HEIGHT); y++)
+        ROLLED for (int64_t x = MAX(left, 0); x < MIN(left + REACH(BLOCK_WIDTH), WIDTH); x++)
+            UNROLL for (int v = 0; v < SLAB_VECTORS; v++) {
+                real *pixel = image + (y * WIDTH + x) * CHANNELS;
+                int64_t index = slab * SLAB_VECTORS + v;
+                store_within(pixel, index, CHANNELS,
+                             load_within(pixel, index, CHANNELS) + staged[y - top][x - left][v]);
+            }
 }

@@ -22,18 +22,6 @@ static void spread_block(void *staged, const filter_slab *filters, const uint32_
     }
 }
 
-static void add_block(real *image, staged_block staged, int64_t block, int64_t slab) {
-    int64_t top = block_top(block), left = block_left(block);
-    ROLLED for (int64_t y = MAX(top, 0); y < MIN(top + REACH(BLOCK_HEIGHT), HEIGHT); y++)
-        ROLLED for (int64_t x = MAX(left, 0); x < MIN(left + REACH(BLOCK_WIDTH), WIDTH); x++)
-            UNROLL for (int v = 0; v < SLAB_VECTORS; v++) {
-                real *pixel = image + (y * WIDTH + x) * CHANNELS;
-                int64_t index = slab * SLAB_VECTORS + v;
-                store_within(pixel, index, CHANNELS,
-                             load_within(pixel, index, CHANNELS) + staged[y - top][x - left][v]);
-            }
-}
-
 KERNEL(input_gradient) {
     const filter_slab *filters = job->operand[0];
     const pattern *units = job->operand[1];

@@ -6,7 +6,6 @@
 #include "sparse.h"
 
 #define PIXEL_VECTORS (SLAB_VECTORS % 2 ? 1 : 2)
-#define STAGED_PIXELS (REACH(BLOCK_HEIGHT) * REACH(BLOCK_WIDTH))
 #define BLOCK_UNITS ((int64_t)BLOCK_HEIGHT * BLOCK_WIDTH * FILTERS)
 enum { NONE = -1 };
 

@@ -148,7 +148,8 @@ class CpuBackend(Backend):
         scratch = max(
             library.kernel(name).scratch_bytes
             for library in libraries
-            for name in ("forward", "respond")
+            for name in ("forward", "respond", "input_gradient")
+            if library.has(name)
         )
         packed = 5 * weights  # for the forward pass, the derivatives, a direction and a sum
         tile = min(max(tile_bytes(0), tile_bytes(packed), temporaries), MAX_TILE * temporaries)

@@ -78,6 +78,16 @@ def _lanes(stage: Stage, classes: int, target: Target) -> Choice:
     }
 
 
+def _suits_grouping(stage: Stage, slab_vectors: int, target: Target) -> bool:
+    """Whether enough slabs share the regrouping, and enough filters each position's stores.
+
+    With more registers a slab of all filters is too large for the first-level cache.
+    """
+    slabs = ceil(stage.channels / (slab_vectors * target.lanes))
+    in_registers = stage.size**2 * slab_vectors < target.registers <= 16
+    return in_registers and slabs >= 3 and stage.filters >= 8 * stage.pool**2
+
+
 def _sparse(stage: Stage, classes: int, target: Target) -> Choice:
     # A slab that overflows the registers a little is read from cache, which beats halving it.
     most_vectors = max(1, 27 // stage.size**2 if target.registers > 16 else 12 // stage.size**2)
@@ -98,7 +108,9 @@ def _sparse(stage: Stage, classes: int, target: Target) -> Choice:
         if reach(height) * reach(width) <= pixels
     ]
     height, width = min(fitting or [(1, 1)], key=blocks)
-    kernels = ["layout", "respond", "weight_gradient", "input_gradient", "explicit_jacobian"]
+    kernels = ["layout", "respond", "weight_gradient", "explicit_jacobian"]
+    grouped = _suits_grouping(stage, vectors, target)
+    kernels.append("grouped_input_gradient" if grouped else "input_gradient")
     if stage.index > 0 and classes >= _MIN_JACOBIAN_ROWS:
         kernels.append("input_jacobian")
     tile = {"SLAB_VECTORS": vectors, "BLOCK_HEIGHT": height, "BLOCK_WIDTH": width}
