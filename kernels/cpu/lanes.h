@@ -13,7 +13,15 @@
 #define ROW_WINDOWS ROUND_UP(OUT_WIDTH, LANE_WINDOWS)
 #define ROW_LENGTH (REACH(ROW_WINDOWS) * CHANNELS)
 #define ROW_TAPS (SIZE * CHANNELS)
-#define WINDOW_STEP (POOL * STRIDE * CHANNELS * POOL)
+/* AVX2 permutes fastest inside a segment, so there a window's columns are interleaved as well. */
+#if defined(__AVX2__) && LANES == 8 && REAL_BYTES == 4 && POOL == 2
+#define COLUMNS POOL
+#else
+#define COLUMNS 1
+#endif
+#define TAP_STEP (POOL * COLUMNS)
+#define COLUMN_STEP (COLUMNS > 1 ? POOL : STRIDE * CHANNELS * POOL)
+#define WINDOW_STEP (POOL * STRIDE * CHANNELS * TAP_STEP)
 #define TAP_ROWS ((OUT_HEIGHT - 1) * POOL * STRIDE + SIZE)
 
 typedef struct {
@@ -29,7 +37,7 @@ typedef struct {
 
 typedef struct {
     ivec picks[ROW_WINDOWS][FILTER_VECTORS];
-    real interleaved[TAP_ROWS * ROW_LENGTH * POOL + LANES];
+    real interleaved[TAP_ROWS * ROW_LENGTH * TAP_STEP + LANES];
     real padded[REACH(OUT_HEIGHT)][ROW_LENGTH];
 } lane_scratch;
 
@@ -38,11 +46,11 @@ INLINE int64_t live_units(const pattern *units) { return RESPONSES; }
 static void interleave_image(lane_scratch *work, const real *image) {
     pad_image((real *)work->padded, REACH(OUT_HEIGHT), REACH(ROW_WINDOWS), image);
     ROLLED for (int64_t y = 0; y < TAP_ROWS; y++)
-        for (int64_t x = 0; x < ROW_LENGTH; x++)
-            UNROLL for (int dy = 0; dy < POOL; dy++)
-                work->interleaved[(y * ROW_LENGTH + x) * POOL + dy] =
-                    work->padded[y + dy * STRIDE][x];
-    store(work->interleaved + TAP_ROWS * ROW_LENGTH * POOL, ZERO);
+        for (int64_t x = 0; x < ROW_LENGTH - (COLUMNS - 1) * STRIDE * CHANNELS; x++)
+            UNROLL for (int j = 0; j < TAP_STEP; j++)
+                work->interleaved[(y * ROW_LENGTH + x) * TAP_STEP + j] =
+                    work->padded[y + j % POOL * STRIDE][x + j / POOL * STRIDE * CHANNELS];
+    store(work->interleaved + TAP_ROWS * ROW_LENGTH * TAP_STEP, ZERO);
 }
 
 /* The picks of one row of windows, as wide as a permutation needs them. */
@@ -55,9 +63,13 @@ static void widen_picks(lane_int *restrict picks, const pattern *restrict units,
 
 /* Where the candidates of filter row `ky` start, for the first window in row `y`. */
 INLINE const real *tap_row(const lane_scratch *work, int64_t y, int64_t ky) {
-    return work->interleaved + (y * POOL * STRIDE + ky) * ROW_LENGTH * POOL;
+    return work->interleaved + (y * POOL * STRIDE + ky) * ROW_LENGTH * TAP_STEP;
 }
 
 INLINE vec pick(const real *candidates, ivec lanes) {
+#if COLUMNS > 1
+    return permute_four(candidates, lanes);
+#else
     return POOL == 1 ? splat(*candidates) : permute(load(candidates), lanes);
+#endif
 }

@@ -17,7 +17,7 @@ INLINE void add_taps(const explicit_scratch *work, lane_weights *gradients, int6
     const real *candidates[JACOBIAN_VECTORS];
     UNROLL for (int t = 0; t < JACOBIAN_VECTORS; t++) {
         tap[t] = MIN(first + t, DEPTH - 1);
-        candidates[t] = tap_row(&work->image, y, tap[t] / ROW_TAPS) + tap[t] % ROW_TAPS * POOL;
+        candidates[t] = tap_row(&work->image, y, tap[t] / ROW_TAPS) + tap[t] % ROW_TAPS * TAP_STEP;
     }
     vec sum[JACOBIAN_ROWS][JACOBIAN_VECTORS];
     EACH_CLASS_AND_VECTOR(r, t) sum[r][t] = r < rows ? gradients[r].weight[tap[t]][vector] : ZERO;

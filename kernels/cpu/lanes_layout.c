@@ -28,7 +28,7 @@ KERNEL(route) {
     for (int64_t w = 0, count = job->images * WINDOWS; w < count; w++) {
         for (int64_t f = 0; f < FILTERS; f++) {
             uint16_t chosen = choice[w * FILTERS + f];
-            int8_t candidate = chosen % POOL * STRIDE * CHANNELS * POOL + chosen / POOL;
+            int8_t candidate = chosen % POOL * COLUMN_STEP + chosen / POOL;
             lane[w * PADDED_FILTERS + f] = chosen == (uint16_t)DEAD ? DEAD : candidate;
         }
         for (int64_t f = FILTERS; f < PADDED_FILTERS; f++) lane[w * PADDED_FILTERS + f] = DEAD;

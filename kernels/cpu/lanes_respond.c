@@ -20,7 +20,7 @@ INLINE void respond_tile(const lane_scratch *work, const lane_weights *filters, 
         ROLLED for (int64_t t = 0; t < ROW_TAPS; t++)
             EACH_WINDOW_AND_VECTOR(w, v)
                 sum[w][v] += filters->weight[ky * ROW_TAPS + t][first + v] *
-                             pick(row + w * WINDOW_STEP + t * POOL, picks[w][v]);
+                             pick(row + w * WINDOW_STEP + t * TAP_STEP, picks[w][v]);
     }
     EACH_WINDOW_AND_VECTOR(w, v)
         if (x + w < OUT_WIDTH)

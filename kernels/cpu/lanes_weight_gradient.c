@@ -9,13 +9,13 @@ SCRATCH(weight_gradient, lane_scratch);
 
 INLINE void accumulate_tile(const lane_scratch *work, lane_weights *gradient, int64_t y,
                             int64_t tap, int64_t first, const vec *responses) {
-    const real *row = tap_row(work, y, tap / ROW_TAPS) + tap % ROW_TAPS * POOL;
+    const real *row = tap_row(work, y, tap / ROW_TAPS) + tap % ROW_TAPS * TAP_STEP;
     vec sum[LANE_TAPS][LANE_VECTORS];
     EACH_TAP_AND_VECTOR(t, v) sum[t][v] = gradient->weight[tap + t][first + v];
     ROLLED for (int64_t x = 0; x < OUT_WIDTH; x++)
         EACH_TAP_AND_VECTOR(t, v)
             sum[t][v] += responses[x * FILTER_VECTORS + first + v] *
-                         pick(row + x * WINDOW_STEP + t * POOL, work->picks[x][first + v]);
+                         pick(row + x * WINDOW_STEP + t * TAP_STEP, work->picks[x][first + v]);
     EACH_TAP_AND_VECTOR(t, v) gradient->weight[tap + t][first + v] = sum[t][v];
 }
 

@@ -64,6 +64,20 @@ INLINE vec permute(vec table, ivec index) {
 #endif
 }
 
+#if defined(__AVX2__) && LANES == 8 && REAL_BYTES == 4
+/* result[i] = table[index[i] mod 4] */
+INLINE vec permute_four(const real *table, ivec index) {
+    typedef real four __attribute__((vector_size(16), aligned(4)));
+#ifdef __clang__
+    four values = *(const four *)table;
+    vec twice = __builtin_shufflevector(values, values, 0, 1, 2, 3, 0, 1, 2, 3);
+#else
+    vec twice = __builtin_ia32_vbroadcastf128_ps256((const four *)table);
+#endif
+    return __builtin_ia32_vpermilvarps256(twice, index);
+}
+#endif
+
 /* Shuffles are cheap inside a 16-byte segment, and of whole segments. Others are slow on some
  * processors, and tie up registers with their indices. */
 #define SEGMENT MIN(LANES, 16 / REAL_BYTES)
