@@ -50,6 +50,21 @@ def test_built_for_older_cpus(target, bits):
     )
 
 
+@x86
+def test_grouped_input_gradient_over_several_blocks():
+    code = """
+import gpunewton as gn
+from gpunewton.backends.cpu import tiling
+from tests.comparison import compare
+net = gn.Network((45, 50, 2), [gn.Conv(13, 1), gn.Conv(33, 3, stride=2, pool=2), gn.Dense(3)])
+files, sizes = tiling.choose(net.stages[1], 3, tiling.Target(4, 4, 16, False))
+assert "sparse_grouped_input_gradient.c" in files
+assert sizes["BLOCK_HEIGHT"] * sizes["BLOCK_WIDTH"] < sizes["OUT_HEIGHT"] * sizes["OUT_WIDTH"]
+compare(net, "cpu", "float32", images=3)
+"""
+    python("-c", code, GPUNEWTON_CFLAGS="-march=x86-64")
+
+
 def test_built_by_zigs_clang():
     optional("ziglang")
     assert "zig" in python("-m", "tests.comparison", "cpu", PATH="", CC="").stdout

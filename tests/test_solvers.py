@@ -5,6 +5,9 @@ import gpunewton as gn
 from gpunewton import backends, kronecker
 from gpunewton.arrays import to_host
 from gpunewton.solvers import sgd
+from gpunewton.solvers.base import Iteration, State
+from gpunewton.solvers.cg import Direction
+from gpunewton.solvers.line_search import backtrack
 
 from .helpers import NET, SHAPE, assert_close, bars, problem
 
@@ -43,6 +46,18 @@ def test_each_iteration_draws_a_fresh_sample_of_the_asked_size():
         gn.Newton(3, sample, 2).minimize(f, NET.init())
         assert [len(set(rows)) for rows in drawn] == [size] * 3
         assert len(set(drawn)) > 1 or size == 40
+
+
+@pytest.mark.parametrize(
+    ("sizes", "guessed"), [([], True), ([0.5, 1, 1, 1], True), ([0.5, 1, 1], False), ([0.5], False)]
+)
+def test_line_search_takes_the_gradient_along_only_at_a_steady_size(sizes, guessed):
+    f, theta = linear_problem()[0], LINEAR.init()
+    value, gradient = f.value_and_gradient(theta)
+    state = State(theta, value, history=[Iteration(1, value, 1.0, size) for size in sizes])
+    downhill = Direction(-1e-3 * gradient, -1e-3 * gradient @ gradient, 0.0, 1)
+    step = backtrack(f, state, downhill, 1e-4, 5)
+    assert step.size == 1 and (step.gradient is not None) == guessed
 
 
 def test_damping_follows_the_ratio_unless_turned_off():
