@@ -7,11 +7,6 @@
 #define EACH_CLASS_AND_VECTOR(r, v) \
     UNROLL for (int r = 0; r < JACOBIAN_ROWS; r++) UNROLL for (int v = 0; v < JACOBIAN_VECTORS; v++)
 
-/* How many classes the tile that starts at `first` has; a constant, where all tiles are full. */
-INLINE int64_t classes_from(int64_t first) {
-    return CLASSES % JACOBIAN_ROWS ? MIN(JACOBIAN_ROWS, CLASSES - first) : JACOBIAN_ROWS;
-}
-
 /* Adds to one image's CLASSES gradients, and returns the operations. */
 static int64_t add_image_jacobian(void *scratch, void *jacobian, const real *image,
                                   const pattern *units, const real *responses);

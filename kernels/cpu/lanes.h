@@ -3,7 +3,8 @@
  *
  * The POOL input rows that a tap can meet in one window are interleaved, so that one load holds
  * all its candidates and one permutation picks among them: two instructions a tap, where
- * convolving the whole window takes POOL * POOL. A response row is (windows, padded filters). */
+ * convolving the whole window takes POOL * POOL. Where a permutation of four is the faster one,
+ * the window's columns are interleaved as well. A response row is (windows, padded filters). */
 #pragma once
 #include "layer.h"
 
@@ -13,8 +14,7 @@
 #define ROW_WINDOWS ROUND_UP(OUT_WIDTH, LANE_WINDOWS)
 #define ROW_LENGTH (REACH(ROW_WINDOWS) * CHANNELS)
 #define ROW_TAPS (SIZE * CHANNELS)
-/* AVX2 permutes fastest inside a segment, so there a window's columns are interleaved as well. */
-#if defined(__AVX2__) && LANES == 8 && REAL_BYTES == 4 && POOL == 2
+#if defined(HAS_PERMUTE_FOUR) && POOL == 2
 #define COLUMNS POOL
 #else
 #define COLUMNS 1

@@ -28,3 +28,10 @@ INLINE void pad_image(real *padded, int64_t height, int64_t width, const real *i
         memcpy(padded + (y * width + PAD) * CHANNELS, image + (y - PAD) * WIDTH * CHANNELS,
                MIN(WIDTH, width - PAD) * CHANNELS * REAL_BYTES);
 }
+
+#ifdef JACOBIAN_ROWS
+/* How many classes the Jacobian's tile that starts at `first` has: a constant, if all are full. */
+INLINE int64_t classes_from(int64_t first) {
+    return CLASSES % JACOBIAN_ROWS ? MIN(JACOBIAN_ROWS, CLASSES - first) : JACOBIAN_ROWS;
+}
+#endif

@@ -59,8 +59,8 @@ INLINE void add_to_pixel(real *pixel, const jacobian_scratch *work, int64_t coun
 }
 
 static void spread_rows(real *gradient, jacobian_scratch *work, const filter_slab *filters,
-                        const real *responses, int64_t block, int64_t rows) {
-    if (CLASSES % JACOBIAN_ROWS == 0) rows = JACOBIAN_ROWS; /* a constant, then */
+                        const real *responses, int64_t block, int64_t first_row) {
+    int64_t rows = classes_from(first_row);
     ROLLED for (int64_t corner = 0; corner < STAGED_PIXELS; corner++) {
         int64_t count = gather_position(work, corner, filters, responses, rows);
         if (!count) continue;
@@ -88,8 +88,7 @@ KERNEL(input_jacobian) {
             group_by_position(job->scratch, start, units->patch);
             ROLLED for (int64_t row = 0; row < CLASSES; row += JACOBIAN_ROWS)
                 spread_rows(gradient + (i * CLASSES + row) * INPUTS, job->scratch, filters,
-                            responses + (i * CLASSES + row) * RESPONSES + *start, block,
-                            MIN(JACOBIAN_ROWS, CLASSES - row));
+                            responses + (i * CLASSES + row) * RESPONSES + *start, block, row);
         }
     }
     return 2 * live * CLASSES * DEPTH;

@@ -65,6 +65,7 @@ INLINE vec permute(vec table, ivec index) {
 }
 
 #if defined(__AVX2__) && LANES == 8 && REAL_BYTES == 4
+#define HAS_PERMUTE_FOUR
 /* result[i] = table[index[i] mod 4] */
 INLINE vec permute_four(const real *table, ivec index) {
     typedef real four __attribute__((vector_size(16), aligned(4)));
