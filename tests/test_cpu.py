@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import platform
+import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 
 import gpunewton as gn
 from gpunewton import machine
+from gpunewton.backends.cpu import WITH_SCRATCH
 
 from .comparison import compare
 from .helpers import NET, optional, problem, python, sanitized
@@ -151,3 +153,8 @@ def test_explicit_jacobian_with_tiles_that_overhang(classes):
     backend.prepare(net.stages)
     assert all(map(backend.stores_explicitly, net.stages[:2]))
     compare(net, "cpu", "float64", images=2)
+
+
+def test_the_memory_plan_knows_every_kernel_with_scratch():
+    sources = "".join(file.read_text() for file in machine.kernel_folder("cpu").glob("*.c"))
+    assert set(re.findall(r"^SCRATCH\((\w+)", sources, re.MULTILINE)) == set(WITH_SCRATCH)

@@ -35,6 +35,15 @@ from .program import (
 
 T = TypeVar("T")
 
+WITH_SCRATCH = (
+    "forward",
+    "respond",
+    "weight_gradient",
+    "input_gradient",
+    "input_jacobian",
+    "explicit_jacobian",
+)
+
 
 @cache
 def _thread_pools(loaded_by: str) -> Any:
@@ -145,17 +154,11 @@ class CpuBackend(Backend):
     def working_memory(self, stages: Sequence[Stage], temporaries: int) -> tuple[int, int]:
         libraries = [self._layers[stage] for stage in stages]
         weights = sum(library.constant("weight_bytes") for library in libraries)
-        scratch = max(
-            library.kernel(name).scratch_bytes
-            for library in libraries
-            for name in ("forward", "respond", "input_gradient")
-            if library.has(name)
-        )
+        scratch = max(library.scratch_bytes(name) for library in libraries for name in WITH_SCRATCH)
         packed = 5 * weights  # for the forward pass, the derivatives, a direction and a sum
         tile = min(max(tile_bytes(0), tile_bytes(packed), temporaries), MAX_TILE * temporaries)
-        return self.threads * (scratch + tile) + partial_sums(
-            self.threads
-        ) * weights + packed, 3 * stages[0].inputs * self.dtype.itemsize
+        fixed = self.threads * (scratch + tile) + partial_sums(self.threads) * weights + packed
+        return fixed, 3 * stages[0].inputs * self.dtype.itemsize
 
     def _workspace(self, size: int) -> np.ndarray:
         if self._local.workspace.size < size:

@@ -47,12 +47,14 @@ class Library:
     def has(self, name: str) -> bool:
         return hasattr(self._compiled, name)
 
+    def scratch_bytes(self, kernel: str) -> int:
+        name = f"{kernel}_scratch_bytes"
+        return self.constant(name) if self.has(name) else 0
+
     def kernel(self, name: str) -> Kernel:
         if name not in self._kernels:
             entry = ctypes.cast(getattr(self._compiled, name), ctypes.c_void_p).value or 0
-            size = f"{name}_scratch_bytes"
-            scratch = self.constant(size) if self.has(size) else 0
-            self._kernels[name] = Kernel(name, entry, scratch)
+            self._kernels[name] = Kernel(name, entry, self.scratch_bytes(name))
         return self._kernels[name]
 
     def call(self, name: str, *arrays: np.ndarray) -> None:
