@@ -12,10 +12,18 @@ typedef choice_t choice_vec __attribute__((vector_size(LANES * sizeof(choice_t))
 #define EACH_IN_TILE(r, v) \
     UNROLL for (int r = 0; r < TILE_ROWS; r++) UNROLL for (int v = 0; v < TILE_VECTORS; v++)
 
+/* A small tile needs unrolling to outweigh the loop's own instructions. A large one would spill its
+ * sums, to keep the pixels that two steps share. */
+#if TILE_ROWS * TILE_VECTORS <= 12
+#define DEPTH_LOOP _Pragma("GCC unroll 4")
+#else
+#define DEPTH_LOOP ROLLED
+#endif
+
 /* sum[r] += left[r * row_stride + k] * right[k], over k < depth */
 INLINE void multiply_tile(tile sum, const real *left, int64_t row_stride, const vec *right,
                           int64_t depth) {
-    ROLLED for (int64_t k = 0; k < depth; k++)
+    DEPTH_LOOP for (int64_t k = 0; k < depth; k++)
         EACH_IN_TILE(r, v) sum[r][v] += left[r * row_stride + k] * right[k * TILE_VECTORS + v];
 }
 
