@@ -158,3 +158,23 @@ def test_explicit_jacobian_with_tiles_that_overhang(classes):
 def test_the_memory_plan_knows_every_kernel_with_scratch():
     sources = "".join(file.read_text() for file in machine.kernel_folder("cpu").glob("*.c"))
     assert set(re.findall(r"^SCRATCH\((\w+)", sources, re.MULTILINE)) == set(WITH_SCRATCH)
+
+
+@pytest.mark.parametrize("target", [(32, 16), (64, 32)], ids=["AVX2", "AVX-512"])
+def test_several_blocks_and_slabs_in_the_tiles_of_any_cpu(target):
+    """The compiler splits vectors that are wider than this CPU's."""
+    code = f"""
+import gpunewton as gn
+from gpunewton.backends.cpu import find_compiler, tiling
+from tests.comparison import compare
+compiler = find_compiler()
+compiler.vector_bytes, compiler.registers = {target}
+net = gn.Network((29, 31, 1), [gn.Conv(67, 1), gn.Conv(5, 3, stride=2, pool=2), gn.Dense(7)])
+target = gn.backends.select("cpu", "float32").target
+_, sizes = tiling.choose(net.stages[1], 7, target)
+assert 4 * target.lanes == compiler.vector_bytes and sizes["SLAB_VECTORS"] * target.lanes < 67
+assert sizes["BLOCK_HEIGHT"] * sizes["BLOCK_WIDTH"] < sizes["OUT_HEIGHT"] * sizes["OUT_WIDTH"]
+assert -(-67 // target.lanes) % sizes["PIXEL_VECTORS"]
+compare(net, "cpu", "float32", images=3)
+"""
+    python("-c", code)

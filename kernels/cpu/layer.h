@@ -12,6 +12,7 @@ enum { DEAD = -1 };
 #define INPUTS ((int64_t)HEIGHT * WIDTH * CHANNELS)
 #define WINDOWS ((int64_t)OUT_HEIGHT * OUT_WIDTH)
 #define OUTPUTS (WINDOWS * FILTERS)
+#define CHANNEL_VECTORS CEIL_DIV(CHANNELS, LANES)
 #define TAPS (SIZE * SIZE)
 #define DEPTH ((int64_t)TAPS * CHANNELS)
 

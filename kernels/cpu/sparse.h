@@ -13,6 +13,7 @@
 #define SLABS CEIL_DIV(CHANNELS, SLAB_VECTORS * LANES)
 #define PATCH_VECTORS (TAPS * SLAB_VECTORS)
 #define STAGED_PIXELS (REACH(BLOCK_HEIGHT) * REACH(BLOCK_WIDTH))
+#define BLOCK_UNITS ((int64_t)BLOCK_HEIGHT * BLOCK_WIDTH * FILTERS)
 #define RESPONSES (ROUND_UP(OUTPUTS, LANES) + LANES) /* a block may end in mid-vector */
 
 typedef struct {
@@ -49,26 +50,30 @@ INLINE int64_t block_left(int64_t block) {
     return block % BLOCKS_X * BLOCK_WIDTH * POOL * STRIDE - PAD;
 }
 
+/* The pixels of the image under the block whose corner is at `top` and `left`. */
+#define EACH_PIXEL_INSIDE(y, x, top, left)                                                  \
+    ROLLED for (int64_t y = MAX(top, 0); y < MIN(top + REACH(BLOCK_HEIGHT), HEIGHT); y++) \
+        ROLLED for (int64_t x = MAX(left, 0); x < MIN(left + REACH(BLOCK_WIDTH), WIDTH); x++)
+
+/* A block's slabs must be staged in order, as the first leaves its padding for the rest. */
 static void stage_block(staged_block staged, const real *image, int64_t block, int64_t slab) {
     int64_t top = block_top(block), left = block_left(block);
-    ROLLED for (int64_t y = 0; y < REACH(BLOCK_HEIGHT); y++)
-        ROLLED for (int64_t x = 0; x < REACH(BLOCK_WIDTH); x++)
-            UNROLL for (int v = 0; v < SLAB_VECTORS; v++)
-                staged[y][x][v] =
-                    inside(top + y, left + x)
-                        ? load_within(image + ((top + y) * WIDTH + left + x) * CHANNELS,
-                                      slab * SLAB_VECTORS + v, CHANNELS)
-                        : ZERO;
+    if (slab == 0) memset(staged, 0, sizeof(staged_block));
+    EACH_PIXEL_INSIDE(y, x, top, left)
+        UNROLL for (int v = 0; v < SLAB_VECTORS; v++)
+            staged[y - top][x - left][v] =
+                load_within(image + (y * WIDTH + x) * CHANNELS, slab * SLAB_VECTORS + v, CHANNELS);
 }
 
 static void add_block(real *image, staged_block staged, int64_t block, int64_t slab) {
     int64_t top = block_top(block), left = block_left(block);
-    ROLLED for (int64_t y = MAX(top, 0); y < MIN(top + REACH(BLOCK_HEIGHT), HEIGHT); y++)
-        ROLLED for (int64_t x = MAX(left, 0); x < MIN(left + REACH(BLOCK_WIDTH), WIDTH); x++)
-            UNROLL for (int v = 0; v < SLAB_VECTORS; v++) {
-                real *pixel = image + (y * WIDTH + x) * CHANNELS;
-                int64_t index = slab * SLAB_VECTORS + v;
-                store_within(pixel, index, CHANNELS,
-                             load_within(pixel, index, CHANNELS) + staged[y - top][x - left][v]);
-            }
+    EACH_PIXEL_INSIDE(y, x, top, left)
+        UNROLL for (int v = 0; v < SLAB_VECTORS; v++) {
+            real *pixel = image + (y * WIDTH + x) * CHANNELS;
+            int64_t index = slab * SLAB_VECTORS + v;
+            store_within(pixel, index, CHANNELS,
+                         load_within(pixel, index, CHANNELS) + staged[y - top][x - left][v]);
+        }
 }
+
+INLINE uint32_t corner_of(uint32_t patch) { return patch / (SLAB_VECTORS * sizeof(vec)); }

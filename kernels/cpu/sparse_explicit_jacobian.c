@@ -38,25 +38,25 @@ INLINE void add_biases(filter_slab *gradients, const real *responses, int64_t co
 }
 
 INLINE void add_units(void *staged, filter_slab *gradients, const uint32_t *start,
-                      const uint32_t *patch, const real *responses, int64_t rows) {
+                      const uint32_t *patch, const real *responses, int64_t rows, int with_bias) {
     ROLLED for (int64_t f = 0; f < FILTERS; f++) {
         int64_t unit = start[f], count = start[f + 1] - unit;
         if (!count) continue;
         ROLLED for (int64_t first = 0; first < PATCH_VECTORS; first += JACOBIAN_VECTORS)
             add_vectors(staged, gradients + f, first, patch + unit, responses + unit, count, rows);
-        add_biases(gradients + f, responses + unit, count, rows);
+        if (with_bias) add_biases(gradients + f, responses + unit, count, rows);
     }
 }
 
 static int64_t add_image_jacobian(void *staged, void *jacobian, const real *image,
                                   const pattern *units, const real *responses) {
-    for (int64_t slab = 0; slab < SLABS; slab++)
-        for (int64_t block = 0; block < BLOCKS; block++) {
+    for (int64_t block = 0; block < BLOCKS; block++)
+        for (int64_t slab = 0; slab < SLABS; slab++) {
             stage_block(staged, image, block, slab);
             ROLLED for (int64_t row = 0; row < CLASSES; row += JACOBIAN_ROWS)
                 add_units(staged, (filter_slab *)jacobian + row * CLASS_STRIDE + slab * FILTERS,
                           units->start + block * FILTERS, units->patch, responses + row * RESPONSES,
-                          classes_from(row));
+                          classes_from(row), slab == 0);
         }
     return 2 * CLASSES * live_units(units) * DEPTH;
 }

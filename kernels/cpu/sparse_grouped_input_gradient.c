@@ -22,7 +22,7 @@ static void group_block(grouped_scratch *work, const uint32_t *start, const uint
     memset(work->count, 0, sizeof work->count);
     ROLLED for (uint32_t f = 0; f < FILTERS; f++)
         ROLLED for (uint64_t unit = start[f], end = start[f + 1]; unit < end; unit++) {
-            uint32_t corner = patch[unit] / (SLAB_VECTORS * sizeof(vec));
+            uint32_t corner = corner_of(patch[unit]);
             work->live[corner][work->count[corner]++] =
                 (live_filter){f * sizeof(filter_slab), responses[unit]};
         }

@@ -30,8 +30,8 @@ KERNEL(weight_gradient) {
     int64_t live = 0;
     for (int64_t i = 0; i < job->images; i++, units++, input += INPUTS, responses += RESPONSES) {
         live += live_units(units);
-        for (int64_t slab = 0; slab < SLABS; slab++)
-            for (int64_t block = 0; block < BLOCKS; block++) {
+        for (int64_t block = 0; block < BLOCKS; block++)
+            for (int64_t slab = 0; slab < SLABS; slab++) {
                 stage_block(job->scratch, input, block, slab);
                 accumulate_block(job->scratch, gradient + slab * FILTERS,
                                  units->start + block * FILTERS, units->patch, responses);

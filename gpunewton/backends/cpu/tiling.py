@@ -115,6 +115,8 @@ def _sparse(stage: Stage, classes: int, target: Target) -> Choice:
         kernels.append("input_jacobian")
     tile = {"SLAB_VECTORS": vectors, "BLOCK_HEIGHT": height, "BLOCK_WIDTH": width}
     tile |= _jacobian_tile(classes, stage.size**2 * vectors, target)
+    pixel_tile = _jacobian_tile(classes, ceil(stage.channels / target.lanes), target)
+    tile["PIXEL_VECTORS"] = pixel_tile["JACOBIAN_VECTORS"]
     return [f"sparse_{kernel}.c" for kernel in kernels], tile
 
 
