@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from threadpoolctl import ThreadpoolController
 
 import gpunewton as gn
 from gpunewton import machine
@@ -144,6 +145,31 @@ def test_thread_count(monkeypatch, allowed, variable, ranks, expected):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(allowed)), raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", variable)
     assert machine.thread_count(ranks) == expected
+
+
+def test_a_solver_holds_blas_to_one_thread_and_gives_it_back():
+    """In a new process, where NumPy's is the only BLAS."""
+    if not ThreadpoolController().select(user_api="blas").info():
+        pytest.skip("this BLAS has no thread pool to control")
+    code = """
+import gpunewton as gn, numpy as np
+from threadpoolctl import ThreadpoolController
+blas = ThreadpoolController().select(user_api="blas")
+blas.limit(limits=2)
+seen = []
+def look():
+    seen.append({pool["num_threads"] for pool in blas.info()})
+net = gn.Network((1, 2, 1), [gn.Dense(2)])
+f = gn.Objective(net, np.eye(2).reshape(2, 1, 2), [0, 1], backend="cpu")
+class Watched(gn.Newton):
+    def _iterate(self, *arguments):
+        look()
+        return super()._iterate(*arguments)
+Watched(max_iter=1).minimize(f, net.init())
+look()
+assert seen == [{1}, {2}], seen
+"""
+    python("-c", code)
 
 
 @pytest.mark.parametrize("classes", [2, 15])
