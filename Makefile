@@ -1,6 +1,7 @@
 # Each target creates .venv and installs what it needs.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # CUDA 13 needs driver 580 and a card of compute capability 7.5; older ones take CUDA 12.
 CUDA := $(shell nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader 2>/dev/null \
@@ -12,13 +13,16 @@ EXTRAS_demo := $(or $(CUDA),$(COMPILER))
 EXTRAS_test := test,$(or $(CUDA),no-gpu)
 EXTRAS_ci := $(EXTRAS_test),ci
 
-.PHONY: demo test lint bench install-check
+.PHONY: demo test sweep lint bench install-check
 
 demo: .venv/demo.$(CUDA).installed
 	$(BIN)/gpunewton demo
 
 test: .venv/test.$(CUDA).installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not sweep"
+
+sweep: .venv/test.$(CUDA).installed
+	$(PYTEST) -m sweep
 
 lint: .venv/ci.$(CUDA).installed
 	$(BIN)/ruff check .

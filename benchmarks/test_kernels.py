@@ -80,12 +80,10 @@ def test_primitive(benchmark, f, index, primitive):
     benchmark(common.finished(backend, lambda: backend.run(*call)))
 
 
-def test_cg_step(benchmark, f):
-    def fresh():
-        return [f.vector("v", np.abs(f.net.init(k))) for k in range(4)], {}
-
-    def step(*vectors):
-        common.finished(f.backend, lambda: f.backend.cg_step(*vectors, 1.0, 1.0))()
-
-    benchmark.group = "cg_step"
-    benchmark.pedantic(step, setup=fresh, rounds=20)
+def test_cg_advance(benchmark, f):
+    vectors = [f.vector("v", np.abs(f.net.init(k))) for k in range(4)]
+    tallies = f.algebra.tallies(3)
+    for tally in tallies[:2]:
+        f.algebra.add_dot(tally, *vectors[:2])
+    benchmark.group = "cg_advance"
+    benchmark(common.finished(f.backend, lambda: f.algebra.cg_advance(*vectors, *tallies)))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,46 @@ def namespace(array: Array) -> Any:
     return sys.modules["cupy"] if on_device(array) else np
 
 
+@contextmanager
+def on_gpu(device: int) -> Iterator[None]:
+    """Makes a GPU current. Unlike CuPy's `with Device`, it opens no context on any other.
+
+    Going back to a GPU opens one there, so a thread that has used none yet stays on this one.
+    """
+    cuda = sys.modules["cupy"].cuda
+    earlier = cuda.runtime.getDevice()
+    go_back = earlier != device and cuda.driver.ctxGetCurrent()
+    if earlier != device:
+        cuda.runtime.setDevice(device)
+    try:
+        yield
+    finally:
+        if go_back:
+            cuda.runtime.setDevice(earlier)
+
+
+def gpu_identity(device: int) -> tuple[str, bytes]:
+    """The same in every process of a machine, whichever GPUs each sees. Parts of one GPU differ."""
+    cuda = sys.modules["cupy"].cuda
+    return cuda.Device(device).pci_bus_id, cuda.runtime.getDeviceProperties(device)["uuid"][:16]
+
+
 def at_home(array: Array) -> AbstractContextManager[Any]:
     """Makes the array's own device current, as CuPy needs for work on it."""
-    return namespace(array).cuda.Device(array.device.id) if on_device(array) else nullcontext()
+    return on_gpu(array.device.id) if on_device(array) else nullcontext()
 
 
 def to_host(array: Array) -> np.ndarray:
     """The one place where the host waits for a device and copies from it."""
-    return array.get() if on_device(array) else np.asarray(array)
+    if not on_device(array):
+        return np.asarray(array)
+    with at_home(array):
+        return array.get()
+
+
+def row_major(array: np.ndarray, dtype: Any = None) -> np.ndarray:
+    """Contiguous, aligned and in this machine's byte order; copied only if it is not."""
+    return np.require(array, np.dtype(dtype or array.dtype.newbyteorder("=")), ("C", "A"))
 
 
 def as_array(name: str, values: Any) -> Array:
@@ -44,11 +77,13 @@ def as_array(name: str, values: Any) -> Array:
             return np.asarray(values)
         if getattr(values, "requires_grad", False):
             values = values.detach()
-        if values.__dlpack_device__()[0] not in _DLPACK_CUDA_DEVICES:
+        kind, device = values.__dlpack_device__()
+        if kind not in _DLPACK_CUDA_DEVICES:
             return np.from_dlpack(values)
         import cupy
 
-        return cupy.from_dlpack(values)
+        with on_gpu(device):
+            return cupy.from_dlpack(values)
     except (ValueError, BufferError, RuntimeError, ImportError) as error:
         raise ValueError(f"{name} cannot be read as one array of numbers: {error}") from None
 
@@ -76,14 +111,10 @@ def float_type(dtype: Any) -> np.dtype:
     raise ValueError(f"dtype must be 'float32' or 'float64', not {dtype!r}")
 
 
-def dot(a: Array, b: Array) -> Array:
-    """aᵀb, summed in float64. It stays on the device, and wakes no BLAS threads on the host."""
-    return (a * b).sum(dtype=np.float64)
-
-
-def floats(*scalars: Array) -> list[float]:
-    """Device scalars as Python floats, for one wait."""
-    return [float(value) for value in to_host(namespace(scalars[0]).stack(scalars))]
+def extremes(array: Array) -> tuple[float, float]:
+    """The least and the greatest value, or NaN."""
+    with at_home(array):
+        return float(to_host(array.min())), float(to_host(array.max()))
 
 
 def spans(count: int, size: int) -> list[slice]:

@@ -45,7 +45,9 @@ class GaussNewton:
         self._kept: list[Linearised | None] | None = None
         with self._backend.active():
             # A copy, so that G stays at this point whatever becomes of the caller's θ.
-            self._weights = self._passes.weights(objective.vector("theta", theta).copy())
+            self._weights = self._passes.weights(
+                objective.algebra.copy(objective.vector("theta", theta))
+            )
             self._layouts = objective.memory.layouts(len(self._rows), jacobian)
             self._layout = next(self._layouts)
             self._within_memory(lambda: None)
@@ -83,12 +85,14 @@ class GaussNewton:
         return spans(len(self._rows), self._layout.chunk)
 
     def _linearise(self, span: slice) -> Linearised:
-        rows, xp = self._rows[span], self._backend.xp
+        rows, classes = self._rows[span], self._objective.net.classes
         outputs, tape, _ = self._passes.record(self._weights, self._objective.images.take(rows))
         jacobian = None
         if self.jacobian == "stored":
-            identity = xp.eye(self._objective.net.classes, dtype=self.dtype)
-            seeds = xp.ascontiguousarray(xp.broadcast_to(identity, (len(rows), *identity.shape)))
+            identity = self._backend.asarray(np.eye(classes).reshape(1, -1))
+            copies = self._backend.xp.broadcast_to(identity, (len(rows), classes**2))
+            seeds = self._backend.algebra.empty(len(rows), classes, classes)
+            self._backend.algebra.copy(copies, seeds.reshape(copies.shape))
             jacobian, tape = self._passes.jacobian(self._weights, tape, seeds)
         spare = "patches" if self._layout.keep == "inputs" else "inputs"
         return Linearised(outputs, [trace._replace(**{spare: None}) for trace in tape], jacobian)
@@ -131,15 +135,18 @@ class GaussNewton:
 
     def jvp(self, v: Any) -> Array:
         """J v, as (images of the sample on this rank, classes)."""
-        xp = self._backend.xp
+        algebra = self._backend.algebra
         with self._backend.phase("product"):
             direction = self._passes.weights(self._objective.vector("v", v))
-            nothing = xp.empty((0, self._objective.net.classes), self.dtype)
-            return self._within_memory(
-                lambda: xp.concatenate(
-                    [nothing, *self._each_chunk(lambda _, point: self._jvp(point, direction))]
-                )
-            )
+
+            def sweep() -> Array:
+                tangents = algebra.empty(len(self._rows), self._objective.net.classes)
+                parts = self._each_chunk(lambda _, point: self._jvp(point, direction))
+                for span, part in zip(self._spans(), parts, strict=True):
+                    algebra.copy(part, tangents[span])
+                return tangents
+
+            return self._within_memory(sweep)
 
     def vjp(self, u: Any) -> Array:
         """Jᵀu, summed over the sample, for u shaped as `jvp`'s result."""
@@ -160,9 +167,8 @@ class GaussNewton:
                     objective.loss, point.outputs, self._jvp(point, direction)
                 )
             )
-            product /= self._count
-            product += objective.weight_decay * v
-            return product
+            scale = 1 / self._count
+            return backend.algebra.combine(scale, product, objective.weight_decay, v, product)
 
     def as_linear_operator(self) -> Any:
         """G for the solvers of `scipy.sparse.linalg`, or of `cupyx.scipy` on the GPU."""

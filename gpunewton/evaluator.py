@@ -47,7 +47,8 @@ class Evaluator:
             self._chunk = self.memory.gradient_chunk()
 
     def vector(self, name: str, values: Any) -> Array:
-        return self.backend.asarray(self.net.check_vector(name, values))
+        with self.backend.active():
+            return self.backend.asarray(self.net.check_vector(name, values))
 
     def in_chunks(self, sweep: Callable[[int], T]) -> T:
         """`sweep(chunk size)`, tried again with smaller chunks while memory runs out."""
@@ -67,8 +68,7 @@ class Evaluator:
 
     def count_correct(self, theta: Any, labels: np.ndarray, rows: np.ndarray | None = None) -> int:
         """Of the images in `rows`, or of all. `labels` has a class number for every image."""
-        with self.backend.active():
-            predicted = to_host(self._outputs(theta, rows).argmax(axis=1))
+        predicted = to_host(self._outputs(theta, rows)).argmax(axis=1)
         return int((predicted == (labels if rows is None else labels[rows])).sum())
 
     def _outputs(self, theta: Any, rows: np.ndarray | None) -> Array:
@@ -79,9 +79,8 @@ class Evaluator:
                 shape = (len(self.images if rows is None else rows), self.net.classes)
                 outputs = self.backend.xp.empty(shape, self.backend.dtype)
                 for span in spans(len(outputs), chunk):
-                    outputs[span] = self.chunk_outputs(
-                        weights, span if rows is None else rows[span]
-                    )
+                    own = self.chunk_outputs(weights, span if rows is None else rows[span])
+                    self.backend.algebra.copy(own, outputs[span])
                 return outputs
 
             return self.in_chunks(sweep)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, as_real_array, at_home, namespace, spans, to_host
+from .arrays import Array, as_real_array, at_home, extremes, spans, to_host
 from .backends.base import Backend, Rows
 from .network import Shape
 from .preprocessing import Preprocessing
@@ -32,10 +32,8 @@ def check_finite(name: str, images: Array, dtype: Any) -> None:
     if images.dtype.kind != "f" or images.size == 0:
         return
     # A quarter, so that the range of an image is finite too.
-    xp, largest = namespace(images), float(np.finfo(dtype).max) / 4
-    with at_home(images):
-        ends = to_host(xp.stack([images.min(), images.max()]))
-    if all(abs(float(end)) <= largest for end in ends):
+    largest = float(np.finfo(dtype).max) / 4
+    if all(abs(end) <= largest for end in extremes(images)):
         return
     for span in spans(len(images), _CHECK_CHUNK):
         part = to_host(images[span]).astype(np.float64)
@@ -94,5 +92,4 @@ class Images:
 
     def take(self, rows: Rows) -> Array:
         """Network input for these images. Call it inside `Backend.run`."""
-        chunk = self._backend.fetch(self._pixels, rows)
-        return self._backend.preprocess(chunk.reshape(len(chunk), -1), self._preprocessing)
+        return self._backend.load(self._pixels, rows, self._preprocessing)

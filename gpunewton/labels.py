@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import as_array, to_host
+from .arrays import as_array, row_major, to_host
 
 
 def check_labels(name: str, values: Any, images: int) -> np.ndarray:
@@ -16,6 +16,8 @@ def check_labels(name: str, values: Any, images: int) -> np.ndarray:
             f"a classifier requires {name} to be passed, but the target {name} is None"
         )
     labels = to_host(as_array(name, values))
+    if not labels.dtype.isnative:
+        labels = row_major(labels)
     if labels.ndim == 2 and 1 in labels.shape and labels.size == images:
         labels = labels.reshape(-1)
     if labels.ndim != 1:

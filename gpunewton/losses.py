@@ -6,16 +6,16 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .arrays import Array, namespace
+from .arrays import Array
 
 
 def _one_hot(labels: Array, outputs: Array) -> Array:
-    classes = namespace(outputs).arange(outputs.shape[1], dtype=np.int32)
+    classes = np.arange(outputs.shape[1], dtype=np.int32)
     return (labels[:, None] == classes).astype(outputs.dtype)
 
 
 def softmax(outputs: Array) -> Array:
-    weights = namespace(outputs).exp(outputs - outputs.max(axis=1, keepdims=True))
+    weights = np.exp(outputs - outputs.max(axis=1, keepdims=True))
     return weights / weights.sum(axis=1, keepdims=True)
 
 
@@ -64,10 +64,9 @@ class CrossEntropy(Loss):
     name = "cross_entropy"
 
     def total(self, outputs: Array, labels: Array) -> Array:
-        xp = namespace(outputs)
         shifted = outputs.astype(np.float64) - outputs.max(axis=1, keepdims=True)
         own = (shifted * _one_hot(labels, outputs)).sum(axis=1)
-        return (xp.log(xp.exp(shifted).sum(axis=1)) - own).sum()
+        return (np.log(np.exp(shifted).sum(axis=1)) - own).sum()
 
     def derivative(self, outputs: Array, labels: Array) -> Array:
         # The other classes' shares, and not 1 less its own, which cancels as that nears 1.
@@ -84,7 +83,7 @@ class CrossEntropy(Loss):
 
     def curvature_root(self, outputs: Array, noise: Array) -> Array:
         shares = softmax(outputs)
-        scaled = namespace(outputs).sqrt(shares) * noise
+        scaled = np.sqrt(shares) * noise
         return scaled - shares * scaled.sum(axis=1, keepdims=True)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import checks
-from .arrays import Array, as_real_array, namespace
+from .arrays import Array, as_real_array, at_home, namespace
 
 MAX_POOL = 181  # a pooling choice is stored in 16 bits
 MAX_ELEMENTS = 2**31 - 1  # of θ, and of any array that belongs to one image
@@ -249,7 +249,8 @@ class Network:
         found = [part.shape for part in parts]
         if found != expected:
             raise ValueError(f"parameters must be (W, b) pairs of shapes {expected}, not {found}")
-        return namespace(parts[0]).concatenate([part.ravel() for part in parts])
+        with at_home(parts[0]):
+            return namespace(parts[0]).concatenate([part.ravel() for part in parts])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Network) and (self.input_shape, self.stages) == (

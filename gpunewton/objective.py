@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from . import backends, checks
-from .arrays import Array, as_array, dot, spans, to_host
-from .backends.base import Rows
+from .arrays import Array, as_array, spans, to_host
+from .backends.base import Backend, Rows
 from .curvature import GaussNewton
 from .evaluator import Evaluator
 from .images import check_images
@@ -55,7 +55,7 @@ class Objective(Evaluator):
         y: Any,
         loss: str = "squared",
         C: float = 0.01,
-        backend: str = "auto",
+        backend: str | Backend = "auto",
         dtype: Any = "float32",
         *,
         memory_limit: int | str | None = None,
@@ -71,18 +71,16 @@ class Objective(Evaluator):
             X = as_array("X", X)
             chosen = backends.select(backend, dtype, team, X)
             pixels = check_images("X", X, net.input_shape, chosen.dtype)
-            with chosen.active():
-                self.labels = _indices("y", y, net.classes, "class numbers").astype(np.int32)
-                if len(self.labels) != len(pixels):
-                    raise ValueError(
-                        f"X has {len(pixels)} images, but y has {len(self.labels)} labels"
-                    )
-                super().__init__(
-                    net, pixels, _preprocessing or Preprocessing(), chosen, memory_limit
-                )
-                self._placed_labels = chosen.asarray(self.labels, np.int32)
+            self.labels = _indices("y", y, net.classes, "class numbers").astype(np.int32)
+            if len(self.labels) != len(pixels):
+                raise ValueError(f"X has {len(pixels)} images, but y has {len(self.labels)} labels")
         team.agree("the network, loss, C and dtype", (net, loss, self.C, chosen.dtype))
         team.agree("the backend", chosen.name)
+        chosen.share_memory(team)
+        with team.together(), chosen.active():
+            super().__init__(net, pixels, _preprocessing or Preprocessing(), chosen, memory_limit)
+            self._placed_labels = chosen.asarray(self.labels, np.int32)
+        self.algebra = chosen.algebra
         counts = team.gather(len(pixels))
         # The images of all ranks are numbered in the ranks' order.
         self.count, self.first = sum(counts), sum(counts[: team.rank])
@@ -95,9 +93,23 @@ class Objective(Evaluator):
         rows = indices - self.first
         return rows[(rows >= 0) & (rows < len(self.images))]
 
-    def _regularised(self, theta: Array, loss_total: Array, count: int) -> Array:
-        value = self.team.sum(loss_total) / count
-        return value + self.weight_decay / 2 * dot(theta, theta) if self.weight_decay else value
+    def new_value(self) -> Array:
+        """Tallies that `add_estimate` adds to, and `read_value` reads: the loss, and the
+        penalty."""
+        return self.algebra.tallies(2)
+
+    def read_value(self, tallies: Array) -> float:
+        loss, penalty = self.algebra.read(tallies)
+        return sum(self.team.gather(loss)) + penalty
+
+    def _add_penalty(self, value: Array, theta: Array, share: float) -> None:
+        if self.weight_decay:
+            self.algebra.add_dot(value[1], theta, theta, share * self.weight_decay / 2)
+
+    def _labels(self, rows: Rows) -> Array:
+        if isinstance(rows, slice):
+            return self._placed_labels[rows]
+        return self.backend.asarray(self.labels[rows], np.int32)
 
     def value(self, theta: Any) -> float:
         with self.backend.phase("value"):
@@ -105,22 +117,30 @@ class Objective(Evaluator):
             weights = self.passes.weights(theta)
 
             def sweep(chunk: int) -> Array:
-                total = self.backend.xp.zeros((), np.float64)
+                value = self.new_value()
                 for span in spans(len(self.images), chunk):
-                    outputs = self.chunk_outputs(weights, span)
-                    total += self.loss.total(outputs, self._placed_labels[span])
-                return total
+                    outputs, labels = self.chunk_outputs(weights, span), self._labels(span)
+                    self.backend.add_loss(value[0], self.loss, outputs, labels, 1 / self.count)
+                return value
 
-            return float(to_host(self._regularised(theta, self.in_chunks(sweep), self.count)))
+            value = self.in_chunks(sweep)
+            self._add_penalty(value, theta, 1.0)
+            return self.read_value(value)
 
     def value_and_gradient(self, theta: Any) -> tuple[float, Array]:
-        value, gradient = self.estimate(theta, None)
-        return float(to_host(value)), gradient
+        with self.backend.active():
+            value = self.new_value()
+            gradient = self.add_estimate(value, theta, None, 1.0)
+            return self.read_value(value), gradient
 
-    def estimate(self, theta: Any, batch: np.ndarray | None) -> tuple[Array, Array]:
-        """Value and gradient with the mean taken over a batch, or all. Nothing waits for them."""
+    def add_estimate(
+        self, value: Array, theta: Any, batch: np.ndarray | None, share: float
+    ) -> Array:
+        """The gradient with the mean taken over a batch, or all. That `share` of the value is
+        added to `value`. Nothing waits for either."""
         backend, stages = self.backend, self.net.stages
         own = None if batch is None else self.own_rows(batch)
+        count = self.count if batch is None else len(batch)
         with backend.phase("gradient"):
             theta = self.vector("theta", theta)
             weights = self.passes.weights(theta)
@@ -131,22 +151,27 @@ class Objective(Evaluator):
                 self.passes.backward(weights, tape, derivative, total)
                 return outputs
 
-            def sweep(chunk: int) -> tuple[Array, Array]:
-                loss_total, total = backend.xp.zeros((), np.float64), backend.new_sum(stages)
+            # A sweep starts again if memory runs out, and must not count a loss twice.
+            counted = 0
+
+            def sweep(chunk: int) -> Array:
+                nonlocal counted
+                total = backend.new_sum(stages)
                 for span in spans(len(self.images if own is None else own), chunk):
                     rows = span if own is None else own[span]
-                    labels = backend.fetch(self._placed_labels, rows)
-                    loss_total += self.loss.total(
-                        backend.run(chunk_pass, rows, labels, total), labels
-                    )
-                return loss_total, backend.finish_sum(stages, total)
+                    labels = self._labels(rows)
+                    outputs = backend.run(chunk_pass, rows, labels, total)
+                    if span.stop > counted:
+                        new = slice(counted - span.start, None)
+                        backend.add_loss(
+                            value[0], self.loss, outputs[new], labels[new], share / count
+                        )
+                        counted = span.stop
+                return backend.finish_sum(stages, total)
 
-            loss_total, gradient = self.in_chunks(sweep)
-            count = self.count if batch is None else len(batch)
-            gradient = self.team.sum(gradient)
-            gradient /= count
-            gradient += self.weight_decay * theta
-            return self._regularised(theta, loss_total, count), gradient
+            gradient = self.team.sum(self.in_chunks(sweep))
+            self._add_penalty(value, theta, share)
+            return self.algebra.combine(1 / count, gradient, self.weight_decay, theta, gradient)
 
     def gauss_newton(self, theta: Any, sample: Any = None, jacobian: str = "auto") -> GaussNewton:
         """G at θ, over the images with the indices in `sample`, or over all.

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .arrays import Array, on_device, to_host
+from . import nccl
+from .arrays import Array, gpu_identity, on_device, to_host
 
 T = TypeVar("T")
 USER_ERRORS = (ValueError, OSError, MemoryError)
@@ -20,13 +20,17 @@ class Team:
     """One process: every collective operation returns what it was given."""
 
     rank = local_rank = 0
-    size = local_size = 1
+    size = local_size = ranks_on_gpu = 1
 
     def alone(self) -> Team:
         """This process by itself, at its place among those on its machine."""
         team = Team()
         team.local_rank, team.local_size = self.local_rank, self.local_size
+        team.ranks_on_gpu = self.ranks_on_gpu
         return team
+
+    def count_ranks_on(self, gpu: object) -> None:
+        """Sets `ranks_on_gpu`. A GPU's number would not do: each rank may see only its own."""
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
@@ -73,7 +77,7 @@ class MpiTeam(Team):
         machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
         self.local_rank, self.local_size = machine.Get_rank(), machine.Get_size()
         machine.Free()
-        self._nccl: Any = None
+        self._nccl: nccl.NcclLink | None = None
         self._nccl_tried = False
         _abort_on_uncaught_errors(comm)
 
@@ -88,33 +92,16 @@ class MpiTeam(Team):
         import cupy
 
         if not self._nccl_tried:
-            self._nccl_tried, self._nccl = True, self._connect_nccl(cupy)
-        if self._nccl is None:
-            return cupy.asarray(self.sum(to_host(array)))
-        from cupy.cuda import nccl
-
-        array = array if array.flags.c_contiguous else array.copy()
-        kind = nccl.NCCL_FLOAT32 if array.dtype == np.float32 else nccl.NCCL_FLOAT64
-        stream = cupy.cuda.get_current_stream().ptr
-        self._nccl.allReduce(
-            array.data.ptr, array.data.ptr, array.size, kind, nccl.NCCL_SUM, stream
-        )
+            gpu = self._mpi.Get_processor_name(), gpu_identity(array.device.id)
+            self._nccl_tried, self._nccl = True, nccl.connect(cupy, gpu, self.rank, self.gather)
+        if self._nccl:
+            return self._nccl.sum(array)
+        array.set(self.sum(to_host(array)))
         return array
 
-    def _connect_nccl(self, cupy: Any) -> Any:
-        """A communicator, if every rank has NCCL and a GPU of its own; NCCL cannot share one."""
-        try:
-            with warnings.catch_warnings(action="ignore"):  # CuPy's advice to install it
-                from cupy.cuda import nccl
-
-            usable = bool(nccl.available)
-        except ImportError:
-            usable = False
-        places = self.gather((self._mpi.Get_processor_name(), cupy.cuda.Device().pci_bus_id))
-        if not all(self.gather(usable)) or len(set(places)) < self.size:
-            return None
-        identity = self._comm.bcast(nccl.get_unique_id() if self.rank == 0 else None)
-        return nccl.NcclCommunicator(self.size, identity, self.rank)
+    def count_ranks_on(self, gpu: object) -> None:
+        own = self._mpi.Get_processor_name(), gpu
+        self.ranks_on_gpu = self.gather(own).count(own)
 
 
 def _abort_on_uncaught_errors(comm: Any) -> None:

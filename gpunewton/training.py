@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import checks, labels, solvers
+from . import backends, checks, labels, solvers
 from .arrays import Array, as_real_array, at_home, float_type, namespace, to_host
 from .evaluator import Evaluator
 from .images import check_images
@@ -83,6 +83,7 @@ class Training:
             X = as_real_array("X", X)
             images = check_images("X", X, _expected_shape(settings, X), self._dtype)
             given = labels.check_labels("y", y, len(images))
+            backend = backends.select(settings.backend, self._dtype, team, images)
         self._classes = labels.find_classes(team.gather(given))
         shape = team.agree("the image size", images.shape[1:])
         self._net = _build_network(settings.network, shape, len(self._classes))
@@ -93,14 +94,16 @@ class Training:
         numbers = labels.class_numbers("y", given, self._classes)
         with at_home(images):
             self._train, self._valid = self._split(images, numbers, validation)
-            self._preprocessing = Preprocessing.fit(settings.preprocess, self._train[0], team)
+            self._preprocessing = Preprocessing.fit(
+                settings.preprocess, self._train[0], team, backend.stretched_sum
+            )
         self.objective = Objective(
             self._net,
             self._train[0],
             self._train[1],
             self.solver.default_loss if settings.loss is None else settings.loss,
             self.solver.default_C if settings.C is None else settings.C,
-            settings.backend,
+            backend,
             self._dtype,
             memory_limit=settings.memory_limit,
             comm=team,
@@ -110,10 +113,9 @@ class Training:
             self._net,
             self._valid[0],
             self._preprocessing,
-            self.objective.backend,
+            backend,
             settings.memory_limit,
         )
-        backend = self.objective.backend
         self._restored = (
             self._checkpoint.restore(self._identity(), backend) if self._checkpoint else None
         )

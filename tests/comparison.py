@@ -7,7 +7,7 @@ import numpy as np
 import gpunewton as gn
 from gpunewton.preprocessing import Preprocessing
 
-from .helpers import TOLERANCE, assert_close, emulated_gpu
+from .helpers import TOLERANCE, assert_close
 
 # Between them: the lane, sparse and dense kernels, direct and Winograd convolution with and without
 # pooling, both forms of Jacobian, channels that fill no vector, and more classes than one tile.
@@ -64,9 +64,12 @@ if __name__ == "__main__":
         compare_covering("cpu", images=27)
         print(gn.backends.select("cpu", "float32").describe())
     else:
-        from .helpers import NET, problem
+        import cupy
 
-        with emulated_gpu():
-            compare(COVERING["float64"], "cuda", "float64", images=3)
-            compare(gn.Network((7, 5, 2), [gn.Conv(3, 3, pool=2), gn.Dense(13)]), "cuda", "float64")
-            gn.Newton(1, 1.0, 3).minimize(problem("cuda"), NET.init())
+        from gpunewton.cli import doctor
+
+        cupy.cuda.set_allocator(None)  # the pool would hide an overrun among its neighbours
+        compare(COVERING["float64"], "cuda", "float64", images=3)
+        compare(gn.Network((7, 5, 2), [gn.Conv(3, 3, pool=2), gn.Dense(13)]), "cuda", "float64")
+        for check in doctor.checks("cuda", "float64").values():
+            check()

@@ -1,44 +1,46 @@
+import os
+
 import pytest
 
 from gpunewton import backends
-from gpunewton.backends.base import BackendUnavailable
-from gpunewton.backends.cuda import driver_present
+from gpunewton.backends.cuda import gpu_present
 
-from .helpers import emulated_gpu
+from .gpu import emulator
 
-
-def _real_gpu():
-    if not driver_present():
-        pytest.skip("no NVIDIA GPU")
-    try:
-        backends.select("cuda", "float32")
-    except BackendUnavailable as reason:
-        pytest.skip(str(reason))
+# CuPy is bound to one driver on import, so a process has the real GPU or the emulated one.
+REAL_GPU = gpu_present()
+if not REAL_GPU and (emulator.available() or os.environ.get("GPUNEWTON_REQUIRE_EXTRAS")):
+    emulator.install().visible = []
 
 
-def _open(kind):
-    if kind == "emulated":
-        with emulated_gpu():
-            yield "cuda"
+def _emulated():
+    if REAL_GPU or not emulator.available():
+        pytest.skip(f"the emulator needs Linux, no GPU, and {emulator.WHEEL}=={emulator.VERSION}")
+    return emulator.plugged_in()
+
+
+def _open(name):
+    if name == "cuda" and not REAL_GPU:
+        with _emulated():
+            yield name
         return
-    if kind == "gpu":
-        _real_gpu()
-    yield "cuda" if kind == "gpu" else kind
+    backends.select(name, "float32")  # a GPU that is there but broken fails here, and says why
+    yield name
 
 
-@pytest.fixture(params=["numpy", "cpu", "emulated", "gpu"])
+@pytest.fixture(params=["numpy", "cpu", "cuda"])
 def backend(request):
     yield from _open(request.param)
 
 
-@pytest.fixture(params=["cpu", "emulated", "gpu"])
+@pytest.fixture(params=["cpu", "cuda"])
 def fast_backend(request):
     yield from _open(request.param)
 
 
-@pytest.fixture(params=["emulated", "gpu"])
-def cupy(request):
-    for _ in _open(request.param):
+@pytest.fixture
+def cupy():
+    for _ in _open("cuda"):
         import cupy
 
         yield cupy
@@ -47,7 +49,7 @@ def cupy(request):
 @pytest.fixture
 def machine():
     """The emulated GPU, with its counters."""
-    with emulated_gpu() as emulated:
+    with _emulated() as emulated:
         yield emulated
 
 

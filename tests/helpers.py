@@ -10,9 +10,11 @@ from hypothesis import settings
 
 import gpunewton as gn
 from gpunewton.arrays import to_host
+from gpunewton.backends.cuda import gpu_present
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
+EMULATED = ("-m", "tests.gpu.run")
 TOLERANCE = {"float32": 1e-4, "float64": 1e-9}
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -61,12 +63,9 @@ def assert_close(found, expected, tolerance):
     assert np.abs(found - expected).max() <= tolerance * np.abs(expected).max()
 
 
-def emulated_gpu():
-    if sys.platform != "linux":
-        pytest.skip("NVRTC's wheel and the emulator need Linux")
-    from .gpu import standin
-
-    return standin.installed()
+def on_gpu():
+    """Python's arguments that run a program on the real GPU, or else on the emulated one."""
+    return () if gpu_present() else EMULATED
 
 
 def optional(name):

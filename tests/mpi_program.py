@@ -3,8 +3,7 @@
 import os
 import signal
 import sys
-import types
-from contextlib import nullcontext
+import warnings
 
 import numpy as np
 import pytest
@@ -12,7 +11,8 @@ from mpi4py import MPI
 
 import gpunewton as gn
 
-from .helpers import NET, assert_close, bars, classifier, emulated_gpu
+from .gpu import emulator, nccl
+from .helpers import NET, assert_close, bars, classifier
 
 COMM = MPI.COMM_WORLD
 X, Y = bars(45)
@@ -22,7 +22,8 @@ OWN = {2: [slice(7), slice(7, 45)], 3: [slice(28), slice(0), slice(28, 45)]}[COM
 
 
 def agreement(backend):
-    alone = gn.Objective(NET, X / 255, Y, backend=backend, dtype="float64")
+    own = f"cuda:{COMM.rank % 2}" if backend == "cuda" else backend
+    alone = gn.Objective(NET, X / 255, Y, backend=own, dtype="float64")
     shared = gn.Objective(NET, X[OWN] / 255, Y[OWN], backend=backend, dtype="float64", comm=COMM)
     assert_close(shared.value(NET.init()), alone.value(NET.init()), 1e-13)
     products = [f.gauss_newton(NET.init(), [44, 40]) @ NET.init(1) for f in (shared, alone)]
@@ -34,7 +35,7 @@ def agreement(backend):
     names = np.array(["a", "bb", "ccc"])[Y]
     for solver in solvers:
         settings = {"solver": solver, "dtype": "float64", "backend": backend}
-        expected = classifier(**settings).fit(X, names, validation=0.2)
+        expected = classifier(**settings | {"backend": own}).fit(X, names, validation=0.2)
         found = classifier(comm=COMM, **settings).fit(X[OWN], names[OWN].tolist(), validation=0.2)
         assert_close(found.theta_, expected.theta_, 1e-9)
         assert_close(*([r.value for r in m.history_] for m in (found, expected)), 1e-9)
@@ -53,31 +54,26 @@ def errors():
 
 
 def with_nccl():
-    """NCCL needs GPUs, so MPI stands in for it, on the very pointers that it would be given."""
-    calls = []
-
-    class Communicator:
-        def __init__(self, ndev, commId, rank):
-            assert (ndev, commId, rank) == (COMM.size, b"id", COMM.rank)
-
-        def allReduce(self, sendbuf, recvbuf, count, datatype, op, stream):
-            assert (sendbuf, op) == (recvbuf, "sum")
-            calls.append(count)
-            memory = MPI.buffer.fromaddress(recvbuf, count * datatype.Get_size())
-            COMM.Allreduce(MPI.IN_PLACE, [memory, datatype])
-
-    sys.modules["cupy.cuda"].nccl = types.SimpleNamespace(
-        available=True,
-        get_unique_id=lambda: b"id",
-        NcclCommunicator=Communicator,
-        NCCL_FLOAT32=MPI.FLOAT,
-        NCCL_FLOAT64=MPI.DOUBLE,
-        NCCL_SUM="sum",
-    )
+    log, machine = nccl.install(), emulator.install()
     agreement("cuda")
     # Three ranks share the two emulated GPUs, which NCCL does not allow.
-    assert bool(calls) == (COMM.size == 2)
-    assert gn.Objective(NET, X[OWN], Y[OWN], comm=COMM).backend.device == COMM.rank % 2
+    assert log.count("start") == (COMM.size == 2) and (log.count("sum") > 9) == (COMM.size == 2)
+    assert machine.contexts == {COMM.rank % 2}
+
+
+def nccl_fails(step):
+    nccl.install(step)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        agreement("cuda")
+    assert ["NCCL did not start" in str(each.message) for each in said] == [True] * (COMM.rank == 0)
+
+
+def sharing():
+    machine = emulator.install()
+
+    machine.visible = [COMM.rank % 2]  # as under Slurm, where each rank sees its own as number 0
+    backend = gn.Objective(NET, X[OWN], Y[OWN], backend="cuda", comm=COMM).backend
+    assert round(machine.capacity / backend.memory_budget()) == (1 if COMM.rank == 1 else 2)
 
 
 def fail(how):
@@ -93,9 +89,7 @@ def fail(how):
 
 
 if __name__ == "__main__":
-    task = sys.argv[1]
-    with emulated_gpu() if task == "cuda" else nullcontext():
-        {"cpu": lambda: (agreement("cpu"), errors()), "cuda": with_nccl}.get(
-            task, lambda: fail(task)
-        )()
+    task, *arguments = sys.argv[1:]
+    tasks = {"cpu": lambda: (agreement("cpu"), errors()), "cuda": with_nccl}
+    (tasks | {"nccl": nccl_fails, "sharing": sharing, "fail": fail})[task](*arguments)
     print("finished")

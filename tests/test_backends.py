@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import gpunewton as gn
 from gpunewton import backends
 from gpunewton.arrays import to_host
+from gpunewton.losses import LOSSES
 
 from .comparison import COVERING, compare, compare_covering
 from .helpers import NET, assert_close, problem
@@ -71,23 +72,68 @@ def test_nan_weights_are_not_hidden_by_relu_or_pooling(backend):
     assert np.isnan(problem(backend, C=np.inf).value(theta))
 
 
+def algebra_results(name, dtype, length):
+    backend, rng = backends.select(name, dtype), np.random.default_rng(0)
+    algebra = backend.algebra
+    with backend.active():
+        x, r, p, q, s = (backend.asarray(vector) for vector in rng.random((5, length)))
+        fit, curvature, norm2, total = tallies = algebra.tallies(4)
+        algebra.add_dot(fit, r, r, 0.5), algebra.add_dot(curvature, p, q)
+        algebra.add_dot(total, s[::3]), algebra.add_dot(total, s)
+        algebra.cg_advance(x, r, p, q, fit, curvature, norm2)
+        algebra.cg_turn(p, r, norm2, fit)
+        for least in (0.0, 1e9):
+            algebra.momentum_step(x, q, r, 0.9, 0.3, fit, least)
+        algebra.momentum_step(x, q, r, 0.9, 0.3)
+        algebra.adam_step(x, q, s, r, 0.1, 0.2, 0.3, 1.5, 0.01)
+        return [x, r, p, q, s, algebra.combine(2.0, x, -3.0, s), *algebra.read(tallies)]
+
+
 @pytest.mark.parametrize("length", [1, 255, 70_000])
-def test_cg_step(fast_backend, dtype, length):
-    vectors = np.random.default_rng(0).random((4, length))
-    results = []
-    for name in ("numpy", fast_backend):
-        backend = backends.select(name, dtype)
-        own = [backend.asarray(vector.copy()) for vector in vectors]
-        results.append([backend.cg_step(*own, 0.25, 0.4 * length), *own])
-    for expected, found in zip(*results, strict=True):
+def test_vector_operations(fast_backend, dtype, length):
+    results = (algebra_results(name, dtype, length) for name in (fast_backend, "numpy"))
+    for found, expected in zip(*results, strict=True):
         assert_close(found, expected, 100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("product", [-1.0, 0.0, np.nan, np.inf])
-def test_cg_step_leaves_x_at_a_breakdown(backend, product):
+@pytest.mark.parametrize("rows", [1, 4])
+@pytest.mark.parametrize("inner", [1, 3])
+@pytest.mark.parametrize("columns", [1, 5])
+def test_products_of_parts_of_matrices(backend, rows, inner, columns):
+    chosen, host = backends.select(backend, "float64"), np.random.default_rng(0).random((3, 7, 6))
+    for turn in (lambda a: a, lambda a: a.T):
+        placed = chosen.asarray(host.copy())
+        left, right = (
+            turn(placed[0])[1 : 1 + rows, :inner],
+            turn(placed[1])[:inner, 1 : 1 + columns],
+        )
+        expected = host.copy()
+        expected[2, 2 : 2 + rows, :columns] += 2 * to_host(left) @ to_host(right)
+        chosen.algebra.matmul(left, right, placed[2, 2 : 2 + rows, :columns], 2.0, add=True)
+        assert_close(placed, expected, 1e-15)
+
+
+@pytest.mark.parametrize("curvature", [-1.0, 0.0, np.nan, np.inf])
+def test_cg_leaves_x_at_a_breakdown(backend, curvature):
     chosen = backends.select(backend, "float32")
-    x, residual, search, product = (chosen.asarray(np.full(3, v)) for v in (2, 1, 1, product))
+    x, residual, search, product = (chosen.asarray(np.full(3, v)) for v in (2, 1, 1, curvature))
     with chosen.active():
-        curvature = to_host(chosen.cg_step(x, residual, search, product, 0.0, 3.0))[0]
-    assert not 0 < curvature < np.inf
+        tallies = chosen.algebra.tallies(3)
+        chosen.algebra.add_dot(tallies[0], residual, residual)
+        chosen.algebra.add_dot(tallies[1], search, product)
+        chosen.algebra.cg_advance(x, residual, search, product, *tallies)
     assert to_host(x).tolist() == [2, 2, 2] and to_host(residual).tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("classes", [2, 70])
+@pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
+def test_loss_kernels_on_the_gpu(cupy, loss, classes):
+    gpu, rng = backends.select("cuda", "float64"), np.random.default_rng(0)
+    (z, t), y = 3 * rng.standard_normal((2, 2100, classes)), rng.integers(classes, size=2100)
+    outputs, tangent, labels = gpu.asarray(z), gpu.asarray(t), gpu.asarray(y, np.int32)
+    tally = gpu.algebra.tallies(1)
+    gpu.add_loss(tally[0], loss, outputs, labels, 0.5)
+    assert_close(gpu.algebra.read(tally)[0], 0.5 * loss.total(z, y), 1e-13)
+    assert_close(gpu.loss_derivative(loss, outputs, labels), loss.derivative(z, y), 1e-13)
+    assert_close(gpu.loss_curvature(loss, outputs, tangent), loss.curvature(z, t), 1e-13)
+    assert_close(gpu.loss_root(loss, outputs, tangent), loss.curvature_root(z, t), 1e-13)

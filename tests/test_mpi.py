@@ -9,7 +9,7 @@ from gpunewton.io import datasets
 from gpunewton.io.network_file import parse_config
 
 from .data.writers import image_folder
-from .helpers import CONFIG, assert_close, bars, optional, python
+from .helpers import CONFIG, EMULATED, assert_close, bars, optional, python
 from .test_model_files import interrupt_after
 
 
@@ -21,16 +21,24 @@ def mpiexec(ranks, *arguments, check=True):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("backend", ["cpu", "cuda"])
-def test_ranks_agree_with_one_process(ranks, backend):
-    assert mpiexec(ranks, "-m", "tests.mpi_program", backend).stdout.count("finished") == ranks
+def test_ranks_agree_with_one_process(ranks):
+    assert mpiexec(ranks, "-m", "tests.mpi_program", "cpu").stdout.count("finished") == ranks
+
+
+@pytest.mark.parametrize(
+    ("ranks", "task"),
+    [(2, "cuda"), (3, "cuda"), (3, "sharing"), (2, "nccl id"), (2, "nccl start"), (2, "nccl sum")],
+)
+def test_ranks_on_gpus(machine, ranks, task):
+    said = mpiexec(ranks, *EMULATED, "-m", "tests.mpi_program", *task.split()).stdout
+    assert said.count("finished") == ranks and "destroyed" not in said
 
 
 @pytest.mark.parametrize(
     ("how", "message"), [("raise", "trouble on one rank"), ("exit", "rank 1"), ("kill", "Killed")]
 )
 def test_one_ranks_end_ends_the_job(how, message):
-    done = mpiexec(2, "-m", "tests.mpi_program", how, check=False)
+    done = mpiexec(2, "-m", "tests.mpi_program", "fail", how, check=False)
     assert (
         done.returncode != 0
         and message in done.stdout + done.stderr

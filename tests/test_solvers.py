@@ -245,7 +245,9 @@ def test_factors_are_inverted_alike_on_every_backend(backend, shift):
     rows = np.random.default_rng(0).standard_normal((40, 70))
     matrix, chosen = rows.T @ rows + shift * np.eye(70), backends.select(backend, "float64")
     with chosen.active():
-        assert_close(chosen.invert_positive(chosen.asarray(matrix)), np.linalg.inv(matrix), 1e-9)
+        assert_close(
+            chosen.algebra.invert_positive(chosen.asarray(matrix)), np.linalg.inv(matrix), 1e-9
+        )
 
 
 def test_kfac_refreshes_its_factors_ever_less_often():

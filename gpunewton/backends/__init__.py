@@ -9,7 +9,7 @@ from typing import Any
 
 from ..arrays import Array, float_type, on_device
 from ..team import Team
-from .base import Backend, BackendUnavailable
+from .base import Backend, BackendBroken, BackendUnavailable
 
 NAMES = ("cuda", "cpu", "numpy")  # best first
 
@@ -39,6 +39,8 @@ def _create(name: str, dtype: Any, team: Team, images: Array) -> Backend:
 
 def select(name: object, dtype: Any, team: Team | None = None, images: Array = None) -> Backend:
     """The named backend, or for "auto" the best that works. A named one never falls back."""
+    if isinstance(name, Backend):
+        return name
     if not isinstance(name, str) or not re.fullmatch(r"auto|cpu|numpy|cuda(:\d+)?", name):
         raise ValueError(
             f"backend must be 'auto', 'cuda', 'cuda:N', 'cpu' or 'numpy', not {name!r}"
@@ -46,14 +48,15 @@ def select(name: object, dtype: Any, team: Team | None = None, images: Array = N
     arguments = float_type(dtype), team or Team(), images
     if name != "auto":
         return _create(name, *arguments)
-    from .cuda import driver_present
+    from .cuda import gpu_present
 
-    if driver_present() or "cupy" in sys.modules:
+    if "cupy" in sys.modules or gpu_present():
         try:
             return _create("cuda", *arguments)
-        except BackendUnavailable as reason:
-            if driver_present():
-                _warn_once(f"this machine has an NVIDIA driver, but the GPU is not used: {reason}")
+        except BackendBroken as reason:
+            _warn_once(f"this machine has an NVIDIA GPU, but it is not used: {reason}")
+        except BackendUnavailable:
+            pass
     try:
         return _create("cpu", *arguments)
     except BackendUnavailable as reason:

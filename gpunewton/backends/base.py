@@ -21,11 +21,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .. import machine, profiling
-from ..arrays import Array, dot, to_host
+from ..arrays import Array, row_major, to_host
 from ..losses import Loss
 from ..network import Stage
-from ..preprocessing import Preprocessing
+from ..preprocessing import Preprocessing, stretched_sum
 from ..profiling import Peak
+from ..team import Team
+from . import indices
+from .algebra import Algebra
 
 T = TypeVar("T")
 DEAD = -1
@@ -34,6 +37,10 @@ Rows = slice | np.ndarray
 
 class BackendUnavailable(OSError):
     """A backend cannot run on this machine. The message says why, and what to install."""
+
+
+class BackendBroken(BackendUnavailable):
+    """The hardware is there, but does not work."""
 
 
 class Footprint(NamedTuple):
@@ -55,14 +62,22 @@ class Backend(ABC):
 
     def __init__(self, dtype: np.dtype, ranks_here: int = 1) -> None:
         self.dtype = dtype
-        self.ranks_here = ranks_here
+        self.ranks_here = ranks_here  # on this machine
+        self.algebra = Algebra(dtype)
         self._peak: Peak | None = None
 
     @abstractmethod
     def describe(self) -> str:
         """The hardware and tools in use, in a few words."""
 
+    def versions(self) -> dict[str, Any]:
+        """Of what it runs on, for a report of a bug."""
+        return {}
+
     # Arrays and memory
+
+    def share_memory(self, team: Team) -> None:  # noqa: B027
+        """Learns how many ranks compute in the same memory. All ranks call it."""
 
     def memory_in_use(self) -> int:
         """By this process, in the memory that the backend computes in."""
@@ -70,7 +85,7 @@ class Backend(ABC):
 
     def asarray(self, values: Array, dtype: Any = None) -> Array:
         """A contiguous array of this backend, by default of its float type."""
-        return np.ascontiguousarray(to_host(values), dtype or self.dtype)
+        return row_major(to_host(values), dtype or self.dtype)
 
     def place(self, images: Array, limit: float) -> Array:
         """The images where chunks are best taken from, using at most `limit` new bytes."""
@@ -85,12 +100,9 @@ class Backend(ABC):
 
         return LinearOperator(shape, matvec=multiply, rmatvec=multiply, dtype=self.dtype)
 
-    def invert_positive(self, matrix: Array) -> Array:
-        """The inverse of a symmetric positive definite matrix."""
-        return self.xp.linalg.inv(matrix)
-
-    def fetch(self, placed: Array, rows: Rows) -> Array:
-        return placed[rows]
+    def stretched_sum(self, images: Array) -> np.ndarray:
+        """As in preprocessing.py."""
+        return stretched_sum(to_host(images))
 
     def memory_budget(self) -> int:
         """The bytes that a run may plan to allocate."""
@@ -135,8 +147,10 @@ class Backend(ABC):
     def weights(self, stage: Stage, theta: Array) -> Any:
         """The layer's part of θ, or of a direction."""
 
-    def preprocess(self, rows: Array, preprocessing: Preprocessing) -> Array:
-        return preprocessing.apply(rows, self.dtype)
+    def load(self, placed: Array, rows: Rows, preprocessing: Preprocessing) -> Array:
+        """The network's input for these images."""
+        chunk = placed[rows]
+        return preprocessing.apply(chunk.reshape(len(chunk), -1), self.dtype)
 
     @abstractmethod
     def patches(self, stage: Stage, inputs: Array) -> Any: ...
@@ -215,24 +229,35 @@ class Backend(ABC):
     def loss_curvature(self, loss: Loss, outputs: Array, tangent: Array) -> Array:
         return loss.curvature(outputs, tangent)
 
-    def cg_step(
-        self, x: Array, residual: Array, search: Array, product: Array, damping: float, norm2: float
-    ) -> Array:
-        """One step of conjugate gradients on (G + damping·I), in place.
+    def loss_root(self, loss: Loss, outputs: Array, noise: Array) -> Array:
+        return loss.curvature_root(outputs, noise)
 
-        `product` is G·search and `norm2` is ‖residual‖². Returns the curvature along `search` and
-        the new ‖residual‖². Unless that curvature is positive and finite, x stays as it is.
-        """
-        product += damping * search
-        curvature = float(dot(search, product))
-        if not 0 < curvature < np.inf:
-            return np.array([curvature, norm2])
-        x += norm2 / curvature * search
-        residual -= norm2 / curvature * product
-        new_norm2 = float(dot(residual, residual))
-        search *= new_norm2 / norm2
-        search += residual
-        return np.array([curvature, new_norm2])
+    def add_loss(
+        self, tally: Array, loss: Loss, outputs: Array, labels: Array, scale: float
+    ) -> None:
+        tally += scale * loss.total(outputs, labels)
+
+    def sample_patches(self, stage: Stage, inputs: Array, positions: np.ndarray) -> Array:
+        """The patches at (images, draws) `positions`, each with a 1 appended."""
+        pixels, area = indices.patch_pixels(stage)[positions], stage.height * stage.width
+        zeros, ones = len(positions) * area + np.arange(2)
+        rows = pixels + area * np.arange(len(positions))[:, None, None]
+        rows[pixels == indices.PADDING] = zeros
+        # The 1 comes from one more pixel, which saves a copy of all the patches.
+        rows = np.pad(rows, ((0, 0), (0, 0), (0, 1)), constant_values=ones)
+        constants = np.repeat(np.array([[0], [1]], self.dtype), stage.channels, axis=1)
+        padded = np.concatenate([inputs.reshape(-1, stage.channels), constants])
+        patches = np.take(padded, rows, axis=0).reshape(-1, stage.depth + stage.channels)
+        return patches[:, : stage.depth + 1]
+
+    def sample_responses(
+        self, stage: Stage, cotangent: Array, choice: Array, positions: np.ndarray
+    ) -> Array:
+        """The pooled cotangent where a filter chose one of these positions, and zero elsewhere."""
+        window, place = np.divmod(positions, stage.pool**2)
+        rows = window + stage.windows * np.arange(len(window))[:, None]
+        chosen = choice.reshape(-1, stage.filters)[rows] == place[..., None].astype(np.int16)
+        return (cotangent.reshape(-1, stage.filters)[rows] * chosen).reshape(-1, stage.filters)
 
     # Profiling
 

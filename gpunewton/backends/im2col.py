@@ -6,14 +6,20 @@ supplies the data movement around the products.
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..arrays import Array, spans
 from ..network import Stage
 from ..profiling import Peak
 from .base import Backend, Footprint
+
+_LONG_ENOUGH = 0.01  # seconds of a matrix product, to show the peak
 
 
 class Weights(NamedTuple):
@@ -66,11 +72,13 @@ class Im2colBackend(Backend):
         total: Array,
     ) -> None: ...
 
-    def _matmul(self, stage: Stage, kernel: str, left: Array, right: Array) -> Array:
+    def _matmul(
+        self, stage: Stage, kernel: str, left: Array, right: Array, add_to: Array = None
+    ) -> Array:
         (rows, inner), columns = left.shape, right.shape[1]
         traffic = (left.size + right.size + rows * columns) * self.dtype.itemsize
         with self.timed(stage, kernel, 2 * rows * inner * columns, traffic):
-            return left @ right
+            return self.algebra.matmul(left, right, add_to, add=add_to is not None)
 
     def _respond(self, stage: Stage, matrix: Array, patches: Array) -> Array:
         flat = self._matmul(stage, "matmul_respond", patches.reshape(-1, stage.depth), matrix.T)
@@ -91,7 +99,9 @@ class Im2colBackend(Backend):
     ) -> Array:
         responses = self._respond(stage, direction.matrix, patches)
         if moved is not None:
-            responses += self._respond(stage, weights.matrix, self.patches(stage, moved))
+            rows = self.patches(stage, moved).reshape(-1, stage.depth)
+            flat = responses.reshape(-1, stage.filters)
+            self._matmul(stage, "matmul_respond", rows, weights.matrix.T, flat)
         return self._select(stage, pattern, responses, direction.bias)
 
     def hadamard(
@@ -131,46 +141,52 @@ class Im2colBackend(Backend):
     ) -> None:
         matrix, bias = stage.split(total)
         responses = responses.reshape(-1, stage.filters)
-        matrix += self._matmul(
-            stage, "matmul_weight", responses.T, patches.reshape(-1, stage.depth)
-        )
+        self._matmul(stage, "matmul_weight", responses.T, patches.reshape(-1, stage.depth), matrix)
         # A product with ones, as column sums of a tall matrix are slow in both array libraries.
-        ones = self.xp.ones((1, len(responses)), self.dtype)
-        bias += self._matmul(stage, "matmul_bias", ones, responses)[0]
+        ones = self.algebra.ones(len(responses))
+        self._matmul(stage, "matmul_bias", ones[None], responses, bias[None])
 
     def explicit_jacobian(
         self, stage: Stage, pattern: Any, patches: Array, cotangent: Array
     ) -> Array:
         images, classes = cotangent.shape[:2]
         jacobian = self.xp.empty((images, classes, stage.parameter_count), self.dtype)
+        ones = self.xp.broadcast_to(
+            self.algebra.ones(stage.positions), (images, 1, stage.positions)
+        )
         for k in range(classes):
-            responses = self.scatter(stage, pattern, self.xp.ascontiguousarray(cotangent[:, k]))[
-                :, 0
-            ]
+            responses = self.scatter(stage, pattern, self.algebra.copy(cotangent[:, k]))[:, 0]
+            matrices = jacobian[:, k, : -stage.filters].reshape(images, stage.filters, stage.depth)
             traffic = responses.nbytes + patches.nbytes
             with self.timed(stage, "matmul_explicit", 2 * images * stage.multiply_adds, traffic):
-                matrices = responses.transpose(0, 2, 1) @ patches
-                jacobian[:, k, : -stage.filters] = matrices.reshape(images, -1)
-                jacobian[:, k, -stage.filters :] = responses.sum(axis=1)
+                self.algebra.matmul(responses.transpose(0, 2, 1), patches, matrices)
+                self.algebra.matmul(ones, responses, jacobian[:, k, None, -stage.filters :])
         return jacobian
 
     def explicit_product(self, stage: Stage, jacobian: Array, direction: Any, total: Array) -> None:
         rows, column = jacobian.reshape(total.size, -1), direction.flat.reshape(-1, 1)
-        total += self._matmul(stage, "explicit_product", rows, column).reshape(total.shape)
+        self._matmul(stage, "explicit_product", rows, column, total.reshape(-1, 1))
 
     def explicit_transpose(
         self, stage: Stage, jacobian: Array, weights: Array, total: Array
     ) -> None:
         own, rows = stage.parameters(total), jacobian.reshape(weights.size, -1)
-        own += self._matmul(stage, "explicit_transpose", weights.reshape(1, -1), rows)[0]
+        self._matmul(stage, "explicit_transpose", weights.reshape(1, -1), rows, own[None])
 
     def _measure_peak(self) -> Peak:
-        room = self.memory_budget() // 8 // self.dtype.itemsize
-        side = min(self.peak_matrix_side, 1 << (room.bit_length() - 1) // 2)
-        matrix = self.xp.ones((side, side), self.dtype)
+        algebra, room = self.algebra, self.memory_budget() // 8 // self.dtype.itemsize
+        rng, flops = np.random.default_rng(0), 0.0
+        side = min(256, math.isqrt(room))
+        while side <= min(self.peak_matrix_side, math.isqrt(room)):
+            matrix = self.asarray(rng.random((side, side), self.dtype))
+            seconds = self._fastest(partial(algebra.matmul, matrix, matrix))
+            flops = max(flops, 2 * side**3 / seconds)
+            side *= 2
+            if seconds > _LONG_ENOUGH:
+                break
         count = min(self.peak_copy_bytes // self.dtype.itemsize, room)
-        source, target = self.xp.ones(count, self.dtype), self.xp.ones(count, self.dtype)
+        source, target = algebra.empty(count), algebra.empty(count)
+        source.fill(1)
         return Peak(
-            2 * side**3 / self._fastest(lambda: matrix @ matrix),
-            2 * source.nbytes / self._fastest(lambda: self.xp.copyto(target, source)),
+            flops, 2 * source.nbytes / self._fastest(partial(self.xp.copyto, target, source))
         )

@@ -6,6 +6,8 @@ window are never computed.
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from ..network import Stage
@@ -13,6 +15,7 @@ from ..network import Stage
 PADDING = -1
 
 
+@lru_cache(maxsize=64)
 def patch_pixels(stage: Stage) -> np.ndarray:
     """(positions, taps): the input pixel under each tap of the filter, or PADDING."""
     grid = np.ix_(

@@ -1,69 +1,116 @@
 """Say which backends work and why the others do not, and check each against numpy.
 
 gpunewton doctor
+gpunewton doctor --json > report.json
 """
 
 from __future__ import annotations
 
 import argparse
+import importlib.metadata
+import json
+import platform
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from .. import backends
+from .. import __version__, backends
 from ..arrays import Array, to_host
-from ..backends.base import BackendUnavailable
+from ..backends.base import BackendBroken, BackendUnavailable
+from ..classifier import Classifier
 from ..network import Conv, Dense, Network
 from ..objective import Objective
-from ..solvers import KFAC, Newton
+from ..solvers import KFAC, Adam, Newton
+from ..solvers.base import Solver
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
+_PACKAGES = re.compile(r"numpy|scipy|mpi4py|ziglang|cupy.*|cuda-.*|nvidia-.*", re.I)
+_HEADINGS = {"unavailable": "unavailable", "broken": "FAILS", "wrong": "GIVES WRONG RESULTS"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
+    parser.add_argument("--json", action="store_true", help="print a report to attach to a bug")
 
 
-def _results(backend: str, dtype: str) -> list[Array]:
+def checks(backend: str, dtype: str) -> dict[str, Callable[[], Array]]:
     """Between them, these run every kind of kernel."""
     net = Network((10, 9, 2), [Conv(9, 2, pool=2), Conv(5, 3, pool=2), Dense(3)])
     rng = np.random.default_rng(0)
     X, y, theta, v = rng.standard_normal((7, 10, 9, 2)), np.arange(7) % 3, net.init(0), net.init(1)
+    pixels = rng.integers(0, 256, X.shape, np.uint8)
     f = Objective(net, X, y, "cross_entropy", 1.0, backend, dtype)
-    return [
-        *f.value_and_gradient(theta),
-        *(f.gauss_newton(theta, jacobian=kind) @ v for kind in ("stored", "free")),
-        Newton(max_iter=1, sample=1.0, cg_max_iter=2).minimize(f, theta).theta,
-        KFAC(epochs=1, damping=1.0).minimize(f, theta).theta,
-    ]
+    untrained = Classifier(net, Newton(max_iter=0), backend=backend, dtype=dtype)
+
+    def step(solver: Solver) -> np.ndarray:
+        return to_host(solver.minimize(f, theta).theta) - theta
+
+    return {
+        "value": lambda: f.value(theta),
+        "gradient": lambda: f.value_and_gradient(theta)[1],
+        "stored product": lambda: f.gauss_newton(theta, jacobian="stored") @ v,
+        "free product": lambda: f.gauss_newton(theta, jacobian="free") @ v,
+        "newton": lambda: step(Newton(1, sample=1.0, cg_max_iter=2)),
+        "kfac": lambda: step(KFAC(epochs=1, damping=1.0, trust=0.1)),
+        "adam": lambda: step(Adam(0.1, epsilon=0.1, epochs=1)),
+        "preprocessing": lambda: untrained.fit(pixels, y).decision_function(pixels),
+    }
 
 
-def _largest_error(backend: str, dtype: str, expected: list[Array]) -> float:
-    pairs = zip(map(to_host, _results(backend, dtype)), expected, strict=True)
-    return float(
-        np.max([np.abs(found - right).max() / np.abs(right).max() for found, right in pairs])
+def _result(check: Callable[[], Array], right: np.ndarray, tolerance: float) -> dict[str, Any]:
+    try:
+        error = float(np.abs(to_host(check()) - right).max() / np.abs(right).max())
+    except Exception as fault:  # reporting any fault is this command's job
+        return {"passed": False, "error": None, "fault": f"{type(fault).__name__}: {fault}"}
+    return {"passed": error <= tolerance, "error": error if np.isfinite(error) else None}
+
+
+def _examine(name: str, expected: dict[str, np.ndarray]) -> dict[str, Any]:
+    try:
+        backend = backends.select(name, "float32")
+        report: dict[str, Any] = {"description": backend.describe(), "device": backend.versions()}
+        report["checks"] = results = [
+            {"name": check, "dtype": dtype, "tolerance": tolerance}
+            | _result(job, expected[check], tolerance)
+            for dtype, tolerance in _TOLERANCES.items()
+            for check, job in checks(name, dtype).items()
+        ]
+    except BackendUnavailable as reason:
+        status = "broken" if isinstance(reason, BackendBroken) else "unavailable"
+        return {"status": status, "reason": str(reason), "checks": []}
+    except Exception as fault:
+        return {"status": "broken", "reason": f"{type(fault).__name__}: {fault}", "checks": []}
+    if faults := [f"{r['name']}: {r['fault']}" for r in results if "fault" in r]:
+        return {"status": "broken", "reason": faults[0]} | report
+    if failed := [f"{r['name']} in {r['dtype']}" for r in results if not r["passed"]]:
+        return {"status": "wrong", "reason": ", ".join(failed)} | report
+    return {"status": "works"} | report
+
+
+def _line(name: str, found: dict[str, Any]) -> str:
+    if found["status"] != "works":
+        return f"{name:<6} {_HEADINGS[found['status']]}: {found['reason']}"
+    errors = (
+        f"{max(r['error'] for r in found['checks'] if r['dtype'] == dtype):.0e} in {dtype}"
+        for dtype in _TOLERANCES
     )
+    return f"{name:<6} works: {found['description']}; differs from numpy by {', '.join(errors)}"
 
 
 def run(args: argparse.Namespace) -> int:
-    expected = _results("numpy", "float64")
-    broken = False
-    for name in backends.NAMES:
-        try:
-            description = backends.select(name, "float32").describe()
-            errors = {dtype: _largest_error(name, dtype, expected) for dtype in _TOLERANCES}
-        except BackendUnavailable as reason:
-            print(f"{name:<6} unavailable: {reason}")
-            continue
-        except Exception as error:  # reporting any fault is this command's job
-            print(f"{name:<6} FAILS: {type(error).__name__}: {error}")
-            broken = True
-            continue
-        right = all(errors[dtype] <= tolerance for dtype, tolerance in _TOLERANCES.items())
-        broken |= not right
-        detail = ", ".join(f"{error:.0e} in {dtype}" for dtype, error in errors.items())
-        print(
-            f"{name:<6} {'works' if right else 'GIVES WRONG RESULTS'}: {description}; "
-            f"differs from numpy by {detail}"
-        )
-    print(f"auto takes {backends.select('auto', 'float32').name}")
-    return int(broken)
+    expected = {name: to_host(job()) for name, job in checks("numpy", "float64").items()}
+    found = {name: _examine(name, expected) for name in backends.NAMES}
+    with warnings.catch_warnings(action="ignore"):  # they would repeat the report
+        auto = backends.select("auto", "float32").name
+    sound = all(each["status"] in ("works", "unavailable") for each in found.values())
+    if args.json:
+        versions = {"gpunewton": __version__, "python": platform.python_version()}
+        installed = importlib.metadata.distributions()
+        versions |= {d.name: d.version for d in installed if _PACKAGES.fullmatch(d.name or "")}
+        report = {"passed": sound, "platform": platform.platform(), "versions": versions}
+        print(json.dumps(report | {"auto": auto, "backends": found}, indent=2))
+    else:
+        print(*(_line(*item) for item in found.items()), f"auto takes {auto}", sep="\n")
+    return int(not sound)

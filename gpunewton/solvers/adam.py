@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
 from .. import checks
@@ -33,12 +34,12 @@ class Adam(MinibatchSolver):
 
     def _prepare(self, f: Objective, state: State, seed: int) -> None:
         for name in ("mean", "square"):
-            state.arrays[name] = f.backend.xp.zeros_like(state.theta)
+            state.arrays[name] = f.algebra.zeros(len(state.theta))
 
-    def _step(self, f: Objective, state: State, batch: Batch) -> float:
-        mean, square, count = state.arrays["mean"], state.arrays["square"], batch.step + 1
-        mean += (1 - self.beta1) * (batch.gradient - mean)
-        square += (1 - self.beta2) * (batch.gradient * batch.gradient - square)
-        spread = f.backend.xp.sqrt(square / (1 - self.beta2**count)) + self.epsilon
-        state.theta -= self.lr / (1 - self.beta1**count) * mean / spread
-        return self.lr
+    def _step(self, f: Objective, state: State, batch: Batch) -> Callable[[], float]:
+        vectors = state.theta, state.arrays["mean"], state.arrays["square"], batch.gradient
+        count = batch.step + 1
+        rate, square_scale = self.lr / (1 - self.beta1**count), 1 / (1 - self.beta2**count)
+        shares = 1 - self.beta1, 1 - self.beta2
+        f.algebra.adam_step(*vectors, *shares, rate, square_scale, self.epsilon)
+        return lambda: self.lr

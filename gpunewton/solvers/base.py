@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .. import checks
-from ..arrays import Array, to_host
+from ..arrays import Array
 from ..objective import Objective
 from ..settings import Settings
 from ..team import Team
@@ -113,8 +113,8 @@ class Solver(Settings, ABC):
         self.check()
         f.team.agree("the solver", self)
         with f.backend.solving():
-            state = State(f.vector("theta", theta).copy())
-            if not to_host(f.backend.xp.isfinite(state.theta).all()):
+            state = State(f.algebra.copy(f.vector("theta", theta)))
+            if not f.algebra.is_finite(state.theta):
                 raise ValueError(f"theta has a value that is not finite in {f.backend.dtype}")
             self._prepare(f, state, seed)
         return state

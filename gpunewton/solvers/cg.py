@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
-from ..arrays import Array, dot, floats, to_host
-from ..backends.base import Backend
+from ..arrays import Array
+from ..backends.algebra import Algebra
 from ..curvature import GaussNewton
 
 
@@ -26,53 +26,38 @@ class Direction(NamedTuple):
     iterations: int
 
 
-# Both kinds of step change x and the residual in place, wait for the device once, and yield the
-# residual's squared norm. They end at a breakdown.
-
-
-def _plain_steps(backend: Backend, system: System, x: Array, residual: Array) -> Iterator[float]:
-    search, norm2 = residual.copy(), system.gradient_norm**2
-    while True:
-        scalars = backend.cg_step(x, residual, search, system.G @ search, system.damping, norm2)
-        curvature, norm2 = map(float, to_host(scalars))
-        if not 0 < curvature < math.inf:
-            return
-        yield norm2
-
-
-def _preconditioned_steps(
-    inverse: Callable[[Array], Array], system: System, x: Array, residual: Array
-) -> Iterator[float]:
-    search = inverse(residual)
-    fit = dot(residual, search)
-    while True:
-        product = system.G @ search + system.damping * search
-        step = (fit / dot(search, product)).astype(x.dtype)
-        left = residual - step * product
-        size, norm2 = floats(step.astype(fit.dtype), dot(left, left))
-        if not 0 < size < math.inf:
-            return
-        x += size * search
-        residual[...] = left
-        yield norm2
-        scaled = inverse(residual)
-        fit, old_fit = dot(residual, scaled), fit
-        search = scaled + (fit / old_fit).astype(x.dtype) * search
-
-
 def conjugate_gradients(
-    backend: Backend, system: System, tolerance: float, max_iter: int
+    algebra: Algebra, system: System, tolerance: float, max_iter: int
 ) -> Direction:
-    """Stops once ‖residual‖ ≤ tolerance·‖gradient‖. After a breakdown it returns what it has."""
-    x, residual, iterations = backend.xp.zeros_like(system.gradient), -system.gradient, 0
-    for norm2 in (
-        _plain_steps(backend, system, x, residual)
-        if system.inverse is None
-        else _preconditioned_steps(system.inverse, system, x, residual)
-    ):
-        iterations += 1
-        if iterations == max_iter or not math.sqrt(norm2) > tolerance * system.gradient_norm:
+    """Stops once ‖residual‖ ≤ tolerance·‖gradient‖. After a breakdown it returns what it has.
+
+    Its scalars stay in tallies, and each step waits for them once.
+    """
+    G, damping, gradient, gradient_norm, inverse = system
+    x, residual = algebra.zeros(len(gradient)), algebra.combine(-1.0, gradient)
+    search = algebra.copy(residual) if inverse is None else inverse(residual)
+    (fit,) = algebra.tallies(1)  # residualᵀ·inverse(residual)
+    algebra.add_dot(fit, residual, search)
+    iterations = 0
+    while True:
+        product = G @ search
+        algebra.combine(1.0, product, damping, search, product)
+        curvature, norm2, new_fit = tallies = algebra.tallies(3)
+        algebra.add_dot(curvature, search, product)
+        algebra.cg_advance(x, residual, search, product, fit, curvature, norm2)
+        along_search, left, _ = algebra.read(tallies)
+        if not 0 < along_search < math.inf:
             break
+        iterations += 1
+        if iterations == max_iter or not math.sqrt(left) > tolerance * gradient_norm:
+            break
+        if inverse is None:
+            scaled, new_fit = residual, norm2
+        else:
+            scaled = inverse(residual)
+            algebra.add_dot(new_fit, residual, scaled)
+        algebra.cg_turn(search, scaled, new_fit, fit)
+        fit = new_fit
     # (G + damping·I) x = -gradient - residual, which saves a product.
-    slope, overlap, length2 = floats(dot(system.gradient, x), dot(residual, x), dot(x, x))
-    return Direction(x, slope, -slope - overlap - system.damping * length2, iterations)
+    slope, overlap, length2 = algebra.dots((gradient, x), (residual, x), (x, x))
+    return Direction(x, slope, -slope - overlap - damping * length2, iterations)

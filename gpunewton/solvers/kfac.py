@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
 from .. import checks, kronecker
-from ..arrays import Array, dot
 from ..objective import Objective
 from .base import State
 from .minibatch import Batch, MinibatchSolver
@@ -49,7 +50,7 @@ class KFAC(MinibatchSolver):
         return self.damping
 
     def _prepare(self, f: Objective, state: State, seed: int) -> None:
-        state.arrays["velocity"] = f.backend.xp.zeros_like(state.theta)
+        state.arrays["velocity"] = f.algebra.zeros(len(state.theta))
 
     def _refreshes_at(self, step: int) -> bool:
         doublings = (1 + step // (_REFRESHES_TO_DOUBLE * self.refresh)).bit_length() - 1
@@ -58,21 +59,21 @@ class KFAC(MinibatchSolver):
     def _refresh_factors(self, f: Objective, state: State, batch: Batch) -> None:
         factors = kronecker.estimate_factors(f, state.theta, kronecker.SAMPLED_IMAGES, batch.rng)
         for name, new in factors.items():
-            new += _FACTOR_MEMORY * (state.arrays.get(f"factor.{name}", new) - new)
+            if (old := state.arrays.get(f"factor.{name}")) is not None:
+                f.algebra.combine(1 - _FACTOR_MEMORY, new, _FACTOR_MEMORY, old, new)
             state.arrays[f"factor.{name}"] = new
         state.arrays |= kronecker.invert_factors(f, factors, self.damping + f.weight_decay)
 
-    def _step(self, f: Objective, state: State, batch: Batch) -> Array:
-        xp = f.backend.xp
+    def _step(self, f: Objective, state: State, batch: Batch) -> Callable[[], float]:
         if self._refreshes_at(batch.step):
             self._refresh_factors(f, state, batch)
         direction = kronecker.precondition(f, state.arrays, batch.gradient)
-        length2 = xp.maximum(dot(batch.gradient, direction), self.trust / self.max_step**2)
+        length2 = f.algebra.tallies(1)
+        f.algebra.add_dot(length2[0], batch.gradient, direction)
         # A short last batch is noisier, so it counts for its share of a full one.
         weight = batch.images / min(self.batch_size, f.count) * (1 - batch.step / batch.steps)
-        size = weight * xp.sqrt(self.trust / length2)
-        velocity = state.arrays["velocity"]
-        velocity *= self.momentum
-        velocity -= size.astype(f.backend.dtype) * direction
-        state.theta += velocity
-        return size
+        rate, least = weight * math.sqrt(self.trust), self.trust / self.max_step**2
+        f.algebra.momentum_step(
+            state.theta, state.arrays["velocity"], direction, self.momentum, rate, length2[0], least
+        )
+        return lambda: rate / math.sqrt(max(f.algebra.read(length2)[0], least))

@@ -26,7 +26,7 @@ def backtrack(
     recent = {record.step_size for record in state.history[-3:]} or {1.0}
     for halvings in range(max_backtracks + 1):
         size = 0.5**halvings
-        theta = state.theta + size * direction.vector
+        theta = f.algebra.combine(1.0, state.theta, size, direction.vector)
         likely = recent == {size}
         value, gradient = f.value_and_gradient(theta) if likely else (f.value(theta), None)
         if value <= state.value + eta * size * direction.slope:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import checks
-from ..arrays import Array, dot, floats, spans
+from ..arrays import Array, spans
 from ..objective import Objective
 from .base import Iteration, Solver, State
 
@@ -38,8 +39,8 @@ class MinibatchSolver(Solver):
         return None
 
     @abstractmethod
-    def _step(self, f: Objective, state: State, batch: Batch) -> float | Array:
-        """Changes θ in place without waiting for the device, and returns the step size."""
+    def _step(self, f: Objective, state: State, batch: Batch) -> Callable[[], float]:
+        """Changes θ in place without waiting for the device. The result gives the step's size."""
 
     def _iterate(self, f: Objective, state: State, rng: np.random.Generator) -> Iteration | None:
         return self._epoch(f, state, rng, np.arange(f.count))
@@ -47,26 +48,24 @@ class MinibatchSolver(Solver):
     def _epoch(
         self, f: Objective, state: State, rng: np.random.Generator, images: np.ndarray
     ) -> Iteration | None:
-        xp, order, epoch = f.backend.xp, rng.permutation(images), len(state.history)
-        batches = spans(len(order), self.batch_size)
-        last_good, state.theta = state.theta, state.theta.copy()
-        total = xp.zeros((), np.float64)
+        order, epoch = rng.permutation(images), len(state.history)
+        batches, value = spans(len(order), self.batch_size), f.new_value()
+        last_good, state.theta = state.theta, f.algebra.copy(state.theta)
         for step, span in enumerate(batches, epoch * len(batches)):
-            value, gradient = f.estimate(state.theta, order[span])
-            total += value * (len(order[span]) / len(order))
-            batch = Batch(gradient, len(order[span]), step, self.epochs * len(batches), rng)
-            size = self._step(f, state, batch)
-        mean, norm2, length2, size = floats(
-            total,
-            dot(gradient, gradient),
-            dot(state.theta, state.theta),
-            xp.asarray(size, np.float64),
-        )
+            rows = order[span]
+            gradient = f.add_estimate(value, state.theta, rows, len(rows) / len(order))
+            size = self._step(
+                f, state, Batch(gradient, len(rows), step, self.epochs * len(batches), rng)
+            )
+        norm2, length2 = f.algebra.dots((gradient, gradient), (state.theta, state.theta))
+        mean = f.read_value(value)
         if not math.isfinite(mean + norm2 + length2):
             state.theta, state.status = last_good, "non_finite"
             return None
         state.value = mean
-        return Iteration(epoch + 1, mean, math.sqrt(norm2), size, damping=self._reported_damping())
+        return Iteration(
+            epoch + 1, mean, math.sqrt(norm2), size(), damping=self._reported_damping()
+        )
 
     def _final_value(self, f: Objective, state: State) -> float:
         return f.value(state.theta)

@@ -10,7 +10,6 @@ from numbers import Integral
 import numpy as np
 
 from .. import checks, kronecker
-from ..arrays import dot, floats
 from ..objective import Objective
 from .base import Iteration, Solver, State
 from .cg import Direction, System, conjugate_gradients
@@ -95,13 +94,13 @@ class Newton(Solver):
             inverse = partial(kronecker.precondition, f, inverses)
         G = f.gauss_newton(state.theta, sample, self.jacobian)
         system = System(G, damping, state.arrays["gradient"], norm, inverse)
-        return conjugate_gradients(f.backend, system, self.cg_tolerance, self.cg_max_iter)
+        return conjugate_gradients(f.algebra, system, self.cg_tolerance, self.cg_max_iter)
 
     def _iterate(self, f: Objective, state: State, rng: np.random.Generator) -> Iteration | None:
         if "gradient" not in state.arrays:
             _, state.arrays["gradient"] = f.value_and_gradient(state.theta)
         gradient, damping = state.arrays["gradient"], state.numbers["damping"]
-        norm = math.sqrt(floats(dot(gradient, gradient))[0])
+        norm = math.sqrt(f.algebra.dots((gradient, gradient))[0])
         if not self.gradient_tolerance < norm < math.inf:
             state.status = "converged" if math.isfinite(norm) else "non_finite"
             return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +42,7 @@ class SGD(MinibatchSolver):
 
     def _begin(self, f: Objective, state: State, rate: float) -> State:
         state.numbers["lr"] = float(rate)
-        state.arrays["velocity"] = f.backend.xp.zeros_like(state.theta)
+        state.arrays["velocity"] = f.algebra.zeros(len(state.theta))
         return state
 
     def _prepare(self, f: Objective, state: State, seed: int) -> None:
@@ -64,10 +65,10 @@ class SGD(MinibatchSolver):
 
         return max(RATES, key=lambda rate: sum(correct(rate, fold) for fold in range(FOLDS)))
 
-    def _step(self, f: Objective, state: State, batch: Batch) -> float:
-        rate = state.numbers["lr"] / (1 + self.decay * batch.step)
-        velocity = state.arrays["velocity"]
-        velocity *= self.momentum
-        velocity -= rate * batch.gradient
-        state.theta += velocity
-        return rate
+    def _step(self, f: Objective, state: State, batch: Batch) -> Callable[[], float]:
+        rate, velocity = (
+            state.numbers["lr"] / (1 + self.decay * batch.step),
+            state.arrays["velocity"],
+        )
+        f.algebra.momentum_step(state.theta, velocity, batch.gradient, self.momentum, rate)
+        return lambda: rate

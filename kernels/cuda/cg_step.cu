@@ -1,48 +1,14 @@
-// One step of conjugate gradients on (G + damping I), in three launches with one grid of at most
-// THREADS blocks. Each leaves one partial sum a block, and every block of the next adds them up
-// for itself: the scalars stay on the device, with no atomics. Sums are in double.
+// The two updates of a step of conjugate gradients, with their scalars in tallies.
 
-#define FOR_EACH_ELEMENT(i, length) \
-    for (index_t i = thread_x(); i < (length); i += (index_t)gridDim.x * THREADS)
-
-// The block's sum, in all its threads.
-__device__ inline double block_sum(double value) {
-    __shared__ double partial[WARPS];
-    value = warp_sum(value);
-    if (threadIdx.x % WARP == 0) partial[threadIdx.x / WARP] = value;
-    __syncthreads();
-    double total = 0;
-#pragma unroll
-    for (int warp = 0; warp < WARPS; warp++) total += partial[warp];
-    __syncthreads();  // before the next call overwrites `partial`
-    return total;
-}
-
-__device__ inline double grid_sum(const double* parts) {
-    return block_sum(threadIdx.x < gridDim.x ? parts[threadIdx.x] : 0.0);
-}
-
-// product += damping * search; the curvature is search . product
-KERNEL cg_curvature(T* __restrict__ product, const T* __restrict__ search,
-                    double* __restrict__ curvature_parts, index_t length, T damping) {
-    double sum = 0;
-    FOR_EACH_ELEMENT(i, length) {
-        const T damped = product[i] + damping * search[i];
-        product[i] = damped;
-        sum += (double)search[i] * damped;
-    }
-    sum = block_sum(sum);
-    if (threadIdx.x == 0) curvature_parts[blockIdx.x] = sum;
-}
-
-// Moves x and the residual, unless the curvature is not positive and finite. scalars[0] = curvature
+// With step = fit / curvature: x += step search, residual -= step product, norm2 += |residual|^2.
+// Nothing moves unless the step is positive and finite.
 KERNEL cg_advance(T* __restrict__ x, T* __restrict__ residual, const T* __restrict__ search,
-                  const T* __restrict__ product, const double* __restrict__ curvature_parts,
-                  double* __restrict__ norm_parts, double* __restrict__ scalars, index_t length,
-                  double norm2) {
-    const double curvature = grid_sum(curvature_parts);
-    const bool usable = curvature > 0 && curvature - curvature == 0;
-    const T step = usable ? norm2 / curvature : 0;
+                  const T* __restrict__ product, const double* __restrict__ fit,
+                  const double* __restrict__ curvature, double* __restrict__ norm2,
+                  index_t length) {
+    const double numerator = read_tally(fit), ratio = numerator / read_tally(curvature);
+    const bool usable = ratio > 0 && ratio - ratio == 0;
+    const T step = ratio;
     double sum = 0;
     FOR_EACH_ELEMENT(i, length) {
         T left = residual[i];
@@ -52,17 +18,13 @@ KERNEL cg_advance(T* __restrict__ x, T* __restrict__ residual, const T* __restri
         }
         sum += (double)left * left;
     }
-    sum = block_sum(sum);
-    if (threadIdx.x == 0) norm_parts[blockIdx.x] = sum;
-    if (thread_x() == 0) scalars[0] = curvature;
+    add_to_tally(norm2, sum);
 }
 
-// The next search direction. scalars[1] = the residual's new squared norm
-KERNEL cg_turn(T* __restrict__ search, const T* __restrict__ residual,
-               const double* __restrict__ norm_parts, double* __restrict__ scalars, index_t length,
-               double norm2) {
-    const double new_norm2 = grid_sum(norm_parts);
-    const T carried = new_norm2 / norm2;
-    FOR_EACH_ELEMENT(i, length) search[i] = residual[i] + carried * search[i];
-    if (thread_x() == 0) scalars[1] = new_norm2;
+// search = scaled + (fit / old_fit) search
+KERNEL cg_turn(T* __restrict__ search, const T* __restrict__ scaled, const double* __restrict__ fit,
+               const double* __restrict__ old_fit, index_t length) {
+    const double numerator = read_tally(fit);
+    const T carried = numerator / read_tally(old_fit);
+    FOR_EACH_ELEMENT(i, length) search[i] = scaled[i] + carried * search[i];
 }

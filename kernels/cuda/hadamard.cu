@@ -30,8 +30,8 @@ KERNEL hadamard(const T* __restrict__ jacobian, const T* __restrict__ responses,
 #pragma unroll
     for (int k = 0; k < CLASS_TILE; k++) {
         if (k >= tile) break;
-        const T warp_total = warp_sum(sum[k]);
-        if (threadIdx.x % WARP == 0) partial[k][threadIdx.x / WARP] = warp_total;
+        const T own = warp_sum(sum[k]);
+        if (threadIdx.x % WARP == 0) partial[k][threadIdx.x / WARP] = own;
     }
     __syncthreads();
     if (threadIdx.x < (unsigned)tile) {

@@ -1,22 +1,38 @@
 // Runs CUDA kernels on the CPU. Every thread of a block is a fiber that runs until it ends or
 // reaches a barrier or a shuffle. A warp runs as far as it can before the next one starts, and the
 // order of blocks, warps and lanes is the caller's choice, so that a missing barrier shows.
-#pragma once
+#include <assert.h>
+#include <math.h>
+#include <stddef.h>
+#include <stdlib.h>
+#include <string.h>
 #include <ucontext.h>
 
-#include <cstdlib>
-#include <cstring>
+#include <type_traits>
 #include <utility>
 
 #define __global__
 #define __device__
-#define __shared__ static
+#define __host__
+#define __forceinline__ inline
+#define __align__(bytes) __attribute__((aligned(bytes)))
+#define __shared__ static __attribute__((aligned(16)))
 #define __launch_bounds__(...)
 
 struct dim3 {
     unsigned x, y, z;
 };
 static dim3 threadIdx, blockIdx, blockDim, gridDim;
+
+// What CuPy's generated kernels use of CUDA's own functions.
+inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
+inline int __popcll(unsigned long long bits) { return __builtin_popcountll(bits); }
+inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
+inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
+template <typename T, typename = std::enable_if_t<std::is_arithmetic_v<T>>>
+T min(T a, T b) { return a < b || b != b ? a : b; }
+template <typename T, typename = std::enable_if_t<std::is_arithmetic_v<T>>>
+T max(T a, T b) { return a > b || b != b ? a : b; }
 
 namespace emulator {
 
@@ -42,7 +58,7 @@ static dim3 places[1024];  // of each thread in its block
 static bool synchronises;  // if not, a thread is a plain call, which is much faster
 
 // These builtins switch stacks without the system call that swapcontext makes.
-#define SWITCHES __attribute__((noinline, no_sanitize("address", "undefined")))
+#define SWITCHES __attribute__((noipa, no_sanitize("address", "undefined")))
 
 SWITCHES static void jump(void** context) { __builtin_longjmp(context, 1); }
 
@@ -67,17 +83,13 @@ SWITCHES static void resume_fiber(unsigned thread) {
     setcontext(&fresh);
 }
 
-static void resume(unsigned thread) {
-    threadIdx = places[thread];
-    if (synchronises) return resume_fiber(thread);
-    kernel(arguments);
-    fibers[thread].wait = FINISHED, fibers[thread].line = 0;
-}
+static void resume(unsigned thread) { threadIdx = places[thread], resume_fiber(thread); }
+
+static unsigned own_lane() { return (running - fibers) % LANES; }
 
 template <typename T>
-T shuffle_down(unsigned mask, T value, unsigned distance, int line) {
-    unsigned lane = (running - fibers) % LANES;
-    running->mask = mask, running->source = lane + distance < LANES ? lane + distance : lane;
+T shuffle(unsigned mask, T value, unsigned source, int line) {
+    running->mask = mask, running->source = source < LANES ? source : own_lane();
     memcpy(&running->sent, &value, sizeof value);
     pause(AT_SHUFFLE, line);
     memcpy(&value, &running->received, sizeof value);
@@ -144,9 +156,12 @@ static const char* launch(void (*body)(void**), const dim3* shape, void** values
     for (unsigned t = 0; t < blockDim.x * blockDim.y * blockDim.z; t++)
         places[t] = place_in(blockDim, t);
     Ordered blocks(gridDim.x * gridDim.y * gridDim.z, order);
+    Ordered threads(blockDim.x * blockDim.y * blockDim.z, order);
     for (unsigned turn = 0; turn < blocks.count; turn++) {
         blockIdx = place_in(gridDim, blocks[turn]);
-        if (auto fault = run_block(order)) {
+        if (!synchronises) {
+            for (unsigned t = 0; t < threads.count; t++) threadIdx = places[threads[t]], body(values);
+        } else if (auto fault = run_block(order)) {
             for (Fiber& fiber : fibers) fiber.started = false;
             return fault;
         }
@@ -164,15 +179,50 @@ void call(void (*function)(Parameters...), void** values) {
     call(function, values, std::index_sequence_for<Parameters...>());
 }
 
+// A parameter, for the checks of compiler.py. CuPy's arrays start with their pointer.
+struct Parameter {
+    int size, pointer, written, kind, item;
+};
+
+template <typename P, typename = void>
+constexpr bool is_array = false;
+template <typename P>
+constexpr bool is_array<P, std::void_t<decltype(std::declval<P>().strides())>> = true;
+
+template <typename P>
+Parameter describe() {
+    using Pointed = std::remove_pointer_t<P>;
+    using T = std::remove_cv_t<Pointed>;
+    int kind = std::is_same_v<T, bool>         ? 'b'
+               : std::is_floating_point_v<T> ? 'f'
+               : std::is_unsigned_v<T>       ? 'u'
+               : std::is_integral_v<T>       ? 'i'
+                                             : 0;
+    int item = sizeof(std::conditional_t<std::is_void_v<T>, char, T>);
+    return {sizeof(P), std::is_pointer_v<P> || is_array<P>, !std::is_const_v<Pointed>, kind, item};
+}
+
+template <typename... Parameters>
+int describe_all(void (*)(Parameters...), Parameter* found) {
+    ((*found++ = describe<Parameters>()), ...);
+    return sizeof...(Parameters);
+}
+
 }  // namespace emulator
 
 #define __syncthreads() emulator::pause(emulator::AT_BARRIER, __LINE__)
+#define __shfl_sync(mask, value, lane) emulator::shuffle(mask, value, (lane) % 32, __LINE__)
 #define __shfl_down_sync(mask, value, distance) \
-    emulator::shuffle_down(mask, value, distance, __LINE__)
+    emulator::shuffle(mask, value, emulator::own_lane() + (distance), __LINE__)
+#define __shfl_xor_sync(mask, value, bits) \
+    emulator::shuffle(mask, value, emulator::own_lane() ^ (bits), __LINE__)
 
-#define EXPORT(symbol, ...)                                                                    \
-    extern "C" const char* symbol(const dim3* shape, void** values, int order, int syncs) {    \
-        emulator::synchronises = syncs;                                                        \
-        auto body = [](void** arguments) { emulator::call(__VA_ARGS__, arguments); };          \
-        return emulator::launch(body, shape, values, order);                                   \
+#define EXPORT(index, ...)                                                                        \
+    extern "C" const char* launch_##index(const dim3* shape, void** values, int order, int syncs) { \
+        emulator::synchronises = syncs;                                                           \
+        auto body = [](void** arguments) { emulator::call(__VA_ARGS__, arguments); };             \
+        return emulator::launch(body, shape, values, order);                                      \
+    }                                                                                             \
+    extern "C" int parameters_##index(emulator::Parameter* found) {                               \
+        return emulator::describe_all(__VA_ARGS__, found);                                        \
     }

@@ -1,111 +1,140 @@
-"""Builds CUDA source for emulator.h, and checks every launch before it runs."""
+"""Puts the real CuPy wheel on the emulated machine. `install` must come before `import cupy`.
+
+The hooks are private to CuPy, so its version is pinned.
+"""
 
 import ctypes
-import hashlib
-import math
+import gc
+import importlib
+import importlib.metadata
 import os
-import pickle
-import subprocess
-import tempfile
-from functools import cache
-from pathlib import Path
+import sys
+from contextlib import contextmanager
 
-import numpy as np
+from . import capsules, compiler
+from .driver import Driver
+from .libraries import Cublas, Cusolver
+from .machine import POISON, Machine
 
-from . import nvrtc
-
-HEADER = Path(__file__).with_name("emulator.h")
-BUILD = Path(__file__).parents[2] / ".pytest_cache" / "emulator"
-FORWARD, BACKWARD, SHUFFLED = ORDERS = range(3)
-SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g"]
-MAX_GRID, MAX_BLOCK, MAX_SHARED_BYTES = (2**31 - 1, 65535, 65535), (1024, 1024, 64), 48 * 1024
+WHEEL, VERSION = "cupy-cuda12x", "14.3.0"
+_machine = None
 
 
-class LaunchError(AssertionError):
-    """Not a RuntimeError, so that no handler in the product can take it for CuPy's."""
+def available():
+    try:
+        return sys.platform == "linux" and importlib.metadata.version(WHEEL) == VERSION
+    except importlib.metadata.PackageNotFoundError:
+        return False
 
 
-def _kept(recipe, make):
-    """The file that `make` writes, shared with the other test processes."""
-    path = BUILD / hashlib.sha256(repr(recipe).encode()).hexdigest()[:24]
-    if not path.exists():
-        BUILD.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=BUILD) as work:
-            make(Path(work, "new"))
-            Path(work, "new").replace(path)
-    return path
+def _hook_compiler(cupy, machine):
+    from cupy.cuda import _compiler_cache
+
+    def compile_source(source, options, _arch, _file, expressions, log, *_):
+        machine.counts["compilations"] += 1
+        if log is not None:
+            log.write("")
+        return compiler.compile_module(source, options, expressions)
+
+    class NoCache(_compiler_cache.KernelCacheBackend):
+        def load(self, name):
+            return None
+
+        def save(self, name, cubin, source):
+            pass
+
+    cupy.cuda.compiler._compile_using_nvrtc_no_warning = compile_source
+    cupy.cuda.compiler._preprocess = lambda *_: "emulated"
+    # Never the cache of real kernels. With none, every process is a first use.
+    folder = os.environ.get("CUPY_CACHE_DIR")
+    cupy.cuda.compiler._set_kernel_cache_backend(
+        _compiler_cache.DiskKernelCacheBackend(f"{folder}/emulated") if folder else NoCache()
+    )
 
 
-@cache
-def _build(source, names):
-    exports = "".join(f"EXPORT(launch_{k}, {name})\n" for k, name in enumerate(names))
-    unit = f"{HEADER.read_text().replace('#pragma once', '')}\n{source}\n{exports}"
-    sanitize = SANITIZERS if "asan" in os.environ.get("LD_PRELOAD", "") else []
-    command = ["g++", "-std=c++17", "-O1", "-fPIC", "-shared", "-fcf-protection=none", *sanitize]
+def _show_arguments_to_the_driver(cupy):
+    class RawKernel(cupy.RawKernel):
+        def __call__(self, grid, block, args, **options):
+            # CuPy would raise an empty grid to one block.
+            assert min(*grid, *block) > 0, f"{self.name}: an empty launch"
+            compiler.calling.arguments = args
+            try:
+                super().__call__(grid, block, args, **options)
+            finally:
+                compiler.calling.arguments = None
 
-    def make(path):
-        environment = os.environ | {"LD_PRELOAD": ""}
-        subprocess.run(
-            [*command, "-x", "c++", "-", "-o", path],
-            input=unit.encode(),
-            env=environment,
-            check=True,
+    cupy.RawKernel = RawKernel
+
+
+def install(devices=2, capacity=2**32):
+    """The machine of this process, which the first call makes."""
+    global _machine
+    if _machine:
+        return _machine
+    assert available(), f"the emulator needs {WHEEL}=={VERSION} on Linux: the 'no-gpu' extra"
+    assert "cupy" not in sys.modules, "CuPy was imported before the emulator was installed"
+    driver = Driver(machine := Machine(devices, capacity))
+    capsules.replace(machine, "cuda.bindings.cyruntime", driver, "cuda")
+    capsules.replace(machine, "cuda.bindings.cydriver", driver, "cu")
+    for module, library, prefix in (
+        ("cycublas", Cublas, "cublas"),
+        ("cycusolverDn", Cusolver, "cus"),
+    ):
+        capsules.replace(
+            machine, f"nvmath.bindings.{module}", library(driver), prefix, library.FAULT
         )
+    # CUB's reductions are machine code in the wheel, or need headers that g++ cannot read.
+    os.environ["CUPY_ACCELERATORS"] = ""
+    import cupy
 
-    return ctypes.CDLL(str(_kept((unit, command), make)))
-
-
-def _signature(source, options, names, name):
-    def make(path):
-        compiled = nvrtc.compile_source(source, options, names, 80)
-        path.write_bytes(pickle.dumps(nvrtc.signature(compiled, name)))
-
-    recipe = source, options, name, Path(nvrtc.__file__).read_text()
-    return pickle.loads(_kept(recipe, make).read_bytes())
-
-
-def _require(condition, message):
-    if not condition:
-        raise LaunchError(message)
+    for name in ("cublas", "cusolver", "cusparse"):  # directly, or CuPy looks for NVIDIA's files
+        importlib.import_module(f"cupy_backends.cuda.libs.{name}")
+    _hook_compiler(cupy, machine)
+    _show_arguments_to_the_driver(cupy)
+    cupy.cuda.nvtx.RangePush = lambda message: machine.ranges.append(message)
+    cupy.cuda.nvtx.RangePop = lambda: machine.ranges.append(None)
+    machine.driver = driver
+    _machine = machine
+    return machine
 
 
-class Kernel:
-    def __init__(self, source, options, names, name):
-        self.name = name
-        self.signature = _signature(source, options, names, name)
-        self._function = _build(source, names)[f"launch_{names.index(name)}"]
-        self._function.restype = ctypes.c_char_p
+@contextmanager
+def watching_the_pool(machine):
+    """Spoils what the pool hands out, as that may hold right values from its last use."""
+    import cupy
 
-    def _check_shape(self, grid, block):
-        for shape, limits in ((grid, MAX_GRID), (block, MAX_BLOCK)):
-            _require(type(shape) is tuple and 1 <= len(shape) <= 3, f"{shape} is no launch shape")
-            within = all(1 <= size <= limit for size, limit in zip(shape, limits, strict=False))
-            _require(within, f"{self.name}: {shape} is outside CUDA's limits")
-        _require(math.prod(block) <= self.signature.max_threads, f"{self.name}: too many threads")
-        _require(self.signature.shared_bytes <= MAX_SHARED_BYTES, "too much shared memory")
+    class Hook(cupy.cuda.MemoryHook):
+        def malloc_postprocess(self, mem_ptr, mem_size, **_):
+            if mem_ptr:
+                machine.peak = max(machine.peak, cupy.get_default_memory_pool().used_bytes())
+                stream = machine.driver.stream(cupy.cuda.get_current_stream().ptr)
+                spoil = lambda: ctypes.memset(mem_ptr, POISON, mem_size)  # noqa: E731
+                with capsules.LOCK:
+                    machine.queue(stream, "an allocation", spoil)
 
-    def _check_arguments(self, arguments):
-        parameters = self.signature.parameters
-        _require(
-            len(arguments) == len(parameters), f"{self.name} takes {len(parameters)} arguments"
-        )
-        arrays = []
-        for place, (argument, parameter) in enumerate(zip(arguments, parameters, strict=True)):
-            kind = np.ndarray if parameter.pointer else np.generic
-            fits = isinstance(argument, kind) and argument.dtype == parameter.dtype
-            _require(fits, f"{self.name}: argument {place} is {argument!r}, not {parameter}")
-            if parameter.pointer:
-                _require(argument.flags.c_contiguous, f"{self.name}: argument {place} is strided")
-                for other, written in arrays:
-                    clash = (written or parameter.written) and np.may_share_memory(argument, other)
-                    _require(not clash, f"{self.name}: argument {place} breaks __restrict__")
-                arrays.append((argument, parameter.written))
+    machine.peak = 0
+    with Hook():
+        yield
 
-    def __call__(self, grid, block, arguments, order):
-        self._check_shape(grid, block)
-        self._check_arguments(arguments)
-        values = [np.array(a.ctypes.data if isinstance(a, np.ndarray) else a) for a in arguments]
-        pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
-        shape = (ctypes.c_uint * 6)(*(*grid, 1, 1)[:3], *(*block, 1, 1)[:3])
-        fault = self._function(shape, pointers, order, self.signature.synchronises)
-        _require(fault is None, f"{self.name}: {fault}")
+
+@contextmanager
+def plugged_in():
+    """A fresh machine for one test. Outside it there is no device, so "auto" takes the CPU."""
+    import cupy
+
+    machine = install()
+    machine.reset()
+    try:
+        with watching_the_pool(machine):
+            yield machine
+        machine.finish_all()
+        assert not machine.faults, machine.faults[0]
+    finally:
+        for stream in machine.all_streams():
+            stream.pending.clear()
+        machine.reset()
+        gc.collect(1)
+        for device in reversed(range(len(machine.visible))):
+            cupy.cuda.Device(device).use()
+            cupy.get_default_memory_pool().free_all_blocks()
+        machine.visible = []

@@ -3,42 +3,50 @@
 import re
 from pathlib import Path
 
-import cupy as real_cupy
 import numpy as np
 import pytest
 
 import gpunewton as gn
-from gpunewton import machine as host
-from gpunewton.backends.cuda import kernels
+from gpunewton.arrays import to_host
+from gpunewton.backends.cuda import gpu, kernels
 from gpunewton.cli import doctor
 
 from ..comparison import results
-from ..helpers import NET, problem, python, sanitized
-from . import emulator, nvrtc
+from ..helpers import EMULATED, python, sanitized
+from . import compiler, nvrtc
 
-KERNELS = [kernel for names in kernels.FILES.values() for kernel in names]
-
-
-def test_every_kernel_on_disk_is_listed():
-    found = {
-        path.name: tuple(re.findall(r"^KERNEL (\w+)", path.read_text(), re.M))
-        for path in host.kernel_folder("cuda").glob("*.cu")
-    }
-    assert found == kernels.FILES
+KERNELS = [kernel for names in kernels.files().values() for kernel in names]
+FLOAT = np.dtype("float32")
 
 
-def test_constants_agree_with_the_sources():
+def test_constants_agree_with_the_sources(cupy):
     assert f"THREADS = {kernels.THREADS}," in kernels.source("hadamard.cu")
     assert f"CLASS_TILE = {kernels.CLASS_TILE};" in kernels.source("hadamard.cu")
-    compiler = Path(real_cupy.cuda.compiler.__file__).read_text()
-    assert all(option in compiler for option in nvrtc.CUPY_OPTIONS)
+    assert "enum : int { SQUARED, CROSS_ENTROPY }" in kernels.source("loss.cu")
+    assert list(gn.losses.LOSSES) == ["squared", "cross_entropy"]
+    text = Path(cupy.cuda.compiler.__file__).read_text()
+    assert all(option in text for option in nvrtc.CUPY_OPTIONS)
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 90, 120])
-@pytest.mark.parametrize("file", kernels.FILES)
-def test_compiles_without_spills_or_atomics(file, architecture, dtype):
-    names = tuple(kernels.instance(kernel, np.dtype(dtype)) for kernel in kernels.FILES[file])
-    compiled = nvrtc.compile_source(kernels.source(file), kernels.OPTIONS, names, architecture)
+def test_the_report_of_ptxas_is_not_lost_to_nvrtcs_cache(cupy, monkeypatch):
+    """NVRTC caches only where there is a driver, so its empty log is put on here."""
+    library, asked = cupy.cuda.nvrtc, []
+    compile_program, log = library.compileProgram, library.getProgramLog
+    monkeypatch.setattr(
+        library, "compileProgram", lambda p, o: (asked.extend(o), compile_program(p, o))
+    )
+    cached = lambda: library.getVersion() >= (12, 9) and "--no-cache" not in asked  # noqa: E731
+    monkeypatch.setattr(library, "getProgramLog", lambda program: "" if cached() else log(program))
+    assert "spill" in nvrtc.compile_source('extern "C" __global__ void none() {}', (), (), 80).log
+
+
+@pytest.mark.parametrize(
+    "architecture", [80, *(pytest.param(a, marks=pytest.mark.sweep) for a in (75, 90, 120))]
+)
+@pytest.mark.parametrize("file", kernels.files())
+def test_compiles_without_spills_or_atomics(cupy, file, architecture, dtype):
+    names, types = kernels.files()[file], map(np.dtype, (dtype, "uint8", dtype))
+    compiled = nvrtc.compile_source(kernels.source(file, *types), kernels.OPTIONS, (), architecture)
     usage = re.findall(
         r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill", compiled.log
     )
@@ -47,32 +55,29 @@ def test_compiles_without_spills_or_atomics(file, architecture, dtype):
     assert not re.search(r"\b(atom|red)\.", compiled.ptx)
 
 
-def test_under_address_and_undefined_behaviour_sanitizers():
-    python("-m", "tests.comparison", "cuda", **sanitized())
+@pytest.mark.sweep
+def test_under_address_and_undefined_behaviour_sanitizers(machine):
+    python(*EMULATED, "-m", "tests.comparison", "cuda", **sanitized())
 
 
 def test_results_are_the_same_in_every_order_of_threads(machine):
     net = gn.Network((12, 10, 3), [gn.Conv(13, 3, pool=2), gn.Conv(14, 3), gn.Dense(11)])
     X, outcomes = np.random.default_rng(0).standard_normal((3, 12, 10, 3)), []
-    for machine.order in emulator.ORDERS:
+    for machine.order in compiler.ORDERS:
         found = results(net, X, "cuda", "float32", net.init(), "squared")
-        found.append(gn.Newton(1, 1.0, 3).minimize(problem("cuda", "float32"), NET.init()).theta)
-        outcomes.append(np.concatenate([gn.arrays.to_host(part).ravel() for part in found]))
+        found += [check() for check in doctor.checks("cuda", "float32").values()]
+        outcomes.append(np.concatenate([to_host(part).ravel() for part in found]))
     assert all(np.array_equal(outcome, outcomes[0]) for outcome in outcomes)
-    assert all(machine.counts[f"{kernel}<float>"] for kernel in KERNELS)
+    assert all(machine.kernels[kernel] for kernel in KERNELS)
 
 
+@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_an_empty_kernel_is_noticed(machine, monkeypatch, kernel):
-    expected = doctor._results("numpy", "float64")
-    assert doctor._largest_error("cuda", "float32", expected) < 1e-4
-    launch = kernels.launch
-    monkeypatch.setattr(kernels, "launch", lambda *call: call[3] == kernel or launch(*call))
-    try:
-        error = doctor._largest_error("cuda", "float32", expected)
-    except ValueError:  # the objective is NaN
-        error = np.nan
-    assert not error < 1e-2
+def test_doctor_notices_an_empty_kernel(machine, monkeypatch, kernel):
+    expected = {name: to_host(job()) for name, job in doctor.checks("numpy", "float64").items()}
+    checks, launch = doctor.checks("cuda", "float32"), gpu.Gpu.launch
+    monkeypatch.setattr(gpu.Gpu, "launch", lambda *call: call[1] == kernel or launch(*call))
+    assert not all(doctor._result(checks[n], expected[n], 1e-2)["passed"] for n in checks)
 
 
 @pytest.mark.parametrize("images", [1, 9, 4096, 10**7, 2**33])
@@ -83,18 +88,17 @@ def test_grids_stay_within_cudas_limits(images, values):
     assert values <= across * width < values + width < 2**32
 
 
-def test_images_past_two_to_the_31_elements(tmp_path):
+def test_images_past_two_to_the_31_elements(machine, monkeypatch, tmp_path):
     """The last of many large images, in a sparse file; a grid of one block takes one column."""
+    import cupy
+
     images, inputs = 5, 2**29 + 8
     source = np.memmap(tmp_path / "sparse", np.float32, "w+", shape=(images, inputs))
     source[:, -1] = np.arange(1, 6)
-    table, patches = np.array([inputs - 1, -1], np.int32), np.full((images, 2), np.nan, np.float32)
-    name = "im2col<float>"
-    kernel = emulator.Kernel(kernels.source("im2col.cu"), kernels.OPTIONS, (name,), name)
-    kernel(
-        (1, 1),
-        (32, 2),
-        (source, table, patches, np.int64(images), np.int32(2), np.int32(inputs)),
-        0,
-    )
+    monkeypatch.setattr(machine, "operand", lambda *_: (0, 0))
+    memory = cupy.cuda.UnownedMemory(source.ctypes.data, source.nbytes, source, 0)
+    placed = cupy.ndarray(source.shape, FLOAT, cupy.cuda.MemoryPointer(memory, 0))
+    table, patches = cupy.array([inputs - 1, -1], np.int32), cupy.empty((images, 2), FLOAT)
+    arguments = placed, table, patches, np.int64(images), 2, inputs
+    gpu.Gpu(cupy, 0).launch("im2col", (FLOAT,), kernels.Grid((1, 1), (32, 2)), *arguments)
     assert patches.tolist() == [[k, 0] for k in range(1, 6)]

@@ -18,7 +18,8 @@ from ...losses import Loss
 from ...network import Stage
 from ...preprocessing import Preprocessing
 from ...profiling import Peak
-from ..base import Backend, Footprint
+from ..algebra import Algebra
+from ..base import Backend, Footprint, Rows
 from . import measuring, tiling
 from .compiler import find_compiler
 from .library import Library, aligned_empty, round_up
@@ -57,6 +58,21 @@ def _thread_pools(loaded_by: str) -> Any:
 def _one_blas_thread(loaded_by: str) -> Any:
     """BLAS threads spin after each call, on the cores that the kernels need next."""
     return _thread_pools(loaded_by).limit(limits=1, user_api="blas")
+
+
+class CpuAlgebra(Algebra):
+    def invert_positive(self, matrix: np.ndarray) -> np.ndarray:
+        """By Cholesky's factor, in three eighths of the operations."""
+        from scipy.linalg import lapack
+
+        with _one_blas_thread("scipy.linalg"):
+            root, failed = lapack.dpotrf(matrix.T)
+            if failed:
+                return super().invert_positive(matrix)
+            upper, _ = lapack.dpotri(root, overwrite_c=True)
+        inverse = upper + upper.T
+        np.fill_diagonal(inverse, upper.diagonal())
+        return inverse
 
 
 class Weights:
@@ -102,6 +118,7 @@ class CpuBackend(Backend):
 
     def __init__(self, dtype: np.dtype, ranks_here: int = 1) -> None:
         super().__init__(dtype, ranks_here)
+        self.algebra = CpuAlgebra(dtype)
         self.compiler = compiler = find_compiler()
         lanes = compiler.vector_bytes // dtype.itemsize
         self.target = tiling.Target(dtype.itemsize, lanes, compiler.registers, compiler.permutes)
@@ -131,19 +148,6 @@ class CpuBackend(Backend):
     def solving(self) -> Iterator[None]:
         with self.active(), _one_blas_thread("numpy"):
             yield
-
-    def invert_positive(self, matrix: np.ndarray) -> np.ndarray:
-        """By Cholesky's factor, in three eighths of the operations."""
-        from scipy.linalg import lapack
-
-        with _one_blas_thread("scipy.linalg"):
-            root, failed = lapack.dpotrf(matrix.T)
-            if failed:
-                return super().invert_positive(matrix)
-            upper, _ = lapack.dpotri(root, overwrite_c=True)
-        inverse = upper + upper.T
-        np.fill_diagonal(inverse, upper.diagonal())
-        return inverse
 
     def footprint(self, stage: Stage) -> Footprint:
         library = self._layers[stage]
@@ -196,12 +200,12 @@ class CpuBackend(Backend):
     def weights(self, stage: Stage, theta: np.ndarray) -> Weights:
         return Weights(self._layers[stage], stage.parameters(theta))
 
-    def preprocess(self, rows: np.ndarray, preprocessing: Preprocessing) -> Any:
-        if preprocessing.mean is None or rows.dtype != np.uint8:
-            return super().preprocess(rows, preprocessing)
-        return self._add_common(
-            "min_max_bytes", np.ascontiguousarray(rows), Shared(preprocessing.mean)
-        )
+    def load(self, placed: np.ndarray, rows: Rows, preprocessing: Preprocessing) -> Any:
+        if preprocessing.mean is None or placed.dtype != np.uint8:
+            return super().load(placed, rows, preprocessing)
+        chunk = np.ascontiguousarray(placed[rows])
+        flat = chunk.reshape(len(chunk), -1)
+        return self._add_common("min_max_bytes", flat, Shared(preprocessing.mean))
 
     def patches(self, stage: Stage, inputs: Any) -> Any:
         return inputs

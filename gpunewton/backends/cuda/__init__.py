@@ -5,29 +5,39 @@ from __future__ import annotations
 import ctypes
 import os
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...arrays import to_host
 from ...team import Team
-from ..base import Backend, BackendUnavailable
+from ..base import Backend, BackendBroken, BackendUnavailable
 from .backend import CudaBackend
 
 _INSTALL = (
     "install the package's 'cuda13' extra, "
     "or 'cuda12' for a driver before 580 or a card before Turing"
 )
+_STUB_LIBRARY, _OLD_OR_NO_DRIVER, _NO_DEVICE = 34, 35, 100  # CUDA's statuses
+_working: set[tuple[int, np.dtype]] = set()
 
 
 @cache
-def driver_present() -> bool:
-    """Known without importing CuPy, which is slow."""
+def _driver() -> ctypes.CDLL | None:
     try:
-        ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+        return ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
     except OSError:
+        return None
+
+
+def gpu_present() -> bool:
+    """Whether this process was given a GPU, working or not. It does not import CuPy, which is
+    slow."""
+    if os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1"):
         return False
-    return True
+    if (driver := _driver()) is None:
+        return any(Path("/dev").glob("nvidia[0-9]*"))
+    return not hasattr(driver, "cuInit") or driver.cuInit(0) not in (_STUB_LIBRARY, _NO_DEVICE)
 
 
 def _first_line(error: Exception) -> str:
@@ -38,46 +48,55 @@ def _import_cupy() -> Any:
     try:
         import cupy
     except ImportError as error:
-        driver = "" if driver_present() else "there is no NVIDIA driver, and "
-        raise BackendUnavailable(
-            f"{driver}CuPy cannot be imported ({_first_line(error)}); {_INSTALL}"
-        ) from None
-    if int(cupy.__version__.split(".")[0]) < 14:
-        raise BackendUnavailable(f"CuPy {cupy.__version__} is older than 14; {_INSTALL}")
-    return cupy
+        problem = f"CuPy cannot be imported ({_first_line(error)})"
+    else:
+        if int(cupy.__version__.split(".")[0]) >= 14:
+            return cupy
+        problem = f"CuPy {cupy.__version__} is older than 14"
+    if gpu_present():
+        raise BackendBroken(f"{problem}; {_INSTALL}")
+    raise BackendUnavailable(f"there is no NVIDIA GPU, and {problem}; {_INSTALL}")
 
 
-@cache
-def _probe(cupy: Any, device: int) -> None:
+def _count_devices(cupy: Any) -> int:
+    try:
+        return int(cupy.cuda.runtime.getDeviceCount())
+    except RuntimeError as error:
+        status, detail = getattr(error, "status", None), _first_line(error)
+    if status in (_STUB_LIBRARY, _OLD_OR_NO_DRIVER, _NO_DEVICE) and not gpu_present():
+        cause = "the driver finds no GPU" if status == _NO_DEVICE else "there is no NVIDIA driver"
+        raise BackendUnavailable(f"{cause} ({detail})")
+    advice = _INSTALL if status == _OLD_OR_NO_DRIVER else "see whether nvidia-smi works"
+    raise BackendBroken(f"the NVIDIA driver does not start ({detail}); {advice}")
+
+
+def _probe(backend: CudaBackend) -> None:
     """A driver can be there with NVRTC or cuBLAS missing, so run a kernel and a product."""
-    backend = CudaBackend(np.dtype(np.float32), cupy, device)
+    if (backend.device, backend.dtype) in _working:
+        return
     try:
         with backend.active():
-            x, residual, search, product = (cupy.ones(1, np.float32) for _ in range(4))
-            backend.cg_step(x, residual, search, product, 0.0, 1.0)
-            square = cupy.ones((2, 2), np.float32)
-            to_host(square @ square)
+            square = backend.algebra.combine(2.0, backend.asarray(np.ones((2, 2))))
+            product = backend.algebra.matmul(square, square).reshape(-1)
+            if backend.algebra.dots((product, product)) != [256]:
+                raise ArithmeticError("the result is wrong")
     except Exception as error:  # CuPy's errors for missing libraries share no narrower base
         advice = "free some of its memory" if isinstance(error, MemoryError) else _INSTALL
-        raise BackendUnavailable(
-            f"GPU {device} cannot run a kernel and a matrix product "
+        raise BackendBroken(
+            f"GPU {backend.device} cannot run a kernel and a matrix product "
             f"({_first_line(error)}); {advice}"
         ) from error
+    _working.add((backend.device, backend.dtype))
 
 
 def open_device(dtype: np.dtype, device: int | None, team: Team) -> Backend:
     """By default on the current device, or under MPI on one for each rank of this machine."""
     cupy = _import_cupy()
-    try:
-        count = cupy.cuda.runtime.getDeviceCount()
-    except RuntimeError as error:
-        cause = (
-            "the driver finds no usable GPU" if driver_present() else "there is no NVIDIA driver"
-        )
-        raise BackendUnavailable(f"{cause} ({_first_line(error)})") from None
+    count = _count_devices(cupy)
     if count == 0 or (device or 0) >= count:
         raise BackendUnavailable(f"there is no GPU number {device or 0}; CUDA sees {count}")
     if device is None:
         device = team.local_rank % count if team.local_size > 1 else cupy.cuda.Device().id
-    _probe(cupy, device)
-    return CudaBackend(dtype, cupy, device, ranks_here=-(-team.local_size // count))
+    backend = CudaBackend(dtype, cupy, device, team)
+    _probe(backend)
+    return backend

@@ -5,27 +5,28 @@ All work goes on the current stream, and nothing here waits for it once the imag
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
 from ... import machine
-from ...arrays import Array, on_device, spans
+from ...arrays import Array, gpu_identity, on_device, spans, to_host
+from ...losses import LOSSES, Loss
 from ...network import Stage
+from ...preprocessing import Preprocessing
+from ...team import Team
 from .. import indices
 from ..base import Rows
 from ..im2col import Im2colBackend
 from . import kernels
-from .kernels import Grid, ceil_div, image_grid
+from .algebra import CudaAlgebra
+from .gpu import Gpu, supported
+from .kernels import Grid, ceil_div, image_grid, tally_grid
 
-_UPLOAD_BYTES = 2**26
-
-
-def _supported(dtype: np.dtype) -> np.dtype:
-    """The device has neither other byte orders nor long doubles."""
-    return dtype.newbyteorder("=") if dtype.itemsize <= 8 else np.dtype(np.float64)
+_MEAN_CHUNK_VALUES = 2**22
 
 
 def _pooling(stage: Stage) -> tuple[int, int, int]:
@@ -41,22 +42,42 @@ class CudaBackend(Im2colBackend):
     peak_matrix_side = 8192
     peak_copy_bytes = 2**29
 
-    def __init__(self, dtype: np.dtype, cupy: Any, device: int, ranks_here: int = 1) -> None:
-        super().__init__(dtype, ranks_here)
-        self.xp, self.device = cupy, device
+    def __init__(self, dtype: np.dtype, cupy: Any, device: int, team: Team) -> None:
+        super().__init__(dtype, team.local_size)
+        self.xp, self.device, self._team = cupy, device, team
+        self.gpu = Gpu(cupy, device, quiet=team.local_rank > 0)
+        self.algebra = CudaAlgebra(dtype, self.gpu, self.timed)
         self._tables: dict[Stage, tuple[Array, Array]] = {}
-        self._pinned: list[np.ndarray] = []
 
     def describe(self) -> str:
         name = self.xp.cuda.runtime.getDeviceProperties(self.device)["name"].decode()
         return f"GPU {self.device}, {name}, CuPy {self.xp.__version__}"
+
+    def versions(self) -> dict[str, Any]:
+        runtime = self.xp.cuda.runtime
+        properties = runtime.getDeviceProperties(self.device)
+        with self.active():
+            return {
+                "name": properties["name"].decode(),
+                "number": self.device,
+                "count": runtime.getDeviceCount(),
+                "compute_capability": self.xp.cuda.Device().compute_capability,
+                "memory_bytes": properties["totalGlobalMem"],
+                "cuda_driver": runtime.driverGetVersion(),
+                "cuda_runtime": runtime.runtimeGetVersion(),
+                "nvrtc": "{}.{}".format(*self.xp.cuda.nvrtc.getVersion()),
+                "cublas": self.xp.cuda.cublas.getVersion(self.xp.cuda.get_cublas_handle()),
+            }
+
+    def share_memory(self, team: Team) -> None:
+        team.count_ranks_on(gpu_identity(self.device))
 
     def memory_in_use(self) -> int:
         with self.active():
             return int(self.xp.get_default_memory_pool().used_bytes())
 
     def active(self) -> AbstractContextManager[Any]:
-        return self.xp.cuda.Device(self.device)
+        return self.gpu.current()
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -73,60 +94,74 @@ class CudaBackend(Im2colBackend):
 
     def asarray(self, values: Array, dtype: Any = None) -> Array:
         if not on_device(values):
-            values = np.ascontiguousarray(values, dtype or self.dtype)
-        return self.xp.ascontiguousarray(self.xp.asarray(values), dtype or self.dtype)
+            return self.gpu.upload(np.asarray(values), dtype or self.dtype)
+        values = self.gpu.adopt(values)
+        return self.gpu.with_room(lambda: self.xp.ascontiguousarray(values, dtype or self.dtype))
 
     def memory_budget(self) -> int:
         """The driver does not count what CuPy's pool holds as free."""
         with self.active():
             pool = self.xp.get_default_memory_pool()
-            free = self.xp.cuda.runtime.memGetInfo()[0] // self.ranks_here + pool.free_bytes()
+            free = (
+                self.xp.cuda.runtime.memGetInfo()[0] // self._team.ranks_on_gpu + pool.free_bytes()
+            )
             limit = pool.get_limit()
             return int(min(free, limit - pool.used_bytes()) if limit else free)
 
     def place(self, images: Array, limit: float) -> Array:
+        """On the device, or else pinned, or else as they are."""
         if on_device(images):
-            return images if images.device.id == self.device else self.xp.asarray(images)
-        if images.nbytes <= min(limit, self.memory_budget() / 3):
-            try:
-                return self._upload(images)
-            except MemoryError:
-                pass
-        return self._pin(images)
-
-    def _upload(self, images: np.ndarray) -> Array:
-        """In pieces, as `cupy.asarray` would stage a whole copy in pinned memory and keep that."""
-        placed = self.xp.empty(images.shape, _supported(images.dtype))
-        for span in spans(len(images), max(1, _UPLOAD_BYTES // max(1, images[:1].nbytes))):
-            placed[span].set(np.ascontiguousarray(images[span], placed.dtype))
-        return placed
-
-    def _pin(self, images: np.ndarray) -> np.ndarray:
-        """What cannot be pinned whole stays as it is, and CuPy pins each chunk on its way."""
-        import cupyx
-
-        if not 0 < images.nbytes <= machine.host_memory() / 4 / self.ranks_here:
-            return images
-        try:
-            pinned = cupyx.empty_pinned(images.shape, _supported(images.dtype))
-        except (MemoryError, RuntimeError):
-            return images
-        pinned[...] = images
-        self._pinned.append(pinned)
-        return pinned
+            return self.gpu.adopt(images)
+        dtype = supported(images.dtype)
+        size = images.size * dtype.itemsize
+        if size <= min(limit, self.memory_budget() / 3):
+            with suppress(MemoryError):
+                return self.gpu.upload(images, dtype)
+        fits = 0 < size <= machine.host_memory() / 4 / self.ranks_here
+        pinned = self.gpu.pinned_copy(images) if fits else None
+        return images if pinned is None else pinned
 
     def bytes_held(self, placed: Array) -> int:
         return int(placed.nbytes) if on_device(placed) else 0
 
-    def fetch(self, placed: Array, rows: Rows) -> Array:
-        if on_device(placed):
-            return placed[rows if isinstance(rows, slice) else self.xp.asarray(rows)]
-        part = placed[rows]
-        if not isinstance(rows, slice) or not any(placed is pinned for pinned in self._pinned):
-            return self.asarray(part, _supported(part.dtype))
-        chunk = self.xp.empty(part.shape, part.dtype)
-        chunk.set(part)
-        return chunk
+    def _pixels(self, placed: Array, rows: Rows) -> tuple[Array, Array]:
+        """Row-major pixels on the device, and which of their images to take, or None for all."""
+        dtype = supported(placed.dtype)
+        if not on_device(placed):
+            return self.asarray(placed[rows], dtype), None
+        if isinstance(rows, slice):
+            return self.asarray(placed[rows], dtype), None
+        numbers = self.asarray(rows, np.int64)
+        if placed.flags.c_contiguous and placed.dtype == dtype:
+            return placed, numbers
+        return self.asarray(self.gpu.with_room(lambda: placed[numbers]), dtype), None
+
+    def load(self, placed: Array, rows: Rows, preprocessing: Preprocessing) -> Array:
+        pixels, numbers = self._pixels(placed, rows)
+        images, values = len(pixels if numbers is None else numbers), math.prod(pixels.shape[1:])
+        if preprocessing.kind == "none" and pixels.dtype == self.dtype and numbers is None:
+            return pixels.reshape(images, values)
+        inputs, wide = self._empty(images, values), np.promote_types(pixels.dtype, self.dtype)
+        arrays = pixels, numbers, preprocessing.mean, inputs
+        options = values, int(preprocessing.kind == "paper"), wide.type(preprocessing.scale)
+        with self.timed(
+            None, "load_images", 3 * inputs.size, inputs.nbytes + inputs.size * pixels.itemsize
+        ):
+            types = self.dtype, pixels.dtype, wide
+            self.gpu.launch("load_images", types, Grid((images,)), *arrays, *options)
+        return inputs
+
+    def stretched_sum(self, images: Array) -> np.ndarray:
+        if not on_device(images):
+            return super().stretched_sum(images)
+        exact = CudaBackend(np.dtype(np.float64), self.xp, self.device, self._team)
+        algebra, values = exact.algebra, math.prod(images.shape[1:])
+        with self.active():
+            images, total = self.gpu.adopt(images), algebra.zeros(1, values)
+            for span in spans(len(images), max(1, _MEAN_CHUNK_VALUES // values)):
+                rows = exact.load(images, span, Preprocessing("paper"))
+                algebra.matmul(algebra.ones(len(rows))[None], rows, total, add=True)
+            return to_host(total)[0]
 
     def linear_operator(self, shape: tuple[int, int], multiply: Callable[[Array], Array]) -> Any:
         from cupyx.scipy.sparse.linalg import LinearOperator
@@ -136,18 +171,18 @@ class CudaBackend(Im2colBackend):
     def prepare(self, stages: Sequence[Stage]) -> None:
         for stage in stages:
             if not stage.dense and stage not in self._tables:
-                # Blocking, as later work may go on another stream.
                 self._tables[stage] = (
-                    self.xp.asarray(indices.patch_values(stage), blocking=True),
-                    self.xp.asarray(indices.covering_positions(stage), blocking=True),
+                    self.asarray(indices.patch_values(stage), np.int32),
+                    self.asarray(indices.covering_positions(stage), np.int32),
                 )
+        self.xp.cuda.get_current_stream().synchronize()  # later work may go on another stream
 
     def _launch(
         self, stage: Stage | None, kernel: str, flops: int, grid: Grid, *arguments: Any
     ) -> None:
         traffic = sum(argument.nbytes for argument in arguments if on_device(argument))
         with self.timed(stage, kernel, flops, traffic):
-            kernels.launch(self.xp, self.device, self.dtype, kernel, grid, *arguments)
+            self.gpu.launch(kernel, (self.dtype,), grid, *arguments)
 
     def _launch_on_outputs(
         self,
@@ -230,33 +265,63 @@ class CudaBackend(Im2colBackend):
         )
         return responses
 
-    def cg_step(
-        self, x: Array, residual: Array, search: Array, product: Array, damping: float, norm2: float
+    def _launch_loss(self, kernel: str, loss: Loss, arrays: tuple[Array, ...], last: Any) -> None:
+        images, classes = arrays[0].shape
+        sizes = np.int64(images), classes, list(LOSSES).index(loss.name), last
+        grid = tally_grid(images * kernels.WARP)
+        self._launch(None, kernel, 4 * images * classes, grid, *arrays, *sizes)
+
+    def add_loss(
+        self, tally: Array, loss: Loss, outputs: Array, labels: Array, scale: float
+    ) -> None:
+        self._launch_loss("loss_terms", loss, (outputs, labels, None, tally), np.float64(scale))
+
+    def loss_derivative(self, loss: Loss, outputs: Array, labels: Array) -> Array:
+        result = self._empty(*outputs.shape)
+        self._launch_loss("loss_terms", loss, (outputs, labels, result, None), np.float64(0))
+        return result
+
+    def loss_curvature(self, loss: Loss, outputs: Array, tangent: Array, root: int = 0) -> Array:
+        result = self._empty(*outputs.shape)
+        self._launch_loss("loss_curvature", loss, (outputs, tangent, result), root)
+        return result
+
+    def loss_root(self, loss: Loss, outputs: Array, noise: Array) -> Array:
+        return self.loss_curvature(loss, outputs, noise, root=1)
+
+    def _sample(
+        self,
+        stage: Stage,
+        kernel: str,
+        arrays: tuple[Array, Array],
+        positions: np.ndarray,
+        width: int,
+        *sizes: int,
     ) -> Array:
-        blocks = min(ceil_div(x.size, kernels.THREADS), kernels.THREADS)
-        curvatures, norms, scalars = (
-            self.xp.empty(size, np.float64) for size in (blocks, blocks, 2)
+        rows, placed = self._empty(positions.size, width), self.asarray(positions, np.int32)
+        counts = np.int64(positions.size), positions.shape[1]
+        self._launch(
+            stage, kernel, 0, image_grid(*rows.shape), *arrays, placed, rows, *counts, *sizes
         )
-        grid, length, old = Grid((blocks,)), np.int64(x.size), np.float64(norm2)
-        for kernel, flops, *arguments in (
-            ("cg_curvature", 4, product, search, curvatures, length, self.dtype.type(damping)),
-            (
-                "cg_advance",
-                6,
-                x,
-                residual,
-                search,
-                product,
-                curvatures,
-                norms,
-                scalars,
-                length,
-                old,
-            ),
-            ("cg_turn", 2, search, residual, norms, scalars, length, old),
-        ):
-            self._launch(None, kernel, flops * x.size, grid, *arguments)
-        return scalars
+        return rows
+
+    def sample_patches(self, stage: Stage, inputs: Array, positions: np.ndarray) -> Array:
+        arrays = inputs, None if stage.dense else self._tables[stage][0]
+        return self._sample(
+            stage, "sample_patches", arrays, positions, stage.depth + 1, stage.depth, stage.inputs
+        )
+
+    def sample_responses(
+        self, stage: Stage, cotangent: Array, choice: Array, positions: np.ndarray
+    ) -> Array:
+        return self._sample(
+            stage,
+            "sample_responses",
+            (cotangent, choice),
+            positions,
+            stage.filters,
+            *_pooling(stage),
+        )
 
     def mark(self) -> Any:
         event = self.xp.cuda.Event()

@@ -1,31 +1,25 @@
-"""Compiles the kernels in kernels/cuda with NVRTC, and launches them."""
+"""The kernels in kernels/cuda: their sources, and the shapes of their launches."""
 
 from __future__ import annotations
 
+import re
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import machine
 
-FILES = {
-    "im2col.cu": ("im2col",),
-    "col2im.cu": ("col2im",),
-    "bias_relu_pool.cu": ("bias_relu_pool",),
-    "pool_select.cu": ("pool_select",),
-    "pool_scatter.cu": ("pool_scatter",),
-    "hadamard.cu": ("hadamard",),
-    "hadamard_transpose.cu": ("hadamard_transpose",),
-    "cg_step.cu": ("cg_curvature", "cg_advance", "cg_turn"),
-}
 OPTIONS = ("--std=c++17",)
 THREADS = 256  # as in common.cuh
 CLASS_TILE = 10  # as in hadamard.cu
-_WARP = 32
+WARP = 32
 _MAX_GRID_Y = 65_535
 _IMAGES_A_THREAD = 8
 _BLOCKS_TO_FILL = 2048  # a large GPU, several times over
+_C_TYPES = {"b1": "bool", "i1": "signed char", "u1": "unsigned char", "f4": "float", "f8": "double"}
+for _size, _name in ((2, "short"), (4, "int"), (8, "long long")):
+    _C_TYPES |= {f"i{_size}": _name, f"u{_size}": f"unsigned {_name}"}
 
 
 class Grid(NamedTuple):
@@ -39,39 +33,33 @@ def ceil_div(count: int, size: int) -> int:
 
 def image_grid(images: int, values: int) -> Grid:
     """One thread a value along x, and images along y. A narrow layer puts several in a block."""
-    width = min(THREADS, max(_WARP, 1 << (values - 1).bit_length()))
+    width = min(THREADS, max(WARP, 1 << (values - 1).bit_length()))
     height, across = THREADS // width, ceil_div(values, width)
     needed = ceil_div(images, height)
     down = max(ceil_div(needed, _IMAGES_A_THREAD), min(needed, ceil_div(_BLOCKS_TO_FILL, across)))
     return Grid((across, min(down, _MAX_GRID_Y)), (width, height))
 
 
-def source(file: str) -> str:
-    folder = machine.kernel_folder("cuda")
-    return (folder / "common.cuh").read_text() + f'#line 1 "{file}"\n' + (folder / file).read_text()
-
-
-def instance(kernel: str, dtype: np.dtype) -> str:
-    return f"{kernel}<{'float' if dtype == np.float32 else 'double'}>"
+def tally_grid(threads: int) -> Grid:
+    """For a kernel that strides over its work: no more blocks than a tally has parts."""
+    return Grid((min(ceil_div(threads, THREADS), THREADS),))
 
 
 @cache
-def _compiled(cupy: Any, device: int, dtype: np.dtype, kernel: str) -> Any:
-    file = next(file for file, kernels in FILES.items() if kernel in kernels)
-    names = [instance(name, dtype) for name in FILES[file]]
-    module = cupy.RawModule(code=source(file), options=OPTIONS, name_expressions=names)
-    return module.get_function(instance(kernel, dtype))
+def files() -> dict[str, tuple[str, ...]]:
+    """The kernels in each file."""
+    declaration = re.compile(r"^KERNEL (\w+)\(", re.M)
+    paths = sorted(machine.kernel_folder("cuda").glob("*.cu"))
+    return {path.name: tuple(declaration.findall(path.read_text())) for path in paths}
 
 
-def launch(
-    cupy: Any, device: int, dtype: np.dtype, kernel: str, grid: Grid, *arguments: Any
-) -> None:
-    """On the current stream. A Python int goes as `int`; other scalars must be NumPy's.
+def source(file: str, *types: np.dtype) -> str:
+    """With `types` as T, and where the file needs them, Pixel and Wide."""
+    folder, named = machine.kernel_folder("cuda"), zip(("T", "Pixel", "Wide"), types, strict=False)
+    text = "".join(f"typedef {_C_TYPES[dtype.str[1:]]} {name};\n" for name, dtype in named)
+    text += (folder / "common.cuh").read_text()
+    return text + f'#line 1 "{file}"\n' + (folder / file).read_text()
 
-    CuPy checks nothing here: it would pass a Python int as 64 bits, and a strided view as if whole.
-    """
-    for argument in arguments:
-        if isinstance(argument, cupy.ndarray) and not argument.flags.c_contiguous:
-            raise RuntimeError(f"{kernel} was given an array that is not contiguous")
-    typed = tuple(np.int32(value) if isinstance(value, int) else value for value in arguments)
-    _compiled(cupy, device, dtype, kernel)(grid.blocks, grid.threads, typed)
+
+def has_c_type(dtype: np.dtype) -> bool:
+    return dtype.str[1:] in _C_TYPES

@@ -1,0 +1,148 @@
+"""Vectors and matrices on the GPU: our own kernels and cuBLAS, and nothing that CuPy must
+compile."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ..algebra import TINY, Algebra
+from .gpu import Gpu
+from .kernels import THREADS, Grid, image_grid, tally_grid
+
+Timer = Callable[[Any, str, int, int], AbstractContextManager[None]]
+
+
+def _corner(view: Array) -> Array:
+    """A view's first element, as a kernel takes a pointer and the steps apart."""
+    return view if view is None or view.flags.c_contiguous else view[(slice(1),) * view.ndim]
+
+
+def _row_step(matrix: Array) -> np.int64:
+    if matrix is None or matrix.ndim == 1:
+        return np.int64(0)
+    return np.int64(matrix.strides[0] // matrix.itemsize)
+
+
+def _as_stored(matrix: Array) -> tuple[int, int]:
+    """Whether it is the transpose of a row-major matrix, and that one's leading dimension."""
+    (rows, columns), item = matrix.shape[-2:], matrix.itemsize
+    down, across = (stride // item for stride in matrix.strides[-2:])
+    if across == 1 or columns == 1:
+        return 0, down if rows > 1 else columns
+    if down == 1 or rows == 1:
+        return 1, across
+    raise RuntimeError("matmul was given a matrix with neither rows nor columns contiguous")
+
+
+class CudaAlgebra(Algebra):
+    tally_parts = THREADS
+
+    def __init__(self, dtype: np.dtype, gpu: Gpu, timed: Timer) -> None:
+        super().__init__(dtype)
+        self.xp, self._gpu, self._timed = gpu.cupy, gpu, timed
+        self._ones: Array = ()
+
+    def _launch(self, kernel: str, size: int, passes: int, grid: Grid, *arguments: Any) -> None:
+        if size:
+            with self._timed(None, kernel, passes * size, passes * size * self.dtype.itemsize):
+                self._gpu.launch(kernel, (self.dtype,), grid, *arguments)
+
+    def _stride(self, kernel: str, arrays: tuple[Array, ...], *scalars: Any) -> None:
+        """A kernel that strides over vectors as long as its first."""
+        size = arrays[0].size
+        passes = sum(array is not None and array.size == size for array in arrays)
+        self._launch(kernel, size, passes, tally_grid(size), *arrays, np.int64(size), *scalars)
+
+    def ones(self, length: int) -> Array:
+        if len(self._ones) < length:
+            ones = self._gpu.upload(np.ones(length, self.dtype), self.dtype)
+            self.xp.cuda.get_current_stream().synchronize()  # later work may be on another stream
+            self._ones = ones
+        return self._ones[:length]
+
+    def combine(
+        self, a: float, x: Array, b: float = 0.0, y: Array = None, out: Array = None
+    ) -> Array:
+        out = self.empty(*x.shape) if out is None else out
+        rows, columns = (1, *x.shape)[-2:]
+        self._launch(
+            "combine",
+            x.size,
+            2 + (y is not None),
+            image_grid(rows, columns),
+            *map(_corner, (out, x, y)),
+            np.int64(rows),
+            columns,
+            *map(_row_step, (out, x, y)),
+            *map(self.dtype.type, (a, b)),
+        )
+        return out
+
+    def matmul(
+        self, left: Array, right: Array, out: Array = None, scale: float = 1.0, add: bool = False
+    ) -> Array:
+        """cuBLAS itself, as CuPy's matmul can neither add nor take part of a matrix in place."""
+        (*stack, rows, inner), columns = left.shape, right.shape[-1]
+        out = self.empty(*stack, rows, columns) if out is None else out
+        cublas, scalars = self.xp.cuda.cublas, np.array([scale, add], self.dtype)
+        (turn_left, _), (turn_right, _) = map(_as_stored, (left, right))
+
+        def operand(matrix: Array) -> list[int]:
+            steps = [matrix.strides[0] // matrix.itemsize] if stack else []
+            return [matrix.data.ptr, _as_stored(matrix)[1], *steps]
+
+        # It is column-major, so it is asked for the transpose: right' left'.
+        name = ("s" if self.dtype == np.float32 else "d") + "gemm" + "StridedBatched" * len(stack)
+        arguments = [turn_right, turn_left, columns, rows, inner, scalars[:1].ctypes.data]
+        arguments += [*operand(right), *operand(left), scalars[1:].ctypes.data, *operand(out)]
+        self._gpu.with_room(
+            lambda: getattr(cublas, name)(self.xp.cuda.get_cublas_handle(), *arguments, *stack)
+        )
+        return out
+
+    def add_dot(self, tally: Array, x: Array, y: Array = None, scale: float = 1.0) -> None:
+        sizes = np.int64(x.size), np.int64(x.strides[0] // x.itemsize), np.float64(scale)
+        self._launch("add_dot", x.size, 2, tally_grid(x.size), tally, _corner(x), y, *sizes)
+
+    def cg_advance(self, *vectors_and_tallies: Array) -> None:
+        self._stride("cg_advance", vectors_and_tallies)
+
+    def cg_turn(self, search: Array, scaled: Array, fit: Array, old_fit: Array) -> None:
+        self._stride("cg_turn", (search, scaled, fit, old_fit))
+
+    def momentum_step(
+        self,
+        theta: Array,
+        velocity: Array,
+        direction: Array,
+        momentum: float,
+        rate: float,
+        length2: Array = None,
+        least: float = 0.0,
+    ) -> None:
+        scalars = self.dtype.type(momentum), np.float64(rate), np.float64(least)
+        self._stride("momentum_step", (theta, velocity, direction, length2), *scalars)
+
+    def adam_step(self, *vectors_and_scalars: Any) -> None:
+        vectors, scalars = vectors_and_scalars[:4], vectors_and_scalars[4:]
+        self._stride("adam_step", vectors, *map(self.dtype.type, scalars))
+
+    def invert_positive(self, matrix: Array) -> Array:
+        """A singular matrix gives NaN or infinity here, and no error. The solvers look for
+        those."""
+        return self._gpu.with_room(lambda: self.xp.linalg.inv(matrix))
+
+    def damped_inverse(
+        self, factor: Array, own: Array, partner: Array, damping: float, least: float
+    ) -> Array:
+        damped = self.xp.empty(factor.shape, np.float64)
+        arguments = damped, factor, own, partner, len(factor)
+        scalars = map(np.float64, (damping, least, TINY))
+        self._launch("damp_factor", factor.size, 3, tally_grid(factor.size), *arguments, *scalars)
+        inverse = self.invert_positive(damped)
+        return self._gpu.with_room(lambda: self.xp.ascontiguousarray(inverse, self.dtype))

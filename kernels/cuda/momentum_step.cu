@@ -1,0 +1,16 @@
+// velocity = momentum velocity - rate direction, then theta += velocity.
+// With a tally, the rate is first divided by the root of that or of `least`, whichever is larger.
+
+KERNEL momentum_step(T* __restrict__ theta, T* __restrict__ velocity,
+                     const T* __restrict__ direction, const double* __restrict__ length2,
+                     index_t length, T momentum, double rate, double least) {
+    if (length2) {
+        const double found = read_tally(length2);
+        rate /= sqrt(found < least ? least : found);
+    }
+    FOR_EACH_ELEMENT(i, length) {
+        const T moved = momentum * velocity[i] - (T)rate * direction[i];
+        velocity[i] = moved;
+        theta[i] += moved;
+    }
+}
