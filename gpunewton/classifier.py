@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -188,7 +189,10 @@ class Classifier(Settings):
         team = team_of(self.comm)
         with team.together():
             if team.rank == 0:
-                model_file.write(path, model_file.Contents(self._fitted, self.stored_settings()))
+                model = self._fitted
+                model_file.write(
+                    path, replace(model, settings=model.settings or self.stored_settings())
+                )
 
     def to_torch(self) -> Any:
         """A `torch.nn.Module` that maps raw images, shaped as for `predict`, to the outputs."""
@@ -228,7 +232,8 @@ class Classifier(Settings):
 
 def load(path: PathLike, backend: str = "auto") -> Classifier:
     """The model in a file that `Classifier.save` wrote, or the best so far in a checkpoint."""
-    model, settings, _, _ = model_file.read(path)
+    model = model_file.read(path)
+    settings = model.settings
     try:
         classifier = Classifier(
             settings["preset"] or list(model.network.layers),

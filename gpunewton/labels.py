@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,23 @@ def class_numbers(name: str, labels: np.ndarray, classes: np.ndarray) -> np.ndar
         )
     places = {label: place for place, label in enumerate(classes.tolist())}
     return np.array([places.get(label, -1) for label in labels.tolist()], np.int32)
+
+
+def report_unknown(name: str, unknown: np.ndarray, images: int, classes: np.ndarray) -> None:
+    """Of labels that are none of the classes. If all are such, every model scores nothing."""
+    found, known = (
+        ", ".join(map(str, dict.fromkeys(x.tolist()[:1000])))[:80] for x in (unknown, classes)
+    )
+    if len(unknown) == images:
+        raise ValueError(
+            f"no label of {name} ({found}) is among the training set's ({known}); spell them alike"
+        )
+    if len(unknown):
+        warnings.warn(
+            f"{len(unknown)} of the {images} images of {name} have labels that the training set "
+            f"lacks ({found}), and count as wrong",
+            stacklevel=2,
+        )
 
 
 def stratified_order(numbers: np.ndarray, seed: int) -> np.ndarray:

@@ -112,15 +112,22 @@ class Objective(Evaluator):
         return self.backend.asarray(self.labels[rows], np.int32)
 
     def value(self, theta: Any) -> float:
+        return self.batch_value(theta, None)
+
+    def batch_value(self, theta: Any, batch: np.ndarray | None) -> float:
+        """With the mean taken over a batch, or all."""
+        own = None if batch is None else self.own_rows(batch)
+        count = self.count if batch is None else len(batch)
         with self.backend.phase("value"):
             theta = self.vector("theta", theta)
             weights = self.passes.weights(theta)
 
             def sweep(chunk: int) -> Array:
                 value = self.new_value()
-                for span in spans(len(self.images), chunk):
-                    outputs, labels = self.chunk_outputs(weights, span), self._labels(span)
-                    self.backend.add_loss(value[0], self.loss, outputs, labels, 1 / self.count)
+                for span in spans(len(self.images if own is None else own), chunk):
+                    rows = span if own is None else own[span]
+                    outputs, labels = self.chunk_outputs(weights, rows), self._labels(rows)
+                    self.backend.add_loss(value[0], self.loss, outputs, labels, 1 / count)
                 return value
 
             value = self.in_chunks(sweep)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import sys
 import warnings
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from .model import Model
 from .network import Conv, Dense, Network, Shape, image_shape
 from .objective import Objective
 from .preprocessing import Preprocessing
+from .reading import Reading
 from .solvers.base import Iteration, Result, State, shared_seed
 from .team import team_of
 
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 
 _FAILURES = {
     "non_finite": "a value was not finite; lower the rate, or scale the images down",
+    "diverged": "the objective grew far beyond its start; lower the rate",
     "cg_breakdown": "conjugate gradients found no direction; raise damping",
     "line_search_failed": "no step lowered the objective, which may be at its minimum to rounding",
 }
@@ -62,8 +65,6 @@ def _build_network(network: Any, shape: Shape, classes: int) -> Network:
 
 
 class Training:
-    resizes = False  # see Model
-
     def __init__(
         self,
         settings: Classifier,
@@ -72,13 +73,15 @@ class Training:
         validation: Any,
         checkpoint: PathLike | None,
         resume: bool,
+        reading: Reading | None = None,
     ) -> None:
-        self._settings = settings
+        self._settings, self._reading = settings, reading or Reading()
         self.team = team = team_of(settings.comm)
         self._dtype = float_type(settings.dtype)
         with team.together():
-            self.solver = solvers.resolve(settings.solver)
+            self.solver = copy.copy(solvers.resolve(settings.solver))
             self.solver.check()
+            self._stored_settings = settings.stored_settings()
             self._check_options(validation, checkpoint, resume)
             X = as_real_array("X", X)
             images = check_images("X", X, _expected_shape(settings, X), self._dtype)
@@ -117,7 +120,11 @@ class Training:
             settings.memory_limit,
         )
         self._restored = (
-            self._checkpoint.restore(self._identity(), backend) if self._checkpoint else None
+            self._checkpoint.restore(
+                self._identity(), backend, self.solver.extends_by, self.solver.iterations
+            )
+            if self._checkpoint
+            else None
         )
 
     @property
@@ -157,6 +164,10 @@ class Training:
             other_numbers = labels.class_numbers("validation y", given, self._classes)
         if sum(team.gather(len(others))) == 0:
             raise ValueError("the validation set holds no images")
+        unknown = np.concatenate(team.gather(given[other_numbers < 0]))
+        labels.report_unknown(
+            "the validation set", unknown, sum(team.gather(len(given))), self._classes
+        )
         return (images, numbers), (others, other_numbers)
 
     def _identity(self) -> dict[str, Any]:
@@ -179,7 +190,9 @@ class Training:
     def _model(self, theta: Array, state: State) -> Model:
         loss = self.objective.loss.name
         parts = self._net, to_host(theta), self._classes, self._preprocessing, loss
-        return Model(*parts, list(state.history), state.status, self.resizes)
+        return Model(
+            *parts, list(state.history), state.status, self._reading, self._stored_settings
+        )
 
     def _validate(self, state: State) -> bool:
         """Records the accuracy and applies the patience. Returns whether this is the best yet."""
@@ -203,7 +216,7 @@ class Training:
             if self._validate(state):
                 best = state.theta
             if checkpoint:
-                checkpoint.save(self._model(best, state), self._settings.stored_settings(), state)
+                checkpoint.save(self._model(best, state), state)
             if self._settings.verbose and self.team.rank == 0:
                 print(state.history[-1], file=sys.stderr, flush=True)
             state.report(callback, self.team)
@@ -214,4 +227,8 @@ class Training:
                 RuntimeWarning,
                 stacklevel=3,
             )
-        return self._model(best, state)
+        model = self._model(best, state)
+        if checkpoint and solver.resumes_from_theta and state.status == "max_iter":
+            last = {} if best is state.theta else {"theta": state.theta}
+            return replace(model, run=checkpoint.run(state, last))
+        return model

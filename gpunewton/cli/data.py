@@ -18,7 +18,7 @@ def read_labelled(path: Path, request: Request) -> tuple[Dataset, np.ndarray]:
     found = datasets.read(path, request)
     if found.y is None:
         raise ValueError(
-            f"{path}: it has no labels; images need one folder a class, "
+            f"{path}: it has no labels; images need one folder a class or a table of labels, "
             "and other formats a label column, array or file"
         )
     return found, found.y
@@ -26,9 +26,11 @@ def read_labelled(path: Path, request: Request) -> tuple[Dataset, np.ndarray]:
 
 def request_for(model: Classifier, args: argparse.Namespace, *, labels: bool) -> Request:
     shape = model.network_.input_shape
-    if args.shape and tuple(args.shape) != shape:
+    if args.shape and tuple(args.shape) not in (shape, model.model_.reading.stored_shape):
         raise UsageError(f"--shape is {tuple(args.shape)}, but {args.model} takes {shape}")
-    return replace(data_request(args, "test", shape, model.model_.resizes), labels=labels)
+    return replace(
+        data_request(args, "test", shape, model.model_.reading), shape=shape, labels=labels
+    )
 
 
 def label_text(label: object) -> str:

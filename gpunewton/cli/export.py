@@ -11,7 +11,7 @@ from pathlib import Path
 from ..interop.onnx_export import to_onnx
 from ..io import model_file
 from ..io.atomic import write_atomically
-from .options import UsageError
+from .outputs import protect
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.out.resolve() == args.model.resolve():
-        raise UsageError(f"{args.out} is the model itself; give another name for the ONNX file")
-    write_atomically(args.out, to_onnx(model_file.read(args.model).model))
+    protect({"OUT": args.out}, [args.model])
+    write_atomically(args.out, to_onnx(model_file.read(args.model)))
     print(f"saved {args.out}")

@@ -9,6 +9,7 @@ from .. import checks
 from ..io.network_file import read_network
 from ..io.readers.base import Request
 from ..network import PRESETS, Network, Shape, image_shape
+from ..reading import ENDS, Reading
 
 
 class UsageError(ValueError):
@@ -55,6 +56,10 @@ def add_network(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def network_file(args: argparse.Namespace) -> Path | None:
+    return None if args.net in PRESETS else Path(args.net)
+
+
 def network_of(args: argparse.Namespace) -> str | Network:
     if args.net in PRESETS:
         return str(args.net)
@@ -98,20 +103,24 @@ def add_data(parser: argparse.ArgumentParser) -> None:
         help="of flat rows; image files are resized to it",
     )
     group.add_argument("--channel-order", choices=["hwc", "chw"], help="of flat rows in colour")
-    group.add_argument("--label-column", choices=["first", "last"], help="of a CSV file")
+    group.add_argument("--label-column", metavar="first|last|NAME", help="of a table")
+    group.add_argument(
+        "--labels", type=Path, metavar="FILE", help="a table that labels DATA's images"
+    )
+    group.add_argument("--image-axis", choices=ENDS, help="of an array, where that is ambiguous")
+    group.add_argument("--index-base", type=int, choices=[0, 1], help="of LIBSVM text")
     group.add_argument(
         "--pool",
         type=positive,
-        default=1,
         metavar="N",
         help="max-pool the images first; the paper uses 3 for smallNORB",
     )
 
 
 def data_request(
-    args: argparse.Namespace, split: str, known: Shape | None, resize: bool
+    args: argparse.Namespace, split: str, known: Shape | None, earlier: Reading | None = None
 ) -> Request:
     shape = image_shape("--shape", args.shape) if args.shape else known
-    return Request(
-        split, shape, resize or bool(args.shape), args.pool, args.channel_order, args.label_column
-    )
+    names = ("pool", "channel_order", "image_axis", "label_column", "index_base")
+    given = Reading("stretch" if args.shape else None, **{n: getattr(args, n) for n in names})
+    return Request(split, shape, given, earlier, args.labels)

@@ -16,6 +16,7 @@ from .. import profiling
 from ..io.atomic import check_writable
 from ..objective import Objective
 from . import options
+from .outputs import protect
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     if args.trace:
+        protect({"--trace": args.trace}, [options.network_file(args)])
         check_writable(args.trace)
     net = options.problem_network(args)
     X = np.random.default_rng(0).standard_normal(

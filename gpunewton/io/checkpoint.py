@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,8 @@ import numpy as np
 
 from ..arrays import Array, spans, to_host
 from ..backends.base import Backend
-from ..model import Model
-from ..solvers.base import State
+from ..model import Model, Run
+from ..solvers.base import RUNNING, State
 from ..team import Team
 from . import model_file
 from .atomic import PathLike, check_writable, remove_partial_files
@@ -31,6 +32,10 @@ def fingerprint(data: tuple[Array, np.ndarray], team: Team) -> str:
     return f"{sum(team.gather(total)) % 2**128:032x}"
 
 
+class OtherRun(ValueError):
+    """A checkpoint was made with other data or settings."""
+
+
 class Checkpoint:
     """Rank 0 alone reads and writes the file, so the ranks need no common disk."""
 
@@ -46,37 +51,45 @@ class Checkpoint:
                     found = model_file.read(path)
                     if found.run is None:
                         raise ValueError(f"{path} is a finished model, not a checkpoint")
-        self._found = team.gather(found)[0]
+        self._found: Model | None = team.gather(found)[0]
 
     @property
     def seed(self) -> int | None:
         """That of the run being resumed."""
-        return self._found.run["identity"]["seed"] if self._found and self._found.run else None
+        return self._found.run.identity["seed"] if self._found and self._found.run else None
 
-    def restore(self, identity: dict[str, Any], backend: Backend) -> tuple[State, Model] | None:
-        """The saved state and best model, if there are any. Another run's are refused."""
+    def restore(
+        self, identity: dict[str, Any], backend: Backend, length: str | None, iterations: int
+    ) -> tuple[State, Model] | None:
+        """The saved state and best model, if there are any. Another run's are refused.
+
+        The setting `length`, if any, may differ: nothing that was done depends on it.
+        """
         self._identity = json.loads(model_file.to_json(identity))
-        if self._found is None or self._found.run is None:
+        if (model := self._found) is None or (run := model.run) is None:
             return None
-        model, _, run, arrays = self._found
-        assert run is not None
         # Settings that came after the checkpoint was written are not in it, and are not compared.
-        for name, then in run["identity"].items():
-            if (now := self._identity.get(name)) != then:
+        for name, then in run.identity.items():
+            may_differ = name == f"solver setting {length}" and len(model.history) <= iterations
+            if (now := self._identity.get(name)) != then and not may_differ:
                 detail = "" if "data" in name else f" ({then} then, {now} now)"
-                raise ValueError(
+                raise OtherRun(
                     f"the checkpoint {self._path} is from a run with other {name}{detail}; "
                     "resume with the same data and settings, or start afresh without resuming"
                 )
         with backend.active():
+            arrays = {"theta": model.theta} | run.arrays
             placed = {name: backend.asarray(array.copy()) for name, array in arrays.items()}
-        state = State(placed.pop("theta"), run["value"], model.status, model.history, placed)
-        state.numbers = run["numbers"]
+        status = RUNNING if model.status == "max_iter" else model.status
+        state = State(placed.pop("theta"), run.value, status, model.history, placed, run.numbers)
         return state, model
 
-    def save(self, model: Model, settings: dict[str, Any], state: State) -> None:
+    def run(self, state: State, arrays: dict[str, Array]) -> Run:
+        on_host = {name: to_host(array) for name, array in arrays.items()}
+        return Run(self._identity, state.value, dict(state.numbers), on_host)
+
+    def save(self, model: Model, state: State) -> None:
         with self._team.together():
             if self._team.rank == 0:
-                arrays = {n: to_host(a) for n, a in (state.arrays | {"theta": state.theta}).items()}
-                run = {"identity": self._identity, "value": state.value, "numbers": state.numbers}
-                model_file.write(self._path, model_file.Contents(model, settings, run, arrays))
+                run = self.run(state, state.arrays | {"theta": state.theta})
+                model_file.write(self._path, replace(model, run=run))

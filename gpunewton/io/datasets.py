@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,67 +14,103 @@ from ..arrays import as_real_array
 from ..images import check_images
 from ..labels import check_labels
 from ..network import image_shape
+from ..reading import Reading
 from .atomic import PathLike
-from .readers import cifar, libsvm, matlab, matrices, numpy_files, pictures, table
-from .readers.base import Dataset, Request, check_size, rows_to_images
-from .readers.files import File, blaming, files_in, is_stray, members_of
+from .readers import (
+    archives,
+    cifar,
+    folders,
+    foreign,
+    hdf5,
+    label_table,
+    libsvm,
+    matlab,
+    matrices,
+    numpy_files,
+    parquet,
+    pictures,
+    splits,
+    table,
+)
+from .readers.base import Dataset, Request, check_size, join, rows_to_images, warn
+from .readers.files import File, Folder, beside, blaming
 from .text import looks_like_text
 
-_SPLIT_FOLDERS = {
-    "train": ("train", "training"),
-    "test": ("test", "testing", "val", "valid", "validation"),
-}
+
+def _read_text(file: File, neighbours: list[File], request: Request) -> Dataset:
+    if libsvm.recognises(file.head):
+        return libsvm.read(file, neighbours, request)
+    try:
+        return table.read(file, request)
+    except table.NoPixels:
+        folder = Folder(file.path.parent)
+        # It may list image files, which lie beside it or one or two folders down.
+        near = [folder, *folder.folders, *(each for f in folder.folders for each in f.folders)]
+        if file.source is None and any(map(folders.has_pictures, near[:50])):
+            return folders.read(folder, None, replace(request, table=file.path))
+        raise
 
 
-def _read_matrix(file: File, neighbours: list[File], request: Request) -> Dataset:
-    other = matrices.partner(file, neighbours)
-    if not matrices.holds_labels(file):
-        return matrices.read(file, other, request)
-    if other is None:
-        raise ValueError("it holds labels, and no file of images with a matching name is beside it")
-    return matrices.read(other, file, request)
-
-
-def _read_file(file: File, request: Request, neighbours: list[File] | None = None) -> Dataset:
+def _recognised(file: File, neighbours: list[File], request: Request) -> Dataset:
     head = file.head
+    if not head:
+        raise ValueError("it is empty, so it holds no images")
+    if file.stem.endswith(foreign.DISGUISED):
+        raise ValueError(f"it is {foreign.describe(file)}")
+    # A CIFAR record has no mark of its own, and could start like any other format.
+    if file.stem.endswith(".bin") and (found := cifar.read_binary(file)):
+        return found
+    if matrices.recognises(head):
+        return matrices.read(file, neighbours, request)
+    if numpy_files.is_npy(head) or numpy_files.is_npz(file):
+        return numpy_files.read(file, neighbours, request)
+    if archives.is_zip(head) or archives.is_tar(head):
+        return _read_folder(archives.as_folder(file), None, request)
+    if hdf5.recognises(head) or matlab.recognises(head):
+        return (hdf5 if hdf5.recognises(head) else matlab).read(file, request)
+    if parquet.recognises(head):
+        return parquet.read([file], request)
+    if problem := foreign.describe(file):
+        raise ValueError(f"it is {problem}")
+    if found := cifar.read_pickle(file) if cifar.is_pickle(head) else cifar.read_binary(file):
+        return found
+    if looks_like_text(head) and not cifar.is_pickle(head):
+        return _read_text(file, neighbours, request)
+    raise ValueError("it is truncated or corrupt, or in no format that gpunewton reads")
+
+
+def _read_file(file: File, neighbours: list[File], request: Request) -> Dataset:
     with blaming(file.path):
-        if not head:
-            raise ValueError("it is empty, so it holds no images")
-        # A CIFAR record has no mark of its own, and could start like any other format.
-        if file.stem.endswith(".bin") and (found := cifar.read_binary(file)):
-            return found
-        if matrices.recognises(head):
-            return _read_matrix(file, neighbours or files_in(file.path.parent), request)
-        if head.startswith(b"PK"):
-            return numpy_files.read_npz(file, request)
-        if head.startswith(b"\x93NUMPY"):
-            return numpy_files.read_npy(file, request)
-        if matlab.recognises(head):
-            return matlab.read(file, request)
-        if head[257:262] == b"ustar" and file.content is None:
-            found = _read_collection(members_of(file), request)
-            if found is None:
-                raise ValueError(
-                    "it is an archive with no known data set; unpack it, and give the folder"
-                )
-            return found
-        if found := cifar.read_pickle(file) if cifar.is_pickle(head) else cifar.read_binary(file):
-            return found
-        if looks_like_text(head) and not cifar.is_pickle(head):
-            return (libsvm if libsvm.recognises(head) else table).read(file, request)
-        raise ValueError("it is truncated or corrupt, or in no format that gpunewton reads")
+        found = _recognised(file, neighbours, request)
+        # EMNIST's own files hold each image column by column, and show it by their names alone.
+        if file.stem.startswith("emnist") and found.names is None:
+            found = _upright_emnist(found, file, request)
+    return replace(found, split=found.split or file.split, sources=(file.path, *found.sources))
+
+
+def _upright_emnist(found: Dataset, file: File, request: Request) -> Dataset:
+    converted = file.stem.endswith(
+        (".npy", ".npz", ".h5", ".hdf5", ".parquet", ".zip", ".tar", ".tgz")
+    )
+    if converted or request.choice("turn_emnist") is False:
+        return found
+    images = rows_to_images(found.X, request) if found.X.ndim == 2 else found.X
+    return replace(found, X=images.swapaxes(1, 2)) if images.ndim > 2 else found
 
 
 def _holds_data(file: File) -> bool:
     """Whether a file in a folder is a set of images, and not labels, notes or class names."""
+    if file.source is None and not file.path.exists():
+        return False
     if matrices.recognises(file.head):
         return matrices.holds_images(file)
     if cifar.is_pickle(file.head) or file.stem.endswith(".bin"):
         return "meta" not in file.stem
+    marked = (hdf5, matlab, parquet, libsvm)
     return (
-        matlab.recognises(file.head)
-        or file.stem.endswith((".npz", ".csv"))
-        or libsvm.recognises(file.head)
+        any(reader.recognises(file.head) for reader in marked)
+        or file.stem.endswith((".npz", ".npy"))
+        or (file.stem.endswith(".csv") and not re.search("submission|classmap|mapping", file.stem))
     )
 
 
@@ -80,42 +118,42 @@ def _read_collection(files: list[File], request: Request) -> Dataset | None:
     """The requested split of a data set in several files, or None if they are no such thing."""
     # A file may be there both compressed and unpacked.
     found = list({file.stem: file for file in reversed(files) if _holds_data(file)}.values())[::-1]
-    unsplit = [file for file in found if file.split is None and "extra" not in file.stem]
-    chosen = [file for file in found if file.split == request.split] or unsplit or found
+    binary = [file for file in found if not looks_like_text(file.head)]
+    found = binary if any(file.split for file in binary) else found
+    has_labels = any(re.search(r"(?<![a-z])(y|labels?|targets?)(?![a-z])", f.stem) for f in found)
+    if len(found) > 1 and has_labels and all(map(numpy_files.is_one_array, found)):
+        return numpy_files.read_set(found, request)
+    wanted = [file for file in found if "extra" not in file.stem] or found  # SVHN's third file
+    split, chosen = splits.choose(wanted, lambda file: file.split, request.split)
     if not chosen:
         return None
-    if len(chosen) > 1 and not all(file.stem.startswith("data_batch") for file in chosen):
+    shards = {re.sub(r"\d+", "", file.stem) for file in chosen}
+    if len(chosen) > 1 and not (
+        len(shards) == 1 and re.search("batch|part|-of-|shard|parquet", shards.pop())
+    ):
         names = ", ".join(file.path.name for file in chosen[:6])
         raise ValueError(f"it holds several data files ({names}); give the one to read")
-    parts = [_read_file(file, request, files) for file in chosen]
-    if len(parts) == 1:
-        return parts[0]
-    labels = [part.y for part in parts if part.y is not None]
-    return Dataset(
-        np.concatenate([part.X for part in parts]), np.concatenate(labels) if labels else None
-    )
+    chosen.sort(key=lambda file: [int(digits) for digits in re.findall(r"\d{1,9}", file.stem)])
+    if all(parquet.recognises(file.head) for file in chosen):
+        with blaming(chosen[0].path):
+            data = parquet.read(chosen, request)
+        return replace(data, split=data.split or split, sources=tuple(file.path for file in chosen))
+    return join(_read_file(file, files, request) for file in chosen)
 
 
-def _read_folder(folder: Path, request: Request) -> Dataset:
-    folders = {p.name.lower(): p for p in folder.iterdir() if p.is_dir() and not is_stray(p.name)}
-    splits = {
-        split: [folders[n] for n in names if n in folders]
-        for split, names in _SPLIT_FOLDERS.items()
-    }
-    # "train" may also be a class, beside "bus" and "car".
-    if splits["train"] and len(folders) == len(splits["train"]) + len(splits["test"]):
-        return _read_folder((splits[request.split] or splits["train"])[0], request)
-    files = files_in(folder)
-    if len(folders) > 1 or any(pictures.is_picture(file.path) for file in files):
+def _read_folder(folder: Folder, split: str | None, request: Request) -> Dataset:
+    if split is None and (chosen := folders.split_folder(folder, request.split)):
+        return _read_folder(chosen[1], chosen[0], request)
+    files = [file for file in folder.files if not pictures.is_picture(file)]
+    near = [folder, *folder.folders]
+    if len(folder.folders) > 1 or any(map(folders.has_pictures, near)):
         # Beside images, a table is a list of them, and not the data.
-        files = [file for file in files if not looks_like_text(file.head)]
-    if found := _read_collection(files, request):
-        return found
-    if len(folders) == 1:  # as archives unpack
-        (inner,) = folders.values()
-        if not any(pictures.is_picture(file.path) for file in files + files_in(inner)):
-            return _read_folder(inner, request)
-    return pictures.read_folder(folder, request)
+        files = [file for file in files if not file.stem.endswith(label_table.SUFFIXES)]
+    if not request.table and (found := _read_collection(files, request)):
+        return replace(found, split=split or found.split)
+    if len(folder.folders) == 1 and not any(map(folders.has_pictures, near)):  # as archives unpack
+        return _read_folder(folder.folders[0], split, request)
+    return folders.read(folder, split, request)
 
 
 def _max_pool(images: np.ndarray, size: int) -> np.ndarray:
@@ -130,43 +168,57 @@ def _max_pool(images: np.ndarray, size: int) -> np.ndarray:
     return pooled
 
 
+def _finish_labels(labels: np.ndarray, count: int) -> np.ndarray:
+    labels = check_labels("y", labels, count)
+    if labels.dtype.kind == "S":
+        return np.char.decode(labels, "utf-8", "replace")
+    if labels.dtype.kind == "V":
+        raise ValueError(f"its labels have dtype {labels.dtype}; save numbers or strings instead")
+    whole = labels.dtype.kind in "iuf" and not (labels % 1).any() and (abs(labels) < 2.0**53).all()
+    return labels.astype(np.int64) if whole else labels
+
+
 def _finish(found: Dataset, request: Request) -> Dataset:
-    images, labels = as_real_array("X", found.X), found.y
+    images = as_real_array("X", found.X)
     if images.ndim and len(images) == 0 and found.names is None:
         raise ValueError("it holds no images")
     if images.ndim == 2:
         images = rows_to_images(images, request)
-    if request.pool > 1:
-        images = _max_pool(check_images("X", images, None, np.float64), request.pool)
-    images = check_images("X", images, request.shape, np.float64)
-    if labels is not None and request.labels:
-        labels = check_labels("y", labels, len(images))
-        if labels.dtype.kind == "S":
-            labels = np.char.decode(labels, "utf-8", "replace")
-        elif (
-            labels.dtype.kind in "iuf" and not (labels % 1).any() and (abs(labels) < 2.0**53).all()
-        ):
-            labels = labels.astype(np.int64)
-    else:
-        labels = None
+    check_size(images.shape, images.itemsize, in_memory=False)
+    pool, expected, stored = request.choice("pool") or 1, request.shape, None
+    if pool > 1:
+        images = check_images("X", images, None, np.float64)
+        # A model's own size needs no more pooling. Flat rows can be given only their stored shape.
+        if images.shape[1:] != expected or not request.earlier:
+            stored, images = images.shape[1:], _max_pool(images, pool)
+            expected = None if stored == expected else expected
+    images = check_images("X", images, expected, np.float64)
+    labels = None if found.y is None or not request.labels else _finish_labels(found.y, len(images))
     if request.part[1] > 1 and found.names is None:
         own = request.own(len(images))
         images, labels = images[own].copy(), labels if labels is None else labels[own]
-    return Dataset(np.ascontiguousarray(images), labels, found.names)
+    # A file in another order stays mapped: the backends take any.
+    images = images if isinstance(images.base, np.memmap) else np.ascontiguousarray(images)
+    return replace(found, X=images, y=labels).read_with(
+        pool=pool,
+        stored_shape=stored,
+        channel_order=request.choice("channel_order"),
+        label_column=found.reading.label_column or request.choice("label_column"),
+    )
 
 
 def read(path: PathLike, request: Request) -> Dataset:
     path = Path(path)
     with blaming(path):
         if request.shape:
-            check_size((0, *request.shape), 1)
+            check_size((0, *request.stored_shapes()[0]), 1)
         if path.is_dir():
-            return _finish(_read_folder(path, request), request)
+            return _finish(_read_folder(Folder(path), None, request), request)
         # A pipe can be read only once.
         file = File(path) if path.is_file() else File(path, path.read_bytes())
-        if file.is_plain and pictures.is_picture(path):
-            return _finish(pictures.read_file(path, request), request)
-        return _finish(_read_file(file, request), request)
+        if pictures.is_picture(file):
+            return _finish(pictures.read([file], None, [path.name], request), request)
+        return _finish(_read_file(file, beside(file), request), request)
 
 
 def read_dataset(
@@ -177,19 +229,30 @@ def read_dataset(
     pool: int = 1,
     channel_order: str | None = None,
     label_column: str | None = None,
+    labels: PathLike | None = None,
+    image_axis: str | None = None,
+    index_base: int | None = None,
 ) -> Dataset:
-    """Images and labels from a file or folder, in any format of docs/formats.md.
+    """Images and labels from a file, folder or archive; docs/formats.md has the formats and
+    options.
 
-    `split` chooses where a source has both. `shape` resizes image files and shapes flat rows, whose
-    `channel_order` is "hwc" or "chw". `pool` shrinks images by max-pooling. `label_column` is
-    "first" or "last", for CSV. The result has `X`, `y` (None without labels) and `names`.
+    The result has `X`, `y` (None without labels) and `names`.
     """
-    request = Request(
-        checks.one_of("split", split, _SPLIT_FOLDERS),
-        None if shape is None else image_shape("shape", shape),
-        shape is not None,
-        checks.integer("pool", pool, 1),
-        channel_order and checks.one_of("channel_order", channel_order, ("hwc", "chw")),
-        label_column and checks.one_of("label_column", label_column, ("first", "last")),
+    given = Reading(
+        resize=None if shape is None else "stretch",
+        pool=pool,
+        channel_order=channel_order or None,
+        image_axis=image_axis,
+        label_column=label_column or None,
+        index_base=index_base,
     )
-    return read(path, request)
+    request = Request(
+        checks.one_of("split", split, splits.PREFERENCES),
+        None if shape is None else image_shape("shape", shape),
+        given,
+        table=None if labels is None else Path(labels),
+    )
+    found = read(path, request)
+    if split == "validation" != found.split and found.split is not None:
+        warn(f"{path} has no validation split, so its {found.split} split is taken")
+    return found

@@ -6,28 +6,22 @@ import hashlib
 import json
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .. import checks
 from ..arrays import float_type
 from ..losses import LOSSES
-from ..model import Model
+from ..model import Model, Run, reading_of_version_1
 from ..network import Conv, Dense, Network
 from ..preprocessing import KINDS, Preprocessing
+from ..reading import Reading
 from ..solvers.base import Iteration
 from .atomic import PathLike, write_atomically
 
-FORMAT, VERSION = "gpunewton", 1
+FORMAT, VERSION = "gpunewton", 2
 _STATE = "state."
-
-
-class Contents(NamedTuple):
-    model: Model
-    settings: dict[str, Any]  # the Classifier's arguments
-    run: dict[str, Any] | None = None  # in a checkpoint: what the run was, and its numbers
-    arrays: dict[str, np.ndarray] = {}  # noqa: RUF012
 
 
 def _plain(value: object) -> object:
@@ -84,11 +78,11 @@ def _checksum(description: str, tensors: dict[str, np.ndarray]) -> str:
     return digest.hexdigest()
 
 
-def write(path: PathLike, contents: Contents) -> None:
+def write(path: PathLike, model: Model) -> None:
     from safetensors.numpy import save
 
-    model, net = contents.model, contents.model.network
-    tensors = {_STATE + name: array for name, array in contents.arrays.items()}
+    net, run = model.network, model.run
+    tensors = {_STATE + name: array for name, array in (run.arrays if run else {}).items()}
     for stage, (weights, bias) in zip(net.stages, net.unpack(model.theta), strict=True):
         tensors |= {f"{stage.name}.weight": weights, f"{stage.name}.bias": bias}
     if model.preprocessing.mean is not None:
@@ -102,16 +96,16 @@ def write(path: PathLike, contents: Contents) -> None:
             "loss": model.loss,
             "history": [asdict(record) for record in model.history],
             "status": model.status,
-            "resizes": model.resizes,
-            "settings": contents.settings,
-            "run": contents.run,
+            "reading": asdict(model.reading),
+            "settings": model.settings,
+            "run": run and {"identity": run.identity, "value": run.value, "numbers": run.numbers},
         }
     )
     metadata = {"format": FORMAT, "format_version": str(VERSION), "description": description}
     write_atomically(path, save(tensors, metadata | {"sha256": _checksum(description, tensors)}))
 
 
-def _build(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Contents:
+def _build(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Model:
     net = build_network(description["network"])
     theta = net.pack([(tensors[f"{s.name}.weight"], tensors[f"{s.name}.bias"]) for s in net.stages])
     float_type(theta.dtype)
@@ -123,7 +117,8 @@ def _build(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Conte
     scale = checks.number("scale", description["preprocess"]["scale"], "(0, inf)")
     if not np.isfinite(theta).all() or (mean is not None and not np.isfinite(mean).all()):
         raise ValueError("it has weights that are not finite")
-    model = Model(
+    arrays = {n.removeprefix(_STATE): a for n, a in tensors.items() if n.startswith(_STATE)}
+    return Model(
         net,
         theta,
         classes,
@@ -131,13 +126,29 @@ def _build(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Conte
         checks.one_of("loss", description["loss"], LOSSES),
         [Iteration(**record) for record in description["history"]],
         description["status"],
-        bool(description["resizes"]),
+        Reading(**description["reading"]),
+        dict(description["settings"]),
+        description["run"] and Run(**description["run"], arrays=arrays),
     )
-    arrays = {n.removeprefix(_STATE): a for n, a in tensors.items() if n.startswith(_STATE)}
-    return Contents(model, dict(description["settings"]), description["run"], arrays)
 
 
-def read(path: PathLike) -> Contents:
+def _migrate(description: dict[str, Any], version: int) -> dict[str, Any]:
+    if version < 2:
+        description["reading"] = asdict(reading_of_version_1(bool(description.pop("resizes"))))
+    return description
+
+
+def is_model(path: Path) -> bool:
+    from safetensors import SafetensorError, safe_open
+
+    try:
+        with safe_open(path, "numpy") as file:
+            return (file.metadata() or {}).get("format") == FORMAT
+    except (SafetensorError, OSError):
+        return False
+
+
+def read(path: PathLike) -> Model:
     from safetensors import SafetensorError, safe_open
 
     try:
@@ -149,10 +160,10 @@ def read(path: PathLike) -> Contents:
             metadata = file.metadata() or {}
             if metadata.get("format") != FORMAT:
                 raise ValueError(f"{path} is a safetensors file, but not a gpunewton model")
-            if metadata.get("format_version") != str(VERSION):
+            if metadata.get("format_version") not in [str(v + 1) for v in range(VERSION)]:
                 raise ValueError(
                     f"{path} has format version {metadata.get('format_version')}, "
-                    f"and this gpunewton reads version {VERSION}; upgrade gpunewton"
+                    f"and this gpunewton reads up to version {VERSION}; upgrade gpunewton"
                 )
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, TypeError, AttributeError) as error:
@@ -162,7 +173,9 @@ def read(path: PathLike) -> Contents:
     try:
         if _checksum(metadata["description"], tensors) != metadata["sha256"]:
             raise ValueError("its checksum does not match")
-        return _build(json.loads(metadata["description"]), tensors)
+        return _build(
+            _migrate(json.loads(metadata["description"]), int(metadata["format_version"])), tensors
+        )
     except KeyError as error:
         raise ValueError(f"{path} is corrupt: it lacks {error}") from None
     except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:

@@ -16,6 +16,7 @@ class Adam(MinibatchSolver):
     """Adam at a constant rate."""
 
     name = "adam"
+    extends_by = "epochs"
 
     lr: float = 1e-3
     _: KW_ONLY

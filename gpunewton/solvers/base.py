@@ -87,6 +87,8 @@ class Solver(Settings, ABC):
     name: ClassVar[str]
     default_loss: ClassVar[str] = "squared"
     default_C: ClassVar[float] = 0.01
+    extends_by: ClassVar[str | None] = None  # the setting that a resumed run may raise
+    resumes_from_theta: ClassVar[bool] = False  # whether its state needs no other array
 
     def __post_init__(self) -> None:
         self.check()

@@ -14,6 +14,11 @@ from ..arrays import Array, spans
 from ..objective import Objective
 from .base import Iteration, Solver, State
 
+# How many times its start, or 1 if that is more, the objective may be after an epoch, and after the
+# last one. Runs do recover from less than the first.
+_BLOWN_UP, _ENDED_WORSE = 1e6, 10.0
+_LAST_GOOD = "last good theta"
+
 
 class Batch(NamedTuple):
     gradient: Array
@@ -50,7 +55,12 @@ class MinibatchSolver(Solver):
     ) -> Iteration | None:
         order, epoch = rng.permutation(images), len(state.history)
         batches, value = spans(len(order), self.batch_size), f.new_value()
-        last_good, state.theta = state.theta, f.algebra.copy(state.theta)
+        if "start" not in state.numbers:
+            state.numbers["start"] = f.batch_value(state.theta, order[batches[0]])
+        last_good, state.theta = (
+            state.arrays.get(_LAST_GOOD, state.theta),
+            f.algebra.copy(state.theta),
+        )
         for step, span in enumerate(batches, epoch * len(batches)):
             rows = order[span]
             gradient = f.add_estimate(value, state.theta, rows, len(rows) / len(order))
@@ -59,9 +69,14 @@ class MinibatchSolver(Solver):
             )
         norm2, length2 = f.algebra.dots((gradient, gradient), (state.theta, state.theta))
         mean = f.read_value(value)
-        if not math.isfinite(mean + norm2 + length2):
-            state.theta, state.status = last_good, "non_finite"
+        growth = f.batch_value(state.theta, order[batches[0]]) / max(state.numbers["start"], 1.0)
+        finite = math.isfinite(mean + norm2 + length2 + growth)
+        if not finite or growth > (_BLOWN_UP if epoch + 1 < self.epochs else _ENDED_WORSE):
+            state.theta, state.status = last_good, "diverged" if finite else "non_finite"
             return None
+        state.arrays.pop(_LAST_GOOD, None)
+        if growth > _ENDED_WORSE:
+            state.arrays[_LAST_GOOD] = last_good
         state.value = mean
         return Iteration(
             epoch + 1, mean, math.sqrt(norm2), size(), damping=self._reported_damping()

@@ -29,6 +29,8 @@ class Newton(Solver):
     """
 
     name = "newton"
+    extends_by = "max_iter"
+    resumes_from_theta = True
 
     max_iter: int = 100
     sample: float = 0.05  # a float is a share of the images, an int a count

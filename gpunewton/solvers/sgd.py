@@ -26,6 +26,7 @@ class SGD(MinibatchSolver):
     """
 
     name = "sgd"
+    extends_by = "epochs"
 
     lr: float | None = None
     momentum: float = 0.9

@@ -77,8 +77,8 @@ def test_splits_and_a_class_named_train(tmp_path):
 
 def test_files_that_are_left_out_are_reported(tmp_path):
     image_folder(tmp_path, [GREY] * 2, "ab")
-    (tmp_path / "a/photo.heic").write_bytes(b"\0\0\0\x18ftypheic")
-    with pytest.warns(UserWarning, match=r"left out 1 files.*photo.heic"):
+    (tmp_path / "a/scan").write_bytes(bytes(128) + b"DICM")
+    with pytest.warns(UserWarning, match=r"left out 1 files.*scan, in DICOM format"):
         assert len(gn.read_dataset(tmp_path).X) == 2
 
 

@@ -1,10 +1,13 @@
 """Small files in each format, written from its published description."""
 
 import io
+import shutil
 import struct
+from pathlib import Path
 
 import h5py
 import numpy as np
+import scipy.io
 import scipy.sparse
 from PIL import Image
 
@@ -72,3 +75,90 @@ def image_folder(folder, images, labels):
         (folder / str(label)).mkdir(parents=True, exist_ok=True)
         Image.fromarray(image).save(folder / str(label) / f"{index:03}.png")
     return folder
+
+
+def picture(image, kind="PNG", **options):
+    content = io.BytesIO()
+    Image.fromarray(np.squeeze(image, 2) if image.shape[2:] == (1,) else image).save(
+        content, kind, **options
+    )
+    return content.getvalue()
+
+
+def _written(path, content):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)
+    return path
+
+
+def _pictures(kind, **options):
+    def write(folder, X, y):
+        for k, image in enumerate(X):
+            _written(folder / f"set/{k:03}.{kind}", picture(image, kind, **options))
+        rows = (f"{k:03}.{kind},{label}\n" for k, label in enumerate(y))
+        _written(folder / "set/labels.csv", "".join(["file,label\n", *rows]).encode())
+        return folder / "set"
+
+    return write
+
+
+def _archive(kind):
+    return lambda folder, X, y: Path(
+        shutil.make_archive(folder / "all", kind, _pictures("png")(folder, X, y))
+    )
+
+
+def _idx(folder, X, y):
+    _written(folder / "set/train-labels-idx1-ubyte", idx(y.astype(np.uint8)))
+    return _written(folder / "set/train-images-idx3-ubyte", idx(X)).parent
+
+
+def _npy(folder, X, y):
+    (folder / "set").mkdir()
+    np.save(folder / "set/X.npy", X), np.save(folder / "set/y.npy", y)
+    return folder / "set"
+
+
+def _hdf5(folder, X, y):
+    with h5py.File(folder / "set.h5", "w") as file:
+        file.create_dataset("train/images", data=X, compression="gzip")
+        file["train/labels"] = y
+    return folder / "set.h5"
+
+
+def _matlab(folder, X, y):
+    scipy.io.savemat(folder / "set.mat", {"Z": planes(X.reshape(*X.shape[:3], -1)), "y": y})
+    return folder / "set.mat"
+
+
+def _parquet(folder, X, y):
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    pq.write_table(pa.table({"image": list(map(picture, X)), "label": y}), folder / "set.parquet")
+    return folder / "set.parquet"
+
+
+def _csv(folder, X, y):
+    rows = [["label", *(f"pixel{k}" for k in range(X[0].size))], *np.c_[y, X.reshape(len(X), -1)]]
+    return _written(
+        folder / "set.csv", "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
+    )
+
+
+# Each writes 8-bit images and whole-number labels into a folder, and returns what is to be read.
+DATA_SETS = {
+    **{kind: _pictures(kind) for kind in ("png", "bmp", "ppm")},
+    "tiff": _pictures("tiff", compression="tiff_adobe_deflate"),
+    "webp": _pictures("webp", lossless=True),
+    "zip": _archive("zip"),
+    "tar.gz": _archive("gztar"),
+    "idx": _idx,
+    "npy": _npy,
+    "npz": lambda folder, X, y: _written(folder / "set.npz", npz(X=X, y=y)),
+    "h5": _hdf5,
+    "mat": _matlab,
+    "parquet": _parquet,
+    "csv": _csv,
+    "libsvm": lambda folder, X, y: _written(folder / "set", libsvm(X.reshape(len(X), -1), y)),
+}

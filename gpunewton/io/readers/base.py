@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ import numpy as np
 from ... import machine
 from ...checks import format_bytes
 from ...network import Shape
+from ...reading import Reading
+from .files import Refusal
 
 MAX_IMAGE_VALUES = 2**26  # an 8,192 x 8,192 grey image
 
@@ -26,27 +30,45 @@ class Dataset:
     X: np.ndarray
     y: np.ndarray | None = None
     names: list[str] | None = None
+    split: str | None = None  # that was taken, if the source names it
+    reading: Reading = field(default_factory=Reading)
+    sources: tuple[Path, ...] = ()  # the files that it came from
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.X, self.y))
+
+    def read_with(self, **choices: Any) -> Dataset:
+        return replace(self, reading=replace(self.reading, **choices))
 
 
 @dataclass(frozen=True)
 class Request:
     split: str = "train"
-    shape: Shape | None = None
-    resize: bool = False  # whether image files may be resized to `shape`
-    pool: int = 1
-    channel_order: str | None = None
-    label_column: str | None = None
+    shape: Shape | None = None  # that the images are to have
+    given: Reading = field(default_factory=Reading)  # as options
+    earlier: Reading | None = None  # the training data's, for what neither file nor option says
+    table: Path | None = None  # of labels
     labels: bool = True  # whether they are wanted; if not, a reader need not work to find them
     part: tuple[int, int] = (0, 1)  # this rank, and the number of ranks
+
+    def choice(self, name: str) -> Any:
+        given = getattr(self.given, name)
+        return getattr(self.earlier, name, None) if given is None else given
 
     def own(self, count: int) -> slice:
         rank, ranks = self.part
         return slice(count * rank // ranks, count * (rank + 1) // ranks)
 
-    def row_shape(self, values: int | None) -> Shape:
+    def stored_shapes(self) -> list[Shape]:
+        """What the source's images may be before pooling, the likeliest first."""
+        if self.shape is None:
+            return []
+        (height, width, channels), pool = self.shape, self.choice("pool") or 1
+        earlier = self.earlier and pool == self.earlier.pool and self.earlier.stored_shape
+        return [earlier or (height * pool, width * pool, channels), self.shape]
+
+    def row_shape(self, values: int | None, spare: int = 0) -> Shape:
+        """Of images in rows of so many values, `spare` of which may be no pixels."""
         if self.shape is None:
             rows = f"rows of {values} values" if values else "rows"
             side = math.isqrt(values or 0)
@@ -55,7 +77,12 @@ class Request:
                 f"its {rows} do not say what shape the images have; "
                 f"give --shape H W C (shape= in Python){example}"
             )
-        return self.shape
+        shapes = self.stored_shapes()
+        return next((s for s in shapes if 0 <= (values or 0) - math.prod(s) <= spare), shapes[0])
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, stacklevel=3)
 
 
 def check_size(shape: Sequence[int], item_bytes: int, *, in_memory: bool = True) -> None:
@@ -63,14 +90,14 @@ def check_size(shape: Sequence[int], item_bytes: int, *, in_memory: bool = True)
     shape = [int(size) for size in shape]
     described, size = "x".join(map(str, shape)), math.prod(shape) * item_bytes
     if min(shape, default=0) < 0:
-        raise ValueError(f"it claims a size of {described}, so it is corrupt")
+        raise Refusal(f"it claims a size of {described}, so it is corrupt")
     if math.prod(shape[1:]) > MAX_IMAGE_VALUES:
-        raise ValueError(
+        raise Refusal(
             f"it claims a size of {described}, over the limit of {MAX_IMAGE_VALUES:,} "
             "values an image"
         )
     if in_memory and size > machine.host_memory() / 2:
-        raise ValueError(
+        raise Refusal(
             f"it claims a size of {described}, or {format_bytes(size)}, over the limit of half "
             f"this machine's {format_bytes(machine.host_memory())} of memory"
         )
@@ -90,7 +117,7 @@ def rows_to_images(rows: np.ndarray, request: Request, order: str | None = None)
             f"its rows have {rows.shape[1]} values, "
             f"but an image of {height}x{width}x{channels} has {height * width * channels}"
         )
-    order = order or request.channel_order
+    order = order or request.choice("channel_order")
     if order is None and channels > 1 and height * width > 1:
         raise ValueError(
             "its rows do not say in what order the channels lie; give --channel-order hwc "
@@ -103,10 +130,39 @@ def rows_to_images(rows: np.ndarray, request: Request, order: str | None = None)
 
 def sparse_to_rows(matrix: Any, request: Request) -> np.ndarray:
     """A sparse matrix may lack its last columns, where they are all zero."""
-    values = max(math.prod(request.row_shape(None)), matrix.shape[1])
+    request.row_shape(None)
+    used = matrix.shape[1]
+    holding = [shape for shape in request.stored_shapes() if math.prod(shape) >= used]
+    shape = min(holding or request.stored_shapes()[:1], key=math.prod)
+    values = max(math.prod(shape), used)
     matrix.check_format(full_check=True)  # SciPy trusts the indices otherwise
     matrix.data = narrow(matrix.data)
     check_size((matrix.shape[0], values), matrix.dtype.itemsize)
+    # The corner of a digit is blank, but half a row of every image seldom is.
+    if 2 * (values - used) > shape[1] and request.earlier is None:
+        warn(
+            f"the sparse rows use only {used} values, and are padded with zeros to the {values} of "
+            f"a {'x'.join(map(str, shape))} image; check --shape (shape= in Python)"
+        )
     matrix = matrix.tocsr()
     matrix.resize(matrix.shape[0], values)
     return np.asarray(matrix.toarray())
+
+
+def join(parts: Iterator[Dataset]) -> Dataset:
+    """The batches or shards of one split. The limit on size holds for all together."""
+    kept, size = [], 0
+    for part in parts:
+        check_size([size := size + part.X.nbytes], 1)
+        kept.append(part)
+        if part.X.shape[1:] != kept[0].X.shape[1:] or (part.y is None) != (kept[0].y is None):
+            raise ValueError("its parts differ in the size of their images, or in having labels")
+    if len(kept) == 1:
+        return kept[0]
+    labels = [part.y for part in kept if part.y is not None]
+    return replace(
+        kept[0],
+        X=np.concatenate([part.X for part in kept]),
+        y=np.concatenate(labels) if labels else None,
+        sources=tuple(path for part in kept for path in part.sources),
+    )

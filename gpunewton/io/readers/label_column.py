@@ -1,4 +1,4 @@
-"""Which column of a table holds the labels."""
+"""What the columns of a table hold: labels, splits, ids or pixels."""
 
 from __future__ import annotations
 
@@ -6,10 +6,53 @@ import re
 
 import numpy as np
 
-from ..text import parse_number
+from ..text import UNREADABLE, parse_number
+from . import splits
 from .base import Request
 
 NAMES = {"label", "labels", "class", "target", "y", "category", "digit"}
+ID_NAMES = {"", "id", "imageid", "image_id", "index", "unnamed: 0", "filename"}
+SPLIT_NAMES = {"split", "usage", "set", "subset", "partition", "dataset"}
+# Taken where no column has one of NAMES.
+_LABEL_WORDS = NAMES | {"emotion", "breed", "species", "diagnosis", "dx"}
+_ID_WORDS = {"id", "file", "filename", "path", "filepath", "url", "index", "unnamed"}
+
+
+def holds_splits(name: str, cells: list[str]) -> bool:
+    found = {splits.named_by(cell) for cell in set(cells)}
+    return None not in found and (len(found) > 1 or name.lower() in SPLIT_NAMES)
+
+
+def _asked_for(header: list[str], request: Request) -> int | None:
+    """The column that an option names. That of the training data is only a hint."""
+    wanted, names = request.choice("label_column"), [name.lower() for name in header]
+    if wanted is None:
+        return None
+    if wanted.lower() in names:
+        return names.index(wanted.lower())
+    if request.given.label_column not in (None, "first", "last"):
+        raise ValueError(f"it has no column {wanted!r}; its columns are {', '.join(header[:9])}")
+    return {"first": 0, "last": -1}.get(wanted) if request.given.label_column else None
+
+
+def among(columns: list[str], request: Request) -> str | None:
+    """The one with the labels, of the columns that are not the images."""
+    if (place := _asked_for(columns, request)) is not None:
+        return columns[place]
+    words = {name: set(splits.words_of(name)) for name in columns}
+    candidates = (
+        [name for name in columns if name.lower() in NAMES]
+        or [name for name in columns if words[name] & _LABEL_WORDS or name.lower() == "classid"]
+        or [name for name in columns if not words[name] & (_ID_WORDS | SPLIT_NAMES)]
+    )
+    if len(candidates) > 1 and request.labels:
+        if request.choice("label_column") in ("first", "last"):
+            return columns[0 if request.choice("label_column") == "first" else -1]
+        raise ValueError(
+            f"its labels may be in any of the columns {', '.join(candidates[:9])}; "
+            "give --label-column NAME (label_column= in Python)"
+        )
+    return candidates[0] if candidates else None
 
 
 def by_values(first: list[str], last: list[str], inner: np.ndarray) -> int:
@@ -37,8 +80,8 @@ def by_values(first: list[str], last: list[str], inner: np.ndarray) -> int:
 
 
 def by_name(header: list[str] | None, request: Request) -> int | None:
-    if request.label_column:
-        return 0 if request.label_column == "first" else -1
+    if (place := _asked_for(header or [], request)) is not None:
+        return place
     if header is None or len(header) < 3:
         return None
     if named := [place for place, name in enumerate(header) if name in NAMES]:
@@ -46,3 +89,27 @@ def by_name(header: list[str] | None, request: Request) -> int | None:
     forms = [re.sub(r"\d+", "0", name) for name in header]
     odd_first, odd_last = forms[0] not in forms[1:], forms[-1] not in forms[:-1]
     return None if odd_first == odd_last else 0 if odd_first else -1
+
+
+def parse(cells: list[str], lines: list[int]) -> np.ndarray:
+    cells = [cell.strip() for cell in cells]
+    for cell, line in zip(cells, lines, strict=True):
+        if not cell:
+            raise ValueError(f"line {line} has no label")
+        if UNREADABLE in cell:
+            raise ValueError(
+                f"line {line}: the label {cell!r} is not UTF-8; save the file as UTF-8"
+            )
+    numbers = [parse_number(cell) for cell in cells]
+    # Codes such as 007, or too long for a float, are names.
+    if None in numbers or any(re.match(r"0\d|\d{16}", cell) for cell in cells):
+        return np.array(cells)
+    return np.array(numbers, np.float64)
+
+
+def in_order_of_names(matrix: np.ndarray, header: list[str]) -> np.ndarray:
+    """Columns named like pixel7 go by their numbers: a sort by name puts pixel10 before pixel2."""
+    numbered = [parts for name in header if (parts := re.fullmatch(r"(\D*)(\d{1,9})", name))]
+    if len(numbered) != matrix.shape[1] or len({parts[1] for parts in numbered}) > 1:
+        return matrix
+    return matrix[:, np.argsort([int(parts[2]) for parts in numbered], kind="stable")]

@@ -66,27 +66,39 @@ def _values(file: File) -> np.ndarray:
 
 
 def holds_labels(file: File) -> bool:
-    return len(_header(file)[1]) == 1
+    """QMNIST's have eight columns, of which the class is the first."""
+    rank = len(_header(file)[1])
+    return rank == 1 or (rank == 2 and "label" in file.stem)
 
 
 def holds_images(file: File) -> bool:
     """smallNORB also has a matrix of two dimensions, about poses and lighting."""
-    return len(_header(file)[1]) > (2 if _is_norb(file.head) else 1)
+    return not holds_labels(file) and len(_header(file)[1]) > (2 if _is_norb(file.head) else 1)
 
 
 def _pairing(file: File) -> str:
-    return re.sub(r"images?|labels?|idx\d|\b[cd]at\b|[-_.]", "", file.stem)
+    return re.sub(r"images?|labels?|idx\d(-(ubyte|int))?|\b[cd]at\b|[-_.]", "", file.stem)
 
 
-def partner(file: File, neighbours: list[File]) -> File | None:
+def _partner(file: File, neighbours: list[File]) -> File | None:
     """The labels of an images file, or the images of a labels file."""
     wanted = holds_images if holds_labels(file) else holds_labels
     named = (other for other in neighbours if _pairing(other) == _pairing(file))
     return next((other for other in named if recognises(other.head) and wanted(other)), None)
 
 
-def read(images: File, labels: File | None, request: Request) -> Dataset:
+def read(file: File, neighbours: list[File], request: Request) -> Dataset:
+    """From either file of a pair."""
+    other = _partner(file, neighbours)
+    images, labels = (other, file) if holds_labels(file) else (file, other)
+    if images is None:
+        raise ValueError("it holds labels, and no file of images with a matching name is beside it")
     pixels = _values(images)
     if _is_norb(images.head) and pixels.ndim == 4:
         pixels = pixels.transpose(0, 2, 3, 1)  # the two cameras are the channels
-    return Dataset(pixels, _values(labels) if labels and request.labels else None)
+    classes = _values(labels) if labels and request.labels else None
+    if classes is not None and classes.ndim == 2:
+        if classes.shape[1] not in (1, 8):
+            raise ValueError(f"its labels have {classes.shape[1]} columns, not 1 or QMNIST's 8")
+        classes = classes[:, 0]
+    return Dataset(pixels, classes, sources=(other.path,) if other else ())

@@ -1,166 +1,259 @@
-"""Image files, through Pillow: a folder with one folder a class, a flat folder, or one file."""
+"""Decodes image files, on all cores."""
 
 from __future__ import annotations
 
-import os
 import re
-import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ... import machine
+from ...arrays import spans
 from ...network import Shape
+from . import foreign, tiff
 from .base import Dataset, Request, check_size, narrow
-from .files import blaming, is_stray, parsing
+from .files import DataError, File, Refusal, blaming, parsing
+
+T = TypeVar("T")
 
 # Only these decoders run: some of Pillow's others start outside programs.
-_FORMATS = ("PNG", "JPEG", "BMP", "TIFF", "WEBP", "GIF", "PPM")
-_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".gif", ".pgm", ".ppm"}
+_FORMATS = ["PNG", "JPEG", "BMP", "TIFF", "WEBP", "GIF", "PPM", "AVIF"]
+SUFFIXES = tuple(
+    f".{end}"
+    for end in [
+        "png",
+        "jpg",
+        "jpeg",
+        "bmp",
+        "tif",
+        "tiff",
+        "webp",
+        "gif",
+        "pgm",
+        "ppm",
+        "avif",
+        "heic",
+        "heif",
+    ]
+)
+_HEIF = rb".{4}ftyp(hei[cxms]|hev[cx]|mif1|msf1)"
 _MAGIC = re.compile(
-    rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|II[*+]\0|MM\0[*+]|RIFF.{4}WEBP|GIF8|P[56]\s", re.S
+    rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|II[*+]\0|MM\0[*+]|RIFF.{4}WEBP|GIF8|P[56]\s|.{4}ftypavi[fs]|"
+    + _HEIF,
+    re.S,
 )
 _ORIENTATION = 0x0112
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+_BATCH = 256  # files that are in the threads' hands at a time
 
 
 def recognises(head: bytes) -> bool:
     return _MAGIC.match(head) is not None
 
 
-def is_picture(path: Path) -> bool:
+def is_picture(file: File) -> bool:
     """By content, or by its ending, so that a damaged image is reported and not passed over."""
-    if path.suffix.lower() in _SUFFIXES:
+    if file.path.suffix.lower() in SUFFIXES:
         return True
-    with blaming(path), path.open("rb") as file:
-        return recognises(file.read(16))
+    if file.stem.endswith(foreign.DISGUISED) or (file.source is None and not file.path.exists()):
+        return False
+    with blaming(file.path), file.raw() as stream:
+        return recognises(stream.read(16))
 
 
-def _walk(folder: Path) -> Iterator[Path]:
-    def refuse(error: OSError) -> None:
-        with blaming(error.filename):
-            raise error
-
-    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        here = Path(parent).resolve()
-        # A link back up the tree would never end.
-        folders[:] = sorted(
-            f for f in folders if not is_stray(f) and not here.is_relative_to((here / f).resolve())
-        )
-        paths = (Path(parent, name) for name in sorted(names) if not is_stray(name))
-        yield from (path for path in paths if path.is_file() or path.suffix.lower() in _SUFFIXES)
+def _formats(head: bytes) -> list[str]:
+    if not re.match(_HEIF, head, re.S) or b"avif" in head[8:32]:
+        return _FORMATS
+    try:
+        import pillow_heif
+    except ImportError:
+        raise Refusal(
+            "reading HEIC photos needs the 'heif' extra: pip install pillow-heif"
+        ) from None
+    pillow_heif.register_heif_opener()
+    return ["HEIF"]
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(file: File) -> Iterator[tuple[Any, Any]]:
+    """Pillow's image with its stream, or None with tifffile's page."""
     from PIL import Image
 
-    with blaming(path), path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about damaged metadata, or a size that is checked here
+    with blaming(file.path), file.raw() as stream:
+        head = stream.read(32)
+        stream.seek(0)
+        if tiff.recognises(head):
+            with tiff.only_page(stream) as page:
+                if not tiff.needs_pillow(page):
+                    yield None, page
+                    return
+            stream.seek(0)
+        formats = _formats(head)
         try:
-            image = Image.open(file, formats=_FORMATS)
+            image = Image.open(stream, formats=formats)
         except Image.DecompressionBombError as error:
             raise ValueError(f"it is too large: {error}") from None
         except Exception:  # Pillow's plugins raise many kinds
-            raise ValueError(
-                "it is truncated or corrupt, or not an image that can be read"
-            ) from None
+            problem = (
+                foreign.describe(file) or "truncated or corrupt, or not an image that can be read"
+            )
+            raise ValueError(f"it is {problem}") from None
         check_size((1, image.height, image.width), 1)
         with parsing("image"):
-            yield image
+            yield image, stream
 
 
 def _is_grey(image: Any) -> bool:
     if image.mode in ("P", "PA"):
         return bool(np.ptp(np.asarray(image.convert("RGBA"))[..., :3], axis=2).max() == 0)
+    if image.format == "PNG" and "LA;16" in str(image.tile):
+        return True
     return image.mode in ("1", "L", "LA", "La", "F") or image.mode.startswith("I")
 
 
-def _survey(paths: list[Path]) -> Shape:
+def _own_shape(file: File) -> Shape:
+    from PIL import ImageOps
+
+    with _opened(file) as (image, page):
+        if image is None:
+            return tiff.shape(page)
+        channels = 1 if _is_grey(image) else 3
+        turned = image.getexif().get(_ORIENTATION, 1) != 1
+        width, height = (ImageOps.exif_transpose(image) if turned else image).size
+        return height, width, channels
+
+
+def _each(job: Callable[[File], T], files: list[File], ranks: int) -> Iterator[T]:
+    threads = machine.thread_count(ranks)
+    with ThreadPoolExecutor(threads) as pool:
+        for span in spans(len(files), _BATCH):
+            parts = (files[span][own] for own in spans(span.stop - span.start, 8))
+            for results in pool.map(lambda part: list(map(job, part)), parts):
+                yield from results
+
+
+def _survey(files: list[File], ranks: int) -> Shape:
     """The size that all share, in colour if any is."""
-    channels, first = 1, (0, 0)
-    for path in paths:
-        with _opened(path) as image:
-            from PIL import ImageOps
-
-            turned = image.getexif().get(_ORIENTATION, 1) != 1
-            width, height = (ImageOps.exif_transpose(image) if turned else image).size
-            channels = channels if _is_grey(image) else 3
-        first = (height, width) if path is paths[0] else first
-        if (height, width) != first:
+    first, channels = _own_shape(files[0]), 1
+    for file, shape in zip(files, map(_own_shape, files), strict=True):
+        if shape[:2] != first[:2]:
             raise ValueError(
-                f"its images differ in size: {paths[0]} is {first[0]}x{first[1]} and {path} is "
-                f"{height}x{width}; give --shape H W C to resize them (shape= in Python)"
+                f"its images differ in size: {files[0].path} is {first[0]}x{first[1]} and "
+                f"{file.path} "
+                f"is {shape[0]}x{shape[1]}; give --shape H W C to resize them (shape= in Python)"
             )
-    return (*first, channels)
+        channels = max(channels, shape[2])
+    return first[0], first[1], channels
 
 
-def _decode(path: Path, shape: Shape, resize: bool) -> np.ndarray:
+def _deep_colour(image: Any, stream: Any) -> np.ndarray | None:
+    """The pixels of a colour file of over 8 bits, which Pillow would cut to 8."""
+    if image.mode not in ("RGB", "RGBA") or image.format not in ("PNG", "PPM"):
+        return None
+    codec, _, offset, details = image.tile[0]
+    if image.format == "PNG" and ";16" in str(details):
+        import imagecodecs
+
+        stream.seek(0)
+        return np.atleast_3d(imagecodecs.png_decode(stream.read())).astype(np.float32) / 257
+    if codec == "ppm" and details[-1] > 255:
+        stream.seek(offset)
+        values = np.frombuffer(stream.read(6 * image.width * image.height), ">u2")
+        return values.reshape(image.height, image.width, 3) / np.float32(details[-1] / 255)
+    return None
+
+
+def _to_channels(values: np.ndarray, has_alpha: bool, channels: int) -> np.ndarray:
+    alpha = values[..., -1:] if has_alpha else np.full((*values.shape[:2], 1), 255, values.dtype)
+    bands = values[..., :-1] if has_alpha else values
+    if has_alpha and channels != 4:
+        bands = bands + (255 - bands) * (1 - alpha / 255)
+    if bands.shape[2] == channels:
+        return bands
+    if bands.shape[2] not in (1, 3) or channels not in (1, 3, 4):
+        raise Refusal(f"it has {bands.shape[2]} bands, which cannot be read as {channels} channels")
+    if channels == 1:
+        grey = bands @ _LUMA[:, None]
+        return np.rint(grey) if values.dtype == np.uint8 else grey
+    return np.concatenate([np.broadcast_to(bands, (*bands.shape[:2], 3)), alpha], 2)[..., :channels]
+
+
+def _resized(image: Any, shape: Shape, request: Request) -> Any:
+    from PIL import Image
+
+    if request.choice("resize") and image.size != (shape[1], shape[0]):
+        return image.resize((shape[1], shape[0]), Image.Resampling.BILINEAR)
+    return image
+
+
+def _pixels(file: File, shape: Shape, request: Request) -> np.ndarray:
     """On the scale of 0 to 255 whatever the depth, and over white where it is transparent."""
     from PIL import Image, ImageOps
 
-    height, width, channels = shape
-    with _opened(path) as stored:
-        image = ImageOps.exif_transpose(stored)
-        if image.mode == "F" or image.mode.startswith("I"):
-            sixteen_bits = image.mode.startswith("I;16") or stored.format in ("PNG", "PPM")
-            image = Image.fromarray(np.asarray(image, np.float32) / (257 if sixteen_bits else 1))
+    channels = shape[2]
+    with _opened(file) as (image, source):
+        if image is None:
+            values, has_alpha = tiff.pixels(source)
+        elif (deep := _deep_colour(image, source)) is not None:
+            values, has_alpha = deep, deep.shape[2] % 2 == 0
+        elif image.mode == "F" or image.mode.startswith("I"):
+            values = np.atleast_3d(np.asarray(ImageOps.exif_transpose(image), np.float32))
+            values, has_alpha = values / (1 if image.mode == "F" else 257), False
         else:
+            if channels not in (1, 3, 4):
+                raise Refusal(f"it can give 1, 3 or 4 channels, not {channels}")
+            ImageOps.exif_transpose(image, in_place=True)
             if image.has_transparency_data and channels != 4:
                 white = Image.new("RGBA", image.size, "white")
                 image = Image.alpha_composite(white, image.convert("RGBA"))
             image = image.convert({1: "L", 3: "RGB", 4: "RGBA"}[channels])
-        if resize and image.size != (width, height):
-            image = image.resize((width, height), Image.Resampling.BILINEAR)
-        pixels = np.atleast_3d(np.asarray(image))
-    if pixels.shape[:2] != (height, width):
-        raise ValueError(
-            f"{path.name} is {pixels.shape[0]}x{pixels.shape[1]}, but the network takes "
-            f"{height}x{width}; give --shape {height} {width} {channels} to resize it"
+            return np.atleast_3d(np.asarray(_resized(image, shape, request)))
+        values = narrow(_to_channels(values, has_alpha, channels))
+        if values.shape[:2] == shape[:2]:
+            return values
+        bands = np.moveaxis(values if values.dtype == np.uint8 else values.astype(np.float32), 2, 0)
+        planes = (_resized(Image.fromarray(np.ascontiguousarray(b)), shape, request) for b in bands)
+        return narrow(np.stack(list(planes), axis=2))
+
+
+def _decode(file: File, shape: Shape, request: Request) -> np.ndarray:
+    pixels = _pixels(file, shape, request)
+    if pixels.shape != shape:
+        wanted = request.shape or shape
+        raise DataError(
+            f"{file.path} is {pixels.shape[0]}x{pixels.shape[1]}, but the network takes "
+            f"{shape[0]}x{shape[1]}; give --shape {' '.join(map(str, wanted))} to resize it"
         )
-    return narrow(np.broadcast_to(pixels, shape))
+    return pixels
 
 
-def _load(paths: list[Path], request: Request) -> np.ndarray:
-    shape = request.shape or _survey(paths)
-    if shape[2] not in (1, 3, 4):
-        raise ValueError(f"image files can give 1, 3 or 4 channels, not {shape[2]}")
-    paths = paths[request.own(len(paths))]
-    check_size((len(paths), *shape), 1)
-    images = np.empty((len(paths), *shape), np.uint8)
-    for index, path in enumerate(paths):
-        pixels = _decode(path, shape, request.resize)
-        if pixels.dtype != np.uint8 and images.dtype == np.uint8:
-            check_size(images.shape, 4)
-            images = images.astype(np.float32)
-        images[index] = pixels
-    return images
-
-
-def read_file(path: Path, request: Request) -> Dataset:
-    return Dataset(_load([path], request), None, [path.name][request.own(1)])
-
-
-def read_folder(folder: Path, request: Request) -> Dataset:
+def read(
+    files: list[File], labels: np.ndarray | None, names: list[str], request: Request
+) -> Dataset:
     """Only this rank's part is decoded."""
-    everything = list(_walk(folder))
-    paths = [path for path in everything if is_picture(path)]
-    classed = [path for path in paths if path.parent != folder]
-    labelled = bool(classed) and request.labels
-    paths = classed if labelled else paths
-    if not paths:
-        raise ValueError("it holds no images, and no data set in a known format")
-    if left := sorted(
-        {path for path in everything if path.parent != folder or is_picture(path)} - set(paths)
-    ):
-        warnings.warn(
-            f"{folder}: left out {len(left)} files that are not images in a class "
-            f"folder, such as {left[0]}",
-            stacklevel=2,
-        )
-    names = [path.relative_to(folder).as_posix() for path in paths[request.own(len(paths))]]
-    # macOS spells accents in file names as separate characters.
-    classes = [unicodedata.normalize("NFC", name.split("/")[0]) for name in names]
-    return Dataset(_load(paths, request), np.array(classes, str) if labelled else None, names)
+    own, ranks = request.own(len(files)), request.part[1]
+    with warnings.catch_warnings(
+        action="ignore"
+    ):  # damaged metadata, or a size that is checked here
+        shape = _survey(files, ranks) if request.shape is None else request.stored_shapes()[0]
+        if (
+            request.shape
+            and not request.choice("resize")
+            and _own_shape(files[0])[:2] == request.shape[:2]
+        ):
+            shape = request.shape  # they are pooled already
+        check_size((len(files[own]), *shape), 1)
+        images = np.empty((len(files[own]), *shape), np.uint8)
+        decoded = _each(lambda file: _decode(file, shape, request), files[own], ranks)
+        for index, pixels in enumerate(decoded):
+            if pixels.dtype != np.uint8 and images.dtype == np.uint8:
+                check_size(images.shape, 4)
+                images = images.astype(np.float32)
+            images[index] = pixels
+    sources = tuple(file.path for file in files if file.source is None)
+    found = Dataset(images, labels if labels is None else labels[own], names[own], sources=sources)
+    return found.read_with(resize=request.choice("resize"))

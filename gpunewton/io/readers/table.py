@@ -1,4 +1,4 @@
-"""CSV with an image on each row, and its label first, last or absent."""
+"""CSV with an image on each row: a cell for each pixel, or one for them all."""
 
 from __future__ import annotations
 
@@ -13,14 +13,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..text import UNREADABLE, decode, parse_number
-from . import label_column
+from ...reading import ENDS
+from ..text import decode, parse_number
+from . import label_column, splits, summary_rows
 from .base import Dataset, Request, narrow, rows_to_images
 from .files import File
+from .pictures import SUFFIXES
 
-_ID_NAMES = {"", "id", "imageid", "image_id", "index", "unnamed: 0", "filename"}
 _SAMPLE_ROWS = 50
+_PIXEL = re.compile(r"[^\s,;\[\]]+")
+_PACKED = re.compile(
+    r"\s*+(\[[-+.\deE\s,\[\]]{7,}+|[-+.\d][-+.\deE]*+( ++[-+.\d][-+.\deE]*+){3,}+)\s*"
+)
+_PACKED_COLUMNS = 12  # the most that a table with such a cell has
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+class NoPixels(ValueError):
+    """It may be a table of labels instead."""
 
 
 class Row(NamedTuple):
@@ -28,7 +38,7 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+def rows_of(lines: list[str], delimiter: str) -> Iterator[Row]:
     """Without blank rows, and without the empty cells that a spreadsheet pads a row with."""
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     try:
@@ -48,13 +58,15 @@ def _layout(lines: list[str]) -> tuple[str, int]:
     """
     for delimiter in ";\t|, ":
         try:
-            sample = [row.cells for row in itertools.islice(_rows(lines, delimiter), _SAMPLE_ROWS)]
+            sample = [
+                row.cells for row in itertools.islice(rows_of(lines, delimiter), _SAMPLE_ROWS)
+            ]
         except ValueError:
             continue
         widths = [len(cells) for cells in sample if len(cells) > 1 and _mostly_numbers(cells)]
         if widths and 2 * sum(len(cells) > 1 for cells in sample) >= len(sample) - 3:
             return delimiter, max(set(widths), key=lambda width: (widths.count(width), width))
-    raise ValueError("it holds no images: no row of numbers was found")
+    raise NoPixels("it holds no images: no row of numbers was found")
 
 
 def _mostly_numbers(cells: list[str]) -> bool:
@@ -97,44 +109,147 @@ def _pixels(row: Row, cells: list[str], commas: set[bool]) -> np.ndarray:
     return narrow(values)
 
 
-def _labels(cells: list[str], lines: list[int]) -> np.ndarray:
-    cells = [cell.strip() for cell in cells]
-    for cell, line in zip(cells, lines, strict=True):
-        if not cell:
-            raise ValueError(f"line {line} has no label")
-        if UNREADABLE in cell:
-            raise ValueError(
-                f"line {line}: the label {cell!r} is not UTF-8; save the file as UTF-8"
+def _unpacked(lines: list[str]) -> Iterator[Row] | None:
+    """Where one cell holds all of an image's pixels, the rows with a cell for each."""
+    for delimiter in ",;\t":
+        try:
+            sample = list(itertools.islice(rows_of(lines, delimiter), _SAMPLE_ROWS))
+        except ValueError:
+            continue
+        places = [
+            next((k for k, cell in enumerate(row.cells) if _PACKED.fullmatch(cell)), None)
+            for row in sample
+        ]
+        first = next((k for k, place in enumerate(places) if place is not None), None)
+        if first is None or first > 3 or max(len(row.cells) for row in sample) > _PACKED_COLUMNS:
+            continue
+        place, width = places[first] or 0, len(sample[first].cells)
+        if width > 1:
+            return _spread(rows_of(lines, delimiter), sample[first], place)
+    return None
+
+
+def _spread(rows: Iterator[Row], first: Row, place: int) -> Iterator[Row]:
+    count = len(_PIXEL.findall(first.cells[place]))
+    for line, cells in rows:
+        if line >= first.line and place < len(cells):
+            yield Row(line, [*cells[:place], *_PIXEL.findall(cells[place]), *cells[place + 1 :]])
+        elif line >= first.line or len(cells) != len(first.cells):
+            yield Row(line, cells)
+        else:  # the header, where the packed column may be the only one with a plain name
+            names = [f"pixel{k}" for k in range(count)]
+            yield Row(line, [*cells[:place], *names, *cells[place + 1 :]])
+
+
+def _open(file: File) -> tuple[list[str] | None, Iterator[Row], int]:
+    """The header, the other rows, and their usual number of cells."""
+    lines = decode(bytes(file.read())).split("\n")
+    csv.field_size_limit(max(csv.field_size_limit(), min(max(map(len, lines)) + 1, 2**31 - 1)))
+    if rows := _unpacked(lines):
+        sample = list(itertools.islice(rows, _SAMPLE_ROWS))
+        width, rows = max(len(row.cells) for row in sample[-3:]), itertools.chain(sample, rows)
+    else:
+        delimiter, width = _layout(lines)
+        rows = rows_of(lines, delimiter)
+    return (*_split_header(rows, width), width)
+
+
+def _other_columns(
+    header: list[str] | None, sample: list[Row], width: int, request: Request
+) -> tuple[list[int], int | None]:
+    """The columns that are neither pixels nor labels, and among them that of the splits."""
+    cells = [row.cells for row in sample if len(row.cells) == width]
+    columns = {
+        place: [own[place].strip() for own in cells]
+        for place in range(width)
+        if 2 * sum(parse_number(own[place]) is None for own in cells[:9]) > len(cells[:9])
+    }
+    names = header or [f"column {place + 1}" for place in range(width)]
+    asked = (request.choice("label_column") or "").lower() or None
+    split = next(
+        (
+            k
+            for k, own in columns.items()
+            if names[k] != asked and label_column.holds_splits(names[k], own)
+        ),
+        None,
+    )
+    ids = {
+        place
+        for place, name in enumerate(names)
+        if name != asked
+        and (
+            (name in label_column.ID_NAMES and (place == 0 or name != ""))
+            or (
+                place in columns and all(cell.lower().endswith(SUFFIXES) for cell in columns[place])
             )
-    if cells[-1].lower() in ("total", "sum", "grand total") and cells.count(cells[-1]) == 1:
-        raise ValueError(f"line {lines[-1]} is a row of totals, not an image; remove it")
-    numbers = [parse_number(cell) for cell in cells]
-    # Codes such as 007, or too long for a float, are names.
-    if None in numbers or any(re.match(r"0\d|\d{16}", cell) for cell in cells):
-        return np.array(cells)
-    return np.array(numbers, np.float64)
+        )
+    }
+    others = ids if split is None else ids | {split}
+    texts = [place for place in columns if place not in others]
+    named = [k for k, name in enumerate(names) if name == asked] or [
+        k for k, name in enumerate(names) if name in label_column.NAMES
+    ]
+    if len(named) == 1 and asked not in ("first", "last"):
+        others |= set(texts) - set(named)
+    elif len(texts) > 1 or (texts and _has_spare_number(width - len(others) - 1, request)):
+        # What differs in every row names the image, and not its class.
+        others |= {k for k in texts if len(set(columns[k])) == len(cells) > 3}
+    return sorted(others), split
 
 
-def _in_order_of_names(matrix: np.ndarray, header: list[str]) -> np.ndarray:
-    """Columns named like pixel7 go by their numbers: a sort by name puts pixel10 before pixel2."""
-    numbered = [parts for name in header if (parts := re.fullmatch(r"(\D*)(\d{1,9})", name))]
-    if len(numbered) != matrix.shape[1] or len({parts[1] for parts in numbered}) > 1:
-        return matrix
-    return matrix[:, np.argsort([int(parts[2]) for parts in numbered], kind="stable")]
+def _has_spare_number(numbers: int, request: Request) -> bool:
+    return any(math.prod(shape) == numbers - 1 for shape in request.stored_shapes())
+
+
+def _without(rows: Iterator[Row], others: list[int], width: int) -> Iterator[Row]:
+    for line, cells in rows:
+        # Empty cells at the end were cut off, and a closing row often has no label or name.
+        if len(cells) > width or len(cells) < width - len(others) - 1:
+            raise ValueError(f"line {line} has {len(cells)} cells, where others have {width}")
+        cells += [""] * (width - len(cells))
+        for place in reversed(others):
+            del cells[place]
+        yield Row(line, cells)
 
 
 def read(file: File, request: Request) -> Dataset:
-    lines = decode(bytes(file.read())).split("\n")
-    delimiter, width = _layout(lines)
-    header, rows = _split_header(_rows(lines, delimiter), width)
-    skip = int(header is not None and header[0] in _ID_NAMES)
-    header, columns = header and header[skip:], width - skip
+    header, rows, width = _open(file)
+    sample = list(itertools.islice(rows, _SAMPLE_ROWS))
+    rows = itertools.chain(sample, rows)
+    others, split_column = _other_columns(header, sample, width, request)
+    split = None
+    if split_column is not None:
+        split, chosen = splits.choose(
+            rows, lambda row: splits.named_by("".join(row.cells[split_column:][:1])), request.split
+        )
+        rows = iter(chosen)
+    rows, columns = _without(rows, others, width), width - len(others)
+    header = header and [name for place, name in enumerate(header) if place not in others]
+    if (
+        columns < 3
+        and not request.stored_shapes()[-1:] == [(1, 1, 1)]
+        and (others or request.shape is None)
+    ):
+        raise NoPixels("it holds no images: its rows have no pixels")
     if request.shape is None and header and (size := re.fullmatch(r"(\d+)x(\d+)", header[-1])):
         request = replace(request, shape=(int(size[1]), int(size[2]), 1))
     label = label_column.by_name(header, request)
+    spare = label is not None or math.isqrt(columns) ** 2 != columns
     pixels = math.prod(
-        request.row_shape(columns - (label is not None or math.isqrt(columns) ** 2 != columns))
+        request.row_shape(columns - spare)
+        if request.shape is None
+        else request.row_shape(columns, 1)
     )
+    if label is None and columns > pixels and request.choice("label_column") in ENDS:
+        label = ENDS.index(request.choice("label_column")) and -1  # as in the training data
+    if (
+        label is not None
+        and columns == pixels
+        and not request.given.label_column
+        and not request.labels
+    ):
+        label = None if header is None or header[label] not in label_column.NAMES else label
     if columns - pixels not in ((0, 1) if label is None else (1,)):
         raise ValueError(
             f"its rows have {columns} columns, but the image size asks for {pixels} "
@@ -146,18 +261,15 @@ def read(file: File, request: Request) -> Dataset:
     texts: list[list[str]] = [[] for _ in aside]
     values, numbers, commas = [], [], set[bool]()
     for row in rows:
-        if len(row.cells) != width:
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells, where others have {width}"
-            )
-        cells = row.cells[skip:]
+        cells = row.cells
         for column, place in reversed(list(zip(texts, aside, strict=True))):
             column.append(cells.pop(place))
         values.append(_pixels(row, cells, commas))
         numbers.append(row.line)
     matrix = np.stack(values)
     if len(aside) == 2:
-        end = label_column.by_values(texts[0], texts[1], matrix)
+        summary_rows.refuse(matrix, None, numbers)
+        label = end = label_column.by_values(texts[0], texts[1], matrix)
         if all(parse_number(cell) is not None for cell in texts[end]):
             warnings.warn(
                 f"{file.path}: taking the {'last' if end else 'first'} column as the label, "
@@ -170,10 +282,13 @@ def read(file: File, request: Request) -> Dataset:
         ]
         matrix, texts = np.hstack([np.stack(edge), matrix][:: 1 if end else -1]), [texts[end]]
     if header:
-        matrix = _in_order_of_names(matrix, header)
+        matrix = label_column.in_order_of_names(matrix, header)
     if commas == {False}:
         raise ValueError(
             "numbers like 1,234 could be decimals or thousands; save them without grouping"
         )
-    labels = _labels(texts[0], numbers) if texts and request.labels else None
-    return Dataset(rows_to_images(matrix, request), labels)
+    summary_rows.refuse(matrix, texts[0] if texts else None, numbers)
+    labels = label_column.parse(texts[0], numbers) if texts and request.labels else None
+    found = Dataset(rows_to_images(matrix, request), labels, None, split)
+    by_place = label in (0, -1) and not (header and header[label] in label_column.NAMES)
+    return found.read_with(label_column=ENDS[label] if by_place and label is not None else None)

@@ -1,0 +1,186 @@
+"""Finds images and labels among named arrays, as NumPy, HDF5 and MATLAB files hold them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import splits
+from .base import Dataset, Request, check_size, narrow, rows_to_images, sparse_to_rows
+
+# Best first. "data" and "dataset" are often only part of a longer name.
+_IMAGE_WORDS = (
+    "z",
+    "x",
+    "images",
+    "image",
+    "imgs",
+    "img",
+    "pixels",
+    "features",
+    "fea",
+    "inputs",
+    "data",
+)
+_LABEL_WORDS = ("y", "labels", "label", "lbls", "targets", "target", "gnd", "classes", "class")
+
+
+class Entry(NamedTuple):
+    name: str  # with the groups, and the file, that it lies in
+    shape: tuple[int, ...]
+    load: Callable[[], Any]
+    source: Path | None = None
+
+    @property
+    def words(self) -> list[str]:
+        return splits.words_of(self.name)
+
+
+def _rank(entry: Entry, own: tuple[str, ...], others: tuple[str, ...]) -> int | None:
+    """How well the last telling word of its name fits a role, if at all."""
+    for word in reversed([w for w in entry.words if w != "data"] or ["data"]):
+        word = next(
+            (known for known in own + others if word in (f"train{known}", f"test{known}")), word
+        )
+        if word in own + others:
+            return own.index(word) if word in own else None
+    return own.index("data") if "data" in own and "data" in entry.words else None
+
+
+def names_labels(entry: Entry) -> bool:
+    return _rank(entry, _LABEL_WORDS, _IMAGE_WORDS) is not None
+
+
+def _best(entries: list[Entry], own: tuple[str, ...], others: tuple[str, ...]) -> list[Entry]:
+    ranks = [_rank(entry, own, others) for entry in entries]
+    best = min((rank for rank in ranks if rank is not None), default=-1)
+    return [entry for entry, rank in zip(entries, ranks, strict=True) if rank == best]
+
+
+def family(entry: Entry) -> list[str]:
+    """What the names of images and of their labels have in common."""
+    role = (*_IMAGE_WORDS, *_LABEL_WORDS, "arr")
+    return [word for word in entry.words if word not in role]
+
+
+def _listed(entries: list[Entry]) -> str:
+    return ", ".join(entry.name for entry in entries[:12])
+
+
+def _choose(entries: list[Entry], wanted: str) -> tuple[str | None, Entry, Entry | None]:
+    candidates = [e for e in entries if len(e.shape) > 1 and not names_labels(e)]
+    named = [e for e in candidates if _rank(e, _IMAGE_WORDS, _LABEL_WORDS) is not None]
+    candidates = named or [e for e in candidates if len(e.shape) > 2] or candidates
+    split, chosen = splits.choose(candidates, lambda e: splits.named_by(e.name), wanted)
+    chosen = _best(chosen, _IMAGE_WORDS, _LABEL_WORDS) or chosen
+    if len(chosen) != 1:
+        raise ValueError(
+            f"it has the arrays {_listed(entries) or 'none'}, but needs X and y, "
+            "or x_train and y_train"
+        )
+    images = chosen[0]
+    rest = [e for e in entries if e is not images and splits.named_by(e.name) == split]
+    labels = [e for e in rest if names_labels(e)]
+    # A list of the classes' names is no array of labels.
+    labels = [e for e in labels if set(e.shape) & set(images.shape)] or [
+        e for e in labels if not {"classes", "names"} & set(e.words)
+    ]
+    labels = _best(
+        [e for e in labels if family(e) == family(images)] or labels, _LABEL_WORDS, _IMAGE_WORDS
+    )
+    if not labels and len(rest) == 1 and rest[0].shape in (images.shape[:1], (images.shape[0], 1)):
+        labels = rest
+    if len(labels) > 1:
+        raise ValueError(f"it has several arrays of labels ({_listed(labels)}); keep one, as y")
+    return split, images, labels[0] if labels else None
+
+
+def _dense_labels(labels: Any) -> np.ndarray:
+    if hasattr(labels, "toarray"):
+        labels.check_format(full_check=True)
+        check_size(labels.shape, 8)
+        labels = labels.toarray()
+    labels = np.asarray(labels)
+    if labels.ndim == 2 and min(labels.shape) > 1 and labels.dtype.kind in "buif":
+        for axis in (1, 0):
+            if np.isin(labels, (0, 1)).all() and (labels.sum(axis=axis) == 1).all():
+                return labels.argmax(axis=axis)
+    return labels
+
+
+def _images_are_last(shape: tuple[int, ...], labels: int | None, request: Request) -> bool:
+    if request.given.image_axis:
+        return request.given.image_axis == "last"
+    fits = [labels in (None, shape[end]) for end in (0, -1)]
+    if all(fits) and request.shape and len(shape) > 2:
+        sizes = [stored[:2] for stored in request.stored_shapes()]
+        fits = [shape[1:3] in sizes or shape[2:] in sizes, shape[:2] in sizes]
+    if all(fits) and labels is not None and len(shape) > 2:
+        if len(shape) == 4 and shape[2] > 4:  # so that axis cannot be the channels
+            return False
+        if request.choice("image_axis") is None:
+            raise ValueError(
+                f"its {labels} images may lie along the first or the last axis of {shape}; "
+                "give --image-axis first or last (image_axis= in Python)"
+            )
+        return bool(request.choice("image_axis") == "last")
+    if all(fits):  # with no labels, go by what looks like a square image
+        channels = shape[2:-1]
+        return (
+            len(shape) > 2
+            and shape[0] == shape[1]
+            and shape[-1] > 4
+            and shape[1] != shape[2]
+            and channels <= (4,)
+        )
+    return fits[1]
+
+
+def channels_last(images: np.ndarray, request: Request) -> np.ndarray:
+    fits_as_it_is = images.shape[1:] in request.stored_shapes()
+    order = request.given.channel_order if fits_as_it_is else request.choice("channel_order")
+    return images.transpose(0, 2, 3, 1) if images.ndim == 4 and order == "chw" else images
+
+
+def read(entries: list[Entry], request: Request, *, from_matlab: bool = False) -> Dataset:
+    split, found, labelled = _choose(entries, request.split)
+    images, labels = found.load(), _dense_labels(labelled.load()) if labelled else None
+    sources = tuple(entry.source for entry in (found, labelled) if entry and entry.source)
+    if hasattr(images, "toarray"):
+        images = sparse_to_rows(images, request)
+    if images.dtype.kind not in "buif":
+        raise ValueError(f"its {found.name} must hold real numbers, not dtype {images.dtype}")
+    if found.words[-1:] == ["z"] and images.ndim == 2:  # simpleNN's
+        return Dataset(
+            rows_to_images(narrow(images), request, "chw"), labels, None, split, sources=sources
+        )
+    if from_matlab and found.name == "X" and images.shape[:3] == (32, 32, 3):  # SVHN's
+        images = images.reshape(32, 32, 3, -1)  # MATLAB drops a last dimension of 1
+        request = replace(request, given=replace(request.given, image_axis="last"))
+        if labels is not None and np.isin(labels, range(1, 11)).all():
+            labels = labels % 10
+    count = (
+        None
+        if labels is None
+        else labels.size
+        if 1 in labels.shape
+        else len(labels)
+        if labels.ndim
+        else 1
+    )
+    # NumPy's habit is images first, so there only the labels or an option say otherwise.
+    settled = count is None or count == len(images)
+    if from_matlab or not settled or request.given.image_axis:
+        last = _images_are_last(images.shape, count, request)
+    else:
+        last = (
+            request.choice("image_axis") == "last"
+            and images.shape[:2] == request.stored_shapes()[0][:2]
+        )
+    images = channels_last(np.moveaxis(images, -1, 0) if last else images, request)
+    found_set = Dataset(images, labels, None, split, sources=sources)
+    return found_set.read_with(image_axis="last" if last else "first")

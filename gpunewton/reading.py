@@ -1,0 +1,44 @@
+"""How a data set was read. A model keeps this, to read new data in the same way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from . import checks
+from .network import Shape, image_shape
+
+CHANNEL_ORDERS, ENDS, RESIZES = ("hwc", "chw"), ("first", "last"), ("stretch",)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """None leaves a choice to the file."""
+
+    resize: str | None = None  # of image files, to the network's size
+    pool: int | None = None
+    stored_shape: Shape | None = None  # before pooling
+    channel_order: str | None = None
+    image_axis: str | None = None
+    label_column: str | None = None  # an end, or a name
+    index_base: int | None = None  # of LIBSVM text
+    index_base_is_assumed: bool = False
+    turn_emnist: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name, options in (
+            ("resize", RESIZES),
+            ("channel_order", CHANNEL_ORDERS),
+            ("image_axis", ENDS),
+        ):
+            if getattr(self, name) is not None:
+                checks.one_of(name, getattr(self, name), options)
+        for name, bounds in ("pool", (1,)), ("index_base", (0, 1)):
+            if getattr(self, name) is not None:
+                checks.integer(name, getattr(self, name), *bounds)
+        if not isinstance(self.label_column, str | None):
+            raise ValueError(
+                "label_column must be 'first', 'last' or a column's name, not "
+                f"{self.label_column!r}"
+            )
+        if self.stored_shape is not None:
+            object.__setattr__(self, "stored_shape", image_shape("stored_shape", self.stored_shape))
