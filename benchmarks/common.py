@@ -15,7 +15,7 @@ import numpy as np
 
 import gpunewton as gn
 from gpunewton import backends
-from gpunewton.backends.base import Backend, BackendUnavailable
+from gpunewton.backends.device import Backend, BackendUnavailable
 
 Job = Callable[[], object]
 Shape = tuple[int, int, int]

@@ -10,7 +10,7 @@ import torch
 from torch.nn import functional
 
 import gpunewton as gn
-from gpunewton.network import Stage
+from gpunewton.nn.network import Stage
 
 from .common import Job
 

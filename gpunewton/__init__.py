@@ -5,12 +5,12 @@ The names here, as docs/api.md describes them, are the public interface. Submodu
 
 from typing import TYPE_CHECKING
 
-from .classifier import Classifier, load
+from .engine.objective import Objective
+from .estimators.classifier import Classifier, load
 from .interop.pytorch import from_torch
-from .network import Conv, Dense, Network
-from .objective import Objective
-from .profiling import profile
+from .nn.network import Conv, Dense, Network
 from .solvers import KFAC, SGD, Adam, Newton
+from .support.profiling import profile
 
 if TYPE_CHECKING:
     from .io.datasets import read_dataset

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 import gpunewton as gn
-from gpunewton.preprocessing import Preprocessing
+from gpunewton.data.preprocessing import Preprocessing
 
 from .helpers import TOLERANCE, assert_close
 

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import settings
 
 import gpunewton as gn
-from gpunewton.arrays import to_host
 from gpunewton.backends.cuda import gpu_present
+from gpunewton.support.arrays import to_host
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"

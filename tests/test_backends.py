@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import gpunewton as gn
 from gpunewton import backends
-from gpunewton.arrays import to_host
-from gpunewton.losses import LOSSES
+from gpunewton.nn.losses import LOSSES
+from gpunewton.support.arrays import to_host
 
 from .comparison import COVERING, compare, compare_covering
 from .helpers import NET, assert_close, problem

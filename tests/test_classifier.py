@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from gpunewton.preprocessing import Preprocessing
-from gpunewton.team import Team
+from gpunewton.data.preprocessing import Preprocessing
+from gpunewton.engine.ranks import Team
 
 from .helpers import LAYERS, assert_close, bars, classifier
 
@@ -83,12 +83,14 @@ def test_validation_keeps_the_best_iterate_and_stops_early():
 
 def test_a_validation_share_is_stratified_and_spares_rare_classes():
     numbers = np.repeat([0, 1, 2], [40, 20, 1])
-    assert np.bincount(numbers[gn.labels.hold_out(numbers, 0.25, 0)], minlength=3).tolist() == [
+    assert np.bincount(
+        numbers[gn.data.labels.hold_out(numbers, 0.25, 0)], minlength=3
+    ).tolist() == [
         10,
         5,
         0,
     ]
-    assert not gn.labels.hold_out(numbers, 0.99, 0)[-1]
+    assert not gn.data.labels.hold_out(numbers, 0.99, 0)[-1]
     assert classifier(8).fit(X, Y, validation=0.2).history_[-1].validation_accuracy > 0.7
 
 

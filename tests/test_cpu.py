@@ -12,8 +12,8 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 import gpunewton as gn
-from gpunewton import machine
 from gpunewton.backends.cpu import WITH_SCRATCH
+from gpunewton.support import machine
 
 from .comparison import compare
 from .helpers import NET, optional, problem, python, sanitized
@@ -191,7 +191,8 @@ def test_several_blocks_and_slabs_in_the_tiles_of_any_cpu(target):
     """The compiler splits vectors that are wider than this CPU's."""
     code = f"""
 import gpunewton as gn
-from gpunewton.backends.cpu import find_compiler, tiling
+from gpunewton.backends.cpu import find_compiler
+from gpunewton.backends.cpu import tiling
 from tests.comparison import compare
 compiler = find_compiler()
 compiler.vector_bytes, compiler.registers = {target}

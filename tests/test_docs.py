@@ -20,7 +20,14 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 
 
 @pytest.mark.parametrize(
-    "module", [gn.network, gn.objective, gn.classifier, gn.profiling, gn.solvers.newton]
+    "module",
+    [
+        gn.nn.network,
+        gn.engine.objective,
+        gn.estimators.classifier,
+        gn.support.profiling,
+        gn.solvers.newton,
+    ],
 )
 def test_docstrings(module):
     failed, attempted = doctest.testmod(module)

@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 
 import gpunewton as gn
-from gpunewton.arrays import to_host
+from gpunewton.support.arrays import to_host
 
 from .helpers import NET, bars, classifier
 

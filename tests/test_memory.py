@@ -8,7 +8,7 @@ import pytest
 
 import gpunewton as gn
 from gpunewton.cli import main
-from gpunewton.memory import Layout, MemoryModel
+from gpunewton.engine.memory import Layout, MemoryModel
 
 from .helpers import NET, bars, classifier, problem
 

@@ -78,7 +78,7 @@ def test_a_resumed_run_ends_exactly_as_an_unbroken_one(fast_backend, name, tmp_p
             model.fit(X, Y, callback=interrupt_after(count), **options)
     assert np.array_equal(model.fit(X, Y, callback=again.append, **options).theta_, expected)
     assert len(again) == 1 and np.array_equal(
-        *(gn.arrays.to_host(r[-1].theta) for r in (again, last))
+        *(gn.support.arrays.to_host(r[-1].theta) for r in (again, last))
     )
     assert np.array_equal(model.fit(X, Y, **options).theta_, expected)
 

@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse.linalg
 
 import gpunewton as gn
-from gpunewton import memory
-from gpunewton.arrays import to_host
-from gpunewton.losses import LOSSES, softmax
+from gpunewton.engine import memory
+from gpunewton.nn.losses import LOSSES, softmax
+from gpunewton.support.arrays import to_host
 
 from .helpers import NET, SHAPE, assert_close, problem
 

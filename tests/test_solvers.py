@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from gpunewton import backends, kronecker
-from gpunewton.arrays import to_host
+from gpunewton import backends
+from gpunewton.engine import kronecker
 from gpunewton.solvers import sgd
 from gpunewton.solvers.base import Iteration, State
 from gpunewton.solvers.cg import Direction
 from gpunewton.solvers.line_search import backtrack
+from gpunewton.support.arrays import to_host
 
 from .helpers import NET, SHAPE, assert_close, bars, problem
 

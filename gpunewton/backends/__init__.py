@@ -7,9 +7,9 @@ import sys
 import warnings
 from typing import Any
 
-from ..arrays import Array, float_type, on_device
-from ..team import Team
-from .base import Backend, BackendBroken, BackendUnavailable
+from ..engine.ranks import Team
+from ..support.arrays import Array, float_type, on_device
+from .device import Backend, BackendBroken, BackendUnavailable
 
 NAMES = ("cuda", "cpu", "numpy")  # best first
 
@@ -24,7 +24,7 @@ def _warn_once(message: str) -> None:
 
 def _create(name: str, dtype: Any, team: Team, images: Array) -> Backend:
     if name == "numpy":
-        from .reference import NumpyBackend
+        from .numpy.operations import NumpyBackend
 
         return NumpyBackend(dtype, team.local_size)
     if name == "cpu":

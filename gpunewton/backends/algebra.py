@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, to_host
+from ..support.arrays import Array, to_host
 
 TINY = 1e-12  # stands in for a Kronecker factor's scale where every unit is dead
 

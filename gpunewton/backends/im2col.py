@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, spans
-from ..network import Stage
-from ..profiling import Peak
-from .base import Backend, Footprint
+from ..nn.network import Stage
+from ..support.arrays import Array, spans
+from ..support.profiling import Peak
+from .device import Backend, Footprint
 
 _LONG_ENOUGH = 0.01  # seconds of a matrix product, to show the peak
 

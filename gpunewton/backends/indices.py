@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..network import Stage
+from ..nn.network import Stage
 
 PADDING = -1
 

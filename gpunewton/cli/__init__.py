@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .. import __version__
-from ..team import USER_ERRORS
+from ..engine.ranks import USER_ERRORS
 from . import demo, doctor, evaluate, export, launcher, plan, predict, profile, train
 from .options import UsageError
 

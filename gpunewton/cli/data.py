@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..classifier import Classifier
+from ..estimators.classifier import Classifier
 from ..io import datasets
 from ..io.readers.base import Dataset, Request
 from .options import UsageError, data_request

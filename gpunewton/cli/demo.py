@@ -13,7 +13,7 @@ from contextlib import closing
 from pathlib import Path
 
 from .. import backends
-from ..classifier import Classifier
+from ..estimators.classifier import Classifier
 from ..io.datasets import read_dataset
 from ..solvers import Newton
 from . import options

@@ -18,13 +18,13 @@ from typing import Any
 import numpy as np
 
 from .. import __version__, backends
-from ..arrays import Array, to_host
-from ..backends.base import BackendBroken, BackendUnavailable
-from ..classifier import Classifier
-from ..network import Conv, Dense, Network
-from ..objective import Objective
+from ..backends.device import BackendBroken, BackendUnavailable
+from ..engine.objective import Objective
+from ..estimators.classifier import Classifier
+from ..nn.network import Conv, Dense, Network
 from ..solvers import KFAC, Adam, Newton
 from ..solvers.base import Solver
+from ..support.arrays import Array, to_host
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
 _PACKAGES = re.compile(r"numpy|scipy|mpi4py|ziglang|cupy.*|cuda-.*|nvidia-.*", re.I)

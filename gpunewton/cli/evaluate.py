@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..classifier import load
+from ..estimators.classifier import load
 from . import predict
 from .data import label_texts, read_labelled, request_for
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from .. import checks
+from ..data.reading import ENDS, Reading
 from ..io.network_file import read_network
 from ..io.readers.base import Request
-from ..network import PRESETS, Network, Shape, image_shape
-from ..reading import ENDS, Reading
+from ..nn.network import PRESETS, Network, Shape, image_shape
+from ..support import checks
 
 
 class UsageError(ValueError):

@@ -11,9 +11,9 @@ import json
 import math
 
 from .. import backends
-from ..checks import format_bytes
-from ..memory import Layout, MemoryModel
+from ..engine.memory import Layout, MemoryModel
 from ..solvers import Newton
+from ..support.checks import format_bytes
 from . import options
 
 

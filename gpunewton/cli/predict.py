@@ -13,7 +13,7 @@ import re
 import sys
 from pathlib import Path
 
-from ..classifier import load
+from ..estimators.classifier import load
 from ..io import datasets
 from . import options
 from .data import label_texts, request_for

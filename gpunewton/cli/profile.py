@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import profiling
+from ..engine.objective import Objective
 from ..io.atomic import check_writable
-from ..objective import Objective
+from ..support import profiling
 from . import options
 from .outputs import protect
 

@@ -21,20 +21,20 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import checks
-from ..classifier import Classifier
+from ..data.labels import report_unknown
+from ..data.preprocessing import KINDS
+from ..engine.ranks import Team, team_of
+from ..estimators.checkpoint import OtherRun
+from ..estimators.classifier import Classifier
+from ..estimators.training import Training
 from ..io import model_file
 from ..io.atomic import check_writable, remove_partial_files, write_atomically
-from ..io.checkpoint import OtherRun
 from ..io.readers.base import Dataset
 from ..io.readers.libsvm import ShiftedIndices
-from ..labels import report_unknown
-from ..losses import LOSSES
-from ..network import Network
-from ..preprocessing import KINDS
+from ..nn.losses import LOSSES
+from ..nn.network import Network
 from ..solvers.base import Result
-from ..team import Team, team_of
-from ..training import Training
+from ..support import checks
 from . import launcher, options, plot, solver_options
 from .data import label_texts, read_labelled
 from .options import UsageError

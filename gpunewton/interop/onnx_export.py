@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..io.model import Model
 from ..io.model_file import describe_classes, to_json
-from ..model import Model
-from ..network import Conv
+from ..nn.network import Conv
 
 _OPSET, _IR_VERSION = 17, 8  # old enough for any maintained runtime
 

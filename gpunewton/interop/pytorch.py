@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Model
-from ..network import Conv, Dense, Network, image_shape
+from ..io.model import Model
+from ..nn.network import Conv, Dense, Network, image_shape
 
 
 def to_module(model: Model) -> Any:

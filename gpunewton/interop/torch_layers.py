@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import nn
 
-from ..network import Shape
-from ..preprocessing import Preprocessing
+from ..data.preprocessing import Preprocessing
+from ..nn.network import Shape
 
 
 class Preprocess(nn.Module):

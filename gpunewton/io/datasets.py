@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import checks
-from ..arrays import as_real_array
-from ..images import check_images
-from ..labels import check_labels
-from ..network import image_shape
-from ..reading import Reading
+from ..data.images import check_images
+from ..data.labels import check_labels
+from ..data.reading import Reading
+from ..nn.network import image_shape
+from ..support import checks
+from ..support.arrays import as_real_array
 from .atomic import PathLike
 from .readers import (
     archives,

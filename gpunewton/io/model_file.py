@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..arrays import float_type
-from ..losses import LOSSES
-from ..model import Model, Run, reading_of_version_1
-from ..network import Conv, Dense, Network
-from ..preprocessing import KINDS, Preprocessing
-from ..reading import Reading
+from ..data.preprocessing import KINDS, Preprocessing
+from ..data.reading import Reading
+from ..nn.losses import LOSSES
+from ..nn.network import Conv, Dense, Network
 from ..solvers.base import Iteration
+from ..support import checks
+from ..support.arrays import float_type
 from .atomic import PathLike, write_atomically
+from .model import Model, Run, reading_of_version_1
 
 FORMAT, VERSION = "gpunewton", 2
 _STATE = "state."

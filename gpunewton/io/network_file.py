@@ -6,7 +6,7 @@ import json
 import re
 from pathlib import Path
 
-from ..network import Conv, Dense, Network
+from ..nn.network import Conv, Dense, Network
 from .atomic import PathLike
 from .model_file import build_network
 from .text import decode

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .. import checks
+from ..support import checks
 from .adam import Adam
 from .base import Solver
 from .kfac import KFAC

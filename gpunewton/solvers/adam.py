@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
-from .. import checks
-from ..objective import Objective
+from ..engine.objective import Objective
+from ..support import checks
 from .base import State
 from .minibatch import Batch, MinibatchSolver
 

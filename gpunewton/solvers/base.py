@@ -11,11 +11,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .. import checks
-from ..arrays import Array
-from ..objective import Objective
-from ..settings import Settings
-from ..team import Team
+from ..engine.objective import Objective
+from ..engine.ranks import Team
+from ..support import checks
+from ..support.arrays import Array
+from ..support.parameters import Settings
 
 RUNNING = "running"
 

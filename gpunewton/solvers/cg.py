@@ -6,9 +6,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..arrays import Array
 from ..backends.algebra import Algebra
-from ..curvature import GaussNewton
+from ..engine.gauss_newton import GaussNewton
+from ..support.arrays import Array
 
 
 class System(NamedTuple):

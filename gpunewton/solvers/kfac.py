@@ -6,8 +6,9 @@ import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
-from .. import checks, kronecker
-from ..objective import Objective
+from ..engine import kronecker
+from ..engine.objective import Objective
+from ..support import checks
 from .base import State
 from .minibatch import Batch, MinibatchSolver
 

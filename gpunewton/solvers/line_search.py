@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..arrays import Array
-from ..objective import Objective
+from ..engine.objective import Objective
+from ..support.arrays import Array
 from .base import State
 from .cg import Direction
 

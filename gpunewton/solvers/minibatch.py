@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import checks
-from ..arrays import Array, spans
-from ..objective import Objective
+from ..engine.objective import Objective
+from ..support import checks
+from ..support.arrays import Array, spans
 from .base import Iteration, Solver, State
 
 # How many times its start, or 1 if that is more, the objective may be after an epoch, and after the

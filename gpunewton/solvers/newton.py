@@ -9,8 +9,9 @@ from numbers import Integral
 
 import numpy as np
 
-from .. import checks, kronecker
-from ..objective import Objective
+from ..engine import kronecker
+from ..engine.objective import Objective
+from ..support import checks
 from .base import Iteration, Solver, State
 from .cg import Direction, System, conjugate_gradients
 from .line_search import backtrack

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import checks
-from ..labels import stratified_order
-from ..objective import Objective
+from ..data.labels import stratified_order
+from ..engine.objective import Objective
+from ..support import checks
 from .base import State
 from .minibatch import Batch, MinibatchSolver
 

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 import gpunewton as gn
-from gpunewton import machine
+from gpunewton.support import machine
 
 from . import writers
 

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from gpunewton import memory
 from gpunewton.backends import cuda
 from gpunewton.cli import main
+from gpunewton.engine import memory
 
 from ..helpers import EMULATED, NET, SHARED, assert_close, bars, classifier, on_gpu, problem, python
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from gpunewton.arrays import to_host
 from gpunewton.backends.cuda import gpu, kernels
 from gpunewton.cli import doctor
+from gpunewton.support.arrays import to_host
 
 from ..comparison import results
 from ..helpers import EMULATED, python, sanitized
@@ -23,7 +23,7 @@ def test_constants_agree_with_the_sources(cupy):
     assert f"THREADS = {kernels.THREADS}," in kernels.source("hadamard.cu")
     assert f"CLASS_TILE = {kernels.CLASS_TILE};" in kernels.source("hadamard.cu")
     assert "enum : int { SQUARED, CROSS_ENTROPY }" in kernels.source("loss.cu")
-    assert list(gn.losses.LOSSES) == ["squared", "cross_entropy"]
+    assert list(gn.nn.losses.LOSSES) == ["squared", "cross_entropy"]
     text = Path(cupy.cuda.compiler.__file__).read_text()
     assert all(option in text for option in nvrtc.CUPY_OPTIONS)
 

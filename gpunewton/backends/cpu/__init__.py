@@ -13,26 +13,17 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ... import machine, profiling
-from ...losses import Loss
-from ...network import Stage
-from ...preprocessing import Preprocessing
-from ...profiling import Peak
+from ...data.preprocessing import Preprocessing
+from ...nn.losses import Loss
+from ...nn.network import Stage
+from ...support import machine, profiling
+from ...support.profiling import Peak
 from ..algebra import Algebra
-from ..base import Backend, Footprint, Rows
+from ..device import Backend, Footprint, Rows
 from . import measuring, tiling
 from .compiler import find_compiler
 from .library import Library, aligned_empty, round_up
-from .program import (
-    MAX_TILE,
-    Deferred,
-    Operand,
-    Program,
-    Shared,
-    Summed,
-    partial_sums,
-    tile_bytes,
-)
+from .program import MAX_TILE, Deferred, Operand, Program, Shared, Summed, partial_sums, tile_bytes
 
 T = TypeVar("T")
 

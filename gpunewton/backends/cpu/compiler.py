@@ -15,8 +15,8 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 
-from ... import machine
-from ..base import BackendUnavailable
+from ...support import machine
+from ..device import BackendUnavailable
 
 _FLAGS = (
     "-O3",

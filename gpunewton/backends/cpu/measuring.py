@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...profiling import Peak, Profile
-from ..base import Backend
+from ...support.profiling import Peak, Profile
+from ..device import Backend
 from .library import aligned_empty
 from .program import Program, Shared, Step, Summed, bytes_per_image
 

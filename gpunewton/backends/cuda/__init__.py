@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ...team import Team
-from ..base import Backend, BackendBroken, BackendUnavailable
-from .backend import CudaBackend
+from ...engine.ranks import Team
+from ..device import Backend, BackendBroken, BackendUnavailable
+from .device import CudaBackend
 
 _INSTALL = (
     "install the package's 'cuda13' extra, "

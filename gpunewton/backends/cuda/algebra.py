@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...support.arrays import Array
 from ..algebra import TINY, Algebra
 from .gpu import Gpu
 from .kernels import THREADS, Grid, image_grid, tally_grid

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...arrays import Array, at_home, on_device, on_gpu, spans
+from ...support.arrays import Array, at_home, on_device, on_gpu, spans
 from . import kernels
 from .kernels import Grid
 

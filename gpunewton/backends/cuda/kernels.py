@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import machine
+from ...support import machine
 
 OPTIONS = ("--std=c++17",)
 THREADS = 256  # as in common.cuh

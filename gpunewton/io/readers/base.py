@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ... import machine
-from ...checks import format_bytes
-from ...network import Shape
-from ...reading import Reading
+from ...data.reading import Reading
+from ...nn.network import Shape
+from ...support import machine
+from ...support.checks import format_bytes
 from .files import Refusal
 
 MAX_IMAGE_VALUES = 2**26  # an 8,192 x 8,192 grey image

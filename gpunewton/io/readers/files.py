@@ -18,8 +18,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ... import machine
-from ...checks import format_bytes
+from ...support import machine
+from ...support.checks import format_bytes
 from . import splits
 
 _PIECE = 2**24

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from ... import machine
+from ...support import machine
 
 T = TypeVar("T")
 

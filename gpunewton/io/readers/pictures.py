@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ... import machine
-from ...arrays import spans
-from ...network import Shape
+from ...nn.network import Shape
+from ...support import machine
+from ...support.arrays import spans
 from . import foreign, tiff
 from .base import Dataset, Request, check_size, narrow
 from .files import DataError, File, Refusal, blaming, parsing

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...reading import ENDS
+from ...data.reading import ENDS
 from ..text import decode, parse_number
 from . import label_column, splits, summary_rows
 from .base import Dataset, Request, narrow, rows_to_images

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import checks
-from .arrays import Array, as_real_array, at_home, namespace
+from ..support import checks
+from ..support.arrays import Array, as_real_array, at_home, namespace
 
 MAX_POOL = 181  # a pooling choice is stored in 16 bits
 MAX_ELEMENTS = 2**31 - 1  # of θ, and of any array that belongs to one image

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..support.arrays import Array, gpu_identity, on_device, to_host
 from . import nccl
-from .arrays import Array, gpu_identity, on_device, to_host
 
 T = TypeVar("T")
 USER_ERRORS = (ValueError, OSError, MemoryError)

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .arrays import Array
+from ..support.arrays import Array
 
 
 def _one_hot(labels: Array, outputs: Array) -> Array:

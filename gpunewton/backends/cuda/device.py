@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from ... import machine
-from ...arrays import Array, gpu_identity, on_device, spans, to_host
-from ...losses import LOSSES, Loss
-from ...network import Stage
-from ...preprocessing import Preprocessing
-from ...team import Team
+from ...data.preprocessing import Preprocessing
+from ...engine.ranks import Team
+from ...nn.losses import LOSSES, Loss
+from ...nn.network import Stage
+from ...support import machine
+from ...support.arrays import Array, gpu_identity, on_device, spans, to_host
 from .. import indices
-from ..base import Rows
+from ..device import Rows
 from ..im2col import Im2colBackend
 from . import kernels
 from .algebra import CudaAlgebra

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from . import backends, checks
-from .arrays import Array, as_array, spans, to_host
-from .backends.base import Backend, Rows
-from .curvature import GaussNewton
-from .evaluator import Evaluator
-from .images import check_images
-from .losses import LOSSES
-from .network import Network
-from .preprocessing import Preprocessing
-from .team import team_of
+from .. import backends
+from ..backends.device import Backend, Rows
+from ..data.images import check_images
+from ..data.preprocessing import Preprocessing
+from ..nn.losses import LOSSES
+from ..nn.network import Network
+from ..support import checks
+from ..support.arrays import Array, as_array, spans, to_host
+from .gauss_newton import GaussNewton
+from .inference import Evaluator
+from .ranks import team_of
 
 
 def _indices(name: str, values: Any, limit: int, meaning: str) -> np.ndarray:

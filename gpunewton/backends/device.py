@@ -20,13 +20,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .. import machine, profiling
-from ..arrays import Array, row_major, to_host
-from ..losses import Loss
-from ..network import Stage
-from ..preprocessing import Preprocessing, stretched_sum
-from ..profiling import Peak
-from ..team import Team
+from ..data.preprocessing import Preprocessing, stretched_sum
+from ..engine.ranks import Team
+from ..nn.losses import Loss
+from ..nn.network import Stage
+from ..support import machine, profiling
+from ..support.arrays import Array, row_major, to_host
+from ..support.profiling import Peak
 from . import indices
 from .algebra import Algebra
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from . import checks
-from .network import Shape, image_shape
+from ..nn.network import Shape, image_shape
+from ..support import checks
 
 CHANNEL_ORDERS, ENDS, RESIZES = ("hwc", "chw"), ("first", "last"), ("stretch",)
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from . import checks
-from .arrays import Array, extremes, row_major, spans
-from .team import Team
+from ..engine.ranks import Team
+from ..support import checks
+from ..support.arrays import Array, extremes, row_major, spans
 
 KINDS = ("paper", "scale", "none")
 _CHUNK_VALUES = 2**16

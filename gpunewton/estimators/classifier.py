@@ -10,18 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from . import backends, labels, solvers
-from .arrays import Array, as_real_array, like, to_host
-from .evaluator import Evaluator
-from .images import check_images
-from .io import model_file
-from .io.atomic import PathLike
-from .losses import softmax
-from .model import Model
-from .network import Conv, Dense, Network
-from .settings import Settings
-from .solvers.base import Iteration, Result, Solver
-from .team import Team, team_of
+from .. import backends, solvers
+from ..data import labels
+from ..data.images import check_images
+from ..engine.inference import Evaluator
+from ..engine.ranks import Team, team_of
+from ..io import model_file
+from ..io.atomic import PathLike
+from ..io.model import Model
+from ..nn.losses import softmax
+from ..nn.network import Conv, Dense, Network
+from ..solvers.base import Iteration, Result, Solver
+from ..support.arrays import Array, as_real_array, like, to_host
+from ..support.parameters import Settings
 from .training import Training
 
 
@@ -196,7 +197,7 @@ class Classifier(Settings):
 
     def to_torch(self) -> Any:
         """A `torch.nn.Module` that maps raw images, shaped as for `predict`, to the outputs."""
-        from .interop.pytorch import to_module
+        from ..interop.pytorch import to_module
 
         return to_module(self._fitted)
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, spans, to_host
-from ..backends.base import Backend
-from ..model import Model, Run
+from ..backends.device import Backend
+from ..engine.ranks import Team
+from ..io import model_file
+from ..io.atomic import PathLike, check_writable, remove_partial_files
+from ..io.model import Model, Run
 from ..solvers.base import RUNNING, State
-from ..team import Team
-from . import model_file
-from .atomic import PathLike, check_writable, remove_partial_files
+from ..support.arrays import Array, spans, to_host
 
 
 def fingerprint(data: tuple[Array, np.ndarray], team: Team) -> str:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .network import Network
-from .preprocessing import Preprocessing
-from .reading import Reading
-from .solvers.base import Iteration
+from ..data.preprocessing import Preprocessing
+from ..data.reading import Reading
+from ..nn.network import Network
+from ..solvers.base import Iteration
 
 
 class Run(NamedTuple):

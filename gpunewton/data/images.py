@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, as_real_array, at_home, extremes, spans, to_host
-from .backends.base import Backend, Rows
-from .network import Shape
+from ..backends.device import Backend, Rows
+from ..nn.network import Shape
+from ..support.arrays import Array, as_real_array, at_home, extremes, spans, to_host
 from .preprocessing import Preprocessing
 
 _CHECK_CHUNK = 1024

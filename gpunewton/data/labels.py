@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import as_array, row_major, to_host
+from ..support.arrays import as_array, row_major, to_host
 
 
 def check_labels(name: str, values: Any, images: int) -> np.ndarray:

@@ -7,9 +7,9 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .backends.base import Backend
-from .checks import format_bytes
-from .network import Network
+from ..backends.device import Backend
+from ..nn.network import Network
+from ..support.checks import format_bytes
 
 MAX_CHUNK = 4096  # also bounds the wait after Ctrl-C
 _USEFUL_CHUNK = 16  # keeping less of the sample beats chunks smaller than this

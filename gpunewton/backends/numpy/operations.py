@@ -9,10 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..network import Stage
-from . import indices
-from .base import DEAD
-from .im2col import Im2colBackend
+from ...nn.network import Stage
+from .. import indices
+from ..device import DEAD
+from ..im2col import Im2colBackend
 
 # PADDING and DEAD are both -1, so as indices they meet the zero that `_with_zero` appends.
 _patch_values = lru_cache(maxsize=64)(indices.patch_values)

@@ -13,8 +13,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .arrays import Array, spans
-from .network import Stage
+from ..nn.network import Stage
+from ..support.arrays import Array, spans
 from .objective import Objective
 
 Blocks = dict[str, Array]

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .arrays import Array, as_real_array, spans
-from .evaluator import out_of_memory
+from ..support.arrays import Array, as_real_array, spans
+from .inference import out_of_memory
 from .passes import Trace
 
 if TYPE_CHECKING:

@@ -12,20 +12,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import backends, checks, labels, solvers
-from .arrays import Array, as_real_array, at_home, float_type, namespace, to_host
-from .evaluator import Evaluator
-from .images import check_images
-from .io import model_file
-from .io.atomic import PathLike
-from .io.checkpoint import Checkpoint, fingerprint
-from .model import Model
-from .network import Conv, Dense, Network, Shape, image_shape
-from .objective import Objective
-from .preprocessing import Preprocessing
-from .reading import Reading
-from .solvers.base import Iteration, Result, State, shared_seed
-from .team import team_of
+from .. import backends, solvers
+from ..data import labels
+from ..data.images import check_images
+from ..data.preprocessing import Preprocessing
+from ..data.reading import Reading
+from ..engine.inference import Evaluator
+from ..engine.objective import Objective
+from ..engine.ranks import team_of
+from ..io import model_file
+from ..io.atomic import PathLike
+from ..io.model import Model
+from ..nn.network import Conv, Dense, Network, Shape, image_shape
+from ..solvers.base import Iteration, Result, State, shared_seed
+from ..support import checks
+from ..support.arrays import Array, as_real_array, at_home, float_type, namespace, to_host
+from .checkpoint import Checkpoint, fingerprint
 
 if TYPE_CHECKING:
     from .classifier import Classifier

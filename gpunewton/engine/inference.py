@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from . import checks
-from .arrays import Array, spans, to_host
-from .backends.base import Backend, Rows
-from .images import Images
+from ..backends.device import Backend, Rows
+from ..data.images import Images
+from ..data.preprocessing import Preprocessing
+from ..nn.network import Network
+from ..support import checks
+from ..support.arrays import Array, spans, to_host
 from .memory import MemoryModel, shrinking
-from .network import Network
 from .passes import Passes
-from .preprocessing import Preprocessing
 
 T = TypeVar("T")
 

@@ -8,9 +8,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from .arrays import Array
-from .backends.base import Backend
-from .network import Network, Stage
+from ..backends.device import Backend
+from ..nn.network import Network, Stage
+from ..support.arrays import Array
 
 
 class Trace(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, on_gpu, to_host
+from ..support.arrays import Array, on_gpu, to_host
 
 START_SECONDS = 120.0  # after which a rank that is still waiting counts as failed
 _POLL_SECONDS = 0.05

@@ -44,6 +44,6 @@ def resident_memory() -> int:
 
 def kernel_folder(kind: str) -> Path:
     """Inside the package once installed, and beside it in a checkout."""
-    package = Path(__file__).resolve().parent
+    package = Path(__file__).resolve().parents[1]
     installed = package / "kernels" / kind
     return installed if installed.is_dir() else package.parent / "kernels" / kind

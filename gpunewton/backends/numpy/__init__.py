@@ -1,0 +1,1 @@
+"""The `numpy` backend, against which the others are tested."""

@@ -1,0 +1,1 @@
+"""Images and labels: their checks, preprocessing and augmentation."""

@@ -1,0 +1,1 @@
+"""Models in scikit-learn's conventions, and the runs that train them."""

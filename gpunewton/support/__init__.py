@@ -1,0 +1,1 @@
+"""What every folder needs: checks, arrays, threads, timing and facts about the machine."""
