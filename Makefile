@@ -28,6 +28,7 @@ lint: .venv/ci.$(CUDA).installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: .venv/ci.$(CUDA).installed
 	$(BIN)/pytest benchmarks --benchmark-columns=min,median,rounds

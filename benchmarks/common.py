@@ -15,7 +15,7 @@ import numpy as np
 
 import gpunewton as gn
 from gpunewton import backends
-from gpunewton.backends.device import Backend, BackendUnavailable
+from gpunewton.backends.device import BackendUnavailable, Device
 
 Job = Callable[[], object]
 Shape = tuple[int, int, int]
@@ -24,6 +24,7 @@ CASES: list[tuple[str, Shape]] = [
     ("cnn3", (32, 32, 3)),
     ("cnn5", (32, 32, 3)),
 ]
+RESNET: tuple[str, Shape] = ("resnet18", (224, 224, 3))
 
 
 def working_backends() -> list[str]:
@@ -52,7 +53,7 @@ def random_problem(
     ), X
 
 
-def finished(backend: Backend, job: Job) -> Job:
+def finished(backend: Device, job: Job) -> Job:
     """A GPU's work is timed only if the host waits for it."""
     if backend.name != "cuda":
         return job
@@ -61,7 +62,8 @@ def finished(backend: Backend, job: Job) -> Job:
 
 def our_jobs(f: gn.Objective, theta: np.ndarray) -> dict[str, Job]:
     theta, v = f.vector("theta", theta), f.vector("v", f.net.init(1))
-    chosen, free = f.gauss_newton(theta), f.gauss_newton(theta, jacobian="free")
+    chosen = f.gauss_newton(theta)
+    free = chosen if chosen.jacobian == "free" else f.gauss_newton(theta, jacobian="free")
     jobs = {
         "loss": lambda: f.value(theta),
         "gradient": lambda: f.value_and_gradient(theta),
@@ -69,6 +71,8 @@ def our_jobs(f: gn.Objective, theta: np.ndarray) -> dict[str, Job]:
         "free": lambda: free @ v,
         "jacobian": lambda: f.gauss_newton(theta, jacobian="stored"),
     }
+    if f.net.size > 10**7:  # few would store the Jacobian of such a network
+        del jobs["jacobian"]
     return {name: finished(f.backend, job) for name, job in jobs.items()}
 
 

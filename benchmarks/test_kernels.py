@@ -28,41 +28,34 @@ def f(request):
 
 
 def arguments_of(f, index):
-    backend, passes, stage = f.backend, f.passes, f.net.stages[index]
-    weights = passes.weights(f.vector("theta", f.net.init()))
-    _, tape, choices = backend.run(lambda: passes.record(weights, f.images.take(slice(None))))
-    (inputs, patches, pattern), own = tape[index], weights[index]
-    rows = backend.asarray(np.random.default_rng(0).standard_normal((IMAGES, 10, stage.outputs)))
-    row, total = backend.xp.ascontiguousarray(rows[:, 0]), backend.new_sum(f.net.stages)
-    per_class = backend.xp.ones((IMAGES, 10), backend.dtype)
-
-    def made(primitive, *given):
-        return backend.run(
-            lambda: (backend.scatter(stage, pattern, row), primitive(stage, *given))
-        )[1]
-
-    responses, stored = (
-        made(backend.scatter, pattern, row),
-        made(backend.store_jacobian, pattern, rows),
-    )
+    device, passes, node = f.backend, f.passes, f.net.nodes[index]
+    operation, weights = passes.operations[index], passes.weights(f.vector("theta", f.net.init()))
+    images = f.images.select(), slice(0, IMAGES)
+    _, tape = device.run(lambda: passes.record(weights, f.images.load(*images), keep_choices=True))
+    (inputs, patches, pattern, choice), own = tape[index], weights[index]
+    rows = device.asarray(np.random.default_rng(0).standard_normal((IMAGES, 10, node.outputs)))
+    row, total = device.xp.ascontiguousarray(rows[:, 0]), device.new_sum(passes.affines, f.net.size)
+    per_class = device.xp.ones((IMAGES, 10), device.dtype)
+    responses = device.run(operation.scatter, pattern, row)
     arguments = {
-        "forward": (own, patches),
+        "forward": (own, patches, None, True),
         "tangent": (pattern, own, patches, None, None),
         "scatter": (pattern, row),
         "weight_gradient": (pattern, patches, responses, total),
     }
-    if not stage.dense:
-        arguments |= {"cuda": {"patches": (inputs,)}, "cpu": {"pattern": (choices[index],)}}.get(
-            backend.name, {"patches": (inputs,), "pattern": (choices[index],)}
-        )
+    if patches is not inputs and not node.dense:
+        arguments["patches"] = (inputs,)
+    if pattern is not choice:
+        arguments["pattern"] = (choice,)
     if index > 0:
         arguments["input_gradient"] = (pattern, own, responses)
-    if backend.stores_explicitly(stage):
-        explicit = made(backend.explicit_jacobian, pattern, patches, rows)
+    if operation.stores_explicitly:
+        explicit = device.run(operation.explicit_jacobian, pattern, patches, rows)
         arguments["explicit_jacobian"] = (pattern, patches, rows)
         arguments["explicit_product"] = (explicit, own, per_class)
         arguments["explicit_transpose"] = (explicit, per_class, total)
-    elif not stage.dense:
+    elif not node.dense:
+        stored = device.run(operation.store_jacobian, pattern, rows)
         arguments["hadamard"] = (pattern, stored, own, patches, per_class)
         arguments["hadamard_transpose"] = (pattern, stored, per_class)
     return arguments
@@ -72,12 +65,12 @@ def arguments_of(f, index):
 @pytest.mark.parametrize("primitive", PRIMITIVES)
 @pytest.mark.parametrize("index", range(4), ids=["conv1", "conv2", "conv3", "dense4"])
 def test_primitive(benchmark, f, index, primitive):
-    backend, arguments = f.backend, arguments_of(f, index)
+    device, arguments = f.backend, arguments_of(f, index)
     if primitive not in arguments:
         pytest.skip("this layer has no such kernel here")
     benchmark.group = f"{primitive}, {IMAGES} images"
-    call = getattr(backend, primitive), f.net.stages[index], *arguments[primitive]
-    benchmark(common.finished(backend, lambda: backend.run(*call)))
+    call = getattr(f.passes.operations[index], primitive), *arguments[primitive]
+    benchmark(common.finished(device, lambda: device.run(*call)))
 
 
 def test_cg_advance(benchmark, f):

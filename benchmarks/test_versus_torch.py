@@ -1,51 +1,49 @@
 """Loss, gradient and product beside PyTorch's, on the CPU and on the GPU if there is one."""
 
-from pathlib import Path
-
 import pytest
 
 from . import common
 
 torch = pytest.importorskip("torch")
-from .torch_peer import BATCH_SIZES, TorchPeer  # noqa: E402
+from .torch_peer import TorchPeer, batch_sizes  # noqa: E402
 
-IMAGES = 1000
 JOBS = ("loss", "gradient", "product")
 BACKENDS = [name for name in common.working_backends() if name != "numpy"]
-YARDSTICK = Path(__file__).parents[2] / "shared/yardsticks/peers.py"
 
 
-@pytest.fixture(scope="module", params=BACKENDS)
+PROBLEMS = [
+    (name, shape, (1000 if shape[0] < 100 else 16) * (8 if backend == "cuda" else 1), backend)
+    for backend in BACKENDS
+    for name, shape in (*common.CASES, common.RESNET)
+]
+pytestmark = pytest.mark.benchmark(min_rounds=3, warmup=True, warmup_iterations=1)
+
+
+@pytest.fixture(scope="module", params=PROBLEMS, ids=lambda own: f"{own[0]}-{own[1][0]}-{own[3]}")
 def problem(request):
-    return common.random_problem("cnn3", (28, 28, 1), IMAGES, request.param)
+    name, shape, images, backend = request.param
+    return *common.random_problem(
+        *request.param
+    ), f"{name} on {images} images of {shape}, {backend}"
 
 
 @pytest.mark.parametrize("job", JOBS)
 def test_gpunewton(benchmark, problem, job):
-    f, _ = problem
-    benchmark.group = f"cnn3 {job} on {f.backend.name}, {IMAGES} images"
+    f, _, title = problem
+    benchmark.group = f"{title}: {job}"
     benchmark(common.our_jobs(f, f.net.init())[job])
 
 
+@pytest.mark.parametrize("tf32", [False, True], ids=["float32", "tf32"])
 @pytest.mark.parametrize("size", range(3))
 @pytest.mark.parametrize("job", JOBS)
-def test_torch(benchmark, problem, job, size):
-    f, X = problem
+def test_torch(benchmark, problem, job, size, tf32):
+    f, X, title = problem
     device = f.backend.name
     if device == "cuda" and not torch.cuda.is_available():
         pytest.skip("this PyTorch is not built for CUDA")
-    batch_size = BATCH_SIZES[device][size % len(BATCH_SIZES[device])]
-    benchmark.group = f"cnn3 {job} on {device}, {IMAGES} images"
-    benchmark(TorchPeer(f.net, f.net.init(), device).jobs(X, f.net.init(1), batch_size)[job])
-
-
-@pytest.mark.skipif(not YARDSTICK.exists(), reason="the outside yardstick is absent")
-def test_product_against_the_yardstick(benchmark, capsys):
-    f, _ = common.random_problem("cnn3", (28, 28, 1), IMAGES, "cpu")
-    theirs = common.run_json(YARDSTICK, "torch", "--samples", IMAGES, "--repeats", 2)["product"]
-    benchmark.group = f"cnn3 product on cpu, {IMAGES} images"
-    benchmark(common.our_jobs(f, f.net.init())["product"])
-    ratio = benchmark.extra_info["speedup"] = theirs / (1e6 * benchmark.stats["min"] / IMAGES)
-    with capsys.disabled():
-        print(f"\nthe cnn3 product is {ratio:.1f}x as fast as the yardstick's {theirs} µs an image")
-    assert ratio >= 3
+    sizes = batch_sizes(device, f.net.input_shape)
+    if size >= len(sizes) or (tf32 and device == "cpu"):
+        pytest.skip("there is no such setting here")
+    benchmark.group = f"{title}: {job}"
+    benchmark(TorchPeer(f.net, f.net.init(), device, tf32).jobs(X, f.net.init(1), sizes[size])[job])

@@ -10,11 +10,15 @@ import torch
 from torch.nn import functional
 
 import gpunewton as gn
-from gpunewton.nn.network import Stage
+from gpunewton.nn.nodes import IMAGES, Affine, Node
 
 from .common import Job
 
-BATCH_SIZES = {"cpu": (50, 125, 500), "cuda": (500, 3000)}
+
+def batch_sizes(device: str, shape: tuple[int, ...]) -> tuple[int, ...]:
+    if shape[0] * shape[1] > 100**2:
+        return (4, 16) if device == "cpu" else (32, 128)
+    return (50, 125, 500) if device == "cpu" else (500, 3000)
 
 
 def _tensors(net: gn.Network, vector: np.ndarray, device: str) -> list[list[torch.Tensor]]:
@@ -26,11 +30,17 @@ def _tensors(net: gn.Network, vector: np.ndarray, device: str) -> list[list[torc
 
 
 def _affine(
-    stage: Stage, x: torch.Tensor, weights: torch.Tensor, bias: torch.Tensor | None = None
+    node: Affine, x: torch.Tensor, weights: torch.Tensor, bias: torch.Tensor | None = None
 ) -> torch.Tensor:
-    if not stage.dense:
-        return functional.conv2d(x, weights, bias, stage.stride, stage.pad)
+    if not node.dense:
+        return functional.conv2d(x, weights, bias, node.stride, node.pad)
     return functional.linear(x.movedim(1, 3).flatten(1) if x.ndim == 4 else x, weights, bias)
+
+
+def _mean(node: Node, x: torch.Tensor) -> torch.Tensor:
+    if node.windows == 1 and node.size == node.height:
+        return x.mean((2, 3), keepdim=True)
+    return functional.avg_pool2d(x, node.size, node.stride, node.pad)
 
 
 def _at(places: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
@@ -41,36 +51,63 @@ def _at(places: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
 
 
 class TorchPeer:
-    def __init__(self, net: gn.Network, theta: np.ndarray, device: str = "cpu") -> None:
+    def __init__(
+        self, net: gn.Network, theta: np.ndarray, device: str = "cpu", tf32: bool = False
+    ) -> None:
         torch.backends.cudnn.benchmark = True
-        torch.backends.cudnn.allow_tf32 = False  # full float32, as ours
+        torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = tf32
         self.net, self.device = net, device
+        self._last_reader = {source: node.index for node in net.nodes for source in node.reads}
         self.layers = _tensors(net, theta, device)
         self.parameters = [part.requires_grad_() for pair in self.layers for part in pair]
 
     def images(self, X: np.ndarray) -> torch.Tensor:
         return torch.tensor(X, dtype=torch.float32, device=self.device).movedim(3, 1)
 
+    def _by_node(self, layers: list[list[torch.Tensor]]) -> dict[int, list[torch.Tensor]]:
+        return {node.index: pair for node, pair in zip(self.net.affines, layers, strict=True)}
+
+    def _forget(self, values: dict[int, torch.Tensor], node: Node) -> None:
+        for source in node.reads:
+            if self._last_reader[source] == node.index:
+                values.pop(source, None)
+
     def forward(self, x: torch.Tensor, kept: list | None = None) -> torch.Tensor:
-        for stage, pair in zip(self.net.stages, self.layers, strict=True):
-            inputs, places, x = x.detach(), None, _affine(stage, x, *pair)
-            if stage.pool > 1:
-                x, places = functional.max_pool2d(x, stage.pool, return_indices=True)
+        values, layers = {IMAGES: x}, self._by_node(self.layers)
+        for node in self.net.nodes:
+            x, places, window = values[node.source], None, None
+            inputs = x.detach()
+            if isinstance(node, Affine):
+                x, window = _affine(node, x, *layers[node.index]), (node.pool,) * (node.pool > 1)
+            elif node.mean:
+                x = _mean(node, x)
+            else:
+                window = node.size, node.stride, node.pad
+            if window:
+                x, places = functional.max_pool2d(x, *window, return_indices=True)
+            x = x if node.addend is None else x.add_(values[node.addend])
             if kept is not None:
-                kept.append((inputs, places, x > 0 if stage.relu else None))
-            x = x.relu_() if stage.relu else x
+                kept.append((inputs, places, x > 0 if node.relu else None))
+            self._forget(values, node)
+            values[node.index] = x = x.relu_() if node.relu else x
         return x
 
     @torch.no_grad()
     def _jvp(self, kept: list, direction: list[list[torch.Tensor]]) -> torch.Tensor:
-        moved = None
-        for stage, (weights, _), step, (inputs, places, live) in zip(
-            self.net.stages, self.layers, direction, kept, strict=True
-        ):
-            own = _affine(stage, inputs, *step)
-            moved = own if moved is None else own.add_(_affine(stage, moved, weights))
+        tangents, layers, steps = {}, self._by_node(self.layers), self._by_node(direction)
+        for node, (inputs, places, live) in zip(self.net.nodes, kept, strict=True):
+            moved = tangents.get(node.source)
+            if isinstance(node, Affine):
+                own = _affine(node, inputs, *steps[node.index])
+                moved = (
+                    own if moved is None else own.add_(_affine(node, moved, layers[node.index][0]))
+                )
+            elif node.mean:
+                moved = _mean(node, moved)
             moved = moved if places is None else _at(places, moved)
-            moved = moved if live is None else moved.mul_(live)
+            moved = moved.add_(tangents[node.addend]) if node.addend in tangents else moved
+            self._forget(tangents, node)
+            tangents[node.index] = moved = moved if live is None else moved.mul_(live)
         return moved
 
     def jobs(self, X: np.ndarray, v: np.ndarray, batch_size: int) -> dict[str, Job]:

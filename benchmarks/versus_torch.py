@@ -18,7 +18,7 @@ import gpunewton as gn
 from gpunewton.cli.demo import DATA
 
 from . import common
-from .torch_peer import BATCH_SIZES, TorchPeer, check_agreement
+from .torch_peer import TorchPeer, batch_sizes, check_agreement
 
 # Each of our jobs, and the one of PyTorch's that it is set against.
 AGAINST = {
@@ -50,10 +50,11 @@ def _trained(
 def measure(name: str, shape: common.Shape, args: argparse.Namespace) -> tuple[Times, Times]:
     device = "cuda" if args.backend == "cuda" else "cpu"
     check_agreement(name, shape, device)
+    images = args.images or (3000 if shape[0] * shape[1] <= 100**2 else 32)
     if args.trained:
-        f, X, theta = _trained(name, shape, args.images, args.backend)
+        f, X, theta = _trained(name, shape, images, args.backend)
     else:
-        f, X = common.random_problem(name, shape, args.images, args.backend)
+        f, X = common.random_problem(name, shape, images, args.backend)
         theta = f.net.init(0)
     ours, theirs = defaultdict(lambda: math.inf), defaultdict(lambda: math.inf)
 
@@ -61,16 +62,9 @@ def measure(name: str, shape: common.Shape, args: argparse.Namespace) -> tuple[T
         for job, work in jobs.items():
             best[job] = min(best[job], 1e6 * common.seconds(work) / len(X))
 
-    own, peer = common.our_jobs(f, theta), TorchPeer(f.net, theta, device)
+    own, peer = common.our_jobs(f, theta), TorchPeer(f.net, theta, device, args.tf32)
     for _ in range(args.rounds):
-        if args.peer:
-            take(ours, own)
-            options = ["--net", name, "--shape", *shape, "--samples", len(X), "--repeats", 1]
-            for job, micros in common.run_json(args.peer, "torch", *options).items():
-                theirs[job] = min(theirs[job], micros)
-            take(ours, own)
-            continue
-        for size in BATCH_SIZES[device]:
+        for size in batch_sizes(device, shape):
             take(theirs, peer.jobs(X, f.net.init(1), size))
             take(ours, own)
     return ours, theirs
@@ -100,22 +94,25 @@ def plot(results: dict[str, tuple[Times, Times]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time gpunewton against PyTorch.")
     parser.add_argument("--backend", default="cpu")
-    parser.add_argument("--images", type=int, default=3000)
+    parser.add_argument("--images", type=int, help="(3000, or 32 large ones)")
     parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("--trained", action="store_true", help="trained weights on real images")
     parser.add_argument("--case", nargs=4, action="append", metavar=("NET", "H", "W", "C"))
-    parser.add_argument("--peer", type=Path, help="a script that times PyTorch, in place of ours")
+    parser.add_argument("--tf32", action="store_true", help="let PyTorch use TF32")
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
 
     print(common.hardware(args.backend), "\n\n| network, input |", " | ".join(AGAINST), "|")
     print("| --- " * 6 + "|")
     results = {}
-    for name, shape in [(n, tuple(map(int, s))) for n, *s in args.case or []] or common.CASES:
+    for name, shape in [(n, tuple(map(int, s))) for n, *s in args.case or []] or [
+        *common.CASES,
+        common.RESNET,
+    ]:
         case = f"{name}, {'x'.join(map(str, shape))}"
         ours, theirs = results[case] = measure(name, shape, args)
         cells = (
-            f"{theirs[b]:.0f} / {ours[a]:.0f} = {theirs[b] / ours[a]:.2f}x"
+            f"{theirs[b]:.0f} / {ours[a]:.0f} = {theirs[b] / ours[a]:.2f}x" if a in ours else ""
             for a, b in AGAINST.items()
         )
         print(f"| {case} |", " | ".join(cells), "|", flush=True)

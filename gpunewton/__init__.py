@@ -6,9 +6,12 @@ The names here, as docs/api.md describes them, are the public interface. Submodu
 from typing import TYPE_CHECKING
 
 from .engine.objective import Objective
-from .estimators.classifier import Classifier, load
-from .interop.pytorch import from_torch
-from .nn.network import Conv, Dense, Network
+from .estimators.classifier import Classifier
+from .estimators.loading import load
+from .estimators.regressor import Regressor
+from .interop.from_torch import from_torch
+from .nn.layers import AvgPool, Conv, Dense, GlobalAvgPool, MaxPool, Residual
+from .nn.network import Network
 from .solvers import KFAC, SGD, Adam, Newton
 from .support.profiling import profile
 
@@ -30,12 +33,17 @@ __all__ = [
     "KFAC",
     "SGD",
     "Adam",
+    "AvgPool",
     "Classifier",
     "Conv",
     "Dense",
+    "GlobalAvgPool",
+    "MaxPool",
     "Network",
     "Newton",
     "Objective",
+    "Regressor",
+    "Residual",
     "from_torch",
     "load",
     "profile",

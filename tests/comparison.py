@@ -6,6 +6,7 @@ import numpy as np
 
 import gpunewton as gn
 from gpunewton.data.preprocessing import Preprocessing
+from gpunewton.engine.objective import Setup
 
 from .helpers import TOLERANCE, assert_close
 
@@ -20,13 +21,45 @@ COVERING = {
         (17, 12, 9), [gn.Conv(7, 1), gn.Conv(11, 4, stride=2, padding=3, pool=3), gn.Dense(4)]
     ),
 }
+NONE = Preprocessing()
+
+# Overlapping and average pools, a projection, a body that ends in a pool and one in a ReLU, a
+# nested
+# block, and an addition to the images themselves.
+RESIDUAL = gn.Network(
+    (13, 10, 3),
+    [
+        gn.Residual([gn.Conv(3, 3, relu=False)]),
+        gn.Conv(9, 3),
+        gn.MaxPool(3, 2, 1),
+        gn.Residual(
+            [gn.Conv(10, 3, 2, 1), gn.Conv(12, 3, relu=False)], [gn.Conv(12, 1, 2, 0, relu=False)]
+        ),
+        gn.Residual([gn.Residual([gn.Conv(12, 1)]), gn.AvgPool(3, 1, 1)]),
+        gn.GlobalAvgPool(),
+        gn.Dense(3),
+    ],
+)
+# With the kernels of large networks: both of Winograd's squares, patches, and a frozen front.
+WIDE = gn.Network(
+    (17, 15, 3),
+    [
+        gn.Conv(19, 5),
+        gn.Residual([gn.Conv(35, 3), gn.Conv(19, 3, relu=False)]),
+        gn.Conv(140, 3, 2, 1, pool=2),
+        gn.Conv(133, 3, pool=2),
+        gn.Dense(5),
+    ],
+)
 
 
-def results(net, X, backend, dtype, theta, loss, preprocessing=None):
+def results(net, X, backend, dtype, theta, loss, preprocessing=NONE, trainable="all"):
     rng = np.random.default_rng(5)
     v, u = rng.standard_normal(net.size), rng.standard_normal((len(X), net.classes))
     y = np.arange(len(X)) % net.classes
-    f = gn.Objective(net, X, y, loss, 100.0, backend, dtype, _preprocessing=preprocessing)
+    f = gn.Objective(
+        net, X, y, loss, 100.0, backend, dtype, trainable=trainable, setup=Setup(preprocessing)
+    )
     found = [f.outputs(theta), f.value(theta), *f.value_and_gradient(theta)]
     for kind in ("stored", "free"):
         G = f.gauss_newton(theta, jacobian=kind)
@@ -35,17 +68,19 @@ def results(net, X, backend, dtype, theta, loss, preprocessing=None):
     return found
 
 
-def compare(net, backend, dtype, images=5, seed=0, ties=False, loss="squared", pixels=False):
+def compare(
+    net, backend, dtype, images=5, seed=0, ties=False, loss="squared", pixels=False, trainable="all"
+):
     rng = np.random.default_rng(seed)
-    shape, preprocessing = (images, *net.input_shape), None
+    shape, preprocessing = (images, *net.input_shape), NONE
     X, theta = rng.standard_normal(shape), net.init(seed) + 0.1 * rng.standard_normal(net.size)
     if ties:  # small whole numbers are exact in any order of summing, and often equal
         X, theta = rng.integers(-1, 2, shape), rng.choice([-1.0, 0, 0, 1], net.size)
     if pixels:
         X = rng.integers(3, 250, shape, dtype=np.uint8)
         preprocessing = Preprocessing("paper", rng.random(X[0].size))
-    expected = results(net, X, "numpy", "float64", theta, loss, preprocessing)
-    found = results(net, X, backend, dtype, theta, loss, preprocessing)
+    expected = results(net, X, "numpy", "float64", theta, loss, preprocessing, trainable)
+    found = results(net, X, backend, dtype, theta, loss, preprocessing, trainable)
     for own, right in zip(found, expected, strict=True):
         assert_close(own, right, TOLERANCE[dtype])
 
@@ -60,8 +95,14 @@ if __name__ == "__main__":
         from gpunewton.backends import cpu
 
         # Without the spare bytes that alignment takes, a sanitizer sees the smallest overrun.
-        cpu.aligned_empty = cpu.program.aligned_empty = np.empty
+        cpu.operations.aligned_empty = cpu.program.aligned_empty = (
+            lambda shape, dtype, allocate=np.empty: allocate(shape, dtype)
+        )
         compare_covering("cpu", images=27)
+        if "wide" in sys.argv:
+            compare(RESIDUAL, "cpu", "float32", 5)
+            cpu.tiling.works_together = lambda _: True
+            compare(WIDE, "cpu", "float32", 5)
         print(gn.backends.select("cpu", "float32").describe())
     else:
         import cupy

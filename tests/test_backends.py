@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 import gpunewton as gn
 from gpunewton import backends
-from gpunewton.nn.losses import LOSSES
+from gpunewton.nn.losses import LOSSES, Targets
 from gpunewton.support.arrays import to_host
 
-from .comparison import COVERING, compare, compare_covering
+from .comparison import COVERING, RESIDUAL, WIDE, compare, compare_covering
 from .helpers import NET, assert_close, problem
 
 WIDTHS = st.sampled_from([3, 17, 1, 8, 5, 16, 33])
@@ -82,10 +82,11 @@ def algebra_results(name, dtype, length):
         algebra.add_dot(total, s[::3]), algebra.add_dot(total, s)
         algebra.cg_advance(x, r, p, q, fit, curvature, norm2)
         algebra.cg_turn(p, r, norm2, fit)
+        rates = backend.asarray(np.array([0.3, 1.5]), np.float64)
         for least in (0.0, 1e9):
-            algebra.momentum_step(x, q, r, 0.9, 0.3, fit, least)
-        algebra.momentum_step(x, q, r, 0.9, 0.3)
-        algebra.adam_step(x, q, s, r, 0.1, 0.2, 0.3, 1.5, 0.01)
+            algebra.momentum_step(x, q, r, 0.9, rates, fit, least)
+        algebra.momentum_step(x, q, r, 0.9, rates)
+        algebra.adam_step(x, q, s, r, rates, 0.2, 0.3, 0.01)
         return [x, r, p, q, s, algebra.combine(2.0, x, -3.0, s), *algebra.read(tallies)]
 
 
@@ -130,10 +131,38 @@ def test_cg_leaves_x_at_a_breakdown(backend, curvature):
 def test_loss_kernels_on_the_gpu(cupy, loss, classes):
     gpu, rng = backends.select("cuda", "float64"), np.random.default_rng(0)
     (z, t), y = 3 * rng.standard_normal((2, 2100, classes)), rng.integers(classes, size=2100)
-    outputs, tangent, labels = gpu.asarray(z), gpu.asarray(t), gpu.asarray(y, np.int32)
-    tally = gpu.algebra.tallies(1)
-    gpu.add_loss(tally[0], loss, outputs, labels, 0.5)
-    assert_close(gpu.algebra.read(tally)[0], 0.5 * loss.total(z, y), 1e-13)
-    assert_close(gpu.loss_derivative(loss, outputs, labels), loss.derivative(z, y), 1e-13)
-    assert_close(gpu.loss_curvature(loss, outputs, tangent), loss.curvature(z, t), 1e-13)
-    assert_close(gpu.loss_root(loss, outputs, tangent), loss.curvature_root(z, t), 1e-13)
+    weights, results = rng.random(2100), []
+    for device in gpu, backends.select("numpy", "float64"):
+        outputs, tangent, own = map(device.asarray, (z, t, weights))
+        ends, tally = device.ends(), device.algebra.tallies(1)
+        found = [
+            ends.loss_curvature(loss, outputs, tangent, own),
+            ends.loss_root(loss, outputs, tangent),
+        ]
+        shares = device.asarray(gn.nn.losses.softmax(t))
+        for targets in Targets(device.asarray(y, np.int32), own, 0.1), Targets(shares):
+            ends.add_loss(tally[0], loss, outputs, targets, 0.5)
+            found += [*device.algebra.read(tally), ends.loss_derivative(loss, outputs, targets)]
+        results.append(found)
+    for found, expected in zip(*results, strict=True):
+        assert_close(found, expected, 1e-13)
+
+
+@pytest.mark.parametrize("trainable", ["all", 4])
+def test_a_residual_network(fast_backend, dtype, trainable):
+    compare(RESIDUAL, fast_backend, dtype, images=3, trainable=trainable)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "trainable"), [("float32", "all"), ("float64", "all"), ("float32", 3)]
+)
+def test_the_cpu_kernels_of_large_networks(monkeypatch, dtype, trainable):
+    monkeypatch.setattr(gn.backends.cpu.tiling, "works_together", lambda _: True)
+    compare(WIDE, "cpu", dtype, images=5, trainable=trainable)
+
+
+def test_a_filter_512_wide(fast_backend):
+    net = gn.Network((512, 513, 1), [gn.Conv(1, 1), gn.Conv(1, 512, padding=0), gn.Dense(2)])
+    if fast_backend == "cuda":
+        net = gn.Network(net.input_shape, net.layers[1:])
+    compare(net, fast_backend, "float64", images=2)

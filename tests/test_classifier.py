@@ -3,7 +3,6 @@ import pytest
 
 import gpunewton as gn
 from gpunewton.data.preprocessing import Preprocessing
-from gpunewton.engine.ranks import Team
 
 from .helpers import LAYERS, assert_close, bars, classifier
 
@@ -46,12 +45,12 @@ def test_any_labels_work_and_are_stored(classes, tmp_path):
 
 def test_the_papers_preprocessing():
     images = np.array([[0, 5, 10], [7, 7, 7], [200, 100, 100]], np.uint8)
-    fitted = Preprocessing.fit("paper", images, Team())
+    fitted = Preprocessing.fit("paper", images)
     stretched = np.array([[0, 0.5, 1], [0, 0, 0], [1, 0, 0]])
     assert_close(fitted.apply(images, np.dtype("f8")), stretched - stretched.mean(0), 1e-15)
     assert_close(fitted.apply(images + 1e12, np.dtype("f4")), stretched - stretched.mean(0), 1e-7)
     assert_close(
-        Preprocessing.fit("scale", images, Team()).apply(images, np.dtype("f8")),
+        Preprocessing.fit("scale", images).apply(images, np.dtype("f8")),
         images / 200,
         1e-15,
     )

@@ -2,6 +2,7 @@ import csv
 import json
 import os
 import pty
+import re
 import shlex
 import signal
 import subprocess
@@ -62,7 +63,7 @@ def test_train_predict_evaluate(run):
 
 
 def test_figures_for_each_class():
-    summary = gn.cli.evaluate.summarise(["a", "b", "c"], list("aabz"), list("abbb"))
+    summary = gn.cli.metrics.of_classes(["a", "b", "c"], list("aabz"), list("abbb"))
     assert summary["accuracy"] == 0.5 and summary["confusion"][0] == [1, 1, 0, 0]
     assert summary["classes"][1] == {
         "label": "b",
@@ -128,7 +129,8 @@ def test_errors_are_one_line_and_come_before_training(run, line, status, message
     np.savez("wide.npz", X=np.zeros((2, 8, 9)), y=[1, 1])
     np.savez("bare.npz", X=X)
     out, err = run(line, status)
-    assert out == "" and message in err and err.count("\n") == 1 and not Path("model").exists()
+    (error,) = (line for line in err.splitlines() if not line.startswith("training on"))
+    assert out == "" and message in error and not Path("model").exists()
 
 
 def test_an_image_of_the_wrong_size_is_refused_unless_resizing_is_asked_for(run):
@@ -176,10 +178,11 @@ def test_a_terminal_gets_a_bar_with_the_time_left():
     reader, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 100))
     assert start(f"{TRAIN} --max-iter 2", stderr=terminal).wait() == 0
+    os.write(terminal, b"the end")
     shown = b""
-    while b"2/2" not in shown:
+    while b"the end" not in shown:
         shown += os.read(reader, 10_000)
-    assert b" left]" in shown
+    assert re.search(rb"training +\d+%.* about \d+ s left", shown)
 
 
 def test_the_demo_learns(run):

@@ -12,7 +12,7 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 import gpunewton as gn
-from gpunewton.backends.cpu import WITH_SCRATCH
+from gpunewton.backends.cpu.operations import WITH_SCRATCH
 from gpunewton.support import machine
 
 from .comparison import compare
@@ -30,7 +30,7 @@ print(f.backend.name, f.value(np.ones(6)))
 
 def test_under_address_and_undefined_behaviour_sanitizers():
     flags = "-march=native -O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
-    python("-m", "tests.comparison", "cpu", CC="gcc", GPUNEWTON_CFLAGS=flags, **sanitized())
+    python("-m", "tests.comparison", "cpu", "wide", CC="gcc", GPUNEWTON_CFLAGS=flags, **sanitized())
 
 
 @x86
@@ -60,7 +60,7 @@ import gpunewton as gn
 from gpunewton.backends.cpu import tiling
 from tests.comparison import compare
 net = gn.Network((45, 50, 2), [gn.Conv(13, 1), gn.Conv(33, 3, stride=2, pool=2), gn.Dense(3)])
-files, sizes = tiling.choose(net.stages[1], 3, tiling.Target(4, 4, 16, False))
+((files, sizes),) = tiling.choose(net.nodes[1], tiling.Role(3, True, True, False), tiling.Target(4, 4, 16, False))
 assert "sparse_grouped_input_gradient.c" in files
 assert sizes["BLOCK_HEIGHT"] * sizes["BLOCK_WIDTH"] < sizes["OUT_HEIGHT"] * sizes["OUT_WIDTH"]
 compare(net, "cpu", "float32", images=3)
@@ -176,13 +176,12 @@ assert seen == [{1}, {2}], seen
 def test_explicit_jacobian_with_tiles_that_overhang(classes):
     net = gn.Network((24, 23, 1), [gn.Conv(33, 5), gn.Conv(3, 2), gn.Dense(classes)])
     backend = gn.backends.select("cpu", "float64")
-    backend.prepare(net.stages)
-    assert all(map(backend.stores_explicitly, net.stages[:2]))
+    assert all(each.stores_explicitly for each in backend.compile(net.nodes, 0, classes)[:2])
     compare(net, "cpu", "float64", images=2)
 
 
 def test_the_memory_plan_knows_every_kernel_with_scratch():
-    sources = "".join(file.read_text() for file in machine.kernel_folder("cpu").glob("*.c"))
+    sources = "".join(file.read_text() for file in machine.kernel_folder("cpu").glob("*.[ch]"))
     assert set(re.findall(r"^SCRATCH\((\w+)", sources, re.MULTILINE)) == set(WITH_SCRATCH)
 
 
@@ -198,7 +197,7 @@ compiler = find_compiler()
 compiler.vector_bytes, compiler.registers = {target}
 net = gn.Network((29, 31, 1), [gn.Conv(67, 1), gn.Conv(5, 3, stride=2, pool=2), gn.Dense(7)])
 target = gn.backends.select("cpu", "float32").target
-_, sizes = tiling.choose(net.stages[1], 7, target)
+((_, sizes),) = tiling.choose(net.nodes[1], tiling.Role(7, True, True, False), target)
 assert 4 * target.lanes == compiler.vector_bytes and sizes["SLAB_VECTORS"] * target.lanes < 67
 assert sizes["BLOCK_HEIGHT"] * sizes["BLOCK_WIDTH"] < sizes["OUT_HEIGHT"] * sizes["OUT_WIDTH"]
 assert -(-67 // target.lanes) % sizes["PIXEL_VECTORS"]

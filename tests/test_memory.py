@@ -8,7 +8,7 @@ import pytest
 
 import gpunewton as gn
 from gpunewton.cli import main
-from gpunewton.engine.memory import Layout, MemoryModel
+from gpunewton.engine.memory import Layout
 
 from .helpers import NET, bars, classifier, problem
 
@@ -48,7 +48,7 @@ def test_memory_limit_holds(name, limit):
 
 
 def test_a_hopeless_limit_says_what_is_needed():
-    with pytest.raises(MemoryError, match=r"memory_limit=1.0 kB is too little.*needs"):
+    with pytest.raises(MemoryError, match=r"memory_limit=1.0 kB is too little.*which need"):
         problem(memory_limit="1kB")
 
 
@@ -59,9 +59,10 @@ def test_stored_gives_way_to_free_with_a_warning():
 
 
 def test_auto_stores_for_few_classes_and_not_for_many():
-    backend = gn.backends.select("numpy", "float32")
     for classes, expected in ((10, "stored"), (1000, "free")):
-        model = MemoryModel(gn.Network.preset("cnn3", (28, 28, 1), classes), backend)
+        model = gn.Objective(
+            gn.Network.preset("cnn3", (28, 28, 1), classes), *digits(1), backend="numpy"
+        ).memory
         assert next(model.layouts(10, "auto")).jacobian == expected
 
 

@@ -11,7 +11,7 @@ def test_presets_have_the_papers_sizes():
     assert cnn3.size == 32 * 26 + 64 * 289 + 64 * 577 + 10 * 577
     cnn5 = gn.Network.preset("cnn5", (32, 32, 3), classes=10)
     assert cnn5.size == 32 * 76 + 32 * 289 + 64 * 289 + 64 * 577 + 128 * 577 + 10 * 2049
-    assert [s.out_height for s in gn.Network.preset("cnn6", (32, 32, 3)).stages[:6]] == [
+    assert [s.out_height for s in gn.Network.preset("cnn6", (32, 32, 3)).nodes[:6]] == [
         32,
         16,
         16,

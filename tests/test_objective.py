@@ -6,7 +6,7 @@ import scipy.sparse.linalg
 
 import gpunewton as gn
 from gpunewton.engine import memory
-from gpunewton.nn.losses import LOSSES, softmax
+from gpunewton.nn.losses import CHOICES, LOSSES, softmax
 from gpunewton.support.arrays import to_host
 
 from .helpers import NET, SHAPE, assert_close, problem
@@ -73,14 +73,14 @@ def test_value_is_the_definition():
         ) == pytest.approx(mean)
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", CHOICES)
 def test_gradient_matches_finite_differences(backend, loss):
     theta = generic_point(NET)
     expected = differences(problem(loss=loss).value, theta)
     assert_close(problem(backend, loss=loss).value_and_gradient(theta)[1], expected, 1e-7)
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", CHOICES)
 def test_products_match_the_dense_matrix(backend, loss):
     theta, sample, plain = generic_point(NET), [7, 2, 2, 11], problem(loss=loss)
     J = differences(plain.outputs, theta)[sample]

@@ -18,7 +18,7 @@ def test_rows_cover_every_phase_and_layer(backend):
     rows = recording.rows
     phases = ("value", "gradient", "jacobian", "product")
     assert {(r["phase"], r["layer"]) for r in rows} >= {
-        (p, s.name) for p in phases for s in NET.stages
+        (p, s.name) for p in phases for s in NET.nodes
     }
     assert {r["calls"] for r in rows if r["phase"] == "value"} == {2}
     assert {"hadamard", "hadamard_transpose", "explicit_product"} <= {r["kernel"] for r in rows}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from gpunewton.io.model_file import build_network
+from gpunewton.io.network_file import build_network
 
 from .helpers import SHARED, TOLERANCE, assert_close
 

@@ -184,15 +184,21 @@ def test_sgd_and_adam_follow_their_formulas():
 def test_sgd_cross_validates_on_stratified_folds(monkeypatch):
     X, y = bars(45)
     f, folds = gn.Objective(NET, X / 255, y, C=10.0, backend="cpu"), []
-    count = f.count_correct
-    f.count_correct = lambda theta, labels, rows: (folds.append(rows), count(theta, labels, rows))[
-        1
-    ]
+    merit = f.merit
+    f.merit = lambda theta, rows: (folds.append(rows), merit(theta, rows))[1]
     monkeypatch.setattr(sgd, "RATES", (1e9, 1e-9, 0.01))
     result = gn.SGD(decay=0, batch_size=6, epochs=8).minimize(f, NET.init())
     assert result.history[-1].step_size == 0.01
     assert sorted(np.concatenate(folds[-5:])) == list(range(45))
     assert all(np.bincount(y[rows]).tolist() == [3, 3, 3] for rows in folds)
+
+
+def estimated(f, damping):
+    arrays = {}
+    (factors := f.kronecker(arrays)).refresh(f.net.init(), np.random.default_rng(0), damping)
+    return factors, {
+        name.removeprefix("factor."): own for name, own in arrays.items() if "factor" in name
+    }
 
 
 def test_kronecker_factors_are_exact_for_a_linear_model(monkeypatch):
@@ -206,11 +212,8 @@ def test_kronecker_factors_are_exact_for_a_linear_model(monkeypatch):
         backend="numpy",
         dtype="float64",
     )
-    inverses = kronecker.invert_factors(
-        f, kronecker.estimate_factors(f, net.init(), 9, np.random.default_rng(0)), 0.0
-    )
     v = np.arange(4.0)
-    assert_close(kronecker.precondition(f, inverses, f.gauss_newton(net.init()) @ v), v, 1e-8)
+    assert_close(estimated(f, 0.0)[0].solve(f.gauss_newton(net.init()) @ v), v, 1e-8)
 
 
 def test_kronecker_factors_of_a_convolution(monkeypatch):
@@ -219,7 +222,8 @@ def test_kronecker_factors_of_a_convolution(monkeypatch):
     net = gn.Network((4, 4, 2), [gn.Conv(3, 3, pool=2), gn.Dense(1)])
     image = np.random.default_rng(0).standard_normal((4, 4, 2))
     f = gn.Objective(net, [image] * 4000, [0] * 4000, backend="numpy", dtype="float64")
-    factors = kronecker.estimate_factors(f, net.init(), 4000, np.random.default_rng(0))
+    monkeypatch.setattr(kronecker, "SAMPLED_IMAGES", 4000)
+    factors = estimated(f, 0.0)[1]
     (filters, _), (dense, _) = net.unpack(net.init())
     padded = np.pad(image, ((1, 1), (1, 1), (0, 0)))
     patches = np.array(
@@ -235,8 +239,8 @@ def test_kronecker_factors_of_a_convolution(monkeypatch):
 
 def test_inverting_leaves_the_factors_undamped():
     f = problem()
-    factors = kronecker.estimate_factors(f, NET.init(), 12, np.random.default_rng(0))
-    first, second = (kronecker.invert_factors(f, factors, 0.5) for _ in range(2))
+    factors = estimated(f, 0.5)[1]
+    first, second = factors, estimated(f, 50.0)[1]
     assert all(np.array_equal(first[name], second[name]) for name in factors)
 
 
@@ -259,7 +263,7 @@ def test_kfac_refreshes_its_factors_ever_less_often():
 def test_large_factors_are_cut_into_blocks(monkeypatch):
     monkeypatch.setattr(kronecker, "MAX_BLOCK", 4)
     f = problem()
-    factors = kronecker.estimate_factors(f, NET.init(), 12, np.random.default_rng(0))
+    factors = estimated(f, 0.5)[1]
     assert max(map(len, factors.values())) == 4
     assert gn.KFAC(5, batch_size=4).minimize(f, NET.init()).value < 0.7 * f.value(NET.init())
 

@@ -7,9 +7,8 @@ import sys
 import warnings
 from typing import Any
 
-from ..engine.ranks import Team
 from ..support.arrays import Array, float_type, on_device
-from .device import Backend, BackendBroken, BackendUnavailable
+from .device import BackendBroken, BackendUnavailable, Device, Seat
 
 NAMES = ("cuda", "cpu", "numpy")  # best first
 
@@ -22,30 +21,31 @@ def _warn_once(message: str) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
-def _create(name: str, dtype: Any, team: Team, images: Array) -> Backend:
+def _create(name: str, dtype: Any, seat: Seat, images: Array) -> Device:
     if name == "numpy":
-        from .numpy.operations import NumpyBackend
+        from .numpy import NumpyDevice
 
-        return NumpyBackend(dtype, team.local_size)
+        return NumpyDevice(dtype, seat)
     if name == "cpu":
-        from .cpu import CpuBackend
+        from .cpu import CpuDevice
 
-        return CpuBackend(dtype, team.local_size)
+        return CpuDevice(dtype, seat)
     from .cuda import open_device
 
     device = int(name[5:]) if name[5:] else images.device.id if on_device(images) else None
-    return open_device(dtype, device, team)
+    return open_device(dtype, device, seat)
 
 
-def select(name: object, dtype: Any, team: Team | None = None, images: Array = None) -> Backend:
-    """The named backend, or for "auto" the best that works. A named one never falls back."""
-    if isinstance(name, Backend):
+def select(name: object, dtype: Any, seat: Seat | None = None, images: Array = None) -> Device:
+    """The device of the named backend, or for "auto" the best that works. A named one never falls
+    back."""
+    if isinstance(name, Device):
         return name
     if not isinstance(name, str) or not re.fullmatch(r"auto|cpu|numpy|cuda(:\d+)?", name):
         raise ValueError(
             f"backend must be 'auto', 'cuda', 'cuda:N', 'cpu' or 'numpy', not {name!r}"
         )
-    arguments = float_type(dtype), team or Team(), images
+    arguments = float_type(dtype), seat or Seat(), images
     if name != "auto":
         return _create(name, *arguments)
     from .cuda import gpu_present

@@ -7,21 +7,45 @@ A tally is a sum in float64 that stays with the backend, so that adding to it ne
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array, to_host
+from ..nn.nodes import Affine
+from ..support import threads
+from ..support.arrays import Array, spans, to_host
 
 TINY = 1e-12  # stands in for a Kronecker factor's scale where every unit is dead
+_PART_MULTIPLY_ADDS = 2**25  # of a product, which are worth a thread
+_LEAST_PART = 128  # rows or columns
+
+
+class Block(NamedTuple):
+    """A square on the diagonal of a Kronecker factor's inverse."""
+
+    span: slice
+    inverse: Array
+
+
+class Inverses(NamedTuple):
+    """Of one node's two factors."""
+
+    node: Affine
+    patches: list[Block]  # A
+    responses: list[Block]  # S
 
 
 class Algebra:
     xp: Any = np
     tally_parts = 1
 
-    def __init__(self, dtype: np.dtype) -> None:
-        self.dtype = dtype
+    def __init__(self, dtype: np.dtype, thread_count: Callable[[], int] = lambda: 1) -> None:
+        self.dtype, self._thread_count = dtype, thread_count
+
+    def each(self, job: Callable[[Any], object], items: Sequence[Any]) -> None:
+        """For independent pieces of linear algebra, which may then run side by side."""
+        threads.each(job, items, self._thread_count())
 
     def empty(self, *shape: int) -> Array:
         return self.xp.empty(shape, self.dtype)
@@ -49,10 +73,38 @@ class Algebra:
     ) -> Array:
         """scale·left·right, written or added to `out`. Each may be a stack, or a view of a
         matrix."""
-        product = np.matmul(left, right, None if add else out)
-        if scale != 1:
-            product *= scale
-        return np.add(out, product, out) if add else product
+        (rows, inner), columns = left.shape[-2:], right.shape[-1]
+        out = self.empty(*left.shape[:-1], columns) if out is None else out
+
+        def multiply(span: slice) -> None:
+            own = (..., span, slice(None)) if rows >= columns else (..., span)
+            factors = (left[own], right) if rows >= columns else (left, right[own])
+            product = np.matmul(*factors, None if add else out[own])
+            if scale != 1:
+                product *= scale
+            if add:
+                out[own] += product
+
+        # Cut by the shape alone, so that the number of threads does not change the rounding.
+        longer = max(rows, columns)
+        parts = min(rows * inner * columns // _PART_MULTIPLY_ADDS, longer // _LEAST_PART) // 2 * 2
+        if parts:
+            self.each(multiply, spans(longer, -(-longer // parts)))
+        else:
+            multiply(slice(None))
+        return out
+
+    def assign(self, target: Array, source: Array = None) -> None:
+        """Copies a contiguous array of any type, or with no source writes zeros."""
+        if source is None:
+            target.fill(0)
+        else:
+            self.xp.copyto(target, source)
+
+    def linear_operator(self, size: int, multiply: Callable[[Array], Array]) -> Any:
+        from scipy.sparse.linalg import LinearOperator
+
+        return LinearOperator((size, size), matvec=multiply, rmatvec=multiply, dtype=self.dtype)
 
     # Tallies
 
@@ -101,7 +153,7 @@ class Algebra:
         self.add_dot(norm2, residual, residual)
 
     def cg_turn(self, search: Array, scaled: Array, fit: Array, old_fit: Array) -> None:
-        search *= float(fit[0] / old_fit[0])
+        search *= self.dtype.type(fit[0] / old_fit[0])
         search += scaled
 
     def momentum_step(
@@ -110,11 +162,12 @@ class Algebra:
         velocity: Array,
         direction: Array,
         momentum: float,
-        rate: float,
+        rates: Array,
         length2: Array = None,
         least: float = 0.0,
     ) -> None:
-        """Downhill at `rate`; with a tally `length2`, at rate / √max(length2, least)."""
+        """Downhill at `rates[0]`; with a tally `length2`, at that over √max(length2, least)."""
+        rate = float(rates[0])
         if length2 is not None:
             rate /= float(np.sqrt(np.maximum(length2[0], least)))
         velocity *= momentum
@@ -127,25 +180,30 @@ class Algebra:
         mean: Array,
         square: Array,
         gradient: Array,
+        rates: Array,
         mean_share: float,
         square_share: float,
-        rate: float,
-        square_scale: float,
         epsilon: float,
     ) -> None:
+        """`rates` are the step and the scale of `square`, both corrected for the zero start."""
+        rate, square_scale = map(float, rates)
         mean += mean_share * (gradient - mean)
         square += square_share * (gradient * gradient - square)
         theta -= rate * mean / (np.sqrt(square * square_scale) + epsilon)
 
     # Kronecker factors
 
+    def add_gram(self, rows: Array, total: Array, scale: float) -> None:
+        """Adds scale·rowsᵀ·rows. NumPy sees the symmetry, and does half the work."""
+        self.combine(1.0, total, scale, rows.T @ rows, total)
+
     def invert_positive(self, matrix: Array) -> Array:
         """The inverse of a symmetric positive definite matrix."""
         return self.xp.linalg.inv(matrix)
 
     def damped_inverse(
-        self, factor: Array, own: Array, partner: Array, damping: float, least: float
-    ) -> Array:
+        self, factor: Array, own: Array, partner: Array, damping: float, least: float, out: Array
+    ) -> None:
         """The inverse of factor + (√(damping·own/partner) + least·own)·I, taken in float64.
 
         `own` and `partner` are tallies of the mean diagonal of this factor and of the other one.
@@ -153,4 +211,28 @@ class Algebra:
         balance = np.maximum(own[0], TINY) / np.maximum(partner[0], TINY)
         damped = factor.astype(np.float64, order="C")
         damped.reshape(-1)[:: len(damped) + 1] += np.sqrt(damping * balance) + least * own[0] + TINY
-        return np.ascontiguousarray(self.invert_positive(damped), self.dtype)
+        out[...] = self.invert_positive(damped)
+
+    def kronecker_solver(self, layers: Sequence[Inverses]) -> Callable[[Array], Array]:
+        """What gives (A ⊗ S)⁻¹·vector, which for each node is S⁻¹ [W b] A⁻¹, and else zero.
+
+        The inverses may change in place between its calls.
+        """
+
+        def solve(vector: Array) -> Array:
+            result = (self.zeros if layers[0].node.offset else self.empty)(len(vector))
+            for node, patches, responses in layers:
+                weights, bias = node.split(vector)
+                half = self.empty(node.filters, node.depth + 1)
+                for rows, inverse in responses:
+                    self.matmul(inverse, weights[rows], half[rows, :-1])
+                    self.matmul(inverse, bias[rows, None], half[rows, -1:])
+                weights, bias = node.split(result)
+                for columns, inverse in patches:
+                    own = weights[:, columns]  # without the bias, if that is in this block
+                    self.matmul(half[:, columns], inverse[:, : own.shape[1]], own)
+                    if columns.stop > node.depth:
+                        self.matmul(half[:, columns], inverse[:, -1:], bias[:, None])
+            return result
+
+        return solve

@@ -6,42 +6,42 @@ window are never computed.
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 import numpy as np
 
-from ..nn.network import Stage
+from ..nn.nodes import Affine
 
 PADDING = -1
 
 
-@lru_cache(maxsize=64)
-def patch_pixels(stage: Stage) -> np.ndarray:
+def patch_pixels(node: Affine, positions: np.ndarray | None = None) -> np.ndarray:
     """(positions, taps): the input pixel under each tap of the filter, or PADDING."""
-    grid = np.ix_(
-        *map(range, (stage.out_height, stage.out_width) + (stage.pool,) * 2 + (stage.size,) * 2)
-    )
+    positions = np.arange(node.positions, dtype=np.int32) if positions is None else positions
+    window, place = np.divmod(positions[..., None], node.pool**2)
+    taps = np.divmod(np.arange(node.size**2, dtype=np.int32), node.size)
+    corners = np.divmod(window, node.out_width), np.divmod(place, node.pool)
     y, x = (
-        (window * stage.pool + within) * stage.stride + tap - stage.pad
-        for window, within, tap in (grid[0::2], grid[1::2])
+        (window * node.pool + within) * node.stride + tap - node.pad
+        for window, within, tap in zip(*corners, taps, strict=True)
     )
-    inside = (y >= 0) & (y < stage.height) & (x >= 0) & (x < stage.width)
-    return np.where(inside, y * stage.width + x, PADDING).reshape(stage.positions, -1)
+    inside = (y >= 0) & (y < node.height) & (x >= 0) & (x < node.width)
+    return np.where(inside, y * node.width + x, PADDING)
 
 
-def patch_values(stage: Stage) -> np.ndarray:
+def patch_values(node: Affine) -> np.ndarray:
     """(positions, depth): the index in the flat input of each value of φ(pad(Z)), or PADDING."""
-    pixels = patch_pixels(stage)[:, :, None]
+    pixels = patch_pixels(node)[:, :, None]
     values = np.where(
-        pixels == PADDING, PADDING, pixels * stage.channels + np.arange(stage.channels)
+        pixels == PADDING,
+        PADDING,
+        pixels * node.channels + np.arange(node.channels, dtype=np.int32),
     )
-    return values.reshape(stage.positions, stage.depth).astype(np.int32)
+    return values.reshape(node.positions, node.depth).astype(np.int32, copy=False)
 
 
-def covering_positions(stage: Stage) -> np.ndarray:
+def covering_positions(node: Affine) -> np.ndarray:
     """(pixels, taps): the position at which each tap lies on each input pixel, or PADDING."""
-    pixels = patch_pixels(stage)
-    table = np.full((stage.height * stage.width, stage.size**2), PADDING, np.int32)
+    pixels = patch_pixels(node)
+    table = np.full((node.height * node.width, node.size**2), PADDING, np.int32)
     position, tap = np.nonzero(pixels != PADDING)
     table[pixels[position, tap], tap] = position
     return table

@@ -11,7 +11,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from .. import __version__
-from ..engine.ranks import USER_ERRORS
+from ..support import progress
+from ..support.checks import USER_ERRORS
+from ..support.display import Display
 from . import demo, doctor, evaluate, export, launcher, plan, predict, profile, train
 from .options import UsageError
 
@@ -62,7 +64,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            status = int(args.run(args) or 0)
+            is_first = args.command != "train" or not launcher.communicator() or not launcher.rank()
+            shows = is_first and args.command not in ("doctor", "profile")
+            with progress.shown_to(Display(details=args.command == "train") if shows else None):
+                status = int(args.run(args) or 0)
         sys.stdout.flush()
         return status
     except BrokenPipeError:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import argparse
 import sys
 import time
-from contextlib import closing
 from pathlib import Path
 
 from .. import backends
@@ -17,7 +16,6 @@ from ..estimators.classifier import Classifier
 from ..io.datasets import read_dataset
 from ..solvers import Newton
 from . import options
-from .progress import Progress
 
 DATA = Path(__file__).parents[1] / "data" / "fashion-mnist-subset.npz"
 _C = 0.05  # the paper's 0.01 suits twelve times as many images, and underfits these
@@ -37,7 +35,6 @@ def run(args: argparse.Namespace) -> None:
     )
     model = Classifier("cnn3", Newton(max_iter=args.max_iter), C=_C, backend=args.backend)
     start = time.perf_counter()
-    with closing(Progress(args.max_iter)) as progress:
-        model.fit(*train, callback=lambda result: progress.show(result.history[-1]))
+    model.fit(*train)
     print(f"trained in {time.perf_counter() - start:.0f} s on the {backend} backend")
     print(f"test accuracy: {model.score(*test):.2%}")

@@ -21,8 +21,9 @@ from .. import __version__, backends
 from ..backends.device import BackendBroken, BackendUnavailable
 from ..engine.objective import Objective
 from ..estimators.classifier import Classifier
-from ..nn.network import Conv, Dense, Network
-from ..solvers import KFAC, Adam, Newton
+from ..nn.layers import AvgPool, Conv, Dense, GlobalAvgPool, MaxPool, Residual
+from ..nn.network import Network
+from ..solvers import KFAC, SGD, Adam, Newton
 from ..solvers.base import Solver
 from ..support.arrays import Array, to_host
 
@@ -44,6 +45,15 @@ def checks(backend: str, dtype: str) -> dict[str, Callable[[], Array]]:
     f = Objective(net, X, y, "cross_entropy", 1.0, backend, dtype)
     untrained = Classifier(net, Newton(max_iter=0), backend=backend, dtype=dtype)
 
+    block = Residual([Conv(4, 3, 2, 1), Conv(6, 3, relu=False)], [Conv(6, 1, 2, 0, relu=False)])
+    residual = Network(
+        (10, 9, 2), [Conv(3, 3), MaxPool(3, 1, 1), block, AvgPool(2), GlobalAvgPool(), Dense(3)]
+    )
+    g = Objective(residual, X, y, "squared", 1.0, backend, dtype)
+    augmented = Classifier(
+        net, SGD(0.1, epochs=1), backend=backend, dtype=dtype, augment=["flip", "crop"]
+    )
+
     def step(solver: Solver) -> np.ndarray:
         return to_host(solver.minimize(f, theta).theta) - theta
 
@@ -55,6 +65,10 @@ def checks(backend: str, dtype: str) -> dict[str, Callable[[], Array]]:
         "newton": lambda: step(Newton(1, sample=1.0, cg_max_iter=2)),
         "kfac": lambda: step(KFAC(epochs=1, damping=1.0, trust=0.1)),
         "adam": lambda: step(Adam(0.1, epsilon=0.1, epochs=1)),
+        "residual product": lambda: (
+            g.gauss_newton(residual.init(0), jacobian="free") @ residual.init(1)
+        ),
+        "augmentation": lambda: augmented.fit(pixels, y).theta_ - theta,
         "preprocessing": lambda: untrained.fit(pixels, y).decision_function(pixels),
     }
 

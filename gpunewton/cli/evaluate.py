@@ -1,6 +1,7 @@
 """Show a model's accuracy, figures for each class, and the confusion matrix.
 
 gpunewton evaluate model.safetensors mnist/
+gpunewton evaluate model.safetensors held-out-photos/ --report page.html
 gpunewton evaluate model.safetensors held-out-photos/ --json
 """
 
@@ -9,82 +10,113 @@ from __future__ import annotations
 import argparse
 import json
 import warnings
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..estimators.classifier import load
-from . import predict
-from .data import label_texts, read_labelled, request_for
+from ..estimators.loading import load
+from ..io.atomic import check_writable, write_atomically
+from . import metrics, predict, report
+from .data import in_columns, label_texts, read_labelled, request_for, task_of
+from .metrics import Summary, Table
+from .outputs import protect
+
+
+class Verdict(NamedTuple):
+    summary: Summary
+    true: list[str]
+    predicted: list[str]
+    wrongness: np.ndarray  # of each image; -inf where it is right
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    predict.add_arguments(parser)
+    predict.add_model_and_data(parser)
     parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
-
-
-def _share(part: int, whole: int) -> float | None:
-    return part / whole if whole else None
-
-
-def summarise(classes: list[str], true: list[str], predicted: list[str]) -> dict[str, Any]:
-    labels = classes + sorted(set(true) - set(classes))
-    place = {label: index for index, label in enumerate(labels)}
-    confusion = np.zeros((len(labels),) * 2, int)
-    np.add.at(
-        confusion, ([place[label] for label in true], [place[label] for label in predicted]), 1
+    parser.add_argument(
+        "--report", type=Path, metavar="FILE", help="write an HTML page with the worst mistakes"
     )
-    counts = (
-        confusion.diagonal().tolist(),
-        confusion.sum(axis=1).tolist(),
-        confusion.sum(axis=0).tolist(),
-    )
-    return {
-        "accuracy": sum(counts[0]) / len(true),
-        "images": len(true),
-        "classes": [
-            {
-                "label": label,
-                "images": present,
-                "precision": _share(right, claimed),
-                "recall": _share(right, present),
-                "f1": _share(2 * right, present + claimed),
-            }
-            for label, right, present, claimed in zip(labels, *counts, strict=True)
-        ],
-        "confusion": confusion.tolist(),
-    }
 
 
-def _tables(summary: dict[str, Any]) -> str:
-    labels = [row["label"].encode(errors="replace").decode() for row in summary["classes"]]
-    wide, shares = max(map(len, ["class", *labels])), ("precision", "recall", "f1")
-    lines = [f"accuracy: {summary['accuracy']:.2%} of {summary['images']:,} images", ""]
-    lines.append("class".ljust(wide) + "".join(f"{name:>11}" for name in ("images", *shares)))
-    for label, row in zip(labels, summary["classes"], strict=True):
-        cells = [
-            row["images"],
-            *("-" if row[name] is None else f"{row[name]:.2%}" for name in shares),
-        ]
-        lines.append(label.ljust(wide) + "".join(f"{cell:>11}" for cell in cells))
-    lines += ["", "confusion matrix: a row is the true class, a column the predicted one"]
-    widths = [2 + max(len(label), len(str(summary["images"]))) for label in labels]
-    for label, cells in [("", labels), *zip(labels, summary["confusion"], strict=True)]:
-        lines.append(
-            label.ljust(wide) + "".join(f"{c:>{w}}" for c, w in zip(cells, widths, strict=True))
+def _judge_classes(model: Any, X: np.ndarray, labels: np.ndarray, path: Path) -> Verdict:
+    classes, true = label_texts(model.classes_), label_texts(labels)
+    if unknown := sorted(set(true) - set(classes)):
+        warnings.warn(
+            f"{path} has classes that the model lacks, which count as wrong: "
+            f"{', '.join(unknown[:10])}",
+            stacklevel=1,
         )
+    kind, scores = predict.class_scores(model, X)
+    predicted, confidence = [classes[k] for k in scores.argmax(axis=1)], scores.max(axis=1)
+    shown = [f"{label} ({own:.0%})" for label, own in zip(predicted, confidence, strict=True)]
+    wrongness = np.where(np.array(true) != np.array(predicted), confidence, -np.inf)
+    summary = metrics.of_classes(classes, true, predicted)
+    return Verdict(summary, true, shown if kind == "probability" else predicted, wrongness)
+
+
+def _judge_rows(model: Any, X: np.ndarray, labels: np.ndarray, path: Path) -> Verdict:
+    names, true = label_texts(model.model_.classes), labels.reshape(len(X), -1)
+    if true.shape[1] != len(names):
+        raise ValueError(
+            f"{path}: its labels have {true.shape[1]} columns, but the model has {len(names)} "
+            "outputs"
+        )
+    if task_of(model) == "regress":
+        values = model.predict(X).reshape(true.shape)
+        texts = (
+            [", ".join(f"{value:.4g}" for value in row) for row in rows] for rows in (true, values)
+        )
+        wrongness = (np.abs(values - true) / model.model_.target_units[1]).max(axis=1)
+        return Verdict(metrics.of_values(names, true, values), next(texts), next(texts), wrongness)
+    scores = predict.class_scores(model, X)[1]
+    marks = (scores > 0.5).astype(int)
+    texts = (
+        [", ".join(np.compress(row, names)) or "none" for row in rows] for rows in (true, marks)
+    )
+    wrongness = np.where(marks != true, np.abs(scores - 0.5), -np.inf).max(axis=1)
+    return Verdict(metrics.of_labels(names, true, marks), next(texts), next(texts), wrongness)
+
+
+def _aligned(table: Table, least: int) -> list[str]:
+    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    return [
+        row[0].ljust(first)
+        + "".join(
+            cell.rjust(max(width + 2, least)) for cell, width in zip(row[1:], widths, strict=True)
+        )
+        for row in table
+    ]
+
+
+def _tables(summary: Summary) -> str:
+    lines = [*metrics.headlines(summary), "", *_aligned(metrics.figures(summary), 11)]
+    if "confusion" in summary:
+        lines += ["", "confusion matrix: a row is the true class, a column the predicted one"]
+        lines += _aligned(metrics.confusion(summary), 2 + len(str(summary["images"])))
     return "\n".join(lines)
 
 
 def run(args: argparse.Namespace) -> None:
     model = load(args.model, args.backend)
-    found, labels = read_labelled(args.data, request_for(model, args, labels=True))
-    classes, true = label_texts(model.classes_), label_texts(labels)
-    if unknown := sorted(set(true) - set(classes)):
-        warnings.warn(
-            f"{args.data} has classes that the model lacks, which count as wrong: "
-            f"{', '.join(unknown[:10])}",
-            stacklevel=1,
-        )
-    summary = summarise(classes, true, label_texts(model.predict(found.X)))
+    request = request_for(model, args, labels=True)
+    found, _ = read_labelled(args.data, request)
+    if args.report:
+        protect({"--report": args.report}, [args.model, args.data, args.labels, *found.sources])
+        check_writable(args.report)
+    judge = _judge_classes if task_of(model) == "classify" else _judge_rows
+    summary, true, predicted, wrongness = judge(
+        model, found.X, in_columns(args.data, found, request.outputs), args.data
+    )
     print(json.dumps(summary) if args.json else _tables(summary))
+    if args.report:
+        worst = np.argsort(-wrongness, kind="stable")[: report.MOST_MISTAKES]
+        mistakes = [
+            report.Mistake(
+                found.X[k], found.names[k] if found.names else f"image {k}", true[k], predicted[k]
+            )
+            for k in worst
+            if wrongness[k] > -np.inf
+        ]
+        write_atomically(
+            args.report, report.page(f"{args.model.name} on {args.data}", summary, mistakes)
+        )

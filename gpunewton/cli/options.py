@@ -5,10 +5,12 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from ..data.reading import ENDS, Reading
+from ..data.reading import ENDS, RESIZES, Reading
 from ..io.network_file import read_network
 from ..io.readers.base import Request
-from ..nn.network import PRESETS, Network, Shape, image_shape
+from ..nn.network import Network, image_shape
+from ..nn.nodes import Shape
+from ..nn.presets import PRESETS
 from ..support import checks
 
 
@@ -33,6 +35,14 @@ def count_or_share(text: str) -> float:
     return int(text) if text.isdecimal() else float(text)
 
 
+def count_or_name(text: str) -> int | str:
+    if text not in ("auto", "head", "all") and not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(
+            f"must be auto, head, all or a count of layers, not {text!r}"
+        )
+    return int(text) if text.isdecimal() else text
+
+
 def add_backend(parser: argparse.ArgumentParser, *, dtype: bool = True, limit: bool = True) -> None:
     group = parser.add_argument_group("hardware")
     group.add_argument(
@@ -53,6 +63,13 @@ def add_network(parser: argparse.ArgumentParser) -> None:
         default="cnn3",
         metavar="NAME|FILE",
         help=f"{presets}, or a .config or JSON file (cnn3)",
+    )
+    parser.add_argument(
+        "--trainable",
+        type=count_or_name,
+        default="auto",
+        metavar="WHICH",
+        help="auto, head, all, or a count of layers from the end; the others are frozen",
     )
 
 
@@ -102,8 +119,15 @@ def add_data(parser: argparse.ArgumentParser) -> None:
         metavar=("H", "W", "C"),
         help="of flat rows; image files are resized to it",
     )
+    group.add_argument(
+        "--resize", choices=RESIZES, help="of image files (stretch; with --pretrained, crop)"
+    )
     group.add_argument("--channel-order", choices=["hwc", "chw"], help="of flat rows in colour")
-    group.add_argument("--label-column", metavar="first|last|NAME", help="of a table")
+    group.add_argument(
+        "--label-column",
+        metavar="first|last|NAME",
+        help="of a table; or several names, with commas",
+    )
     group.add_argument(
         "--labels", type=Path, metavar="FILE", help="a table that labels DATA's images"
     )
@@ -122,5 +146,8 @@ def data_request(
 ) -> Request:
     shape = image_shape("--shape", args.shape) if args.shape else known
     names = ("pool", "channel_order", "image_axis", "label_column", "index_base")
-    given = Reading("stretch" if args.shape else None, **{n: getattr(args, n) for n in names})
+    stretches = args.shape and not (earlier and earlier.resize)
+    given = Reading(
+        args.resize or ("stretch" if stretches else None), **{n: getattr(args, n) for n in names}
+    )
     return Request(split, shape, given, earlier, args.labels)

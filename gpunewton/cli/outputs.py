@@ -22,6 +22,9 @@ def _identity(path: Path) -> object:
 def _is_earlier_output(option: str, path: Path, folder: Path) -> bool:
     if option == "--plot":  # among the classes' folders, it would be taken for data
         return path.resolve().parent == folder.resolve() and b"atplotlib" in path.read_bytes()
+    if option == "--report":
+        with path.open("rb") as page:
+            return b'<meta name="generator" content="gpunewton">' in page.read(200)
     if option == "--log":
         try:
             with path.open() as file:

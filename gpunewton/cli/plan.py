@@ -1,6 +1,7 @@
-"""Print the memory and the operations that Newton's method would take, without training.
+"""Print the memory and the operations that a solver would take, without training.
 
 gpunewton plan --net cnn5 --shape 32 32 3 --images 50000
+gpunewton plan --net resnet18 --shape 224 224 3 --images 2000 --solver kfac --trainable 4
 gpunewton plan --images 60000 --memory-limit 500MB --json
 """
 
@@ -11,22 +12,31 @@ import json
 import math
 
 from .. import backends
-from ..engine.memory import Layout, MemoryModel
-from ..solvers import Newton
+from ..engine.inference import Inference
+from ..engine.memory import MemoryPlan
+from ..engine.objective import set_aside
+from ..solvers import SOLVERS, Newton
+from ..solvers.minibatch import MinibatchSolver
 from ..support.checks import format_bytes
 from . import options
+from .options import UsageError
+
+Figures = dict[str, int]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem(parser, images=60_000)
-    parser.add_argument(
+    add = parser.add_argument
+    add("--solver", default="newton", choices=SOLVERS)
+    add(
         "--sample",
         type=options.count_or_share,
-        default=0.05,
         metavar="X",
-        help="a share or a count (0.05)",
+        help="Newton's: a share or a count (0.05)",
     )
-    parser.add_argument(
+    add("--precondition", action="store_true", help="Newton's CG, by Kronecker factors")
+    add("--batch-size", type=options.positive, metavar="N", help="(the solver's own)")
+    add(
         "--pixel-bytes",
         type=options.positive,
         default=1,
@@ -35,41 +45,75 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace) -> None:
-    net, backend = options.problem_network(args), backends.select(args.backend, args.dtype)
-    sample = Newton(sample=args.sample).sample_size(args.images)
-    with backend.active():
-        backend.prepare(net.stages)
-        model = MemoryModel(net, backend, args.memory_limit or math.inf)
-        layout = next(model.layouts(sample, args.jacobian))
-        gradient = Layout("free", "nothing", min(args.images, model.gradient_chunk()))
-    memory = {
-        "already in use": backend.memory_in_use(),
-        "images": args.images * net.stages[0].inputs * args.pixel_bytes,
-        "vectors": model.vector_bytes,
-        "sample": sample * model.kept_bytes(layout),
-    }
+def _newton(
+    plan: MemoryPlan, images: int, sample: int, jacobian: str
+) -> tuple[Figures, Figures, str]:
+    layout = next(plan.layouts(sample, jacobian))
+    building = "jacobian" if layout.jacobian == "stored" else "gradient"
+    kept = sample * plan.kept_bytes(layout)
     # The gradient's chunks are at work only while the sample is not held.
-    memory["chunks"] = max(
-        model.working_bytes(layout), model.working_bytes(gradient) - memory["sample"]
-    )
+    gradient = plan.working_bytes("gradient", min(images, plan.chunk("gradient")))
+    memory = {
+        "sample": kept,
+        "chunks": max(plan.working_bytes(building, layout.chunk), gradient - kept),
+    }
     flops = {
-        "value": 2 * args.images * model.multiply_adds("value"),
-        "gradient": 2 * args.images * model.multiply_adds("gradient"),
         "jacobian": 2
         * sample
-        * model.multiply_adds("jacobian" if layout.jacobian == "stored" else "value"),
-        "product": 2 * sample * model.multiply_adds(layout.jacobian),
+        * plan.multiply_adds("jacobian" if layout.jacobian == "stored" else "value"),
+        "product": 2 * sample * plan.multiply_adds(layout.jacobian),
     }
-    peak = sum(memory.values())
+    return memory, flops, layout.jacobian
+
+
+def run(args: argparse.Namespace) -> None:
+    net, device = options.problem_network(args), backends.select(args.backend, args.dtype)
+    given = {
+        name: value
+        for name in ("sample", "precondition", "batch_size")
+        if (value := getattr(args, name))
+    }
+    if wrong := set(given) - set(SOLVERS[args.solver]().get_params()):
+        raise UsageError(
+            f"--{wrong.pop().replace('_', '-')} is no setting of --solver {args.solver}"
+        )
+    solver = SOLVERS[args.solver](**given).completed(args.images)
+    frozen = net.nodes_before(net.frozen_layers(args.trainable))
+    inference = Inference(net, device, args.memory_limit, frozen=frozen)
+    plan, summary = inference.memory, {"backend": device.name, "solver": solver.name}
+    set_aside(inference, solver, args.images)
+    plan.enforce()
+    memory = {
+        "already in use": device.memory_in_use(),
+        "images": args.images * math.prod(net.input_shape) * args.pixel_bytes,
+    }
+    memory |= {name: count for name, count in plan.resident.items() if count}
+    flops = {work: 2 * args.images * plan.multiply_adds(work) for work in ("value", "gradient")}
+    with device.active():
+        if isinstance(solver, Newton):
+            sample = solver.sample_size(args.images)
+            own_memory, own_flops, jacobian = _newton(plan, args.images, sample, args.jacobian)
+            memory, flops = memory | own_memory, flops | own_flops
+            details: dict[str, object] = {"jacobian": jacobian, "sample": sample}
+            heading = f"{jacobian} products, a sample of {sample:,} images"
+        else:
+            assert isinstance(solver, MinibatchSolver)
+            batch, works = (
+                min(solver.batch, args.images),
+                ["gradient"] + ["factors"] * ("factors" in memory),
+            )
+            memory["chunks"] = max(
+                plan.working_bytes(work, min(batch, plan.chunk(work))) for work in works
+            )
+            flops["all epochs"] = solver.iterations * flops["gradient"]
+            details = {"batch_size": batch, "epochs": solver.iterations}
+            heading = f"{solver.name}, {solver.iterations} epochs in batches of {batch:,} images"
+    peak, least = sum(memory.values()), math.ceil(plan.least())
     if args.json:
-        summary = {"backend": backend.name, "jacobian": layout.jacobian, "sample": sample}
-        print(json.dumps(summary | {"peak_bytes": peak, "bytes": memory, "flops": flops}))
+        figures = {"peak_bytes": peak, "least_memory_limit": least, "bytes": memory, "flops": flops}
+        print(json.dumps(summary | details | figures))
         return
-    print(
-        f"{net}\n\n{backend.name} backend, {layout.jacobian} products, a sample of "
-        f"{sample:,} images\n\nmemory"
-    )
+    print(f"{net}\n\n{device.name} backend, {heading}\n\nmemory")
     for name, count in (memory | {"peak": peak}).items():
         print(f"  {name:<16}{format_bytes(count):>10}")
     print("\noperations, counting convolutions as dense")

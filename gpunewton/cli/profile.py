@@ -34,8 +34,16 @@ def run(args: argparse.Namespace) -> None:
         (args.images, *net.input_shape), np.dtype(args.dtype)
     )
     y = np.arange(args.images) % net.classes
-    f = Objective(net, X, y, backend=args.backend, dtype=args.dtype, memory_limit=args.memory_limit)
-    with f.backend.active():
+    f = Objective(
+        net,
+        X,
+        y,
+        backend=args.backend,
+        dtype=args.dtype,
+        memory_limit=args.memory_limit,
+        trainable=args.trainable,
+    )
+    with f.active():
         theta, v = f.vector("theta", net.init(0)), f.vector("v", net.init(1))
 
     def work(products: int) -> None:

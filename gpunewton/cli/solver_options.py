@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
+from ..estimators.defaults import default_solver
 from ..solvers import SOLVERS
 from ..solvers.base import Solver
 from .options import UsageError, count_or_share
@@ -66,11 +67,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "solver (defaults in brackets; single-dash names are simpleNN's)"
     )
-    group.add_argument("--solver", default="newton", choices=SOLVERS)
+    group.add_argument(
+        "--solver", choices=SOLVERS, help="(newton; with --pretrained, the one that suits)"
+    )
     for setting, defaults in _defaults().items():
-        example = next(iter(defaults.values()))
+        example = next((value for value in defaults.values() if value is not None), None)
         shown = (
-            f"{name} {value:.4g}" if isinstance(value, float) else f"{name} {value}"
+            f"{name} {value:.4g}"
+            if isinstance(value, float)
+            else f"{name} {'auto' if value is None else value}"
             for name, value in defaults.items()
         )
         kind = (
@@ -86,6 +91,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def build(args: argparse.Namespace) -> Solver:
+    args.solver = args.solver or default_solver(getattr(args, "pretrained", None), args.trainable)
     given = {}
     for setting, defaults in _defaults().items():
         if (value := getattr(args, setting)) is not None:

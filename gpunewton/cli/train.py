@@ -1,6 +1,7 @@
 """Train a model on a data set, and save it.
 
-gpunewton train photos/ --shape 32 32 3 --valid 0.1 --solver kfac --out model.safetensors
+gpunewton train photos/ --pretrained resnet18 --out model.safetensors
+gpunewton train cifar/ --net cnn5 --solver kfac --augment flip shift --out model.safetensors
 gpunewton train mnist/ --test mnist/ --out model.safetensors --plot run.png
 gpunewton train mnist-demo.mat --net cnn.config -C 0.01 -iter_max 40 --out model.safetensors
 mpiexec -n 4 gpunewton train mnist/ --out model.safetensors --resume
@@ -10,40 +11,52 @@ from __future__ import annotations
 
 import argparse
 import itertools
-import math
+import json
 import os
-import sys
-from collections import Counter
 from collections.abc import Callable, Iterable
-from contextlib import closing
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..data.labels import report_unknown
+from ..data import augmentation
 from ..data.preprocessing import KINDS
-from ..engine.ranks import Team, team_of
+from ..engine.ranks import Ranks, ranks_of
+from ..estimators import pretrained
+from ..estimators.base import Estimator, FitResult
 from ..estimators.checkpoint import OtherRun
 from ..estimators.classifier import Classifier
-from ..estimators.training import Training
+from ..estimators.loading import load
+from ..estimators.regressor import Regressor
+from ..estimators.tasks import Task
 from ..io import model_file
 from ..io.atomic import check_writable, remove_partial_files, write_atomically
-from ..io.readers.base import Dataset
-from ..io.readers.libsvm import ShiftedIndices
-from ..nn.losses import LOSSES
+from ..io.readers.base import TASKS, Dataset, Request
+from ..nn.losses import CHOICES
 from ..nn.network import Network
-from ..solvers.base import Result
-from ..support import checks
-from . import launcher, options, plot, solver_options
-from .data import label_texts, read_labelled
+from ..solvers.base import Iteration
+from ..support import checks, progress
+from . import launcher, options, plot, solver_options, training_data
+from .data import label_texts, request_for
 from .options import UsageError
 from .outputs import protect
-from .progress import Progress, write_log
+from .training_data import Sets
 
 _BREAKDOWNS = ("non_finite", "diverged", "cg_breakdown")
-_LISTED_CLASSES = 20
 _PLOTTED_IMAGES = 2000  # of the training set, for its accuracy
+_SHARED = (
+    "C",
+    "preprocess",
+    "backend",
+    "dtype",
+    "seed",
+    "patience",
+    "memory_limit",
+    "pretrained",
+    "trainable",
+    "augment",
+)
 
 
 def _share_or_path(text: str) -> float | Path:
@@ -71,7 +84,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="stop after N iterations with none better",
     )
     options.add_network(parser)
-    add("--loss", choices=LOSSES, help="(the solver's own)")
+    add(
+        "--pretrained",
+        metavar="NAME|PATH",
+        help="start from resnet18, resnet50, a name on the hub, a folder or a model",
+    )
+    add("--warm-start", action="store_true", help="go on from the weights in MODEL, if that exists")
+    add(
+        "--augment",
+        nargs="+",
+        metavar="KIND",
+        help=f"any of {', '.join(augmentation.KINDS)}; for mini-batch solvers",
+    )
+    add("--class-weight", metavar="balanced|CLASS=X,...", help="how much each class's images count")
+    add("--task", choices=TASKS, help="(what the labels show)")
+    add("--loss", choices=CHOICES, help="(the solver's own)")
     add(
         "-C",
         "--C",
@@ -96,10 +123,16 @@ def _check_usage(args: argparse.Namespace) -> None:
             checks.number("-C", args.C, "(0, inf]")
         if isinstance(args.valid, float):
             checks.number("--valid, as a share,", args.valid, "(0, 1)")
+        kinds = [kind for text in args.augment or () for kind in text.split(",")]
+        args.augment = list(augmentation.check_kinds(kinds)) or None
     except ValueError as error:
         raise UsageError(error) from None
     if args.patience and args.valid is None:
         raise UsageError("--patience needs --valid")
+    if args.augment and args.solver == "newton":
+        raise UsageError("--augment needs a mini-batch solver, such as --solver kfac")
+    if args.pretrained and args.net != "cnn3":
+        raise UsageError("--pretrained brings its own network, so leave out --net")
 
 
 def _protect_inputs(args: argparse.Namespace, checkpoint: Path, read: Iterable[Path] = ()) -> None:
@@ -110,7 +143,12 @@ def _protect_inputs(args: argparse.Namespace, checkpoint: Path, read: Iterable[P
         "--plot": args.plot,
     }
     named = args.data, args.test, args.valid, args.labels, options.network_file(args)
-    protect(outputs, [*named, *read])
+    start = (
+        Path(args.pretrained)
+        if args.pretrained and args.pretrained not in pretrained.SHORT_NAMES
+        else None
+    )
+    protect(outputs, [*named, start, *read])
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
@@ -121,25 +159,82 @@ def _check_outputs(args: argparse.Namespace) -> None:
         plot.check(args.plot)
 
 
-def _start(
-    args: argparse.Namespace, checkpoint: Path, team: Team, begin: Callable[[bool], Training]
-) -> Training:
+def _request(args: argparse.Namespace, net: str | Network, earlier: Estimator | None) -> Request:
+    if earlier:
+        return replace(request_for(earlier, args, labels=True), split="train")
+    shape = net.input_shape if isinstance(net, Network) else None
+    if args.pretrained:
+        shape, args.resize = (
+            pretrained.fetch(args.pretrained).network.input_shape,
+            args.resize or "crop",
+        )
+    return replace(options.data_request(args, "train", shape), task=args.task)
+
+
+def _class_weight(text: str | None, labels: np.ndarray) -> Any:
+    if text in (None, "balanced"):
+        return text
+    classes = dict(zip(label_texts(labels), labels.tolist(), strict=True))
+    try:
+        pairs = (pair.rpartition("=") for pair in str(text).split(","))
+        return {
+            classes[name.strip()]: checks.number("", float(weight), "[0, inf)")
+            for name, _, weight in pairs
+        }
+    except (KeyError, ValueError):
+        example = f"{next(iter(classes))}=2"
+        raise UsageError(
+            f"--class-weight must be balanced, or classes with weights like {example}, not {text!r}"
+        ) from None
+
+
+def _estimator(
+    args: argparse.Namespace,
+    net: str | Network,
+    sets: Sets,
+    ranks: Ranks,
+    earlier: Estimator | None,
+) -> Estimator:
+    settings = {name: getattr(args, name) for name in _SHARED} | {
+        "comm": ranks,
+        "input_shape": sets.train.X.shape[1:],
+    }
+    settings |= {
+        "network": net,
+        "solver": solver_options.build(args),
+        "warm_start": earlier is not None,
+    }
+    if sets.task != "regress":
+        classes = np.unique(np.concatenate(ranks.gather(np.unique(np.asarray(sets.train.y)))))
+        settings |= {"loss": args.loss, "class_weight": _class_weight(args.class_weight, classes)}
+    elif args.class_weight or args.loss == "cross_entropy":
+        raise UsageError(
+            f"--class-weight and --loss are for classes, and {args.data} has real targets"
+        )
+    return (earlier or (Regressor if sets.task == "regress" else Classifier)()).set_params(
+        **settings
+    )
+
+
+def _fit(
+    args: argparse.Namespace, checkpoint: Path, ranks: Ranks, fit: Callable[[bool], object]
+) -> None:
     """From the checkpoint, or else from a finished model of the same run, or else afresh."""
-    found = team.gather(checkpoint.exists())[0]
-    goes_on = args.resume and not found and team.gather(team.rank == 0 and _can_go_on(args.out))[0]
-    if goes_on:
-        with team.together():
-            if team.rank == 0:
+    found = ranks.gather(checkpoint.exists())[0]
+    if args.resume and not found and ranks.gather(ranks.rank == 0 and _can_go_on(args.out))[0]:
+        with ranks.together():
+            if ranks.rank == 0:
                 write_atomically(checkpoint, args.out.read_bytes())
         try:
-            return begin(True)
+            fit(True)
+            return
         except OtherRun:
-            if team.rank == 0:
+            if ranks.rank == 0:
                 checkpoint.unlink()
-    if args.resume != found and team.rank == 0:
+    if args.resume != found:
         note = "there is no {}" if args.resume else "{} exists, but --resume was not given"
-        print(f"{note.format(checkpoint)}; starting afresh", file=sys.stderr)
-    return begin(args.resume and found)
+        progress.say(f"{note.format(checkpoint)}; starting afresh")
+    fit(args.resume and found)
 
 
 def _can_go_on(path: Path) -> bool:
@@ -154,146 +249,85 @@ def _spare_name(path: Path) -> Path:
     return next(name for name in names if not os.path.lexists(name))
 
 
-def _describe(role: str, path: Path, data: Dataset, team: Team) -> None:
-    counts = sum(team.gather(Counter(label_texts(np.asarray(data.y)))), Counter[str]())
-    names = sorted(
-        counts, key=lambda name: (len(name), name) if name.isdecimal() else (math.inf, name)
-    )
-    classes = ", ".join(f"{name} ({counts[name]:,})" for name in names[:_LISTED_CLASSES])
-    size = "x".join(map(str, data.X.shape[1:]))
-    source = f"the {data.split} split of {path}" if data.split else f"all of {path}"
-    if team.rank == 0:
-        print(
-            f"{role} on {source}: {counts.total():,} images of {size} in "
-            f"{len(counts)} classes: {classes}{', ...' * (len(names) > _LISTED_CLASSES)}",
-            file=sys.stderr,
-        )
+class _Watcher:
+    """Keeps the log, and the training scores that the plot shows."""
+
+    def __init__(self, args: argparse.Namespace, train: Dataset) -> None:
+        self._args, self._train, self._logged = args, train, 0
+        self.scores: dict[int, float] = {}
+
+    def log(self, history: list[Iteration]) -> None:
+        if path := self._args.log:
+            try:
+                with path.open("a" if self._logged else "w") as file:
+                    file.writelines(
+                        json.dumps(asdict(each)) + "\n" for each in history[self._logged :]
+                    )
+            except OSError as error:
+                raise type(error)(f"cannot write {path}: {error.strerror}") from None
+            self._logged = len(history)
+
+    def __call__(self, result: FitResult) -> None:
+        self.log(result.history)
+        X, y = self._train
+        if self._args.plot and len(X):
+            step = max(1, len(X) // _PLOTTED_IMAGES)
+            self.scores[len(result.history)] = result.snapshot().score(X[::step], y[::step])
 
 
-def _in_terms_of(known: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Another file's labels, spelt as the training set spells them. Unknown ones stay unknown."""
-    spelling = dict(zip(label_texts(known), known.tolist(), strict=True))
-    if known.dtype.kind == "U":
-        return np.array([spelling.get(text, text) for text in label_texts(labels)], str)
-    others = labels.tolist() if labels.dtype.kind in "iuf" else [-(2**62)] * len(labels)
-    return np.array([spelling.get(*pair) for pair in zip(label_texts(labels), others, strict=True)])
-
-
-def _read(
-    args: argparse.Namespace, net: str | Network, team: Team
-) -> tuple[Dataset, Dataset | None, Dataset | None]:
-    """This rank's parts of the training, validation and test sets."""
-    shape = net.input_shape if isinstance(net, Network) else None
-    request = replace(options.data_request(args, "train", shape), part=(team.rank, team.size))
-    with team.together():
-        train, labels = read_labelled(args.data, request)
-    known = np.unique(np.concatenate(team.gather(labels)))
-    if len(known) < 2:
-        raise ValueError(
-            f"{args.data}: it has only one class, {known[0]}; training needs two or more"
-        )
-    request = replace(request, shape=train.X.shape[1:], earlier=train.reading)
-
-    def other(path: object, split: str) -> Dataset | None:
-        if not isinstance(path, Path):
-            return None
-        with team.together():
-            table = args.labels if path == args.data else None
-            found, given = read_labelled(path, replace(request, split=split, table=table))
-        texts = np.array([text for part in team.gather(label_texts(given)) for text in part])
-        unknown = texts[~np.isin(texts, label_texts(known))]
-        if split == "test" or len(unknown) == len(texts):  # `fit` warns of the validation set's
-            report_unknown(str(path), unknown, len(texts), known)
-        return replace(found, y=_in_terms_of(known, given))
-
-    try:
-        return train, other(args.valid, "validation"), other(args.test, "test")
-    except ShiftedIndices:
-        args.index_base = 0
-        return _read(args, net, team)
-
-
-def _train(
-    args: argparse.Namespace, training: Training, model: Classifier, team: Team
-) -> dict[int, float]:
-    """Fits `model`. Returns the training accuracy by iteration, if that is to be plotted."""
-    accuracies: dict[int, float] = {}
-    if team.rank > 0:
-        model._run(training, None)
-        return accuracies
-    f, done = training.objective, training.history
-    print(f"{f.net}\n{f.backend.name} backend", file=sys.stderr)
-    if done:
-        print(f"resuming after iteration {len(done)}", file=sys.stderr)
-    if args.log:
-        write_log(args.log, done, "w")
-    rows = np.arange(0, len(f.labels), max(1, len(f.labels) // _PLOTTED_IMAGES))
-
-    def watch(result: Result) -> None:
-        if args.log:
-            write_log(args.log, result.history[-1:], "a")
-        if args.plot and len(rows):
-            accuracies[len(result.history)] = f.count_correct(result.theta, f.labels, rows) / len(
-                rows
-            )
-        progress.show(result.history[-1])
-
-    with closing(Progress(training.solver.iterations, len(done))) as progress:
-        model._run(training, watch)
-    return accuracies
+def _scores(model: Any, sets: Sets, ranks: Ranks) -> list[str]:
+    form = "R2: {:.4f}" if sets.task == "regress" else "accuracy: {:.2%}"
+    validated = [r.validation_accuracy for r in model.history_ if r.validation_accuracy is not None]
+    lines = [f"validation {form.format(max(validated))}"] if validated else []
+    if sets.test:
+        (X, y), task = sets.test, Task.of(model.model_)
+        with ranks.together():
+            predicted = task.encode("the predictions", model.predict(X) if len(X) else y, len(X))
+            true = task.encode("the test set's labels", y, len(X))
+        lines.append(f"test {form.format(task.score(predicted, true, None, ranks))}")
+    return lines
 
 
 def run(args: argparse.Namespace) -> int:
-    team = team_of(launcher.communicator())
-    solver, checkpoint = solver_options.build(args), Path(f"{args.out}.checkpoint")
+    ranks, checkpoint = ranks_of(launcher.communicator()), Path(f"{args.out}.checkpoint")
+    solver_options.build(args)  # for its errors, before any reading
     _check_usage(args)
-    with team.together():
-        net = options.network_of(args)
-        if team.rank == 0:
+    with ranks.together():
+        net, args.model = options.network_of(args), args.out
+        if ranks.rank == 0:
             _protect_inputs(args, checkpoint)
             _check_outputs(args)
-    train, valid, test = sets = _read(args, net, team)
-    with team.together():
-        if team.rank == 0:
-            _protect_inputs(args, checkpoint, (p for data in sets if data for p in data.sources))
+        earlier = load(args.out) if args.warm_start and args.out.is_file() else None
+        request = replace(_request(args, net, earlier), part=(ranks.rank, ranks.size))
+    sets = training_data.read_sets(args, request, ranks)
+    with ranks.together():
+        if ranks.rank == 0:
+            _protect_inputs(
+                args, checkpoint, (p for data in sets[:3] if data for p in data.sources)
+            )
+    training_data.describe(args, sets, ranks)
+    training_data.advise(args, sets, ranks)
 
-    shared = ("loss", "C", "preprocess", "backend", "dtype", "seed", "patience", "memory_limit")
-    settings = {name: getattr(args, name) for name in shared}
-    model = Classifier(net, solver, input_shape=train.X.shape[1:], comm=team, **settings)
-    validation = tuple(valid) if valid else args.valid
-    training = _start(
-        args,
-        checkpoint,
-        team,
-        lambda resume: Training(
-            model, train.X, train.y, validation, checkpoint, resume, train.reading
-        ),
-    )
-    for role, path, data in zip(
-        ("training", "validating", "testing"), (args.data, args.valid, args.test), sets, strict=True
-    ):
-        if data:
-            _describe(role, path, data, team)
-    accuracies = _train(args, training, model, team)
+    model, watcher = _estimator(args, net, sets, ranks, earlier), _Watcher(args, sets.train)
+    job: dict[str, Any] = {
+        "validation": tuple(sets.valid) if sets.valid else args.valid,
+        "checkpoint": checkpoint,
+    }
+    job["callback"] = watcher if ranks.rank == 0 and (args.log or args.plot) else None
+    _fit(args, checkpoint, ranks, lambda resume: model.fit(sets.train, resume=resume, **job))
     broke_down = model.status_ in _BREAKDOWNS
-    out = team.gather(_spare_name(args.out) if broke_down and args.out.is_file() else args.out)[0]
+    out = ranks.gather(_spare_name(args.out) if broke_down and args.out.is_file() else args.out)[0]
     model.save(out)
 
     results = [f"saved {out} after {len(model.history_)} iterations ({model.status_})"]
     if broke_down:
         kept = f"; {args.out} is left as it was" if out != args.out else ""
         results.append(f"training broke down, and the last good weights are in {out}{kept}")
-    if validated := [
-        r.validation_accuracy for r in model.history_ if r.validation_accuracy is not None
-    ]:
-        results.append(f"validation accuracy: {max(validated):.2%}")
-    if test:
-        count = len(test.X)
-        hits, total = np.sum(team.gather((count and model.score(*test) * count, count)), axis=0)
-        results.append(f"test accuracy: {hits / total:.2%}")
-    if team.rank == 0:
+    results += _scores(model, sets, ranks)
+    if ranks.rank == 0:
         print("\n".join(results))
+        watcher.log(model.history_)
         if args.plot:
-            plot.save(args.plot, model.history_, accuracies)
+            plot.save(args.plot, model.history_, watcher.scores)
         checkpoint.unlink(missing_ok=True)
     return int(broke_down)

@@ -1,4 +1,4 @@
-"""Checks a set of images, and serves it to a backend in chunks."""
+"""Checks a set of images, as users hand it over."""
 
 from __future__ import annotations
 
@@ -6,16 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.device import Backend, Rows
-from ..nn.network import Shape
+from ..nn.lowering import describe_shape
+from ..nn.nodes import Shape
 from ..support.arrays import Array, as_real_array, at_home, extremes, spans, to_host
-from .preprocessing import Preprocessing
 
 _CHECK_CHUNK = 1024
-
-
-def _describe(shape: tuple[int, ...]) -> str:
-    return "x".join(map(str, shape))
 
 
 def refuse_channels_first(name: str, shape: tuple[int, ...], expected: Shape | None) -> None:
@@ -23,7 +18,7 @@ def refuse_channels_first(name: str, shape: tuple[int, ...], expected: Shape | N
     first, height, width = shape
     if (height, width, first) == expected or (expected is None and first <= 4 < min(height, width)):
         raise ValueError(
-            f"{name} has images of {_describe(shape)}, which look channels-first; "
+            f"{name} has images of {describe_shape(shape)}, which look channels-first; "
             f"use {name}.transpose(0, 2, 3, 1), or for a NumPy file --channel-order chw"
         )
 
@@ -55,7 +50,7 @@ def check_images(name: str, values: Any, expected: Shape | None, dtype: Any) -> 
         with at_home(images):
             images = images.reshape(len(images), *expected)
     if images.ndim not in (3, 4):
-        wanted = f"; the network takes {_describe(expected)}" if expected else ""
+        wanted = f"; the network takes {describe_shape(expected)}" if expected else ""
         raise ValueError(
             f"{name} must be (images, height, width) or (images, height, width, channels), "
             f"not of shape {images.shape}{wanted}. Reshape your data, or for flat "
@@ -67,29 +62,10 @@ def check_images(name: str, values: Any, expected: Shape | None, dtype: Any) -> 
         refuse_channels_first(name, images.shape[1:], expected)
     if expected is not None and images.shape[1:] != expected:
         raise ValueError(
-            f"{name} has images of {_describe(images.shape[1:])}, "
-            f"but the network takes {_describe(expected)}"
+            f"{name} has images of {describe_shape(images.shape[1:])}, "
+            f"but the network takes {describe_shape(expected)}"
         )
     if 0 in images.shape[1:]:
-        raise ValueError(f"{name} has images of {_describe(images.shape[1:])}, with no pixels")
+        raise ValueError(f"{name} has images of {describe_shape(images.shape[1:])}, with no pixels")
     check_finite(name, images, dtype)
     return images
-
-
-class Images:
-    """Checked images in the dtype they came in, converted only a chunk at a time."""
-
-    def __init__(
-        self, pixels: Array, preprocessing: Preprocessing, backend: Backend, limit: float
-    ) -> None:
-        self._backend = backend
-        self._preprocessing = preprocessing.with_mean(backend.asarray)
-        self._pixels = backend.place(pixels, limit)
-        self.device_bytes = 0 if self._pixels is pixels else backend.bytes_held(self._pixels)
-
-    def __len__(self) -> int:
-        return len(self._pixels)
-
-    def take(self, rows: Rows) -> Array:
-        """Network input for these images. Call it inside `Backend.run`."""
-        return self._backend.load(self._pixels, rows, self._preprocessing)

@@ -40,6 +40,12 @@ def check_labels(name: str, values: Any, images: int) -> np.ndarray:
     return labels
 
 
+def are_continuous(labels: np.ndarray) -> bool:
+    if labels.dtype.kind != "f" or not np.isfinite(labels).all() or not (labels % 1).any():
+        return False
+    return len(np.unique(labels)) > max(10, len(labels) / 2)
+
+
 def find_classes(parts: list[np.ndarray]) -> np.ndarray:
     """The distinct labels of all the parts, sorted."""
     parts = [part for part in parts if len(part)]
@@ -52,11 +58,7 @@ def find_classes(parts: list[np.ndarray]) -> np.ndarray:
         raise ValueError(f"y mixes kinds of label that cannot be sorted: {error}") from None
     if len(classes) < 2:
         raise ValueError(f"y has only one class, {classes[0]}; a classifier needs two or more")
-    if (
-        classes.dtype.kind == "f"
-        and (classes % 1).any()
-        and len(classes) > max(10, len(labels) / 2)
-    ):
+    if are_continuous(labels):
         raise ValueError(
             f"Unknown label type: y looks continuous, with {len(classes)} values "
             f"for {len(labels)} images; give each image a class"
@@ -113,3 +115,19 @@ def hold_out(numbers: np.ndarray, share: float, seed: int) -> np.ndarray:
     held = np.zeros(len(order), bool)
     held[order[taken]] = True
     return held
+
+
+def check_numbers(name: str, values: Any, limit: int, meaning: str) -> np.ndarray:
+    """Whole numbers below `limit`. They are checked on the host, as CuPy wraps an index."""
+    array = to_host(as_array(name, values))
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1 or array.dtype.kind not in "iuf":
+        raise ValueError(
+            f"{name} must be a list of {meaning}, not of shape {array.shape} and "
+            f"dtype {array.dtype}"
+        )
+    wrong = ~((array >= 0) & (array < limit) & (array == np.floor(array)))
+    if wrong.any():
+        raise ValueError(f"{name} must hold {meaning} from 0 to {limit - 1}, not {array[wrong][0]}")
+    return array.astype(np.int64)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.ranks import Team
 from ..support import checks
 from ..support.arrays import Array, extremes, row_major, spans
 
@@ -38,39 +37,46 @@ def stretched_sum(images: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Preprocessing:
-    """ "paper": min-max per image, less `mean`. "scale": divided by `scale`. "none": as it is."""
+    """Each image is stretched to [0, 1] ("paper") or divided by `scale`. Then `mean` is taken
+    off, and the result multiplied by `gain`; a pretrained network brings those two."""
 
     kind: str = "none"
     mean: Array | None = None  # one value a pixel and channel, flat
     scale: float = 1.0
+    gain: Array | None = None  # likewise
 
     @classmethod
     def fit(
         cls,
         kind: object,
         images: Array,
-        team: Team,
+        gather: Callable[[Any], list[Any]] = lambda own: [own],
         add_up: Callable[[Array], np.ndarray] = stretched_sum,
     ) -> Preprocessing:
-        """Measured on the training images of all ranks."""
+        """Measured on the training images of all the ranks that `gather` reaches."""
         kind = checks.one_of("preprocess", kind, KINDS)
         if kind == "none":
             return cls()
         if kind == "scale":
             ends = extremes(images) if len(images) else [0.0]
-            largest = max(team.gather(max(map(abs, ends))))
-            return cls(kind, scale=largest or 1.0)
-        return cls(kind, mean=sum(team.gather(add_up(images))) / sum(team.gather(len(images))))
+            return cls(kind, scale=max(gather(max(map(abs, ends)))) or 1.0)
+        return cls(kind, mean=sum(gather(add_up(images))) / sum(gather(len(images))))
 
-    def with_mean(self, convert: Any) -> Preprocessing:
-        return self if self.mean is None else replace(self, mean=convert(self.mean))
+    def placed(self, convert: Callable[[Array], Array]) -> Preprocessing:
+        mean, gain = (None if own is None else convert(own) for own in (self.mean, self.gain))
+        return replace(self, mean=mean, gain=gain)
 
     def apply(self, rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """`rows` is (images, values), and is left unchanged."""
+        if self.kind == "none":
+            return row_major(rows, dtype)
         if self.kind == "paper":
             rows = _min_max(rows, dtype)
+        else:
+            wide = np.promote_types(rows.dtype, dtype)
+            rows = row_major(np.divide(rows, self.scale, dtype=wide), dtype)
+        if self.mean is not None:
             rows -= self.mean
-            return rows
-        if self.kind == "scale":
-            rows = rows.astype(np.promote_types(rows.dtype, dtype), copy=False) / self.scale
-        return row_major(rows, dtype)
+        if self.gain is not None:
+            rows *= self.gain
+        return rows

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..nn.network import Shape, image_shape
+from ..nn.network import image_shape
+from ..nn.nodes import Shape
 from ..support import checks
 
-CHANNEL_ORDERS, ENDS, RESIZES = ("hwc", "chw"), ("first", "last"), ("stretch",)
+CHANNEL_ORDERS, ENDS, RESIZES = ("hwc", "chw"), ("first", "last"), ("stretch", "crop")
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Runs a network over a set of images, in chunks that fit the memory."""
+"""Runs a network over sets of images, in chunks that fit the memory."""
 
 from __future__ import annotations
 
@@ -8,79 +8,104 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..backends.device import Backend, Rows
-from ..data.images import Images
+from ..backends.device import Device
 from ..data.preprocessing import Preprocessing
 from ..nn.network import Network
-from ..support import checks
+from ..support import checks, progress
 from ..support.arrays import Array, spans, to_host
-from .memory import MemoryModel, shrinking
+from .feed import Feed, Selection
+from .memory import MemoryPlan, shrinking
 from .passes import Passes
 
 T = TypeVar("T")
 
 
-def out_of_memory(backend: Backend) -> MemoryError:
+def out_of_memory(device: Device) -> MemoryError:
     return MemoryError(
-        f"the {backend.name} backend ran out of memory even on one image at a time; lower the "
+        f"the {device.name} backend ran out of memory even on one image at a time; lower the "
         "image size or the number of filters and units, use dtype='float32', or free some memory"
     )
 
 
-class Evaluator:
+def byte_limit(memory_limit: int | str | None) -> float:
+    return math.inf if memory_limit is None else checks.byte_count("memory_limit", memory_limit)
+
+
+class Inference:
+    """Of the first `nodes` nodes, or of all. Those from `frozen` on are made ready for
+    derivatives."""
+
     def __init__(
         self,
         net: Network,
-        pixels: Array,
-        preprocessing: Preprocessing,
-        backend: Backend,
+        device: Device,
         memory_limit: int | str | None,
+        *,
+        nodes: int | None = None,
+        frozen: int | None = None,
     ) -> None:
-        limit = (
-            math.inf if memory_limit is None else checks.byte_count("memory_limit", memory_limit)
-        )
-        self.net, self.backend = net, backend
-        with backend.active():
-            self.passes = Passes(net, backend)
-            self.images = Images(pixels, preprocessing, backend, limit / 4)
-            self.memory = MemoryModel(net, backend, limit - self.images.device_bytes)
-            self._chunk = self.memory.gradient_chunk()
+        self.net, self.device, own = net, device, net.nodes[:nodes]
+        with device.active():
+            self.passes = Passes(own, device, len(own) if frozen is None else frozen)
+            self.memory = MemoryPlan(self.passes, device, byte_limit(memory_limit))
+        if device.xp is not np:
+            self.memory.resident["vectors"] = net.size * device.dtype.itemsize
+        self._chunks: dict[str, int] = {}
+
+    def feed(self, pixels: Array, preprocessing: Preprocessing) -> Feed:
+        memory = self.memory
+        memory.enforce()
+        with self.device.active():
+            feed = Feed(
+                pixels,
+                preprocessing,
+                self.device,
+                min(memory.limit / 4, (memory.limit - memory.least()) / 2),
+            )
+        memory.resident["images"] = memory.resident.get("images", 0) + feed.device_bytes
+        self._chunks.clear()
+        return feed
 
     def vector(self, name: str, values: Any) -> Array:
-        with self.backend.active():
-            return self.backend.asarray(self.net.check_vector(name, values))
+        with self.device.active():
+            return self.device.asarray(self.net.check_vector(name, values))
 
-    def in_chunks(self, sweep: Callable[[int], T]) -> T:
+    def in_chunks(self, work: str, sweep: Callable[[int], T]) -> T:
         """`sweep(chunk size)`, tried again with smaller chunks while memory runs out."""
-        for self._chunk in shrinking(self._chunk):  # noqa: B020
+        for chunk in shrinking(self._chunks.get(work) or self.memory.chunk(work)):
+            self._chunks[work] = chunk
             try:
-                return sweep(self._chunk)
+                return sweep(chunk)
             except MemoryError:
                 continue  # leaving the handler frees what the failed attempt held
-        raise out_of_memory(self.backend)
+        raise out_of_memory(self.device)
 
-    def chunk_outputs(self, weights: list[Any], rows: Rows) -> Array:
-        return self.backend.run(lambda: self.passes.outputs(weights, self.images.take(rows)))
+    def chunk_outputs(
+        self, weights: list[Any], feed: Feed, selection: Selection, span: slice
+    ) -> Array:
+        return self.device.run(lambda: self.passes.outputs(weights, feed.load(selection, span)))
 
-    def outputs(self, theta: Any) -> Array:
-        """The network's outputs, (images, classes)."""
-        return self._outputs(theta, None)
-
-    def count_correct(self, theta: Any, labels: np.ndarray, rows: np.ndarray | None = None) -> int:
-        """Of the images in `rows`, or of all. `labels` has a class number for every image."""
-        predicted = to_host(self._outputs(theta, rows)).argmax(axis=1)
-        return int((predicted == (labels if rows is None else labels[rows])).sum())
-
-    def _outputs(self, theta: Any, rows: np.ndarray | None) -> Array:
-        with self.backend.phase("value"):
+    def outputs_of(
+        self,
+        theta: Any,
+        feed: Feed,
+        selection: Selection | None = None,
+        out: np.ndarray | None = None,
+    ) -> Array:
+        """(images, the last node's outputs), on the device, or else in `out`, on the host."""
+        chosen, algebra = feed.select() if selection is None else selection, self.device.algebra
+        with self.device.phase("value"):
             weights = self.passes.weights(self.vector("theta", theta))
 
             def sweep(chunk: int) -> Array:
-                shape = (len(self.images if rows is None else rows), self.net.classes)
-                outputs = self.backend.xp.empty(shape, self.backend.dtype)
-                for span in spans(len(outputs), chunk):
-                    own = self.chunk_outputs(weights, span if rows is None else rows[span])
-                    self.backend.algebra.copy(own, outputs[span])
+                width = self.passes.operations[-1].node.outputs
+                outputs = algebra.empty(chosen.count, width) if out is None else out
+                for span in progress.through(spans(chosen.count, chunk)):
+                    own = self.chunk_outputs(weights, feed, chosen, span)
+                    if out is None:
+                        algebra.assign(outputs[span], own)
+                    else:
+                        out[span] = to_host(own).reshape(out[span].shape)
                 return outputs
 
-            return self.in_chunks(sweep)
+            return self.in_chunks("outputs", sweep)

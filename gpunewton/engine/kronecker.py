@@ -3,21 +3,21 @@ and Martens 2016).
 
 A is the mean of patch·patchᵀ, with a 1 appended for the bias. S is the mean over images of the sum
 over positions of δ·δᵀ, where δ is a random cotangent of covariance B carried back to the layer.
-Factors and inverses are dicts of arrays, so that a checkpoint can hold them.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..nn.network import Stage
+from ..backends.algebra import Block, Inverses
+from ..nn.nodes import Affine
+from ..support import progress
 from ..support.arrays import Array, spans
-from .objective import Objective
-
-Blocks = dict[str, Array]
+from .passes import Passes
+from .training_set import TrainingSet
 
 SAMPLED_IMAGES = 128  # for one estimate
 SAMPLED_PATCHES = 2048  # from them, in each layer
@@ -28,97 +28,152 @@ MAX_BLOCK = 1200  # a larger factor keeps only its diagonal blocks, as inverting
 _LEAST_DAMPING = 5e-7
 
 
-def _size(stage: Stage, side: str) -> int:
-    return stage.depth + 1 if side == "A" else stage.filters
+class Factor(NamedTuple):
+    """A or S: squares on its diagonal, and their damped inverses."""
+
+    size: int
+    squares: list[Array]
+    blocks: list[Block]
 
 
-def _blocks(stage: Stage, side: str) -> Iterator[tuple[str, slice]]:
-    size = _size(stage, side)
-    for span in spans(size, math.ceil(size / math.ceil(size / MAX_BLOCK))):
-        yield f"{stage.name}.{side}.{span.start}", span
+def _block_spans(size: int) -> list[slice]:
+    return spans(size, math.ceil(size / math.ceil(size / MAX_BLOCK)))
 
 
-def estimate_factors(f: Objective, theta: Array, images: int, rng: np.random.Generator) -> Blocks:
-    """From a random sample of about `images` images. All ranks draw the same numbers."""
-    backend, stages = f.backend, f.net.stages
-    sample = rng.choice(f.count, min(images, f.count), replace=False)
-    own = (sample >= f.first) & (sample < f.first + len(f.images))
-    noise = rng.choice([-1.0, 1.0], (len(sample), f.net.classes))[own]
-    draws = [min(s.positions, math.ceil(SAMPLED_PATCHES / len(sample))) for s in stages]
-    positions = [
-        rng.integers(stage.positions, size=(len(sample), count))[own]
-        for stage, count in zip(stages, draws, strict=True)
+def _sizes(node: Affine) -> tuple[int, int]:
+    return node.depth + 1, node.filters
+
+
+def _draws(node: Affine, images: int) -> int:
+    return min(node.positions, math.ceil(SAMPLED_PATCHES / images))
+
+
+def kronecker_bytes(passes: Passes, real: int, images: int, saved: bool) -> tuple[int, int]:
+    """What is held all the while, and what an estimate takes for each image of a chunk."""
+    nodes = [each.node for each in passes.affines]
+    squares = [
+        (s.stop - s.start) ** 2 for n in nodes for size in _sizes(n) for s in _block_spans(size)
     ]
-    rows, weights = f.own_rows(sample), f.passes.weights(theta)
+    held = (5 if saved else 3) * real * sum(squares) + 4 * 8 * max(squares)
+    return held, 2 * real * sum(
+        _draws(n, min(images, SAMPLED_IMAGES)) * sum(_sizes(n)) for n in nodes
+    )
 
-    def add_chunk(factors: Blocks, span: slice) -> None:
-        outputs, tape, choices = backend.run(
-            lambda: f.passes.record(weights, f.images.take(rows[span]))
-        )
-        seed = backend.loss_root(f.loss, outputs, backend.asarray(noise[span]))
-        cotangents = backend.run(f.passes.cotangents, weights, tape, seed)
-        for m, stage in enumerate(stages):
-            at, mean = positions[m][span], 1 / (len(sample) * draws[m])
-            for side, values, scale in (
-                ("A", backend.sample_patches(stage, tape[m].inputs, at), mean),
-                (
-                    "S",
-                    backend.sample_responses(stage, cotangents[m], choices[m], at),
-                    mean * stage.positions,
-                ),
-            ):
-                for name, columns in _blocks(stage, side):
-                    part = values[:, columns]
-                    f.algebra.matmul(part.T, part, factors[name], scale, add=True)
 
-    def sweep(chunk: int) -> Blocks:
-        factors = {
-            name: backend.xp.zeros((span.stop - span.start,) * 2, backend.dtype)
-            for stage in stages
-            for side in "AS"
-            for name, span in _blocks(stage, side)
+class Kronecker:
+    """Its arrays are kept in `arrays`, by the names that a checkpoint has, and change in place."""
+
+    def __init__(self, f: TrainingSet, arrays: dict[str, Array]) -> None:
+        self._f, self._nodes = f, [each.node for each in f.passes.affines]
+        self._is_new = f"factor.{self._nodes[0].name}.A.0" not in arrays
+
+        def square(name: str, span: slice) -> Array:
+            if name not in arrays:
+                arrays[name] = f.algebra.zeros(*(span.stop - span.start,) * 2)
+            return arrays[name]
+
+        def factor(name: str, size: int) -> Factor:
+            own = [(f"{name}.{span.start}", span) for span in _block_spans(size)]
+            squares = [square(f"factor.{key}", span) for key, span in own]
+            return Factor(size, squares, [Block(span, square(key, span)) for key, span in own])
+
+        self.factors = [
+            (factor(f"{node.name}.A", node.depth + 1), factor(f"{node.name}.S", node.filters))
+            for node in self._nodes
+        ]
+        inverses = [
+            Inverses(node, a.blocks, s.blocks)
+            for node, (a, s) in zip(self._nodes, self.factors, strict=True)
+        ]
+        self._solve = f.algebra.kronecker_solver(sorted(inverses, key=lambda own: own.node.offset))
+
+    def solve(self, vector: Array) -> Array:
+        """(A ⊗ S)⁻¹·vector."""
+        return self._solve(vector)
+
+    def refresh(
+        self, theta: Array, rng: np.random.Generator, damping: float, memory: float = 0.0
+    ) -> None:
+        """Blends in a new estimate, where `memory` is the weight of the old, and inverts."""
+        with self._f.device.phase("factors"):
+            own = [square for pair in self.factors for factor in pair for square in factor.squares]
+            memory, self._is_new = 0.0 if self._is_new else memory, False
+            for square, new in zip(own, self._estimate(theta, rng), strict=True):
+                self._f.algebra.combine(1 - memory, self._f.ranks.sum(new), memory, square, square)
+            self._invert(damping)
+
+    def _estimate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
+        """Every square, from a random sample of the images. All ranks draw the same numbers."""
+        f, device = self._f, self._f.device
+        sample = rng.choice(f.count, min(SAMPLED_IMAGES, f.count), replace=False)
+        own, rows = f.owns(sample), f.own_rows(sample)
+        noise = rng.choice([-1.0, 1.0], (len(sample), f.net.classes))[own]
+        if f.targets.weights is not None:
+            noise *= np.sqrt(f.targets.weights[rows, None])
+        positions = {
+            node: rng.integers(node.positions, size=(len(sample), _draws(node, len(sample))))[own]
+            for node in self._nodes
         }
-        for span in spans(len(rows), chunk):
-            add_chunk(factors, span)
-        return factors
+        weights, selection = f.passes.weights(theta), f.images.select(rows)
 
-    with backend.phase("factors"):
-        return {name: f.team.sum(block) for name, block in f.in_chunks(sweep).items()}
-
-
-def invert_factors(f: Objective, factors: Blocks, damping: float) -> Blocks:
-    """The inverses of A + π·√damping·I and S + √damping/π·I, where π balances their scales.
-
-    `factors` is left as it is, so damping is never added twice.
-    """
-    inverses = {}
-    for stage in f.net.stages:
-        means = f.algebra.tallies(2)
-        for mean, side in zip(means, "AS", strict=True):
-            for name, _ in _blocks(stage, side):
-                f.algebra.add_dot(mean, factors[name].diagonal(), scale=1 / _size(stage, side))
-        for own, side in enumerate("AS"):
-            least = _LEAST_DAMPING * _size(stage, side)
-            for name, _ in _blocks(stage, side):
-                inverses[name] = f.algebra.damped_inverse(
-                    factors[name], means[own], means[1 - own], damping, least
+        def chunk_pass(span: slice) -> list[Any]:
+            outputs, tape = f.passes.record(
+                weights, f.images.load(selection, span), keep_choices=True
+            )
+            seed, found = f.ends.loss_root(f.loss, outputs, device.asarray(noise[span])), []
+            for each, trace, cotangent, _ in f.passes.carry_back(weights, tape, seed):
+                at = device.asarray(positions[each.node][span], np.int32)
+                found.append(
+                    (
+                        each.sample_patches(trace.inputs, at),
+                        each.sample_responses(cotangent, trace.choice, at),
+                    )
                 )
-    return inverses
+            return found[::-1]
 
+        def sweep(chunk: int) -> list[Array]:
+            sums = [
+                [[f.algebra.zeros(*s.shape) for s in factor.squares] for factor in pair]
+                for pair in self.factors
+            ]
+            for span in progress.through(spans(len(rows), chunk)):
+                products = []
+                for node, pair, totals, samples in zip(
+                    self._nodes, self.factors, sums, device.run(chunk_pass, span), strict=True
+                ):
+                    mean = 1 / (len(sample) * samples[0].shape[1])
+                    for factor, squares, values, scale in zip(
+                        pair, totals, samples, (mean, mean * node.positions), strict=True
+                    ):
+                        for block, square in zip(factor.blocks, squares, strict=True):
+                            products.append(
+                                (values.reshape(-1, factor.size)[:, block.span], square, scale)
+                            )
+                self._each(lambda own: f.algebra.add_gram(*own), products)
+            return [square for pair in sums for squares in pair for square in squares]
 
-def precondition(f: Objective, inverses: Blocks, vector: Array) -> Array:
-    """(A ⊗ S)⁻¹·vector, which for each layer is S⁻¹ [W b] A⁻¹."""
-    algebra = f.algebra
-    result = algebra.empty(len(vector))
-    for stage in f.net.stages:
-        weights, bias = stage.split(vector)
-        joined, half = (algebra.empty(stage.filters, stage.depth + 1) for _ in range(2))
-        algebra.copy(weights, joined[:, :-1])
-        algebra.copy(bias[:, None], joined[:, -1:])
-        for name, columns in _blocks(stage, "A"):
-            algebra.matmul(joined[:, columns], inverses[name], half[:, columns])
-        weights, bias = stage.split(result)
-        for name, rows in _blocks(stage, "S"):
-            algebra.matmul(inverses[name], half[rows, :-1], weights[rows])
-            algebra.matmul(inverses[name], half[rows, -1:], bias[rows, None])
-    return result
+        return f.in_chunks("factors", sweep)
+
+    def _each(self, job: Any, items: list[Any]) -> None:
+        """Side by side, unless a limit leaves no room for several sets of temporaries."""
+        for part in [items] if self._f.memory.limit == math.inf else [[item] for item in items]:
+            self._f.algebra.each(job, part)
+
+    def _invert(self, damping: float) -> None:
+        """A + π·√damping·I and S + √damping/π·I, where π balances their scales.
+
+        The factors are left as they are, so damping is never added twice.
+        """
+        algebra, jobs = self._f.algebra, []
+        for pair in self.factors:
+            means = algebra.tallies(2)
+            for side, factor in enumerate(pair):
+                for square, block in zip(factor.squares, factor.blocks, strict=True):
+                    algebra.add_dot(means[side], square.diagonal(), scale=1 / factor.size)
+                    least = _LEAST_DAMPING * factor.size
+                    jobs.append(
+                        (square, means[side], means[1 - side], damping, least, block.inverse)
+                    )
+        self._each(
+            lambda own: algebra.damped_inverse(*own), sorted(jobs, key=lambda own: -len(own[0]))
+        )

@@ -1,41 +1,60 @@
-"""The function that is minimised: its value, its gradient and its Gauss-Newton matrix."""
+"""The function that is minimised: its value, its gradient and its curvature."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .. import backends
-from ..backends.device import Backend, Rows
+from ..backends.device import Device
+from ..data.augmentation import draw_views
 from ..data.images import check_images
+from ..data.labels import check_numbers, stratified_order
 from ..data.preprocessing import Preprocessing
-from ..nn.losses import LOSSES
+from ..nn.losses import CHOICES, LOSSES, Targets
 from ..nn.network import Network
-from ..support import checks
+from ..support import checks, progress
 from ..support.arrays import Array, as_array, spans, to_host
+from .feed import Selection
 from .gauss_newton import GaussNewton
-from .inference import Evaluator
-from .ranks import team_of
+from .inference import Inference
+from .kronecker import Kronecker, kronecker_bytes
+from .ranks import ranks_of
+from .training_set import TrainingSet
+
+T = TypeVar("T")
 
 
-def _indices(name: str, values: Any, limit: int, meaning: str) -> np.ndarray:
-    """Checked on the host, as CuPy wraps an index that is out of range."""
-    array = to_host(as_array(name, values))
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1 or array.dtype.kind not in "iuf":
-        raise ValueError(
-            f"{name} must be a list of {meaning}, not of shape {array.shape} and "
-            f"dtype {array.dtype}"
-        )
-    wrong = ~((array >= 0) & (array < limit) & (array == np.floor(array)))
-    if wrong.any():
-        raise ValueError(f"{name} must hold {meaning} from 0 to {limit - 1}, not {array[wrong][0]}")
-    return array.astype(np.int64)
+class Setup(NamedTuple):
+    """What an estimator adds to an objective."""
+
+    preprocessing: Preprocessing = Preprocessing()
+    targets: Targets | None = None  # checked, and in place of y
+    augment: tuple[str, ...] = ()
+    solver: Any = None  # whose memory is set aside from the start
+    spare_bytes: int = 0  # and the estimator's own
+    saves_state: bool = False  # in checkpoints, which copy it
 
 
-class Objective(Evaluator):
+class Batch(NamedTuple):
+    own: Selection  # this rank's part
+    images: int  # of all ranks
+    share: float  # of its epoch
+
+
+def set_aside(f: Inference, solver: Any, images: int, setup: Setup | None = None) -> None:
+    """Plans for what a solver holds; without one, for θ, a direction, a result and their copies."""
+    vectors, with_factors = solver.memory_needs if solver else (5, False)
+    real, setup = f.device.dtype.itemsize, setup or Setup()
+    f.memory.resident["vectors"] = vectors * f.net.size * real + setup.spare_bytes
+    factors = kronecker_bytes(f.passes, real, images, setup.saves_state) if with_factors else (0, 0)
+    f.memory.resident["factors"], f.memory.sampled_bytes = factors
+
+
+class Objective(TrainingSet):
     """f(θ) = θᵀθ / (2·C·l) + the mean loss over the l images.
 
     X is (l, height, width) or (l, height, width, channels) and is used as it is; y holds class
@@ -56,107 +75,110 @@ class Objective(Evaluator):
         y: Any,
         loss: str = "squared",
         C: float = 0.01,
-        backend: str | Backend = "auto",
+        backend: str | Device = "auto",
         dtype: Any = "float32",
         *,
         memory_limit: int | str | None = None,
         comm: Any = None,
-        _preprocessing: Preprocessing | None = None,
+        trainable: str | int = "all",
+        setup: Setup | None = None,
     ) -> None:
-        self.team = team = team_of(comm)
-        with team.together():
+        ranks, self._setup = ranks_of(comm), setup or Setup()
+        with ranks.together():
             if not isinstance(net, Network):
                 raise ValueError(f"net must be a Network, not {net!r}")
-            self.loss = LOSSES[checks.one_of("loss", loss, LOSSES)]
-            self.C = checks.number("C", C, "(0, inf]")
+            checks.one_of("loss", loss, LOSSES if setup else CHOICES)
+            C, frozen = checks.number("C", C, "(0, inf]"), net.frozen_layers(trainable)
             X = as_array("X", X)
-            chosen = backends.select(backend, dtype, team, X)
-            pixels = check_images("X", X, net.input_shape, chosen.dtype)
-            self.labels = _indices("y", y, net.classes, "class numbers").astype(np.int32)
-            if len(self.labels) != len(pixels):
-                raise ValueError(f"X has {len(pixels)} images, but y has {len(self.labels)} labels")
-        team.agree("the network, loss, C and dtype", (net, loss, self.C, chosen.dtype))
-        team.agree("the backend", chosen.name)
-        chosen.share_memory(team)
-        with team.together(), chosen.active():
-            super().__init__(net, pixels, _preprocessing or Preprocessing(), chosen, memory_limit)
-            self._placed_labels = chosen.asarray(self.labels, np.int32)
-        self.algebra = chosen.algebra
-        counts = team.gather(len(pixels))
-        # The images of all ranks are numbered in the ranks' order.
-        self.count, self.first = sum(counts), sum(counts[: team.rank])
-        if self.count == 0:
-            raise ValueError("X holds no images")
-        self.weight_decay = 1 / (self.C * self.count)
+            device = backends.select(backend, dtype, ranks.seat, X)
+            pixels = check_images("X", X, net.input_shape, device.dtype)
+            targets = self._setup.targets or Targets(
+                check_numbers("y", y, net.classes, "class numbers").astype(np.int32)
+            )
+            if len(targets.values) != len(pixels):
+                raise ValueError(
+                    f"X has {len(pixels)} images, but y has {len(targets.values)} labels"
+                )
+        ranks.agree("the network, loss, C and dtype", (net, frozen, loss, C, device.dtype))
+        ranks.agree("the backend", device.name)
+        ranks.share(device)
+        super().__init__(net, device, memory_limit, ranks, frozen, LOSSES[loss], C, targets)
+        with ranks.together():
+            self._set_aside(self._setup.solver)
+            self.images = self.feed(pixels, self._setup.preprocessing)
+            self._all = self.images.select()._replace(targets=self.place(self.targets))
 
-    def own_rows(self, indices: np.ndarray) -> np.ndarray:
-        """This rank's part of these images, by its own numbering."""
-        rows = indices - self.first
-        return rows[(rows >= 0) & (rows < len(self.images))]
+    @property
+    def backend(self) -> Device:
+        return self.device
+
+    def outputs(self, theta: Any) -> Array:
+        """The network's outputs, (images, classes)."""
+        return self.outputs_of(theta, self.images)
+
+    # Values and gradients
 
     def new_value(self) -> Array:
-        """Tallies that `add_estimate` adds to, and `read_value` reads: the loss, and the
+        """Tallies that `batch_gradient` adds to, and `read_value` reads: the loss and the
         penalty."""
         return self.algebra.tallies(2)
 
     def read_value(self, tallies: Array) -> float:
         loss, penalty = self.algebra.read(tallies)
-        return sum(self.team.gather(loss)) + penalty
+        return float(self.ranks.total(loss) + penalty)
 
     def _add_penalty(self, value: Array, theta: Array, share: float) -> None:
         if self.weight_decay:
-            self.algebra.add_dot(value[1], theta, theta, share * self.weight_decay / 2)
-
-    def _labels(self, rows: Rows) -> Array:
-        if isinstance(rows, slice):
-            return self._placed_labels[rows]
-        return self.backend.asarray(self.labels[rows], np.int32)
+            trained = theta[self.first_trained :]
+            self.algebra.add_dot(value[1], trained, trained, share * self.weight_decay / 2)
 
     def value(self, theta: Any) -> float:
-        return self.batch_value(theta, None)
+        return self._value(theta, Batch(self._all, self.count, 1.0))
 
-    def batch_value(self, theta: Any, batch: np.ndarray | None) -> float:
-        """With the mean taken over a batch, or all."""
-        own = None if batch is None else self.own_rows(batch)
-        count = self.count if batch is None else len(batch)
-        with self.backend.phase("value"):
+    def batch_value(self, theta: Any, images: np.ndarray) -> float:
+        """With the mean taken over these images."""
+        rows = self.own_rows(images)
+        own = self.images.select(rows)._replace(targets=self.place(self.targets.take(rows)))
+        return self._value(theta, Batch(own, len(images), 1.0))
+
+    def _value(self, theta: Any, batch: Batch) -> float:
+        own, targets = batch.own, batch.own.targets
+        assert targets
+        with self.device.phase("value"):
             theta = self.vector("theta", theta)
             weights = self.passes.weights(theta)
 
             def sweep(chunk: int) -> Array:
                 value = self.new_value()
-                for span in spans(len(self.images if own is None else own), chunk):
-                    rows = span if own is None else own[span]
-                    outputs, labels = self.chunk_outputs(weights, rows), self._labels(rows)
-                    self.backend.add_loss(value[0], self.loss, outputs, labels, 1 / count)
+                for span in progress.through(spans(own.count, chunk)):
+                    outputs = self.chunk_outputs(weights, self.images, own, span)
+                    self.ends.add_loss(
+                        value[0], self.loss, outputs, targets.take(span), 1 / batch.images
+                    )
                 return value
 
-            value = self.in_chunks(sweep)
+            value = self.in_chunks("gradient", sweep)  # in the gradient's chunks, for the same bits
             self._add_penalty(value, theta, 1.0)
             return self.read_value(value)
 
     def value_and_gradient(self, theta: Any) -> tuple[float, Array]:
-        with self.backend.active():
+        with self.device.active():
             value = self.new_value()
-            gradient = self.add_estimate(value, theta, None, 1.0)
+            gradient = self.batch_gradient(value, theta, Batch(self._all, self.count, 1.0))
             return self.read_value(value), gradient
 
-    def add_estimate(
-        self, value: Array, theta: Any, batch: np.ndarray | None, share: float
-    ) -> Array:
-        """The gradient with the mean taken over a batch, or all. That `share` of the value is
-        added to `value`. Nothing waits for either."""
-        backend, stages = self.backend, self.net.stages
-        own = None if batch is None else self.own_rows(batch)
-        count = self.count if batch is None else len(batch)
-        with backend.phase("gradient"):
+    def batch_gradient(self, value: Array, theta: Any, batch: Batch) -> Array:
+        """The batch's share of the value is added to `value`. Nothing waits for either."""
+        device, passes, own, targets = self.device, self.passes, batch.own, batch.own.targets
+        assert targets
+        with device.phase("gradient"):
             theta = self.vector("theta", theta)
-            weights = self.passes.weights(theta)
+            weights = passes.weights(theta)
 
-            def chunk_pass(rows: Rows, labels: Array, total: Any) -> Array:
-                outputs, tape, _ = self.passes.record(weights, self.images.take(rows))
-                derivative = backend.loss_derivative(self.loss, outputs, labels)
-                self.passes.backward(weights, tape, derivative, total)
+            def chunk_pass(span: slice, total: Any) -> Array:
+                outputs, tape = passes.record(weights, self.images.load(own, span))
+                derivative = self.ends.loss_derivative(self.loss, outputs, targets.take(span))
+                passes.backward(weights, tape, derivative, total)
                 return outputs
 
             # A sweep starts again if memory runs out, and must not count a loss twice.
@@ -164,22 +186,39 @@ class Objective(Evaluator):
 
             def sweep(chunk: int) -> Array:
                 nonlocal counted
-                total = backend.new_sum(stages)
-                for span in spans(len(self.images if own is None else own), chunk):
-                    rows = span if own is None else own[span]
-                    labels = self._labels(rows)
-                    outputs = backend.run(chunk_pass, rows, labels, total)
+                total = device.new_sum(passes.affines, self.net.size)
+                for span in progress.through(spans(own.count, chunk)):
+                    outputs = device.run(chunk_pass, span, total)
                     if span.stop > counted:
-                        new = slice(counted - span.start, None)
-                        backend.add_loss(
-                            value[0], self.loss, outputs[new], labels[new], share / count
+                        new = (
+                            outputs[counted - span.start :],
+                            targets.take(slice(counted, span.stop)),
                         )
+                        self.ends.add_loss(value[0], self.loss, *new, batch.share / batch.images)
                         counted = span.stop
-                return backend.finish_sum(stages, total)
+                return device.finish_sum(total)
 
-            gradient = self.team.sum(self.in_chunks(sweep))
-            self._add_penalty(value, theta, share)
-            return self.algebra.combine(1 / count, gradient, self.weight_decay, theta, gradient)
+            gradient = self.ranks.sum(self.in_chunks("gradient", sweep))
+            self._add_penalty(value, theta, batch.share)
+            return self.regularised_mean(gradient, batch.images, theta)
+
+    def batches(self, order: np.ndarray, size: int, rng: np.random.Generator) -> Iterator[Batch]:
+        """Each image's view comes from `rng` and its number, whatever batch and rank it is in."""
+        kinds = self._setup.augment
+        views = (
+            draw_views(kinds, self.net.input_shape, self.count, rng).astype(self.device.dtype)
+            if kinds
+            else None
+        )
+        for span in spans(len(order), size):
+            rows, images = self.own_rows(order[span]), span.stop - span.start
+            own_views = None if views is None else views[rows + self.first]
+            own = self.images.gather(rows)._replace(
+                views=own_views, targets=self.targets.take(rows)
+            )
+            yield Batch(own, images, images / len(order))
+
+    # Curvature
 
     def gauss_newton(self, theta: Any, sample: Any = None, jacobian: str = "auto") -> GaussNewton:
         """G at θ, over the images with the indices in `sample`, or over all.
@@ -187,9 +226,57 @@ class Objective(Evaluator):
         `jacobian` is "stored", "free" (nothing as large as the Jacobian is kept) or "auto".
         """
         checks.one_of("jacobian", jacobian, ("auto", "stored", "free"))
-        if sample is None:
-            sample = np.arange(self.count)
-        sample = _indices("sample", sample, self.count, "image indices")
+        sample = check_numbers(
+            "sample",
+            np.arange(self.count) if sample is None else sample,
+            self.count,
+            "image indices",
+        )
         if len(sample) == 0:
             raise ValueError("sample is empty; give at least one image index, or None for all")
         return GaussNewton(self, theta, sample, jacobian)
+
+    def kronecker(self, arrays: dict[str, Array]) -> Kronecker:
+        return Kronecker(self, arrays)
+
+    # What else a solver needs
+
+    def _set_aside(self, solver: Any) -> None:
+        set_aside(self, solver, self.count, self._setup)
+        self._chunks.clear()
+
+    def admit(self, solver: Any, seed: object) -> int:
+        self.ranks.agree("the solver", solver)
+        with self.ranks.together():
+            self._set_aside(solver)
+            self.memory.enforce()
+        return self.ranks.shared_seed(seed)
+
+    def active(self) -> AbstractContextManager[None]:
+        return self.device.active()
+
+    def repeated(self, step: Callable[..., T]) -> Callable[..., T]:
+        return self.device.repeated(step, replay=self.ranks.size == 1)
+
+    def any_says(self, ask: Callable[[], object]) -> bool:
+        with self.ranks.together():
+            answer = bool(ask())
+        return any(self.ranks.gather(answer))
+
+    def folds(self, count: int, seed: int) -> list[np.ndarray]:
+        values = np.concatenate(self.ranks.gather(self.targets.values))
+        order = stratified_order(values if values.ndim == 1 else np.zeros(len(values), int), seed)
+        return [order[fold::count] for fold in range(count)]
+
+    def merit(self, theta: Array, images: np.ndarray) -> float:
+        """The weight of these images that is classed right, or with no classes their negated
+        loss."""
+        rows = self.own_rows(images)
+        outputs = to_host(self.outputs_of(theta, self.images, self.images.select(rows)))
+        values, weights, _ = self.targets.take(rows)
+        each = (
+            outputs.argmax(axis=1) == values
+            if values.ndim == 1
+            else -self.loss.values(outputs, values)
+        )
+        return float(self.ranks.total((each if weights is None else each * weights).sum()))

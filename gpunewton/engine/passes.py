@@ -1,132 +1,188 @@
-"""The method's passes over one chunk of images, written once for every backend.
+"""The method's passes over one chunk of images, each a loop over the network's nodes.
 
-Call them through `Backend.run`. `weights` and `direction` are lists with one entry a layer.
+Call them through `Device.run`. `weights` and `direction` are lists with one entry a node.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from ..backends.device import Backend
-from ..nn.network import Network, Stage
+from ..backends.device import Device
+from ..backends.operations import AffineOperation, Operation
+from ..nn.nodes import IMAGES, Node
 from ..support.arrays import Array
 
 
 class Trace(NamedTuple):
-    """What one layer's derivatives need of the forward pass. Either input form is enough."""
+    """What one node's derivatives need of the forward pass. Either input form is enough."""
 
-    inputs: Array | None
-    patches: Any
-    pattern: Any
+    inputs: Array = None
+    patches: Any = None
+    pattern: Any = None
+    choice: Array = None  # where there is an addend, which has no pattern of its own
 
 
 Tape = Sequence[Trace]
 
 
+class Arrival(NamedTuple):
+    """A cotangent, on its way back, at an affine node's pooled output."""
+
+    operation: AffineOperation
+    trace: Trace
+    cotangent: Array
+    responses: Any
+
+
 class Passes:
-    def __init__(self, net: Network, backend: Backend) -> None:
-        backend.prepare(net.stages)
-        self.stages, self.backend = net.stages, backend
-        self._explicit = [backend.stores_explicitly(stage) for stage in net.stages]
+    """The first `frozen` nodes take no part in derivatives."""
+
+    def __init__(self, nodes: Sequence[Node], device: Device, frozen: int) -> None:
+        self.operations = device.compile(nodes, frozen, nodes[-1].filters)
+        self.trained = self.operations[frozen:]
+        self.affines = [each for each in self.trained if isinstance(each, AffineOperation)]
+        self._last_reader = {source: node.index for node in nodes for source in node.reads}
+        self._varies: set[int] = set()  # the nodes whose output depends on trained weights
+        for each in self.trained:
+            if isinstance(each, AffineOperation) or self._varies & set(each.node.reads):
+                self._varies.add(each.node.index)
 
     def weights(self, theta: Array) -> list[Any]:
-        return [self.backend.weights(stage, theta) for stage in self.stages]
+        return [each.weights(theta) for each in self.operations]
+
+    def _read(self, values: dict[int, Array], node: Node) -> tuple[Array, Array]:
+        """The node's source and addend, which are dropped after their last reader."""
+        found = values.get(node.source), None if node.addend is None else values.get(node.addend)
+        for source in node.reads:
+            if self._last_reader[source] == node.index:
+                values.pop(source, None)
+        return found
+
+    def _forward(
+        self, weights: list[Any], x: Array, tape: list[Trace] | None, keep_choices: bool = False
+    ) -> Array:
+        values = {IMAGES: x}
+        for each, own in zip(self.operations, weights, strict=True):
+            node = each.node
+            x, addend = self._read(values, node)
+            patches, records = each.patches(x), tape is not None and node.index in self._varies
+            values[node.index], choice = each.forward(own, patches, addend, records)
+            if tape is not None:
+                kept = (x, patches) if isinstance(each, AffineOperation) else (None, None)
+                spare = choice if keep_choices or node.addend in self._varies else None
+                tape.append(
+                    Trace(kept[0], kept[1], each.pattern(choice), spare) if records else Trace()
+                )
+        return values[node.index]
 
     def outputs(self, weights: list[Any], x: Array) -> Array:
-        for stage, own in zip(self.stages, weights, strict=True):
-            x, _ = self.backend.forward(stage, own, self.backend.patches(stage, x))
-        return x
+        return self._forward(weights, x, None)
 
-    def record(self, weights: list[Any], x: Array) -> tuple[Array, list[Trace], list[Array]]:
-        """The outputs, the tape and each layer's choices."""
-        tape, choices = [], []
-        for stage, own in zip(self.stages, weights, strict=True):
-            patches = self.backend.patches(stage, x)
-            output, choice = self.backend.forward(stage, own, patches)
-            tape.append(Trace(x, patches, self.backend.pattern(stage, choice)))
-            choices.append(choice)
-            x = output
-        return x, tape, choices
+    def record(
+        self, weights: list[Any], x: Array, keep_choices: bool = False
+    ) -> tuple[Array, list[Trace]]:
+        tape: list[Trace] = []
+        return self._forward(weights, x, tape, keep_choices), tape
 
     def with_patches(self, tape: Tape) -> list[Trace]:
         return [
-            trace._replace(patches=self.backend.patches(stage, trace.inputs))
+            trace._replace(patches=each.patches(trace.inputs))
             if trace.patches is None and trace.inputs is not None
             else trace
-            for stage, trace in zip(self.stages, tape, strict=True)
+            for each, trace in zip(self.operations, tape, strict=True)
         ]
-
-    def _layers(self, *columns: Sequence[Any]) -> list[tuple[Any, ...]]:
-        return list(zip(self.stages, *columns, strict=True))
-
-    def backward(self, weights: list[Any], tape: Tape, cotangent: Array, total: Any) -> None:
-        """Adds Jᵀ·cotangent to `total` by backpropagation."""
-        backend = self.backend
-        for stage, own, (_, patches, pattern) in reversed(self._layers(weights, tape)):
-            responses = backend.scatter(stage, pattern, cotangent)
-            backend.weight_gradient(stage, pattern, patches, responses, total)
-            if stage.index > 0:
-                cotangent = backend.input_gradient(stage, pattern, own, responses)
 
     def tangent(self, weights: list[Any], tape: Tape, direction: list[Any]) -> Array:
         """J·direction, by a forward tangent pass."""
-        moved = None
-        for stage, own, step, (_, patches, pattern) in self._layers(weights, direction, tape):
-            moved = self.backend.tangent(stage, pattern, step, patches, own, moved)
-        return moved
+        tangents: dict[int, Array] = {}
+        for each in self.trained:
+            index, trace = each.node.index, tape[each.node.index]
+            moved, added = self._read(tangents, each.node)
+            if isinstance(each, AffineOperation) or moved is not None:
+                moved = each.tangent(
+                    trace.pattern, direction[index], trace.patches, weights[index], moved
+                )
+            tangents[index] = moved if added is None else each.add_live(moved, added, trace.choice)
+        return tangents[index]
 
-    def cotangents(self, weights: list[Any], tape: Tape, cotangent: Array) -> list[Array]:
-        """A cotangent of the outputs, carried back to each layer's pooled output."""
-        found = [cotangent]
-        for stage, own, trace in reversed(self._layers(weights, tape)[1:]):
-            responses = self.backend.scatter(stage, trace.pattern, found[0])
-            found.insert(0, self.backend.input_gradient(stage, trace.pattern, own, responses))
-        return found
+    def carry_back(
+        self, weights: list[Any], tape: Tape, cotangent: Array, spread: bool = False
+    ) -> Iterator[Arrival]:
+        """Takes a cotangent of the outputs to each trained affine node, the last first.
+
+        Unless `spread`, a node that passes nothing back gets no responses.
+        """
+        waiting = {len(self.operations) - 1: cotangent}
+
+        def hand_to(index: int, by: Operation, extra: Array, choice: Array) -> None:
+            base = waiting.get(index)
+            waiting[index] = (
+                extra if base is None and choice is None else by.add_live(base, extra, choice)
+            )
+
+        for each in reversed(self.trained):
+            node, trace = each.node, tape[each.node.index]
+            if node.index not in self._varies:
+                continue
+            cotangent = waiting.pop(node.index)
+            passes_back = node.source in self._varies
+            responses = each.scatter(trace.pattern, cotangent) if spread or passes_back else None
+            if isinstance(each, AffineOperation):
+                yield Arrival(each, trace, cotangent, responses)
+            if node.addend is not None and node.addend in self._varies:
+                hand_to(node.addend, each, cotangent, trace.choice)
+            if passes_back:
+                gradient = each.input_gradient(trace.pattern, weights[node.index], responses)
+                hand_to(node.source, self.operations[node.source], gradient, None)
+
+    def backward(self, weights: list[Any], tape: Tape, cotangent: Array, total: Any) -> None:
+        """Adds Jᵀ·cotangent to `total` by backpropagation."""
+        for each, trace, _, responses in self.carry_back(weights, tape, cotangent, spread=True):
+            each.weight_gradient(trace.pattern, trace.patches, responses, total)
 
     def jacobian(
         self, weights: list[Any], tape: Tape, identity: Array
     ) -> tuple[list[Any], list[Trace]]:
-        """Each hidden layer's Jacobian, and what products with it still need of the tape.
+        """Each hidden node's Jacobian, and what products with it still need of the tape.
 
-        The last layer's Jacobian is the identity.
+        The last node's Jacobian is the identity.
         """
-        blocks, needed = [], list(tape)
-        for stage, trace, cotangent in self._hidden(tape, self.cotangents(weights, tape, identity)):
-            if self._explicit[stage.index]:
-                block = self.backend.explicit_jacobian(
-                    stage, trace.pattern, trace.patches, cotangent
-                )
-                needed[stage.index] = Trace(None, None, None)
-            else:
-                block = self.backend.store_jacobian(stage, trace.pattern, cotangent)
-            blocks.append(block)
+        blocks: list[Any] = [None] * len(tape)
+        needed = [Trace()] * len(tape)
+        for each, trace, cotangent, _ in self.carry_back(weights, tape, identity):
+            index = each.node.index
+            if each.stores_explicitly:
+                blocks[index] = each.explicit_jacobian(trace.pattern, trace.patches, cotangent)
+                continue
+            needed[index] = trace._replace(choice=None)
+            if each is not self.affines[-1]:
+                blocks[index] = each.store_jacobian(trace.pattern, cotangent)
         return blocks, needed
 
-    def _hidden(self, tape: Tape, blocks: list[Any]) -> list[tuple[Stage, Trace, Any]]:
-        return list(zip(self.stages[:-1], tape, blocks, strict=False))
-
     def stored_jvp(self, tape: Tape, jacobian: list[Any], direction: list[Any]) -> Array:
-        """J·direction, as a sum over the layers."""
-        backend = self.backend
-        _, patches, pattern = tape[-1]
-        total = backend.tangent(self.stages[-1], pattern, direction[-1], patches, None, None)
-        for stage, (_, patches, pattern), block in reversed(self._hidden(tape, jacobian)):
-            if self._explicit[stage.index]:
-                backend.explicit_product(stage, block, direction[stage.index], total)
+        """J·direction, as a sum over the nodes."""
+        *hidden, last = self.affines
+        total = last.tangent(tape[-1].pattern, direction[-1], tape[-1].patches, None, None)
+        for each in reversed(hidden):
+            index, trace = each.node.index, tape[each.node.index]
+            if each.stores_explicitly:
+                each.explicit_product(jacobian[index], direction[index], total)
             else:
-                backend.hadamard(stage, pattern, block, direction[stage.index], patches, total)
+                each.hadamard(
+                    trace.pattern, jacobian[index], direction[index], trace.patches, total
+                )
         return total
 
     def stored_vjp(self, tape: Tape, jacobian: list[Any], cotangent: Array, total: Any) -> None:
         """Adds Jᵀ·cotangent to `total`. It starts where `stored_jvp` ends, still in cache."""
-        backend = self.backend
-        for stage, (_, patches, pattern), block in self._hidden(tape, jacobian):
-            if self._explicit[stage.index]:
-                backend.explicit_transpose(stage, block, cotangent, total)
+        for each in self.affines:
+            block, (_, patches, pattern, _) = jacobian[each.node.index], tape[each.node.index]
+            if each.stores_explicitly:
+                each.explicit_transpose(block, cotangent, total)
+            elif block is None:
+                each.weight_gradient(pattern, patches, each.scatter(pattern, cotangent), total)
             else:
-                responses = backend.hadamard_transpose(stage, pattern, block, cotangent)
-                backend.weight_gradient(stage, pattern, patches, responses, total)
-        _, patches, pattern = tape[-1]
-        responses = backend.scatter(self.stages[-1], pattern, cotangent)
-        backend.weight_gradient(self.stages[-1], pattern, patches, responses, total)
+                each.weight_gradient(
+                    pattern, patches, each.hadamard_transpose(pattern, block, cotangent), total
+                )

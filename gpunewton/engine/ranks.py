@@ -1,4 +1,4 @@
-"""The processes that train together. Without a communicator the team is this process alone."""
+"""The processes that train together. Without a communicator this process is alone."""
 
 from __future__ import annotations
 
@@ -9,28 +9,25 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..backends.device import Device, Seat
+from ..support import checks
 from ..support.arrays import Array, gpu_identity, on_device, to_host
+from ..support.checks import USER_ERRORS
 from . import nccl
 
 T = TypeVar("T")
-USER_ERRORS = (ValueError, OSError, MemoryError)
 
 
-class Team:
+class Ranks:
     """One process: every collective operation returns what it was given."""
 
-    rank = local_rank = 0
-    size = local_size = ranks_on_gpu = 1
+    rank, size = 0, 1
 
-    def alone(self) -> Team:
-        """This process by itself, at its place among those on its machine."""
-        team = Team()
-        team.local_rank, team.local_size = self.local_rank, self.local_size
-        team.ranks_on_gpu = self.ranks_on_gpu
-        return team
+    def __init__(self) -> None:
+        self.seat = Seat()
 
-    def count_ranks_on(self, gpu: object) -> None:
-        """Sets `ranks_on_gpu`. A GPU's number would not do: each rank may see only its own."""
+    def share(self, device: Device) -> None:
+        """Counts the ranks on its GPU. Its number would not do: each may see only its own."""
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
@@ -56,6 +53,19 @@ class Team:
             if failure is not None:
                 raise failure[0](f"rank {rank}: {failure[1]}")
 
+    def total(self, count: Any) -> Any:
+        return sum(self.gather(count))
+
+    def before(self, count: int) -> int:
+        """What the earlier ranks have, as things of all ranks are numbered in their order."""
+        return sum(self.gather(count)[: self.rank])
+
+    def shared_seed(self, seed: object) -> int:
+        """`seed`, or for None a random one that all ranks share."""
+        if self.agree("seed", seed) is None:
+            return self.gather(int(np.random.default_rng().integers(2**63)))[0]
+        return checks.integer("seed", seed, 0)
+
     def agree(self, name: str, value: T) -> T:
         """`value`, if every rank has the same."""
         values = self.gather(value)
@@ -68,14 +78,14 @@ class Team:
         return value
 
 
-class MpiTeam(Team):
+class MpiRanks(Ranks):
     def __init__(self, comm: Any) -> None:
         from mpi4py import MPI
 
         self._mpi, self._comm = MPI, comm
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-        self.local_rank, self.local_size = machine.Get_rank(), machine.Get_size()
+        self.seat = Seat(machine.Get_rank(), machine.Get_size())
         machine.Free()
         self._nccl: nccl.NcclLink | None = None
         self._nccl_tried = False
@@ -99,9 +109,9 @@ class MpiTeam(Team):
         array.set(self.sum(to_host(array)))
         return array
 
-    def count_ranks_on(self, gpu: object) -> None:
-        own = self._mpi.Get_processor_name(), gpu
-        self.ranks_on_gpu = self.gather(own).count(own)
+    def share(self, device: Device) -> None:
+        own = self._mpi.Get_processor_name(), device.identity()
+        device.seat.ranks_on_gpu = self.gather(own).count(own)
 
 
 def _abort_on_uncaught_errors(comm: Any) -> None:
@@ -119,11 +129,11 @@ def _abort_on_uncaught_errors(comm: Any) -> None:
     sys.excepthook = report_and_abort
 
 
-def team_of(comm: Any) -> Team:
-    if isinstance(comm, Team):
+def ranks_of(comm: Any) -> Ranks:
+    if isinstance(comm, Ranks):
         return comm
     if comm is None:
-        return Team()
+        return Ranks()
     if not hasattr(comm, "Allreduce"):
         raise ValueError(f"comm must be an mpi4py communicator or None, not {comm!r}")
-    return MpiTeam(comm) if comm.Get_size() > 1 else Team()
+    return MpiRanks(comm) if comm.Get_size() > 1 else Ranks()

@@ -1,36 +1,37 @@
-"""One training run of a `Classifier`: its data, validation, progress and checkpoints."""
+"""One run of `fit`: from the user's arguments to an objective, and through the solver's
+iterations."""
 
 from __future__ import annotations
 
-import copy
-import sys
+import hashlib
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from .. import backends, solvers
-from ..data import labels
-from ..data.images import check_images
+from .. import backends
+from ..data.augmentation import check_kinds
 from ..data.preprocessing import Preprocessing
 from ..data.reading import Reading
-from ..engine.inference import Evaluator
-from ..engine.objective import Objective
-from ..engine.ranks import team_of
+from ..engine.objective import Objective, Setup
+from ..engine.ranks import ranks_of
 from ..io import model_file
-from ..io.atomic import PathLike
 from ..io.model import Model
-from ..nn.network import Conv, Dense, Network, Shape, image_shape
-from ..solvers.base import Iteration, Result, State, shared_seed
-from ..support import checks
-from ..support.arrays import Array, as_real_array, at_home, float_type, namespace, to_host
+from ..io.network_file import describe_network
+from ..nn.losses import Targets
+from ..solvers.base import Result, State
+from ..solvers.minibatch import MinibatchSolver
+from ..support import checks, progress
+from ..support.arrays import Array, as_real_array, at_home, float_type, to_host
+from . import defaults, frozen, pretrained, validation
 from .checkpoint import Checkpoint, fingerprint
-
-if TYPE_CHECKING:
-    from .classifier import Classifier
+from .options import Job, Options
+from .start import Start, images_for
+from .tasks import Task, check_weights
+from .validation import Examples
 
 _FAILURES = {
     "non_finite": "a value was not finite; lower the rate, or scale the images down",
@@ -40,197 +41,240 @@ _FAILURES = {
 }
 
 
-def _expected_shape(settings: Classifier, images: Array) -> Shape | None:
-    if settings.input_shape is not None:
-        return image_shape("input_shape", settings.input_shape)
-    if isinstance(settings.network, Network):
-        return settings.network.input_shape
-    layers = settings.network
-    only_dense = isinstance(layers, list | tuple) and not any(isinstance(x, Conv) for x in layers)
-    return (1, 1, images.shape[1]) if only_dense and images.ndim == 2 else None
-
-
-def _build_network(network: Any, shape: Shape, classes: int) -> Network:
-    if isinstance(network, str):
-        return Network.preset(network, shape, classes)
-    layers = network.layers if isinstance(network, Network) else network
-    if not isinstance(layers, list | tuple):
-        raise ValueError(f"network must be a preset's name or a list of layers, not {network!r}")
-    if not layers or not isinstance(layers[-1], Dense):
-        layers = [*layers, Dense(classes)]
-    elif layers[-1].units != classes:
-        raise ValueError(
-            f"the network ends in {layers[-1].units} units, but y has {classes} classes; "
-            f"end it with Dense({classes})"
-        )
-    return Network(shape, layers)
-
-
 class Training:
     def __init__(
         self,
-        settings: Classifier,
-        X: Any,
-        y: Any,
-        validation: Any,
-        checkpoint: PathLike | None,
-        resume: bool,
-        reading: Reading | None = None,
+        options: Options,
+        job: Job,
+        find_task: Callable[..., Task],
+        earlier: Model | None,
+        reading: Reading,
     ) -> None:
-        self._settings, self._reading = settings, reading or Reading()
-        self.team = team = team_of(settings.comm)
-        self._dtype = float_type(settings.dtype)
-        with team.together():
-            self.solver = copy.copy(solvers.resolve(settings.solver))
-            self.solver.check()
-            self._stored_settings = settings.stored_settings()
-            self._check_options(validation, checkpoint, resume)
-            X = as_real_array("X", X)
-            images = check_images("X", X, _expected_shape(settings, X), self._dtype)
-            given = labels.check_labels("y", y, len(images))
-            backend = backends.select(settings.backend, self._dtype, team, images)
-        self._classes = labels.find_classes(team.gather(given))
-        shape = team.agree("the image size", images.shape[1:])
-        self._net = _build_network(settings.network, shape, len(self._classes))
-        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, resume, team)
-        resumed_seed = self._checkpoint.seed if self._checkpoint else None
-        self._seed = shared_seed(resumed_seed if settings.seed is None else settings.seed, team)
+        self._options, self.ranks = options, ranks_of(options.comm)
+        self._dtype, ranks = float_type(options.dtype), self.ranks
+        with ranks.together():
+            self._check(job)
+            earlier = earlier if options.warm_start else None
+            start = Start(options, earlier, None if earlier else pretrained.of(options))
+            X = as_real_array("X", job.X)
+            images = images_for("X", X, start.expected_shape(X), start.crops, self._dtype)
+            weights = check_weights(job.sample_weight, len(images))
+            self._device = backends.select(options.backend, self._dtype, ranks.seat, images)
+        self._reading = (
+            replace(reading, resize=reading.resize or "crop") if start.crops else reading
+        )
+        self._checkpoint = (
+            None if job.checkpoint is None else Checkpoint(job.checkpoint, job.resume, ranks)
+        )
+        resumed = self._checkpoint.earlier if self._checkpoint else {}
+        self._seed = ranks.shared_seed(
+            resumed.get("seed") if options.seed is None else options.seed
+        )
 
-        numbers = labels.class_numbers("y", given, self._classes)
+        if any(ranks.gather(weights is not None)):
+            weights = np.ones(len(images)) if weights is None else weights
+            if not ranks.total(weights.sum()):
+                raise ValueError("sample_weight must not be zero for every image")
+        self._task = Task.of(earlier) if earlier else find_task(job.y, len(images), ranks, weights)
+        self._net = start.network(
+            ranks.agree("the image size", images.shape[1:]), len(self._task.classes)
+        )
+        train, self._valid = self._examples(images, weights, job, start.crops)
         with at_home(images):
-            self._train, self._valid = self._split(images, numbers, validation)
-            self._preprocessing = Preprocessing.fit(
-                settings.preprocess, self._train[0], team, backend.stretched_sum
+            self._preprocessing = start.preprocessing(
+                train.images, ranks.gather, self._device.stretched_sum
             )
-        self.objective = Objective(
-            self._net,
-            self._train[0],
-            self._train[1],
-            self.solver.default_loss if settings.loss is None else settings.loss,
-            self.solver.default_C if settings.C is None else settings.C,
-            backend,
-            self._dtype,
-            memory_limit=settings.memory_limit,
-            comm=team,
-            _preprocessing=self._preprocessing,
-        )
-        self._validator = self._valid and Evaluator(
-            self._net,
-            self._valid[0],
-            self._preprocessing,
-            backend,
-            settings.memory_limit,
-        )
-        self._restored = (
-            self._checkpoint.restore(
-                self._identity(), backend, self.solver.extends_by, self.solver.iterations
+        self._theta = start.theta(self._net, self._seed, self._dtype)
+        self._frozen_layers = self._net.frozen_layers(options.trainable)
+        self._solver, self._C = defaults.complete(options, ranks.total(len(train.images)), resumed)
+        self._loss = self._task.loss(defaults.loss_of(options))
+        if self._checkpoint:
+            self._checkpoint.claim(self._identity(train, start), self._solver)
+            if (found := self._checkpoint.found) and found.run:
+                self._device.choices = found.run.kernels or {}
+        progress.say(f"{self._net}\n{self._device.name} backend", detail=True)
+        self._build_objective(train)
+
+    def _check(self, job: Job) -> None:
+        options, solver = self._options, defaults.solver_of(self._options)
+        solver.check()
+        checks.flag("warm_start", options.warm_start)
+        if check_kinds(options.augment) and not isinstance(solver, MinibatchSolver):
+            raise ValueError(
+                "augment needs a mini-batch solver, such as solver='kfac'; Newton's objective is "
+                "fixed"
             )
-            if self._checkpoint
-            else None
-        )
-
-    @property
-    def history(self) -> list[Iteration]:
-        """The iterations that a resumed run starts with."""
-        return list(self._restored[0].history) if self._restored else []
-
-    def _check_options(self, validation: Any, checkpoint: PathLike | None, resume: bool) -> None:
-        if resume and checkpoint is None:
+        if job.resume and job.checkpoint is None:
             raise ValueError("resume=True needs checkpoint=, the file to resume from")
-        if self._settings.patience is not None:
-            checks.integer("patience", self._settings.patience, 1)
-            if validation is None:
-                raise ValueError("patience needs a validation set: pass validation= to fit")
-        if isinstance(validation, Real):
-            checks.number("validation, as a share,", validation, "(0, 1)")
-        elif validation is not None and not (
-            isinstance(validation, list | tuple) and len(validation) == 2
-        ):
-            raise ValueError("validation must be a pair (X, y), or a share of the images")
+        validation.check_request(job.validation, options.patience)
 
-    def _split(self, images: Array, numbers: np.ndarray, validation: Any) -> tuple[Any, Any]:
-        """(images, class numbers) to train on, and the same or None to validate on."""
-        team = self.team
-        if validation is None:
-            return (images, numbers), None
-        if isinstance(validation, Real):
-            parts = team.gather(numbers)
-            held = labels.hold_out(np.concatenate(parts), float(validation), self._seed)
-            held = held[sum(map(len, parts[: team.rank])) :][: len(numbers)]
-            rows = np.flatnonzero(~held), np.flatnonzero(held)
-            train, valid = ((images[namespace(images).asarray(r)], numbers[r]) for r in rows)
-            return train, valid
-        with team.together():
-            others = check_images("validation X", validation[0], self._net.input_shape, self._dtype)
-            given = labels.check_labels("validation y", validation[1], len(others))
-            other_numbers = labels.class_numbers("validation y", given, self._classes)
-        if sum(team.gather(len(others))) == 0:
-            raise ValueError("the validation set holds no images")
-        unknown = np.concatenate(team.gather(given[other_numbers < 0]))
-        labels.report_unknown(
-            "the validation set", unknown, sum(team.gather(len(given))), self._classes
+    def _examples(
+        self, images: Array, weights: np.ndarray | None, job: Job, crops: bool
+    ) -> tuple[Examples, Examples | None]:
+        """To train on, and to validate on."""
+        ranks, task, valid = self.ranks, self._task, None
+        with ranks.together():
+            train = Examples(images, task.encode("y", job.y, len(images)), weights)
+            if task.kind == "class" and (train.targets < 0).any():
+                raise ValueError("y has a class that the model lacks; fit it without warm_start")
+        if isinstance(job.validation, Real):
+            held = validation.held_out(train, float(job.validation), self._seed, ranks)
+            train, valid = train.take(np.flatnonzero(~held)), train.take(np.flatnonzero(held))
+        elif job.validation is not None:
+            with ranks.together():
+                others = images_for(
+                    "validation X", job.validation[0], self._net.input_shape, crops, self._dtype
+                )
+            valid = validation.given_set(others, job.validation[1], task, ranks)
+        by_class = task.class_weights(
+            self._options.class_weight, train.targets, train.weights, ranks
         )
-        return (images, numbers), (others, other_numbers)
+        return train.weighted(by_class), valid and valid.weighted(by_class)
 
-    def _identity(self) -> dict[str, Any]:
-        """All that decides the result, beyond rounding."""
-        f = self.objective
+    def _identity(self, train: Examples, start: Start) -> dict[str, Any]:
+        """All that decides the result, beyond rounding. What a run does not use is None."""
+        ranks, valid, is_fresh = self.ranks, self._valid, not (start.earlier or start.pretrained)
+        weights = train.weights
         return {
-            "data": fingerprint(self._train, self.team),
-            "validation data": self._valid and fingerprint(self._valid, self.team),
-            "labels": model_file.describe_classes(self._classes),
-            "network": model_file.describe_network(self._net),
-            "loss": f.loss.name,
-            "C": f.C,
+            "data": fingerprint(train.images, train.targets, ranks),
+            "validation data": valid and fingerprint(valid.images, valid.targets, ranks),
+            "image weights": None
+            if weights is None
+            else fingerprint(weights, np.zeros(len(weights)), ranks),
+            "starting weights": None if is_fresh else hashlib.sha256(self._theta.data).hexdigest(),
+            "labels": model_file.describe_classes(self._task.classes),
+            "network": describe_network(self._net),
+            "frozen layers": self._frozen_layers or None,
+            "augment": check_kinds(self._options.augment) or None,
+            "loss": self._loss,
+            "C": self._C,
             "preprocess": self._preprocessing.kind,
             "dtype": self._dtype.name,
             "seed": self._seed,
-            "patience": self._settings.patience,
-            "solver": self.solver.name,
-        } | {f"solver setting {name}": value for name, value in self.solver.get_params().items()}
+            "patience": self._options.patience,
+            "solver": self._solver.name,
+        } | {f"solver setting {name}": value for name, value in self._solver.get_params().items()}
 
-    def _model(self, theta: Array, state: State) -> Model:
-        loss = self.objective.loss.name
-        parts = self._net, to_host(theta), self._classes, self._preprocessing, loss
+    def _build_objective(self, train: Examples) -> None:
+        """Without augmentation, it is that of the trained layers alone."""
+        options, net, layers = self._options, self._net, self._frozen_layers
+        augment, preprocessing = check_kinds(options.augment), self._preprocessing
+        sets = [each.images for each in (train, self._valid) if each]
+        self._skipped = 0  # parameters that the objective does not have
+        if layers and not augment:
+            with self.ranks.together():
+                front = net, self._theta, layers
+                sets = [
+                    frozen.features(*front, x, preprocessing, self._device, options.memory_limit)
+                    for x in sets
+                ]
+            self._skipped = net.parameters_before(layers)
+            net, layers, preprocessing = frozen.tail_of(net, layers), 0, Preprocessing()
+        # The start, the best θ and the model's; and the solver's and the model's in a checkpoint's
+        # bytes.
+        saves = self._checkpoint is not None
+        spare = (
+            (3 + 8 * saves) * self._theta.nbytes if self._device.xp is np else self._theta.nbytes
+        )
+        setup = Setup(
+            preprocessing,
+            Targets(train.targets, train.weights),
+            augment,
+            self._solver,
+            spare,
+            saves,
+        )
+        self._objective = f = Objective(
+            net,
+            sets[0],
+            None,
+            self._loss,
+            self._C,
+            self._device,
+            self._dtype,
+            memory_limit=options.memory_limit,
+            comm=self.ranks,
+            trainable=len(net.layers) - layers,
+            setup=setup,
+        )
+        with self.ranks.together():
+            self._valid_feed = f.feed(sets[1], preprocessing) if self._valid else None
+
+    @property
+    def size(self) -> int:
+        """Of the θ that the solver sees."""
+        return self._objective.net.size
+
+    def _whole(self, theta: Array) -> np.ndarray:
+        own = to_host(theta)
+        return np.concatenate([self._theta[: self._skipped], own]) if self._skipped else own
+
+    def model(self, theta: Array, state: State | Result) -> Model:
+        task, parts = self._task, (list(state.history), state.status, self._reading)
         return Model(
-            *parts, list(state.history), state.status, self._reading, self._stored_settings
+            self._net,
+            self._whole(theta),
+            task.classes,
+            self._preprocessing,
+            self._loss,
+            *parts,
+            task=task.kind,
+            target_units=task.units,
         )
 
     def _validate(self, state: State) -> bool:
-        """Records the accuracy and applies the patience. Returns whether this is the best yet."""
-        if not self._validator:
+        """Records the score and applies the patience. Returns whether this is the best yet."""
+        if self._valid is None or self._valid_feed is None:
             return True
-        correct = self._validator.count_correct(state.theta, self._valid[1])
-        hits, count = np.sum(self.team.gather((correct, len(self._valid[1]))), axis=0)
-        state.history[-1] = replace(state.history[-1], validation_accuracy=float(hits / count))
-        accuracies = [record.validation_accuracy or 0.0 for record in state.history]
-        since_best = len(accuracies) - 1 - int(np.argmax(accuracies))
-        if self._settings.patience is not None and since_best >= self._settings.patience:
+        with progress.part(0, 0):
+            outputs = to_host(self._objective.outputs_of(state.theta, self._valid_feed))
+        score = self._task.score(
+            self._task.decide(outputs, self._loss), *self._valid[1:], self.ranks
+        )
+        state.history[-1] = replace(state.history[-1], validation_accuracy=score)
+        scores = [record.validation_accuracy or 0.0 for record in state.history]
+        since_best = len(scores) - 1 - int(np.argmax(scores))
+        if self._options.patience is not None and since_best >= self._options.patience:
             state.status = "early_stopped"
         return since_best == 0
 
-    def run(self, callback: Callable[[Result], object] | None) -> Model:
-        f, solver, checkpoint = self.objective, self.solver, self._checkpoint
-        restored = self._restored
-        state = restored[0] if restored else solver.start(f, self._net.init(self._seed), self._seed)
-        best = restored[1].theta if restored else state.theta
-        for _ in solver.advance(f, state, self._seed):
-            if self._validate(state):
+    def run(self, callback: Callable[[Result], object] | None, settings: dict[str, Any]) -> Model:
+        f, solver, checkpoint, seed = self._objective, self._solver, self._checkpoint, self._seed
+        self.ranks.agree("the solver", solver)
+
+        def report(result: Result) -> object:
+            with f.active():
+                theta = (
+                    f.device.asarray(self._whole(result.theta)) if self._skipped else result.theta
+                )
+            with progress.part(0, 0):
+                return callback and callback(replace(result, theta=theta))
+
+        with progress.job("training"):
+            if restored := checkpoint and checkpoint.restore(f.device, self._skipped):
+                state, best = restored
+                progress.say(f"resuming after iteration {len(state.history)}", detail=True)
+            else:
+                state = solver.start(f, self._theta[self._skipped :], seed)
                 best = state.theta
-            if checkpoint:
-                checkpoint.save(self._model(best, state), state)
-            if self._settings.verbose and self.team.rank == 0:
-                print(state.history[-1], file=sys.stderr, flush=True)
-            state.report(callback, self.team)
-        if state.status in _FAILURES and self.team.rank == 0:
+            for _ in solver.advance(f, state, seed):
+                if self._validate(state):
+                    best = state.theta
+                if checkpoint:
+                    checkpoint.save(
+                        replace(self.model(best, state), settings=settings), state, f.device
+                    )
+                progress.say(str(state.history[-1]))
+                state.report(report if callback else None, f)
+        if state.status in _FAILURES and self.ranks.rank == 0:
             warnings.warn(
                 f"training ended after {len(state.history)} iterations, with the last good "
                 f"weights: {_FAILURES[state.status]}",
                 RuntimeWarning,
                 stacklevel=3,
             )
-        model = self._model(best, state)
+        model = replace(self.model(best, state), settings=settings)
         if checkpoint and solver.resumes_from_theta and state.status == "max_iter":
             last = {} if best is state.theta else {"theta": state.theta}
-            return replace(model, run=checkpoint.run(state, last))
+            return replace(model, run=checkpoint.run(state, last, f.device))
         return model

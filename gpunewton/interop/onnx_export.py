@@ -8,9 +8,18 @@ import numpy as np
 
 from ..io.model import Model
 from ..io.model_file import describe_classes, to_json
-from ..nn.network import Conv
+from ..nn.nodes import IMAGES, Affine, Mixing
 
 _OPSET, _IR_VERSION = 17, 8  # old enough for any maintained runtime
+
+
+def _padding_after(node: Affine) -> list[int]:
+    """As before the image, or one more where the last position needs it."""
+    sides = (node.out_height, node.height), (node.out_width, node.width)
+    reaches = (
+        (out * node.pool - 1) * node.stride + node.size - node.pad - side for out, side in sides
+    )
+    return [max(node.pad, reach) for reach in reaches]
 
 
 def to_onnx(model: Model) -> bytes:
@@ -34,40 +43,61 @@ def to_onnx(model: Model) -> bytes:
         return str(nodes[-1].output[0])
 
     x = "images"
-    if model.preprocessing.mean is not None:
+    preprocessing = model.preprocessing
+    if preprocessing.kind == "paper":
         x = node("Sub", x, node("ReduceMin", x, axes=[1, 2, 3]))
         spread = node("ReduceMax", x, axes=[1, 2, 3])
-        x = node(
-            "Div",
-            x,
-            node("Where", node("Equal", spread, constant("zero", 0)), constant("one", 1), spread),
-        )
-        x = node("Sub", x, constant("mean", model.preprocessing.mean.reshape(net.input_shape)))
-    elif model.preprocessing.kind == "scale":
-        x = node("Div", x, constant("scale", model.preprocessing.scale))
-    x = node("Transpose", x, perm=[0, 3, 1, 2])
-    for layer, stage, (weights, bias) in zip(
-        net.layers, net.stages, net.unpack(model.theta), strict=True
+        is_flat = node("Equal", spread, constant("zero", 0))
+        x = node("Div", x, node("Where", is_flat, constant("one", 1), spread))
+    elif preprocessing.kind == "scale":
+        x = node("Div", x, constant("scale", preprocessing.scale))
+    for operator, name, values in (
+        ("Sub", "mean", preprocessing.mean),
+        ("Mul", "gain", preprocessing.gain),
     ):
-        weights = weights if stage.dense else weights.transpose(0, 3, 1, 2)
-        parameters = constant(f"{stage.name}.weight", weights), constant(f"{stage.name}.bias", bias)
-        if isinstance(layer, Conv):
-            after = layer.size // 2 if layer.padding == "same" else stage.pad
-            x = node(
-                "Conv",
-                x,
-                *parameters,
-                strides=[stage.stride] * 2,
-                pads=[stage.pad] * 2 + [after] * 2,
+        if values is not None:
+            x = node(operator, x, constant(name, values.reshape(net.input_shape)))
+
+    theta, found, flat = (
+        model.theta_for_targets(),
+        {IMAGES: node("Transpose", x, perm=[0, 3, 1, 2])},
+        False,
+    )
+    for own in net.nodes:
+        x, strides = found[own.source], [own.stride] * 2
+        if isinstance(own, Mixing):
+            window = {
+                "kernel_shape": [own.size, own.window_width],
+                "strides": strides,
+                "pads": [own.pad] * 4,
+            }
+            x = (
+                node("AveragePool", x, count_include_pad=1, **window)
+                if own.mean
+                else node("MaxPool", x, **window)
             )
-        else:
-            if stage.index == 0 or not net.stages[stage.index - 1].dense:
-                x = node("Flatten", node("Transpose", x, perm=[0, 2, 3, 1]))
-            x = node("Gemm", x, *parameters, transB=1)
-        if stage.relu:
-            x = node("Relu", x)
-        if stage.pool > 1:
-            x = node("MaxPool", x, kernel_shape=[stage.pool] * 2, strides=[stage.pool] * 2)
+        elif isinstance(own, Affine):
+            weights, bias = own.split(theta)
+            weights = (
+                weights if own.dense else weights.reshape(own.weight_shape).transpose(0, 3, 1, 2)
+            )
+            parameters = constant(f"{own.name}.weight", weights), constant(f"{own.name}.bias", bias)
+            if own.dense:
+                x = x if flat else node("Flatten", node("Transpose", x, perm=[0, 2, 3, 1]))
+                x, flat = node("Gemm", x, *parameters, transB=1), True
+            else:
+                x = node(
+                    "Conv",
+                    x,
+                    *parameters,
+                    strides=strides,
+                    pads=[own.pad, own.pad, *_padding_after(own)],
+                )
+            if own.pool > 1:
+                x = node("MaxPool", x, kernel_shape=[own.pool] * 2, strides=[own.pool] * 2)
+        if own.addend is not None:
+            x = node("Add", x, found[own.addend])
+        found[own.index] = node("Relu", x) if own.relu else x
     nodes[-1].output[0] = "outputs"
 
     images = helper.make_tensor_value_info("images", TensorProto.FLOAT, ["n", *net.input_shape])

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from ..data.images import check_images
-from ..data.labels import check_labels
-from ..data.reading import Reading
+from ..data.labels import are_continuous, check_labels
+from ..data.reading import RESIZES, Reading
 from ..nn.network import image_shape
 from ..support import checks
 from ..support.arrays import as_real_array
@@ -32,7 +32,7 @@ from .readers import (
     splits,
     table,
 )
-from .readers.base import Dataset, Request, check_size, join, rows_to_images, warn
+from .readers.base import TASKS, Dataset, Request, check_size, join, rows_to_images, warn
 from .readers.files import File, Folder, beside, blaming
 from .text import looks_like_text
 
@@ -168,7 +168,30 @@ def _max_pool(images: np.ndarray, size: int) -> np.ndarray:
     return pooled
 
 
-def _finish_labels(labels: np.ndarray, count: int) -> np.ndarray:
+def task_of(labels: np.ndarray) -> str:
+    """What labels that a reader gave are for."""
+    is_matrix = labels.ndim == 2 and min(labels.shape) > 1
+    if is_matrix and labels.dtype.kind in "biuf" and np.isin(labels, (0, 1)).all():
+        return "multilabel" if (labels.sum(axis=1) != 1).any() else "classify"
+    has_columns = is_matrix and labels.dtype.kind == "f"
+    return "regress" if has_columns or are_continuous(labels.ravel()) else "classify"
+
+
+def _finish_labels(found: Dataset, count: int, task: str | None) -> np.ndarray:
+    labels = np.asarray(found.y)
+    task = task or task_of(labels)
+    if found.columns and task == "classify":
+        task = "regress"  # whole numbers, in columns that were asked for
+    if task != "classify":
+        if labels.dtype.kind not in "biuf" or labels.ndim > 2 or not np.isfinite(labels).all():
+            raise ValueError(
+                f"to {task}, its labels must be numbers, not {labels.ravel()[:3].tolist()}"
+            )
+        if labels.ndim == 2 and 1 in labels.shape and labels.size == count:
+            labels = labels.reshape(-1)
+        if len(labels) != count or (task == "multilabel" and labels.ndim == 1):
+            raise ValueError(f"it has {count} images, but its labels have shape {labels.shape}")
+        return labels.astype(np.int64 if task == "multilabel" else np.float64)
     labels = check_labels("y", labels, count)
     if labels.dtype.kind == "S":
         return np.char.decode(labels, "utf-8", "replace")
@@ -193,12 +216,18 @@ def _finish(found: Dataset, request: Request) -> Dataset:
             stored, images = images.shape[1:], _max_pool(images, pool)
             expected = None if stored == expected else expected
     images = check_images("X", images, expected, np.float64)
-    labels = None if found.y is None or not request.labels else _finish_labels(found.y, len(images))
+    labels = (
+        None
+        if found.y is None or not request.labels
+        else _finish_labels(found, len(images), request.task)
+    )
     if request.part[1] > 1 and found.names is None:
         own = request.own(len(images))
         images, labels = images[own].copy(), labels if labels is None else labels[own]
     # A file in another order stays mapped: the backends take any.
-    images = images if isinstance(images.base, np.memmap) else np.ascontiguousarray(images)
+    images = (
+        images if np.memmap in (type(images), type(images.base)) else np.ascontiguousarray(images)
+    )
     return replace(found, X=images, y=labels).read_with(
         pool=pool,
         stored_shape=stored,
@@ -232,6 +261,8 @@ def read_dataset(
     labels: PathLike | None = None,
     image_axis: str | None = None,
     index_base: int | None = None,
+    resize: str = "stretch",
+    task: str | None = None,
 ) -> Dataset:
     """Images and labels from a file, folder or archive; docs/formats.md has the formats and
     options.
@@ -239,7 +270,7 @@ def read_dataset(
     The result has `X`, `y` (None without labels) and `names`.
     """
     given = Reading(
-        resize=None if shape is None else "stretch",
+        resize=checks.one_of("resize", resize, RESIZES) if shape is not None else None,
         pool=pool,
         channel_order=channel_order or None,
         image_axis=image_axis,
@@ -251,6 +282,7 @@ def read_dataset(
         None if shape is None else image_shape("shape", shape),
         given,
         table=None if labels is None else Path(labels),
+        task=None if task is None else checks.one_of("task", task, TASKS),
     )
     found = read(path, request)
     if split == "validation" != found.split and found.split is not None:

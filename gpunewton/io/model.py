@@ -12,6 +12,9 @@ from ..data.reading import Reading
 from ..nn.network import Network
 from ..solvers.base import Iteration
 
+# One class an image, several labels, one real value, or several.
+TASKS = ("class", "labels", "value", "values")
+
 
 class Run(NamedTuple):
     """A solver's state, and what run it belongs to."""
@@ -20,13 +23,14 @@ class Run(NamedTuple):
     value: float
     numbers: dict[str, float]
     arrays: dict[str, np.ndarray]  # with "theta", unless that is the model's
+    kernels: dict[str, str] | None = None  # that a GPU chose by timing
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     network: Network
     theta: np.ndarray
-    classes: np.ndarray
+    classes: np.ndarray  # or the names of the outputs
     preprocessing: Preprocessing
     loss: str
     history: list[Iteration]
@@ -34,11 +38,23 @@ class Model:
     reading: Reading = field(default_factory=Reading)  # of its training data
     settings: dict[str, Any] = field(default_factory=dict)  # the estimator's, when it was fitted
     run: Run | None = None  # if training can go on from here
+    task: str = "class"
+    target_units: np.ndarray | None = None  # each output's zero and unit; θ is in those terms
+
+    def theta_for_targets(self) -> np.ndarray:
+        """With which the outputs are in the targets' own units."""
+        if self.target_units is None:
+            return self.theta
+        theta, (zero, unit) = self.theta.copy(), self.target_units
+        weights, bias = self.network.affines[-1].split(theta)
+        weights *= unit[:, None]
+        bias[:] = bias * unit + zero
+        return theta
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of the first release have only `resizes` for the last three."""
+        """Pickles of the first release have `resizes`, and nothing after it."""
         if "resizes" in state:
-            state = state | {"settings": {}, "run": None}
+            state = state | {"settings": {}}
             state["reading"] = reading_of_version_1(state.pop("resizes"))
         vars(self).update(state)
 

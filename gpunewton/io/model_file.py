@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,17 @@ import numpy as np
 from ..data.preprocessing import KINDS, Preprocessing
 from ..data.reading import Reading
 from ..nn.losses import LOSSES
-from ..nn.network import Conv, Dense, Network
+from ..nn.network import Network
 from ..solvers.base import Iteration
 from ..support import checks
-from ..support.arrays import float_type
+from ..support.arrays import float_type, spans
 from .atomic import PathLike, write_atomically
-from .model import Model, Run, reading_of_version_1
+from .model import TASKS, Model, Run, reading_of_version_1
+from .network_file import build_network, describe_network
 
 FORMAT, VERSION = "gpunewton", 2
 _STATE = "state."
+_READ_BYTES = 2**22  # of a tensor, at a time
 
 
 def _plain(value: object) -> object:
@@ -34,19 +37,6 @@ def _plain(value: object) -> object:
 
 def to_json(value: object) -> str:
     return json.dumps(value, default=_plain, sort_keys=True)
-
-
-def describe_network(net: Network) -> dict[str, Any]:
-    return {
-        "input_shape": list(net.input_shape),
-        "conv": [asdict(layer) for layer in net.layers if isinstance(layer, Conv)],
-        "dense": [layer.units for layer in net.layers if isinstance(layer, Dense)],
-    }
-
-
-def build_network(description: dict[str, Any]) -> Network:
-    convs = [Conv(**layer) for layer in description["conv"]]
-    return Network(description["input_shape"], [*convs, *map(Dense, description["dense"])])
 
 
 def describe_classes(classes: np.ndarray) -> dict[str, Any]:
@@ -70,71 +60,127 @@ def _build_classes(description: dict[str, Any]) -> np.ndarray:
     return np.array([v.encode("latin-1") for v in values] if dtype.kind == "S" else values, dtype)
 
 
-def _checksum(description: str, tensors: dict[str, np.ndarray]) -> str:
+def _checksum(description: str, names: Iterable[str], tensor: Callable[[str], np.ndarray]) -> str:
     digest = hashlib.sha256(description.encode())
-    for name in sorted(tensors):
+    for name in sorted(names):
         digest.update(name.encode())
-        digest.update(tensors[name].data)
+        digest.update(tensor(name).data)
     return digest.hexdigest()
+
+
+def _parameters(net: Network, theta: np.ndarray) -> dict[str, np.ndarray]:
+    """Views of θ."""
+    pairs = zip(net.affines, net.unpack(theta), strict=True)
+    return {
+        f"{node.name}.{name}": part
+        for node, pair in pairs
+        for name, part in zip(("weight", "bias"), pair, strict=True)
+    }
 
 
 def write(path: PathLike, model: Model) -> None:
     from safetensors.numpy import save
 
-    net, run = model.network, model.run
+    net, run, preprocessing = model.network, model.run, model.preprocessing
     tensors = {_STATE + name: array for name, array in (run.arrays if run else {}).items()}
-    for stage, (weights, bias) in zip(net.stages, net.unpack(model.theta), strict=True):
-        tensors |= {f"{stage.name}.weight": weights, f"{stage.name}.bias": bias}
-    if model.preprocessing.mean is not None:
-        tensors["preprocess.mean"] = model.preprocessing.mean.reshape(net.input_shape)
+    tensors |= _parameters(net, model.theta)
+    for name, values in ("mean", preprocessing.mean), ("gain", preprocessing.gain):
+        if values is not None:
+            pixels = values.reshape(net.input_shape)
+            by_channel = preprocessing.gain is not None and (pixels == pixels[0, 0]).all()
+            tensors[f"preprocess.{name}"] = pixels[0, 0] if by_channel else pixels
+    if model.target_units is not None:
+        tensors["target_units"] = model.target_units
     tensors = {name: np.ascontiguousarray(array) for name, array in tensors.items()}
     description = to_json(
         {
             "network": describe_network(net),
+            "task": model.task,
             "classes": describe_classes(model.classes),
-            "preprocess": {"kind": model.preprocessing.kind, "scale": model.preprocessing.scale},
+            "preprocess": {"kind": preprocessing.kind, "scale": preprocessing.scale},
             "loss": model.loss,
             "history": [asdict(record) for record in model.history],
             "status": model.status,
             "reading": asdict(model.reading),
             "settings": model.settings,
-            "run": run and {"identity": run.identity, "value": run.value, "numbers": run.numbers},
+            "run": run
+            and {name: value for name, value in run._asdict().items() if name != "arrays"},
         }
     )
     metadata = {"format": FORMAT, "format_version": str(VERSION), "description": description}
-    write_atomically(path, save(tensors, metadata | {"sha256": _checksum(description, tensors)}))
+    metadata["sha256"] = _checksum(description, tensors, tensors.__getitem__)
+    write_atomically(path, save(tensors, metadata))
 
 
-def _build(description: dict[str, Any], tensors: dict[str, np.ndarray]) -> Model:
-    net = build_network(description["network"])
-    theta = net.pack([(tensors[f"{s.name}.weight"], tensors[f"{s.name}.bias"]) for s in net.stages])
-    float_type(theta.dtype)
+def _read_tensors(
+    file: Any, metadata: dict[str, str], net: Network
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """θ and the other tensors. Weights go straight to their place, so that none is held twice."""
+    names, others = file.keys(), {}
+    for node in net.affines:  # before memory is taken for what the description claims
+        for name, shape in (("weight", node.weight_shape), ("bias", (node.filters,))):
+            if (
+                f"{node.name}.{name}" not in names
+                or tuple(file.get_slice(f"{node.name}.{name}").get_shape()) != shape
+            ):
+                raise ValueError(f"it lacks a {node.name}.{name} of shape {shape}")
+    theta = np.empty(net.size, float_type(file.get_tensor(f"{net.affines[0].name}.bias").dtype))
+    places = _parameters(net, theta)
+
+    def tensor(name: str) -> np.ndarray:
+        if name not in places:
+            others[name] = file.get_tensor(name)
+            return others[name]
+        place = places[name]
+        for span in spans(len(place), max(1, _READ_BYTES // place[:1].nbytes)):
+            place[span] = file.get_slice(name)[span]
+            if not np.isfinite(place[span]).all():
+                raise ValueError("it has weights that are not finite")
+        return place
+
+    if _checksum(metadata["description"], names, tensor) != metadata["sha256"]:
+        raise ValueError("its checksum does not match")
+    return theta, others
+
+
+def _build(
+    description: dict[str, Any], net: Network, theta: np.ndarray, tensors: dict[str, np.ndarray]
+) -> Model:
     classes = _build_classes(description["classes"])
     if classes.shape != (net.classes,):
         raise ValueError(f"it has {classes.size} labels for {net.classes} outputs")
     kind = checks.one_of("preprocess", description["preprocess"]["kind"], KINDS)
-    mean = tensors["preprocess.mean"].reshape(net.stages[0].inputs) if kind == "paper" else None
-    scale = checks.number("scale", description["preprocess"]["scale"], "(0, inf)")
-    if not np.isfinite(theta).all() or (mean is not None and not np.isfinite(mean).all()):
+    mean, gain = (
+        np.broadcast_to(tensors[name], net.input_shape).flatten() if name in tensors else None
+        for name in ("preprocess.mean", "preprocess.gain")
+    )
+    units = tensors["target_units"].reshape(2, net.classes) if "target_units" in tensors else None
+    if any(part is not None and not np.isfinite(part).all() for part in (mean, gain, units)):
         raise ValueError("it has weights that are not finite")
+    scale = checks.number("scale", description["preprocess"]["scale"], "(0, inf)")
     arrays = {n.removeprefix(_STATE): a for n, a in tensors.items() if n.startswith(_STATE)}
     return Model(
         net,
         theta,
         classes,
-        Preprocessing(kind, mean, scale),
+        Preprocessing(kind, mean, scale, gain),
         checks.one_of("loss", description["loss"], LOSSES),
         [Iteration(**record) for record in description["history"]],
         description["status"],
         Reading(**description["reading"]),
         dict(description["settings"]),
         description["run"] and Run(**description["run"], arrays=arrays),
+        checks.one_of("task", description["task"], TASKS),
+        units,
     )
 
 
 def _migrate(description: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 2:
         description["reading"] = asdict(reading_of_version_1(bool(description.pop("resizes"))))
+        description["task"] = "class"
+        if run := description["run"]:
+            run["identity"]["network"] = describe_network(build_network(run["identity"]["network"]))
     return description
 
 
@@ -156,27 +202,34 @@ def read(path: PathLike) -> Model:
     except OSError as error:
         raise type(error)(f"cannot read {path}: {error.strerror}") from None
     try:
-        with safe_open(path, "numpy") as file:
-            metadata = file.metadata() or {}
-            if metadata.get("format") != FORMAT:
-                raise ValueError(f"{path} is a safetensors file, but not a gpunewton model")
-            if metadata.get("format_version") not in [str(v + 1) for v in range(VERSION)]:
-                raise ValueError(
-                    f"{path} has format version {metadata.get('format_version')}, "
-                    f"and this gpunewton reads up to version {VERSION}; upgrade gpunewton"
-                )
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except (SafetensorError, TypeError, AttributeError) as error:
+        opened = safe_open(path, "numpy")
+    except SafetensorError as error:
         raise ValueError(
             f"{path} is not a model file, or is truncated or corrupt: {error}"
         ) from None
-    try:
-        if _checksum(metadata["description"], tensors) != metadata["sha256"]:
-            raise ValueError("its checksum does not match")
-        return _build(
-            _migrate(json.loads(metadata["description"]), int(metadata["format_version"])), tensors
-        )
-    except KeyError as error:
-        raise ValueError(f"{path} is corrupt: it lacks {error}") from None
-    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
-        raise ValueError(f"{path} is corrupt: {error}") from None
+    with opened as file:
+        metadata = file.metadata() or {}
+        if metadata.get("format") != FORMAT:
+            raise ValueError(f"{path} is a safetensors file, but not a gpunewton model")
+        if (version := metadata.get("format_version", "")) not in [
+            str(v + 1) for v in range(VERSION)
+        ]:
+            raise ValueError(
+                f"{path} has format version {version}, "
+                f"and this gpunewton reads up to version {VERSION}; upgrade gpunewton"
+            )
+        try:
+            description = _migrate(json.loads(metadata["description"]), int(version))
+            net = build_network(description["network"])
+            return _build(description, net, *_read_tensors(file, metadata, net))
+        except KeyError as error:
+            raise ValueError(f"{path} is corrupt: it lacks {error}") from None
+        except (
+            ValueError,
+            TypeError,
+            AttributeError,
+            OverflowError,
+            RecursionError,
+            SafetensorError,
+        ) as error:
+            raise ValueError(f"{path} is corrupt: {error}") from None

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import json
 import re
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
-from ..nn.network import Conv, Dense, Network
+from ..nn.layers import AvgPool, Conv, Dense, GlobalAvgPool, Layer, MaxPool, Residual
+from ..nn.network import Network
+from ..support import checks
 from .atomic import PathLike
-from .model_file import build_network
 from .text import decode
 
 _MAX_BYTES = 2**20
@@ -16,6 +19,36 @@ _ASSIGNMENT = re.compile(r"(?:\w+\.)?(\w+)\s*=\s*(.*)", re.S)
 _STATEMENT = re.compile(r"(?:\[[^\[\]]*\]|[^;,\n])+")
 _PER_CONV = ("wd_filter", "strides", "wd_pad_added", "wd_subimage_pool")  # in Conv's order
 _NAMES = ("L", "LC", "LF", "ht_input", "wd_input", "ch_input", *_PER_CONV, "full_neurons")
+
+
+_KINDS = {kind.__name__: kind for kind in (Conv, Dense, MaxPool, AvgPool, GlobalAvgPool, Residual)}
+
+
+def _describe_layer(layer: Layer) -> dict[str, Any]:
+    if isinstance(layer, Residual):
+        own = {name: list(map(_describe_layer, part)) for name, part in vars(layer).items()}
+        return {"type": "Residual", **own}
+    return {"type": type(layer).__name__, **asdict(layer)}
+
+
+def describe_network(net: Network) -> dict[str, Any]:
+    return {"input_shape": list(net.input_shape), "layers": list(map(_describe_layer, net.layers))}
+
+
+def _build_layer(description: dict[str, Any]) -> Layer:
+    arguments = dict(description)
+    kind = _KINDS[checks.one_of("a layer's type", arguments.pop("type"), _KINDS)]
+    if kind is Residual:
+        arguments = {name: list(map(_build_layer, part or ())) for name, part in arguments.items()}
+    return kind(**arguments)
+
+
+def build_network(description: dict[str, Any]) -> Network:
+    """From a list of layers, or from the shorter form of a chain."""
+    if "layers" in description:
+        return Network(description["input_shape"], list(map(_build_layer, description["layers"])))
+    convs = [Conv(**layer) for layer in description.get("conv", [])]
+    return Network(description["input_shape"], [*convs, *map(Dense, description["dense"])])
 
 
 def _assignments(text: str) -> dict[str, list[int]]:
@@ -76,7 +109,7 @@ def read_network(path: PathLike) -> Network:
             raise ValueError("it is over 1 MB, so it is no network description")
         text = decode(content)
         if text.lstrip().startswith("{"):
-            return build_network({"conv": []} | json.loads(text))
+            return build_network(json.loads(text))
         return parse_config(text)
     except KeyError as error:
         raise ValueError(f"{path}: it lacks {error}") from None

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
-from ..engine.objective import Objective
 from ..support import checks
+from ..support.arrays import Array
 from .base import State
-from .minibatch import Batch, MinibatchSolver
+from .minibatch import MinibatchSolver, Turn, Update
+from .problem import Problem
 
 
 @dataclass
@@ -33,14 +33,24 @@ class Adam(MinibatchSolver):
         checks.number("beta2", self.beta2, "[0, 1)")
         checks.number("epsilon", self.epsilon, "(0, inf)")
 
-    def _prepare(self, f: Objective, state: State, seed: int) -> None:
+    @property
+    def memory_needs(self) -> tuple[int, bool]:
+        return 8, False
+
+    def _prepare(self, f: Problem, state: State, seed: int) -> None:
         for name in ("mean", "square"):
             state.arrays[name] = f.algebra.zeros(len(state.theta))
 
-    def _step(self, f: Objective, state: State, batch: Batch) -> Callable[[], float]:
-        vectors = state.theta, state.arrays["mean"], state.arrays["square"], batch.gradient
-        count = batch.step + 1
-        rate, square_scale = self.lr / (1 - self.beta1**count), 1 / (1 - self.beta2**count)
-        shares = 1 - self.beta1, 1 - self.beta2
-        f.algebra.adam_step(*vectors, *shares, rate, square_scale, self.epsilon)
-        return lambda: self.lr
+    def _update(self, f: Problem, state: State) -> Update:
+        vectors = state.theta, state.arrays["mean"], state.arrays["square"]
+
+        def rates(turn: Turn) -> list[float]:
+            count = turn.step + 1
+            return [self.lr / (1 - self.beta1**count), 1 / (1 - self.beta2**count)]
+
+        def apply(gradient: Array, rates: Array) -> None:
+            f.algebra.adam_step(
+                *vectors, gradient, rates, 1 - self.beta1, 1 - self.beta2, self.epsilon
+            )
+
+        return Update(rates, apply, lambda _: self.lr)

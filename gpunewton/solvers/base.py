@@ -6,16 +6,16 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..engine.objective import Objective
-from ..engine.ranks import Team
-from ..support import checks
+from ..support import progress
 from ..support.arrays import Array
-from ..support.parameters import Settings
+from ..support.parameters import HasParams
+from .problem import Problem
 
 RUNNING = "running"
 
@@ -67,23 +67,14 @@ class State:
     arrays: dict[str, Array] = field(default_factory=dict)
     numbers: dict[str, float] = field(default_factory=dict)
 
-    def report(self, callback: Callable[[Result], object] | None, team: Team) -> None:
-        """Shows the run to `callback`. If that says stop on any rank, all stop."""
+    def report(self, callback: Callable[[Result], object] | None, f: Problem) -> None:
+        """Shows the run to `callback`, which may stop it."""
         so_far = Result(self.theta, self.value, self.status, list(self.history))
-        with team.together():
-            stop = bool(callback and callback(so_far))
-        if any(team.gather(stop)):
+        if f.any_says(lambda: callback and callback(so_far)):
             self.status = "stopped"
 
 
-def shared_seed(seed: object, team: Team) -> int:
-    """`seed`, or for None a random one that all ranks share."""
-    if team.agree("seed", seed) is None:
-        return team.gather(int(np.random.default_rng().integers(2**63)))[0]
-    return checks.integer("seed", seed, 0)
-
-
-class Solver(Settings, ABC):
+class Solver(HasParams, ABC):
     name: ClassVar[str]
     default_loss: ClassVar[str] = "squared"
     default_C: ClassVar[float] = 0.01
@@ -97,35 +88,53 @@ class Solver(Settings, ABC):
     def check(self) -> None:
         """Raises a ValueError for a setting that is out of range."""
 
+    def completed(self, examples: float) -> Self:
+        """With the settings that were left open chosen for so many examples."""
+        return self
+
     @property
     @abstractmethod
     def iterations(self) -> int: ...
 
+    @property
     @abstractmethod
-    def _prepare(self, f: Objective, state: State, seed: int) -> None: ...
+    def memory_needs(self) -> tuple[int, bool]:
+        """How many vectors like θ it holds at once, and whether it keeps Kronecker factors."""
+
+    @property
+    def _cost_of_start(self) -> float:
+        """In iterations, for the estimate of the time left."""
+        return 0.0
+
+    def _stretch(self, start: float, end: float) -> AbstractContextManager[None]:
+        before = self._cost_of_start
+        whole = before + max(self.iterations, 1)
+        return progress.part((before + start) / whole, (before + end) / whole)
 
     @abstractmethod
-    def _iterate(self, f: Objective, state: State, rng: np.random.Generator) -> Iteration | None:
+    def _prepare(self, f: Problem, state: State, seed: int) -> None: ...
+
+    @abstractmethod
+    def _iterate(self, f: Problem, state: State, rng: np.random.Generator) -> Iteration | None:
         """Moves `state` on, or sets its status and returns None. It never changes θ in place."""
 
-    def _final_value(self, f: Objective, state: State) -> float:
+    def _final_value(self, f: Problem, state: State) -> float:
         return state.value
 
-    def start(self, f: Objective, theta: Any, seed: int) -> State:
-        self.check()
-        f.team.agree("the solver", self)
-        with f.backend.solving():
+    def start(self, f: Problem, theta: Any, seed: int) -> State:
+        with f.active(), self._stretch(-self._cost_of_start, 0):
             state = State(f.algebra.copy(f.vector("theta", theta)))
             if not f.algebra.is_finite(state.theta):
-                raise ValueError(f"theta has a value that is not finite in {f.backend.dtype}")
+                raise ValueError(f"theta has a value that is not finite in {state.theta.dtype}")
             self._prepare(f, state, seed)
         return state
 
-    def advance(self, f: Objective, state: State, seed: int) -> Iterator[Iteration]:
+    def advance(self, f: Problem, state: State, seed: int) -> Iterator[Iteration]:
         """Yields after each iteration, until `state` has a final status."""
         while state.status == RUNNING and len(state.history) < self.iterations:
             began = time.perf_counter()
-            with f.backend.solving():
+            with f.active(), self._stretch(len(state.history), len(state.history) + 1):
+                progress.reach(0)
                 record = self._iterate(
                     f, state, np.random.default_rng([seed, len(state.history) + 1])
                 )
@@ -137,7 +146,7 @@ class Solver(Settings, ABC):
 
     def minimize(
         self,
-        f: Objective,
+        f: Problem,
         theta: Any,
         seed: int | None = 0,
         callback: Callable[[Result], object] | None = None,
@@ -146,8 +155,9 @@ class Solver(Settings, ABC):
 
         After each iteration `callback` gets the result so far, and stops the run by returning true.
         """
-        seed = shared_seed(seed, f.team)
+        self.check()
+        seed = f.admit(self, seed)
         state = self.start(f, theta, seed)
         for _ in self.advance(f, state, seed):
-            state.report(callback, f.team)
+            state.report(callback, f)
         return Result(state.theta, self._final_value(f, state), state.status, state.history)

@@ -6,13 +6,15 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..backends.algebra import Algebra
-from ..engine.gauss_newton import GaussNewton
+from ..support import progress
 from ..support.arrays import Array
+from .problem import Curvature, Problem
+
+_HALF_WAY = 30  # steps, for the estimate of the time left
 
 
 class System(NamedTuple):
-    G: GaussNewton
+    G: Curvature
     damping: float
     gradient: Array
     gradient_norm: float
@@ -26,38 +28,44 @@ class Direction(NamedTuple):
     iterations: int
 
 
-def conjugate_gradients(
-    algebra: Algebra, system: System, tolerance: float, max_iter: int
-) -> Direction:
+def conjugate_gradients(f: Problem, system: System, tolerance: float, max_iter: int) -> Direction:
     """Stops once ‖residual‖ ≤ tolerance·‖gradient‖. After a breakdown it returns what it has.
 
     Its scalars stay in tallies, and each step waits for them once.
     """
-    G, damping, gradient, gradient_norm, inverse = system
+    (G, damping, gradient, gradient_norm, inverse), algebra = system, f.algebra
     x, residual = algebra.zeros(len(gradient)), algebra.combine(-1.0, gradient)
     search = algebra.copy(residual) if inverse is None else inverse(residual)
     (fit,) = algebra.tallies(1)  # residualᵀ·inverse(residual)
     algebra.add_dot(fit, residual, search)
-    iterations = 0
-    while True:
+
+    @f.repeated
+    def step() -> Array:
         product = G @ search
         algebra.combine(1.0, product, damping, search, product)
         curvature, norm2, new_fit = tallies = algebra.tallies(3)
         algebra.add_dot(curvature, search, product)
         algebra.cg_advance(x, residual, search, product, fit, curvature, norm2)
-        along_search, left, _ = algebra.read(tallies)
-        if not 0 < along_search < math.inf:
-            break
-        iterations += 1
-        if iterations == max_iter or not math.sqrt(left) > tolerance * gradient_norm:
-            break
         if inverse is None:
             scaled, new_fit = residual, norm2
         else:
             scaled = inverse(residual)
             algebra.add_dot(new_fit, residual, scaled)
         algebra.cg_turn(search, scaled, new_fit, fit)
-        fit = new_fit
+        algebra.assign(fit, new_fit)
+        return tallies
+
+    iterations = 0
+    while iterations < max_iter:
+        with progress.part(
+            *(count / (count + _HALF_WAY) for count in (iterations, iterations + 1))
+        ):
+            along_search, left, _ = algebra.read(step())
+        if not 0 < along_search < math.inf:
+            break
+        iterations += 1
+        if not math.sqrt(left) > tolerance * gradient_norm:
+            break
     # (G + damping·I) x = -gradient - residual, which saves a product.
     slope, overlap, length2 = algebra.dots((gradient, x), (residual, x), (x, x))
     return Direction(x, slope, -slope - overlap - damping * length2, iterations)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
-from ..engine import kronecker
-from ..engine.objective import Objective
 from ..support import checks
+from ..support.arrays import Array
 from .base import State
-from .minibatch import Batch, MinibatchSolver
+from .minibatch import MinibatchSolver, Turn, Update
+from .problem import Problem
 
 _FACTOR_MEMORY = 0.8  # the weight of the old factors at each refresh
 # The factors settle as training goes on, and a refresh costs several steps. So the interval
@@ -50,31 +49,38 @@ class KFAC(MinibatchSolver):
     def _reported_damping(self) -> float:
         return self.damping
 
-    def _prepare(self, f: Objective, state: State, seed: int) -> None:
+    @property
+    def memory_needs(self) -> tuple[int, bool]:
+        return 8, True
+
+    def _prepare(self, f: Problem, state: State, seed: int) -> None:
         state.arrays["velocity"] = f.algebra.zeros(len(state.theta))
 
     def _refreshes_at(self, step: int) -> bool:
         doublings = (1 + step // (_REFRESHES_TO_DOUBLE * self.refresh)).bit_length() - 1
         return step % (self.refresh << min(doublings, _DOUBLINGS)) == 0
 
-    def _refresh_factors(self, f: Objective, state: State, batch: Batch) -> None:
-        factors = kronecker.estimate_factors(f, state.theta, kronecker.SAMPLED_IMAGES, batch.rng)
-        for name, new in factors.items():
-            if (old := state.arrays.get(f"factor.{name}")) is not None:
-                f.algebra.combine(1 - _FACTOR_MEMORY, new, _FACTOR_MEMORY, old, new)
-            state.arrays[f"factor.{name}"] = new
-        state.arrays |= kronecker.invert_factors(f, factors, self.damping + f.weight_decay)
+    def _update(self, f: Problem, state: State) -> Update:
+        factors, length2 = f.kronecker(state.arrays), f.algebra.tallies(1)
+        least = self.trust / self.max_step**2
 
-    def _step(self, f: Objective, state: State, batch: Batch) -> Callable[[], float]:
-        if self._refreshes_at(batch.step):
-            self._refresh_factors(f, state, batch)
-        direction = kronecker.precondition(f, state.arrays, batch.gradient)
-        length2 = f.algebra.tallies(1)
-        f.algebra.add_dot(length2[0], batch.gradient, direction)
-        # A short last batch is noisier, so it counts for its share of a full one.
-        weight = batch.images / min(self.batch_size, f.count) * (1 - batch.step / batch.steps)
-        rate, least = weight * math.sqrt(self.trust), self.trust / self.max_step**2
-        f.algebra.momentum_step(
-            state.theta, state.arrays["velocity"], direction, self.momentum, rate, length2[0], least
+        def rates(turn: Turn) -> list[float]:
+            if self._refreshes_at(turn.step):
+                factors.refresh(
+                    state.theta, turn.rng, self.damping + f.weight_decay, _FACTOR_MEMORY
+                )
+            # A short last batch is noisier, so it counts for its share of a full one.
+            weight = turn.images / min(self.batch_size, f.count) * (1 - turn.step / turn.steps)
+            return [weight * math.sqrt(self.trust)]
+
+        def apply(gradient: Array, rates: Array) -> None:
+            direction, velocity = factors.solve(gradient), state.arrays["velocity"]
+            f.algebra.assign(length2)
+            f.algebra.add_dot(length2[0], gradient, direction)
+            f.algebra.momentum_step(
+                state.theta, velocity, direction, self.momentum, rates, length2[0], least
+            )
+
+        return Update(
+            rates, apply, lambda rates: rates[0] / math.sqrt(max(f.algebra.read(length2)[0], least))
         )
-        return lambda: rate / math.sqrt(max(f.algebra.read(length2)[0], least))

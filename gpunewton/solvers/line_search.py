@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..engine.objective import Objective
 from ..support.arrays import Array
 from .base import State
 from .cg import Direction
+from .problem import Problem
 
 
 class Step(NamedTuple):
@@ -18,7 +18,7 @@ class Step(NamedTuple):
 
 
 def backtrack(
-    f: Objective, state: State, direction: Direction, eta: float, max_backtracks: int
+    f: Problem, state: State, direction: Direction, eta: float, max_backtracks: int
 ) -> Step | None:
     """The largest of 1, 1/2, 1/4, ... that decreases f enough, or None. NaN never does."""
     # The accepted step's forward pass can serve the next gradient too. A wrong guess wastes twice

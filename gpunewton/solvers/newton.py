@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 from numbers import Integral
 
 import numpy as np
 
-from ..engine import kronecker
-from ..engine.objective import Objective
-from ..support import checks
+from ..support import checks, progress
 from .base import Iteration, Solver, State
 from .cg import Direction, System, conjugate_gradients
 from .line_search import backtrack
+from .problem import Problem
 
 
 @dataclass
@@ -72,11 +70,19 @@ class Newton(Solver):
     def iterations(self) -> int:
         return self.max_iter
 
+    @property
+    def memory_needs(self) -> tuple[int, bool]:
+        return 10 + 2 * self.precondition, self.precondition
+
+    @property
+    def _cost_of_start(self) -> float:
+        return 0.25
+
     def sample_size(self, images: int) -> int:
         count = self.sample if isinstance(self.sample, Integral) else round(self.sample * images)
         return max(1, min(int(count), images))
 
-    def _prepare(self, f: Objective, state: State, seed: int) -> None:
+    def _prepare(self, f: Problem, state: State, seed: int) -> None:
         state.value, state.arrays["gradient"] = f.value_and_gradient(state.theta)
         state.numbers["damping"] = float(self.damping)
         if not math.isfinite(state.value):
@@ -86,22 +92,26 @@ class Newton(Solver):
             )
 
     def _direction(
-        self, f: Objective, state: State, norm: float, rng: np.random.Generator
+        self, f: Problem, state: State, norm: float, rng: np.random.Generator
     ) -> Direction:
         """G is freed on return, before the line search needs its memory."""
         sample = np.sort(rng.choice(f.count, self.sample_size(f.count), replace=False))
         damping, inverse = state.numbers["damping"], None
         if self.precondition:
-            factors = kronecker.estimate_factors(f, state.theta, kronecker.SAMPLED_IMAGES, rng)
-            inverses = kronecker.invert_factors(f, factors, damping + f.weight_decay)
-            inverse = partial(kronecker.precondition, f, inverses)
-        G = f.gauss_newton(state.theta, sample, self.jacobian)
+            factors = f.kronecker({})
+            with progress.part(0.1, 0.1):
+                factors.refresh(state.theta, rng, damping + f.weight_decay)
+            inverse = factors.solve
+        with progress.part(0.1, 0.2):
+            G = f.gauss_newton(state.theta, sample, self.jacobian)
         system = System(G, damping, state.arrays["gradient"], norm, inverse)
-        return conjugate_gradients(f.algebra, system, self.cg_tolerance, self.cg_max_iter)
+        with progress.part(0.2, 0.8):
+            return conjugate_gradients(f, system, self.cg_tolerance, self.cg_max_iter)
 
-    def _iterate(self, f: Objective, state: State, rng: np.random.Generator) -> Iteration | None:
+    def _iterate(self, f: Problem, state: State, rng: np.random.Generator) -> Iteration | None:
         if "gradient" not in state.arrays:
-            _, state.arrays["gradient"] = f.value_and_gradient(state.theta)
+            with progress.part(0, 0.1):
+                _, state.arrays["gradient"] = f.value_and_gradient(state.theta)
         gradient, damping = state.arrays["gradient"], state.numbers["damping"]
         norm = math.sqrt(f.algebra.dots((gradient, gradient))[0])
         if not self.gradient_tolerance < norm < math.inf:
@@ -113,7 +123,8 @@ class Newton(Solver):
             state.status = "cg_breakdown"
             return None
 
-        step = backtrack(f, state, d, self.eta, self.max_backtracks)
+        with progress.part(0.8, 1):
+            step = backtrack(f, state, d, self.eta, self.max_backtracks)
         if step is None:
             state.status = "line_search_failed"
             return None

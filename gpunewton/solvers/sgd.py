@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.labels import stratified_order
-from ..engine.objective import Objective
-from ..support import checks
+from ..support import checks, progress
+from ..support.arrays import Array
 from .base import State
-from .minibatch import Batch, MinibatchSolver
+from .minibatch import MinibatchSolver, Update
+from .problem import Problem
 
 RATES = (0.003, 0.001, 0.0003, 0.0001)
 FOLDS = 5
@@ -41,35 +42,48 @@ class SGD(MinibatchSolver):
         checks.number("momentum", self.momentum, "[0, 1)")
         checks.number("decay", self.decay, "[0, inf)")
 
-    def _begin(self, f: Objective, state: State, rate: float) -> State:
+    def _begin(self, f: Problem, state: State, rate: float) -> State:
         state.numbers["lr"] = float(rate)
         state.arrays["velocity"] = f.algebra.zeros(len(state.theta))
         return state
 
-    def _prepare(self, f: Objective, state: State, seed: int) -> None:
+    @property
+    def memory_needs(self) -> tuple[int, bool]:
+        return 7, False
+
+    @property
+    def _cost_of_start(self) -> float:
+        return 0 if self.lr else len(RATES) * (FOLDS - 1) * self.epochs
+
+    def _prepare(self, f: Problem, state: State, seed: int) -> None:
         self._begin(f, state, self.lr or self._cross_validate(f, state, seed))
 
-    def _cross_validate(self, f: Objective, start: State, seed: int) -> float:
+    def _cross_validate(self, f: Problem, start: State, seed: int) -> float:
         if f.count < FOLDS:
             raise ValueError(f"choosing lr takes {FOLDS} images or more, not {f.count}; give lr")
-        order = stratified_order(np.concatenate(f.team.gather(f.labels)), seed)
+        folds = f.folds(FOLDS, seed)
+        parts, done = len(RATES) * FOLDS * max(self.epochs, 1), itertools.count()
 
-        def correct(rate: float, fold: int) -> int:
-            held_out = order[fold::FOLDS]
-            rest, state = np.setdiff1d(order, held_out), self._begin(f, State(start.theta), rate)
+        def merit(rate: float, held_out: np.ndarray) -> float:
+            rest, state = (
+                np.setdiff1d(np.arange(f.count), held_out),
+                self._begin(f, State(start.theta), rate),
+            )
             for epoch in range(self.epochs):
-                record = self._epoch(f, state, np.random.default_rng([seed, epoch + 1]), rest)
+                with progress.part((part := next(done)) / parts, (part + 1) / parts):
+                    record = self._epoch(f, state, np.random.default_rng([seed, epoch + 1]), rest)
                 if record is None:
-                    return 0
+                    return -math.inf
                 state.history.append(record)
-            return sum(f.team.gather(f.count_correct(state.theta, f.labels, f.own_rows(held_out))))
+            with progress.part(0, 0):
+                return f.merit(state.theta, held_out)
 
-        return max(RATES, key=lambda rate: sum(correct(rate, fold) for fold in range(FOLDS)))
+        return max(RATES, key=lambda rate: sum(merit(rate, fold) for fold in folds))
 
-    def _step(self, f: Objective, state: State, batch: Batch) -> Callable[[], float]:
-        rate, velocity = (
-            state.numbers["lr"] / (1 + self.decay * batch.step),
-            state.arrays["velocity"],
-        )
-        f.algebra.momentum_step(state.theta, velocity, batch.gradient, self.momentum, rate)
-        return lambda: rate
+    def _update(self, f: Problem, state: State) -> Update:
+        def apply(gradient: Array, rates: Array) -> None:
+            f.algebra.momentum_step(
+                state.theta, state.arrays["velocity"], gradient, self.momentum, rates
+            )
+
+        return Update(lambda turn: [state.numbers["lr"] / (1 + self.decay * turn.step)], apply)

@@ -7,6 +7,9 @@ import re
 from collections.abc import Collection
 from numbers import Integral, Real
 
+import numpy as np
+
+USER_ERRORS = (ValueError, OSError, MemoryError)
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
@@ -50,3 +53,9 @@ def format_bytes(count: float) -> str:
         if count >= size:
             return f"{count / size:.1f} {unit}"
     return f"{count:.0f} B"
+
+
+def flag(name: str, value: object) -> bool:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise ValueError(f"{name} must be True or False, not {value!r}")

@@ -2,19 +2,57 @@
 
 from __future__ import annotations
 
+import math
 import os
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
-_CGROUP_MEMORY_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
+CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """This process's group and those above it, in both versions of the file system."""
+    own = {"": "/", controller: "/"}
+    with suppress(OSError, ValueError):
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own |= {name: path for name in controllers.split(",") if name in own}
+    for name, path in own.items():
+        group = Path(path.lstrip("/"))
+        yield from (CGROUPS / name / part for part in (group, *group.parents))
+
+
+@cache
+def cpu_quota() -> float:
+    """The cores' worth of time that a container allows."""
+    quotas = [math.inf]
+    for folder in _cgroup_folders("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError, ZeroDivisionError):  # none, or "max"
+                time, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+                quotas += [time / period] * (time > 0)
+    return min(quotas)
+
+
+@cache
+def _memory_quota() -> float:
+    quotas = [math.inf]
+    for folder in _cgroup_folders("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                quotas.append(int((folder / name).read_text()))
+    return min(quotas)
 
 
 def thread_count(ranks_here: int = 1) -> int:
-    """The cores in the process's affinity, or OMP_NUM_THREADS if that is fewer."""
-    everything = os.cpu_count() or 1
+    """The cores of the process's affinity and quota, or OMP_NUM_THREADS if that is fewer."""
+    everything = math.ceil(min(os.cpu_count() or 1, cpu_quota()))
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else everything
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if asked.isdecimal() and int(asked) > 0:
-        return min(allowed, int(asked))
+        return min(allowed, everything, int(asked))
     return max(1, min(allowed, everything // ranks_here))
 
 
@@ -25,13 +63,7 @@ def host_memory() -> int:
     """
     if not hasattr(os, "sysconf"):
         return 8 * 2**30
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for name in _CGROUP_MEMORY_LIMITS:
-        try:
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
+    return int(min(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), _memory_quota()))
 
 
 def resident_memory() -> int:

@@ -5,16 +5,16 @@ from __future__ import annotations
 import inspect
 from typing import Any, TypeVar
 
-S = TypeVar("S", bound="Settings")
+S = TypeVar("S", bound="HasParams")
 
 
-class Settings:
+class HasParams:
     """For classes that keep each constructor argument as an attribute of the same name."""
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         params = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
         for name, value in list(params.items()):
-            if deep and isinstance(value, Settings):
+            if deep and isinstance(value, HasParams):
                 params |= {f"{name}__{key}": item for key, item in value.get_params().items()}
         return params
 

@@ -1,10 +1,10 @@
-"""Times every kernel call while a profile is open. Backends report to `current()`."""
+"""Times every kernel call while a profile is open. Devices report to `current()`."""
 
 from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -16,11 +16,12 @@ class Peak(NamedTuple):
     bytes_per_second: float
 
 
-class Device(Protocol):
-    """What the profiler asks of a backend."""
+class Clock(Protocol):
+    """What the profiler asks of a device."""
 
     name: str
 
+    def mark(self) -> Any: ...
     def seconds_between(self, start: Any, end: Any) -> float: ...
     def peak(self) -> Peak: ...
 
@@ -28,7 +29,7 @@ class Device(Protocol):
 class Span(NamedTuple):
     """One call. `start` and `end` are the device's own marks of time."""
 
-    device: Device
+    device: Clock
     phase: str
     layer: str
     kernel: str
@@ -51,7 +52,7 @@ class Profile:
 
     def record(
         self,
-        device: Device,
+        device: Clock,
         layer: str,
         kernel: str,
         start: Any,
@@ -60,6 +61,14 @@ class Profile:
         traffic: int,
     ) -> None:
         self.spans.append(Span(device, self.phase, layer, kernel, start, end, flops, traffic))
+
+    @contextmanager
+    def timing(
+        self, device: Clock, layer: str, kernel: str, flops: int, traffic: int
+    ) -> Iterator[None]:
+        start = device.mark()
+        yield
+        self.record(device, layer, kernel, start, device.mark(), flops, traffic)
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -127,6 +136,12 @@ class Profile:
                 f"measured peak of {name}: {flops / 1e9:.0f} GFLOP/s, {traffic / 1e9:.1f} GB/s"
             )
         return "\n".join(lines)
+
+
+def fastest(clock: Clock, job: Callable[[], object], repeats: int = 5) -> float:
+    """In seconds."""
+    marks = [(clock.mark(), job(), clock.mark())[::2] for _ in range(repeats)]
+    return max(min(clock.seconds_between(*pair) for pair in marks), 1e-9)
 
 
 _current: ContextVar[Profile | None] = ContextVar("profile", default=None)

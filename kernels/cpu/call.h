@@ -5,12 +5,21 @@
 enum { MAX_OPERANDS = 5 };
 
 typedef struct {
-    void *operand[MAX_OPERANDS]; /* per-image operands point at the first image of the tile */
+    void *operand[MAX_OPERANDS]; /* per-image operands point at the first image; or null */
     int64_t images;
     int64_t option; /* what it means is up to the kernel */
     void *scratch;  /* the thread's own; a kernel that uses it exports its size */
+    int64_t threads, *next_part; /* of those that share this call */
 } call;
 
 /* A kernel returns the floating-point operations that it did, for the profiler. */
 #define KERNEL(name) int64_t name(const call *job)
 #define SCRATCH(name, type) const int64_t name##_scratch_bytes = sizeof(type)
+
+/* Threads share another kernel's work by images. They all call one of these with the same job, and
+ * each takes parts of it. No part may write what another does, so their order cannot matter. */
+#define PARTED_KERNEL(name)            \
+    const int64_t name##_is_parted = 1; \
+    KERNEL(name)
+#define EACH_PART(part, count) \
+    for (int64_t part; (part = __atomic_fetch_add(job->next_part, 1, __ATOMIC_RELAXED)) < (count);)

@@ -4,8 +4,9 @@
 #include "layer.h"
 
 #define RESPONSES ROUND_UP(FILTERS, LANES)
-#define CHANNEL_VECTORS CEIL_DIV(CHANNELS, LANES)
 #define BIAS ((int64_t)FILTERS * CHANNELS)
+#define PART_UNITS 32 /* weight rows that serve every image before the next are read */
+#define UNIT_PARTS CEIL_DIV(FILTERS, PART_UNITS)
 
 typedef struct {
     choice_t choice[FILTERS];

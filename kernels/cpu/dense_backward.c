@@ -37,27 +37,37 @@ __attribute__((noinline)) static void combine(real *sums, int64_t count, factors
         combine_band(sums, by, rows, 1);
 }
 
-KERNEL(weight_gradient) {
+PARTED_KERNEL(weight_gradient) {
     real *gradient = job->operand[0];
     const real *input = job->operand[1], *responses = job->operand[3];
 
-    combine(gradient, FILTERS, (factors){responses, 1, RESPONSES, job->images}, input);
-    ROLLED for (int64_t i = 0; i < job->images; i++)
-        for (int64_t f = 0; f < FILTERS; f++) gradient[BIAS + f] += responses[i * RESPONSES + f];
-    return 2 * job->images * FILTERS * CHANNELS;
+    int64_t units = 0;
+    EACH_PART(part, UNIT_PARTS) {
+        int64_t first = part * PART_UNITS, count = MIN(PART_UNITS, FILTERS - first);
+        combine(gradient + first * CHANNELS, count,
+                (factors){responses + first, 1, RESPONSES, job->images}, input);
+        ROLLED for (int64_t i = 0; i < job->images; i++)
+            for (int64_t f = first; f < first + count; f++)
+                gradient[BIAS + f] += responses[i * RESPONSES + f];
+        units += count;
+    }
+    return 2 * job->images * units * CHANNELS;
 }
 
-/* The option is the number of rows an image. */
-KERNEL(input_gradient) {
-    const real *weights = job->operand[0], *responses = job->operand[2];
+/* The option is the number of rows an image. Each thread takes whole tiles of them, once. */
+PARTED_KERNEL(input_gradient) {
+    const real *weights = job->operand[0], *responses = job->operand[1];
     real *gradient = job->operand[3];
-    enum { CACHED_UNITS = 32 }; /* weight rows that serve every image before the next are read */
 
-    int64_t rows = job->images * job->option;
-    memset(gradient, 0, rows * CHANNELS * REAL_BYTES);
-    ROLLED for (int64_t f = 0; f < FILTERS; f += CACHED_UNITS)
-        combine(gradient, rows,
-                (factors){responses + f, RESPONSES, 1, MIN(CACHED_UNITS, FILTERS - f)},
-                weights + f * CHANNELS);
-    return 2 * rows * FILTERS * CHANNELS;
+    int64_t rows = job->images * job->option, share = ROUND_UP(CEIL_DIV(rows, job->threads), 4), done = 0;
+    EACH_PART(part, CEIL_DIV(rows, share)) {
+        int64_t first = part * share, count = MIN(share, rows - first);
+        memset(gradient + first * CHANNELS, 0, count * CHANNELS * REAL_BYTES);
+        ROLLED for (int64_t f = 0; f < FILTERS; f += PART_UNITS)
+            combine(gradient + first * CHANNELS, count,
+                    (factors){responses + first * RESPONSES + f, RESPONSES, 1, MIN(PART_UNITS, FILTERS - f)},
+                    weights + f * CHANNELS);
+        done += count;
+    }
+    return 2 * done * FILTERS * CHANNELS;
 }

@@ -16,42 +16,45 @@ INLINE void dot_tile(real *sums, int64_t stride, const real *input, const real *
             if (first + u < FILTERS) sums[i * stride + first + u] += sum_lanes(sum[i][u]);
 }
 
-__attribute__((noinline)) static int64_t add_dots(real *sums, int64_t stride, const real *input,
-                                                  const real *weights, int64_t images) {
-    ROLLED for (int64_t first = 0; first < FILTERS; first += DENSE_TILE) {
+/* The units from `first` to `end` of every image; without `add` they start from the bias. */
+__attribute__((noinline)) static int64_t add_dots(const call *job, int64_t stride, int64_t first,
+                                                  int64_t end, int add) {
+    const real *weights = job->operand[0], *input = job->operand[1];
+    real *sums = job->operand[3];
+    for (int64_t i = 0; i < job->images && !add; i++)
+        memcpy(sums + i * stride + first, weights + BIAS + first, (end - first) * REAL_BYTES);
+    ROLLED for (int64_t unit = first; unit < end; unit += DENSE_TILE) {
         int64_t i = 0;
-        for (; i + 4 <= images; i += 4)
-            dot_tile(sums + i * stride, stride, input + i * CHANNELS, weights, first, 4);
-        ROLLED for (; i < images; i++)
-            dot_tile(sums + i * stride, stride, input + i * CHANNELS, weights, first, 1);
+        for (; i + 4 <= job->images; i += 4)
+            dot_tile(sums + i * stride, stride, input + i * CHANNELS, weights, unit, 4);
+        ROLLED for (; i < job->images; i++)
+            dot_tile(sums + i * stride, stride, input + i * CHANNELS, weights, unit, 1);
     }
-    return 2 * images * FILTERS * CHANNELS;
+    return 2 * job->images * (end - first) * CHANNELS;
 }
 
-KERNEL(forward) {
-    const real *weights = job->operand[0], *input = job->operand[1];
-    real *output = job->operand[2];
-    choice_t *choice = job->operand[3];
-
-    for (int64_t i = 0; i < job->images; i++)
-        memcpy(output + i * FILTERS, weights + BIAS, FILTERS * REAL_BYTES);
-    int64_t operations = add_dots(output, FILTERS, input, weights, job->images);
-    for (int64_t k = 0, count = job->images * FILTERS; k < count; k++) {
-        int dead = RELU && output[k] <= 0;
-        output[k] = dead ? 0 : output[k];
-        choice[k] = dead ? DEAD : 0;
+PARTED_KERNEL(forward) {
+    results to = results_of(job);
+    int64_t operations = 0;
+    EACH_PART(part, UNIT_PARTS) {
+        int64_t first = part * PART_UNITS, end = MIN(first + PART_UNITS, FILTERS);
+        operations += add_dots(job, FILTERS, first, end, 0);
+        for (int64_t at = 0; at < job->images * FILTERS; at += FILTERS)
+            for (int64_t v = first / LANES; v < CEIL_DIV(end, LANES); v++)
+                activate(to, at, v, load_part(to.output + at, v, FILTERS), (ivec){0});
     }
     return operations;
 }
 
 /* With the option set it adds to the responses instead, without the bias. */
-KERNEL(respond) {
-    const real *weights = job->operand[0], *input = job->operand[1];
+PARTED_KERNEL(respond) {
     real *responses = job->operand[3];
-
-    for (int64_t i = 0; i < job->images && !job->option; i++) {
-        store(responses + (i + 1) * RESPONSES - LANES, ZERO);
-        memcpy(responses + i * RESPONSES, weights + BIAS, FILTERS * REAL_BYTES);
+    int64_t operations = 0;
+    EACH_PART(part, UNIT_PARTS) {
+        int64_t first = part * PART_UNITS, end = MIN(first + PART_UNITS, FILTERS);
+        for (int64_t i = 0; i < job->images && end == FILTERS && !job->option; i++)
+            store(responses + (i + 1) * RESPONSES - LANES, ZERO);
+        operations += add_dots(job, RESPONSES, first, end, job->option);
     }
-    return add_dots(responses, RESPONSES, input, weights, job->images);
+    return operations;
 }

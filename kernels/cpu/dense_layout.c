@@ -1,9 +1,8 @@
 /* Moves between the plain layouts and those of dense.h. */
 #include "dense.h"
 
-const int64_t pattern_bytes = sizeof(pattern);
 const int64_t response_length = RESPONSES;
-const int64_t weight_bytes = (BIAS + FILTERS) * REAL_BYTES;
+const int64_t sum_bytes = (BIAS + FILTERS) * REAL_BYTES;
 
 static void copy_live(real *to, const real *from, const pattern *units) {
     for (int64_t f = 0; f < FILTERS; f++) {

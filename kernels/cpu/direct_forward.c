@@ -1,9 +1,13 @@
-/* output, choice = pool(relu(W * input + b)), for any filter size, stride and pooling.
+/* output, choice = relu(pool(W * input + b) + addend), for small filters on few channels.
  *
- * A register tile is TILE_ROWS neighbouring pixels of one row by one panel of filters. The POOL
- * rows under one row of windows are pooled while they are in cache. */
-#include "forward.h"
+ * A register tile is TILE_ROWS neighbouring pixels of one row by one panel of filters, read from the
+ * padded image itself. The POOL rows under one row of windows are pooled while they are in cache.
+ * A part is a band of BAND rows of windows. */
+#include "layer.h"
+#include "multiply.h"
 
+#define PANELS CEIL_DIV(FILTERS, PANEL)
+#define BANDS CEIL_DIV(OUT_HEIGHT, BAND)
 #define ROW_TILES CEIL_DIV(OUT_WIDTH * POOL, TILE_ROWS)
 #define PADDED_WIDTH ((ROW_TILES * TILE_ROWS - 1) * STRIDE + SIZE)
 
@@ -14,7 +18,7 @@ typedef struct {
 
 typedef struct {
     vec rows[POOL][ROW_TILES * TILE_ROWS][TILE_VECTORS];
-    real padded[REACH(OUT_HEIGHT)][PADDED_WIDTH * CHANNELS];
+    real padded[REACH(BAND)][PADDED_WIDTH * CHANNELS];
 } direct_scratch;
 
 SCRATCH(forward, direct_scratch);
@@ -35,36 +39,44 @@ static void convolve_rows(direct_scratch *work, const direct_panel *panel, int64
         ROLLED for (int64_t x = 0; x < ROW_TILES * TILE_ROWS; x += TILE_ROWS) {
             tile sum;
             EACH_IN_TILE(r, v) sum[r][v] = ZERO;
-            ROLLED for (int64_t ky = 0; ky < SIZE; ky++)
-                multiply_tile(sum, work->padded[(top + dy) * STRIDE + ky] + x * STRIDE * CHANNELS,
-                              STRIDE * CHANNELS, panel->weight[ky * SIZE * CHANNELS],
-                              SIZE * CHANNELS);
+            ROLLED for (int64_t ky = 0; ky < SIZE; ky++) {
+                const real *row = work->padded[(top + dy) * STRIDE + ky] + x * STRIDE * CHANNELS;
+                multiply_tile(sum, (matrix){row, STRIDE * CHANNELS, 1},
+                              panel->weight[ky * SIZE * CHANNELS], TILE_VECTORS, SIZE * CHANNELS);
+            }
             EACH_IN_TILE(r, v) work->rows[dy][x + r][v] = sum[r][v];
         }
 }
 
-KERNEL(forward) {
+INLINE void pool_row(const direct_scratch *work, const direct_panel *panels, int64_t p, results to,
+                     int64_t at) {
+    ROLLED for (int64_t x = 0; x < OUT_WIDTH; x++, at += FILTERS)
+        UNROLL for (int v = 0; v < TILE_VECTORS; v++) {
+            if (FILTER_VECTORS % TILE_VECTORS && p * TILE_VECTORS + v >= FILTER_VECTORS) break;
+            maximum best = {work->rows[0][x * POOL][v], {0}};
+            for (int j = 1; j < POOL * POOL; j++)
+                challenge(&best, work->rows[j / POOL][x * POOL + j % POOL][v], j);
+            activate(to, at, p * TILE_VECTORS + v, best.value + panels[p].bias[v], best.choice);
+        }
+}
+
+PARTED_KERNEL(forward) {
     const direct_panel *panels = job->operand[0];
     const real *input = job->operand[1];
-    real *output = job->operand[2];
-    choice_t *choice = job->operand[3];
     direct_scratch *work = job->scratch;
+    results to = results_of(job);
 
-    for (int64_t i = 0; i < job->images; i++) {
-        pad_image((real *)work->padded, REACH(OUT_HEIGHT), PADDED_WIDTH, input + i * INPUTS);
+    int64_t rows = 0;
+    EACH_PART(part, job->images * BANDS) {
+        int64_t i = part / BANDS, top = part % BANDS * BAND, height = MIN(BAND, OUT_HEIGHT - top);
+        pad_image((real *)work->padded, top * POOL * STRIDE, REACH(BAND), PADDED_WIDTH,
+                  input + i * INPUTS);
         for (int64_t p = 0; p < PANELS; p++)
-            for (int64_t y = 0; y < OUT_HEIGHT; y++) {
+            for (int64_t y = 0; y < height; y++) {
                 convolve_rows(work, panels + p, y * POOL);
-                ROLLED for (int64_t x = 0; x < OUT_WIDTH; x++)
-                    UNROLL for (int v = 0; v < TILE_VECTORS; v++) {
-                        maximum best = {work->rows[0][x * POOL][v], {0}};
-                        for (int j = 1; j < POOL * POOL; j++)
-                            challenge(&best, work->rows[j / POOL][x * POOL + j % POOL][v], j);
-                        int64_t at = i * OUTPUTS + (y * OUT_WIDTH + x) * FILTERS;
-                        activate(output + at, choice + at, p * TILE_VECTORS + v, best,
-                                 panels[p].bias[v]);
-                    }
+                pool_row(work, panels, p, to, i * OUTPUTS + (top + y) * OUT_WIDTH * FILTERS);
             }
+        rows += height;
     }
-    return 2 * job->images * OUTPUTS * POOL * POOL * DEPTH;
+    return 2 * rows * OUT_WIDTH * FILTERS * POOL * POOL * DEPTH;
 }

@@ -9,10 +9,11 @@ INLINE void dot_rows(real *total, const real *rows, int64_t stride, const real *
                      int64_t count) {
     ROLLED for (int64_t first = 0; first < CLASSES; first += SIDE_BY_SIDE) {
         vec sum[SIDE_BY_SIDE] = {{0}};
-        ROLLED for (int64_t u = 0; u < count; u += LANES)
+        ROLLED for (uint64_t u = 0; u < (uint64_t)count; u += LANES)
             UNROLL for (int k = 0; k < SIDE_BY_SIDE; k++)
                 if (first + k < CLASSES)
-                    sum[k] += load(rows + (first + k) * stride + u) * load(values + u);
+                    sum[k] += load_part(rows + (first + k) * stride, u / LANES, stride) *
+                              load_part(values, u / LANES, stride);
         UNROLL for (int k = 0; k < SIDE_BY_SIDE; k++)
             if (first + k < CLASSES) total[first + k] += sum_lanes(sum[k]);
     }
@@ -25,11 +26,12 @@ INLINE void combine_rows(real *values, const real *rows, int64_t stride, const r
         vec weight[SIDE_BY_SIDE];
         UNROLL for (int k = 0; k < SIDE_BY_SIDE; k++)
             weight[k] = splat(first + k < CLASSES ? weights[first + k] : 0);
-        ROLLED for (int64_t u = 0; u < count; u += LANES) {
-            vec sum = first || add ? load(values + u) : ZERO;
+        ROLLED for (uint64_t u = 0; u < (uint64_t)count; u += LANES) {
+            vec sum = first || add ? load_part(values, u / LANES, stride) : ZERO;
             UNROLL for (int k = 0; k < SIDE_BY_SIDE; k++)
-                if (first + k < CLASSES) sum += weight[k] * load(rows + (first + k) * stride + u);
-            store(values + u, sum);
+                if (first + k < CLASSES)
+                    sum += weight[k] * load_part(rows + (first + k) * stride, u / LANES, stride);
+            store_part(values, u / LANES, stride, sum);
         }
     }
 }

@@ -8,8 +8,8 @@
 #pragma once
 #include "layer.h"
 
-#define FILTER_VECTORS ROUND_UP(CEIL_DIV(FILTERS, LANES), LANE_VECTORS)
-#define PADDED_FILTERS (FILTER_VECTORS * LANES)
+#define PADDED_VECTORS ROUND_UP(FILTER_VECTORS, LANE_VECTORS)
+#define PADDED_FILTERS (PADDED_VECTORS * LANES)
 #define RESPONSES (WINDOWS * PADDED_FILTERS)
 #define ROW_WINDOWS ROUND_UP(OUT_WIDTH, LANE_WINDOWS)
 #define ROW_LENGTH (REACH(ROW_WINDOWS) * CHANNELS)
@@ -29,14 +29,14 @@ typedef struct {
 } pattern;
 
 typedef struct {
-    vec weight[DEPTH][FILTER_VECTORS];
-    vec bias[FILTER_VECTORS];
+    vec weight[DEPTH][PADDED_VECTORS];
+    vec bias[PADDED_VECTORS];
 } lane_weights;
 
 #define PACKED_LENGTH ((DEPTH + 1) * PADDED_FILTERS)
 
 typedef struct {
-    ivec picks[ROW_WINDOWS][FILTER_VECTORS];
+    ivec picks[ROW_WINDOWS][PADDED_VECTORS];
     real interleaved[TAP_ROWS * ROW_LENGTH * TAP_STEP + LANES];
     real padded[REACH(OUT_HEIGHT)][ROW_LENGTH];
 } lane_scratch;
@@ -44,7 +44,7 @@ typedef struct {
 INLINE int64_t live_units(const pattern *units) { return RESPONSES; }
 
 static void interleave_image(lane_scratch *work, const real *image) {
-    pad_image((real *)work->padded, REACH(OUT_HEIGHT), REACH(ROW_WINDOWS), image);
+    pad_image((real *)work->padded, 0, REACH(OUT_HEIGHT), REACH(ROW_WINDOWS), image);
     ROLLED for (int64_t y = 0; y < TAP_ROWS; y++)
         for (int64_t x = 0; x < ROW_LENGTH - (COLUMNS - 1) * STRIDE * CHANNELS; x++)
             UNROLL for (int j = 0; j < TAP_STEP; j++)

@@ -31,10 +31,10 @@ INLINE void add_taps(const explicit_scratch *work, lane_weights *gradients, int6
 INLINE void add_window_row(explicit_scratch *work, lane_weights *gradients, int64_t y,
                            int64_t vector, const vec *responses, int64_t rows) {
     ROLLED for (int64_t r = 0; r < JACOBIAN_ROWS; r++) {
-        const vec *own = responses + MIN(r, rows - 1) * WINDOWS * FILTER_VECTORS + vector;
+        const vec *own = responses + MIN(r, rows - 1) * WINDOWS * PADDED_VECTORS + vector;
         vec sum = ZERO;
         for (int64_t x = 0; x < OUT_WIDTH; x++)
-            sum += work->responses[x][r] = own[x * FILTER_VECTORS];
+            sum += work->responses[x][r] = own[x * PADDED_VECTORS];
         if (r < rows) gradients[r].bias[vector] += sum;
     }
     ROLLED for (int64_t first = 0; first < DEPTH; first += JACOBIAN_VECTORS)
@@ -48,7 +48,7 @@ static int64_t add_image_jacobian(void *scratch, void *jacobian, const real *ima
     for (int64_t y = 0; y < OUT_HEIGHT; y++, responses += OUT_WIDTH * PADDED_FILTERS) {
         widen_picks((lane_int *)work->image.picks, units, y);
         ROLLED for (int64_t row = 0; row < CLASSES; row += JACOBIAN_ROWS)
-            ROLLED for (int64_t vector = 0; vector < FILTER_VECTORS; vector++)
+            ROLLED for (int64_t vector = 0; vector < PADDED_VECTORS; vector++)
                 add_window_row(work, (lane_weights *)jacobian + row, y, vector,
                                (const vec *)(responses + row * RESPONSES), classes_from(row));
     }

@@ -3,9 +3,9 @@
 
 const int64_t pattern_bytes = sizeof(pattern);
 const int64_t response_length = RESPONSES;
-const int64_t weight_bytes = sizeof(lane_weights);
+const int64_t sum_bytes = sizeof(lane_weights), respond_weight_bytes = sizeof(lane_weights);
 
-void pack_weights(const real *parameters, lane_weights *packed) {
+void pack_respond_weights(const real *parameters, lane_weights *packed) {
     memset(packed, 0, sizeof *packed);
     for (int64_t f = 0; f < FILTERS; f++)
         ROLLED for (int64_t k = 0; k < DEPTH; k++)
@@ -13,7 +13,7 @@ void pack_weights(const real *parameters, lane_weights *packed) {
     memcpy(packed->bias, parameters + FILTERS * DEPTH, FILTERS * REAL_BYTES);
 }
 
-void unpack_weights(const lane_weights *packed, real *parameters) {
+void unpack_sum(const lane_weights *packed, real *parameters) {
     for (int64_t f = 0; f < FILTERS; f++)
         ROLLED for (int64_t k = 0; k < DEPTH; k++)
             parameters[f * DEPTH + k] = ((const real *)packed->weight[k])[f];

@@ -24,7 +24,7 @@ INLINE void respond_tile(const lane_scratch *work, const lane_weights *filters, 
     }
     EACH_WINDOW_AND_VECTOR(w, v)
         if (x + w < OUT_WIDTH)
-            responses[(y * OUT_WIDTH + x + w) * FILTER_VECTORS + first + v] = sum[w][v];
+            responses[(y * OUT_WIDTH + x + w) * PADDED_VECTORS + first + v] = sum[w][v];
 }
 
 KERNEL(respond) {
@@ -38,7 +38,7 @@ KERNEL(respond) {
         interleave_image(work, input + i * INPUTS);
         for (int64_t y = 0; y < OUT_HEIGHT; y++) {
             widen_picks((lane_int *)work->picks, units + i, y);
-            ROLLED for (int64_t first = 0; first < FILTER_VECTORS; first += LANE_VECTORS)
+            ROLLED for (int64_t first = 0; first < PADDED_VECTORS; first += LANE_VECTORS)
                 ROLLED for (int64_t x = 0; x < OUT_WIDTH; x += LANE_WINDOWS)
                     respond_tile(work, filters, y, x, first, (vec *)(responses + i * RESPONSES));
         }

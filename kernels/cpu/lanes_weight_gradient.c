@@ -14,19 +14,19 @@ INLINE void accumulate_tile(const lane_scratch *work, lane_weights *gradient, in
     EACH_TAP_AND_VECTOR(t, v) sum[t][v] = gradient->weight[tap + t][first + v];
     ROLLED for (int64_t x = 0; x < OUT_WIDTH; x++)
         EACH_TAP_AND_VECTOR(t, v)
-            sum[t][v] += responses[x * FILTER_VECTORS + first + v] *
+            sum[t][v] += responses[x * PADDED_VECTORS + first + v] *
                          pick(row + x * WINDOW_STEP + t * TAP_STEP, work->picks[x][first + v]);
     EACH_TAP_AND_VECTOR(t, v) gradient->weight[tap + t][first + v] = sum[t][v];
 }
 
 static void accumulate_row(const lane_scratch *work, lane_weights *gradient, int64_t y,
                            const vec *responses) {
-    ROLLED for (int64_t first = 0; first < FILTER_VECTORS; first += LANE_VECTORS)
+    ROLLED for (int64_t first = 0; first < PADDED_VECTORS; first += LANE_VECTORS)
         ROLLED for (int64_t tap = 0; tap < DEPTH; tap += LANE_TAPS)
             accumulate_tile(work, gradient, y, tap, first, responses);
-    for (int64_t v = 0; v < FILTER_VECTORS; v++) {
+    for (int64_t v = 0; v < PADDED_VECTORS; v++) {
         vec sum = ZERO;
-        for (int64_t x = 0; x < OUT_WIDTH; x++) sum += responses[x * FILTER_VECTORS + v];
+        for (int64_t x = 0; x < OUT_WIDTH; x++) sum += responses[x * PADDED_VECTORS + v];
         gradient->bias[v] += sum;
     }
 }

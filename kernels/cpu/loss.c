@@ -1,60 +1,65 @@
-/* Each loss's derivative and curvature in the network's outputs, as in gpunewton/losses.py.
- * The option is the number of classes. */
+/* Each loss's derivative and curvature in the network's outputs, as in gpunewton/nn/losses.py.
+ *
+ * The operands are the outputs, another row for each image (its targets, a tangent or noise), the
+ * images' weights or null, and the result. The option is the number of outputs. */
 #include <math.h>
 
 #include "vector.h"
 
+#define ROW_KERNEL(name)                                                                      \
+    INLINE void name##_row(real *result, const real *z, const real *other, int64_t count);    \
+    KERNEL(name) {                                                                            \
+        const real *outputs = job->operand[0], *others = job->operand[1], *weights = job->operand[2]; \
+        real *results = job->operand[3];                                                      \
+        for (int64_t i = 0, count = job->option; i < job->images; i++, results += count) {    \
+            name##_row(results, outputs + i * count, others + i * count, count);              \
+            for (int64_t k = 0; weights && k < count; k++) results[k] *= weights[i];          \
+        }                                                                                     \
+        return 4 * job->images * job->option;                                                 \
+    }                                                                                         \
+    INLINE void name##_row(real *result, const real *z, const real *other, int64_t count)
+
+#define EACH_OUTPUT(k) for (int64_t k = 0; k < count; k++)
+
 /* Returns the likeliest class. */
-static int64_t softmax(real *shares, const real *outputs, int64_t classes) {
+static int64_t softmax(real *shares, const real *z, int64_t count) {
     int64_t top = 0;
     real total = 0;
-    for (int64_t k = 1; k < classes; k++) top = outputs[k] > outputs[top] ? k : top;
-    for (int64_t k = 0; k < classes; k++) total += shares[k] = exp(outputs[k] - outputs[top]);
-    for (int64_t k = 0; k < classes; k++) shares[k] /= total;
+    EACH_OUTPUT(k) top = z[k] > z[top] ? k : top;
+    EACH_OUTPUT(k) total += shares[k] = exp(z[k] - z[top]);
+    EACH_OUTPUT(k) shares[k] /= total;
     return top;
 }
 
-KERNEL(squared_derivative) {
-    const real *outputs = job->operand[0];
-    const int32_t *labels = job->operand[1];
-    real *result = job->operand[2];
+static double sigmoid(double z) { return 1 / (1 + exp(-z)); }
 
-    for (int64_t i = 0, classes = job->option; i < job->images; i++)
-        for (int64_t k = 0; k < classes; k++) *result++ = 2 * (*outputs++ - (k == labels[i]));
-    return 2 * job->images * job->option;
+ROW_KERNEL(squared_derivative) { EACH_OUTPUT(k) result[k] = 2 * (z[k] - other[k]); }
+ROW_KERNEL(squared_curvature) { EACH_OUTPUT(k) result[k] = 2 * other[k]; }
+ROW_KERNEL(squared_root) { EACH_OUTPUT(k) result[k] = sqrt(2) * other[k]; }
+
+ROW_KERNEL(cross_entropy_derivative) {
+    int64_t top = softmax(result, z, count);
+    real others = 0;
+    EACH_OUTPUT(k) others += result[k] = k == top ? 0 : result[k] - other[k];
+    result[top] = -others;
 }
 
-KERNEL(squared_curvature) {
-    const real *tangent = job->operand[1];
-    real *result = job->operand[2];
-
-    for (int64_t k = 0; k < job->images * job->option; k++) result[k] = 2 * tangent[k];
-    return job->images * job->option;
+ROW_KERNEL(cross_entropy_curvature) {
+    real shift = other[softmax(result, z, count)], mean = 0;
+    EACH_OUTPUT(k) mean += result[k] * (other[k] - shift);
+    EACH_OUTPUT(k) result[k] *= other[k] - shift - mean;
 }
 
-KERNEL(cross_entropy_derivative) {
-    const real *outputs = job->operand[0];
-    const int32_t *labels = job->operand[1];
-    real *result = job->operand[2];
-
-    for (int64_t i = 0, classes = job->option; i < job->images; i++, result += classes) {
-        softmax(result, outputs + i * classes, classes);
-        real others = 0;
-        for (int64_t k = 0; k < classes; k++) others += k == labels[i] ? 0 : result[k];
-        result[labels[i]] = -others;
-    }
-    return 4 * job->images * job->option;
+ROW_KERNEL(cross_entropy_root) {
+    real total = 0;
+    softmax(result, z, count);
+    EACH_OUTPUT(k) total += sqrt(result[k]) * other[k];
+    EACH_OUTPUT(k) result[k] = sqrt(result[k]) * other[k] - result[k] * total;
 }
 
-KERNEL(cross_entropy_curvature) {
-    const real *outputs = job->operand[0], *tangent = job->operand[1];
-    real *result = job->operand[2];
-
-    int64_t classes = job->option;
-    for (int64_t i = 0; i < job->images; i++, result += classes, tangent += classes) {
-        real shift = tangent[softmax(result, outputs + i * classes, classes)], mean = 0;
-        for (int64_t k = 0; k < classes; k++) mean += result[k] * (tangent[k] - shift);
-        for (int64_t k = 0; k < classes; k++) result[k] *= tangent[k] - shift - mean;
-    }
-    return 8 * job->images * classes;
+ROW_KERNEL(logistic_derivative) {
+    EACH_OUTPUT(k) result[k] = (1 - other[k]) * sigmoid(z[k]) - other[k] * sigmoid(-z[k]);
 }
+
+ROW_KERNEL(logistic_curvature) { EACH_OUTPUT(k) result[k] = sigmoid(z[k]) * sigmoid(-z[k]) * other[k]; }
+ROW_KERNEL(logistic_root) { EACH_OUTPUT(k) result[k] = sqrt(sigmoid(z[k]) * sigmoid(-z[k])) * other[k]; }

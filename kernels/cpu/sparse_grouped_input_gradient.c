@@ -48,8 +48,8 @@ static void spread_groups(grouped_scratch *work, const filter_slab *filters) {
 KERNEL(input_gradient) {
     grouped_scratch *work = job->scratch;
     const filter_slab *filters = job->operand[0];
-    const pattern *units = job->operand[1];
-    const real *responses = job->operand[2];
+    const real *responses = job->operand[1];
+    const pattern *units = job->operand[2];
     real *gradient = job->operand[3];
 
     int64_t live = 0;

@@ -24,8 +24,8 @@ static void spread_block(void *staged, const filter_slab *filters, const uint32_
 
 KERNEL(input_gradient) {
     const filter_slab *filters = job->operand[0];
-    const pattern *units = job->operand[1];
-    const real *responses = job->operand[2];
+    const real *responses = job->operand[1];
+    const pattern *units = job->operand[2];
     real *gradient = job->operand[3];
 
     int64_t live = 0;

@@ -85,8 +85,8 @@ static void add_rows(real *gradient, jacobian_scratch *work, const filter_slab *
 
 KERNEL(input_jacobian) {
     const filter_slab *filters = job->operand[0];
-    const pattern *units = job->operand[1];
-    const real *responses = job->operand[2];
+    const real *responses = job->operand[1];
+    const pattern *units = job->operand[2];
     real *gradient = job->operand[3];
 
     int64_t live = 0;

@@ -3,9 +3,10 @@
 
 const int64_t pattern_bytes = sizeof(pattern);
 const int64_t response_length = RESPONSES;
-const int64_t weight_bytes = SLABS * FILTERS * sizeof(filter_slab);
+const int64_t sum_bytes = PACKED_LENGTH * REAL_BYTES;
+const int64_t respond_weight_bytes = PACKED_LENGTH * REAL_BYTES;
 
-void pack_weights(const real *parameters, filter_slab *packed) {
+void pack_respond_weights(const real *parameters, filter_slab *packed) {
     for (int64_t slab = 0; slab < SLABS; slab++)
         for (int64_t f = 0; f < FILTERS; f++, packed++) {
             ROLLED for (int k = 0; k < PATCH_VECTORS; k++)
@@ -16,7 +17,7 @@ void pack_weights(const real *parameters, filter_slab *packed) {
         }
 }
 
-void unpack_weights(const filter_slab *packed, real *parameters) {
+void unpack_sum(const filter_slab *packed, real *parameters) {
     for (int64_t slab = 0; slab < SLABS; slab++)
         for (int64_t f = 0; f < FILTERS; f++, packed++) {
             ROLLED for (int k = 0; k < PATCH_VECTORS; k++)

@@ -46,6 +46,18 @@ INLINE void store_within(real *row, int64_t index, int64_t length, vec value) {
         memcpy(row + index * LANES, &value, length % LANES * REAL_BYTES);
 }
 
+/* The same for a vector that starts within the row, which spares the test if none can overhang. */
+INLINE vec load_part(const real *row, int64_t index, int64_t length) {
+    return length % LANES ? load_within(row, index, length) : load(row + index * LANES);
+}
+
+INLINE void store_part(real *row, int64_t index, int64_t length, vec value) {
+    if (length % LANES)
+        store_within(row, index, length, value);
+    else
+        store(row + index * LANES, value);
+}
+
 INLINE ivec blend_int(ivec mask, ivec yes, ivec no) { return (mask & yes) | (~mask & no); }
 INLINE vec blend(ivec mask, vec yes, vec no) { return (vec)blend_int(mask, (ivec)yes, (ivec)no); }
 

@@ -1,8 +1,9 @@
-// One step of Adam. The rate and `square_scale` hold the corrections for the moments' zero start.
+// One step of Adam. `rates` are the step and the scale of `square`, corrected for the zero start.
 
 KERNEL adam_step(T* __restrict__ theta, T* __restrict__ mean, T* __restrict__ square,
-                 const T* __restrict__ gradient, index_t length, T mean_share, T square_share,
-                 T rate, T square_scale, T epsilon) {
+                 const T* __restrict__ gradient, const double* __restrict__ rates, index_t length,
+                 T mean_share, T square_share, T epsilon) {
+    const T rate = rates[0], square_scale = rates[1];
     FOR_EACH_ELEMENT(i, length) {
         const T g = gradient[i];
         const T m = mean[i] + mean_share * (g - mean[i]);

@@ -1,21 +1,20 @@
 // The transpose of im2col, as a gather, so that it needs no atomics and repeats exactly:
-// gradient[image, pixel, channel] = the sum over taps of patches[image, position, tap, channel],
-// where position = covering[pixel, tap]. One thread sums for one input value.
+// gradient[image, pixel] = the sum over taps of patches[image, covering[pixel, tap], tap].
+// One thread sums one pack of channels, with the loads of up to nine taps in flight.
 
 KERNEL col2im(const T* __restrict__ patches, const int* __restrict__ covering,
-              T* __restrict__ gradient, index_t images, int inputs, int channels, int taps,
-              int entries) {
-    const unsigned value = thread_x();
-    if (value >= (unsigned)inputs) return;
-    const int* positions = covering + (index_t)(value / channels) * taps;
-    const int channel = value % channels;
+              T* __restrict__ gradient, index_t images) {
+    OWN_PACK(value, CV, INPUTS);
+    covering += (index_t)(value / CHANNELS) * TAPS;
     FOR_EACH_ALONG_Y(image, images) {
-        const T* own = patches + image * entries + channel;
-        T sum = 0;
-        for (int tap = 0; tap < taps; tap++) {
-            const int position = positions[tap];
-            if (position != PADDING) sum += own[(position * taps + tap) * channels];
+        const T* own = patches + image * POSITIONS * DEPTH + value % CHANNELS;
+        Pack<T, CV> sum = {};
+        _Pragma("unroll 9") for (int tap = 0; tap < TAPS; tap++) {
+            const int position = covering[tap];
+            Pack<T, CV> term = {};
+            if (position != PADDING) term = load<CV>(own + (position * TAPS + tap) * CHANNELS);
+            UNROLL for (int v = 0; v < CV; v++) sum[v] += term[v];
         }
-        gradient[image * inputs + value] = sum;
+        store(gradient + image * INPUTS + value, sum);
     }
 }

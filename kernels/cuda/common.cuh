@@ -1,10 +1,5 @@
-// Shared by all kernels. The backend puts this text before each .cu file, so that CuPy's cache of
-// compiled code sees it. It defines T, the float type, before this. NVRTC has no standard headers,
-// hence the plain types.
-//
-// Activations are (images, height, width, channels). Responses, the convolution before pooling, are
-// (images, windows, places in a window, filters). Whatever belongs to one image is indexed in 32
-// bits, and images in 64.
+// Shared by all kernels. A module is this text and some .cu files, after the definition of T, the
+// float type, and of a node's constants. NVRTC has no standard headers, hence the plain types.
 
 typedef long long index_t;
 typedef short choice_t;  // the place of the maximum in its window, or DEAD
@@ -27,22 +22,41 @@ __device__ inline unsigned thread_x() { return blockIdx.x * blockDim.x + threadI
     for (index_t i = (index_t)blockIdx.y * blockDim.y + threadIdx.y; i < (count); \
          i += (index_t)gridDim.y * blockDim.y)
 
-// Where a pooled unit's first response lies in its image; the others follow `filters` apart.
-__device__ inline int first_response(int unit, int filters, int places) {
-    return unit / filters * places * filters + unit % filters;
+#define UNROLL _Pragma("unroll")
+#define ROLLED _Pragma("unroll 1")
+#define INLINE __device__ __forceinline__
+
+__device__ constexpr int ceil_div(int count, int size) { return (count + size - 1) / size; }
+__device__ constexpr int round_up(int count, int size) { return ceil_div(count, size) * size; }
+__device__ constexpr int smaller(int a, int b) { return a < b ? a : b; }
+__device__ constexpr int larger(int a, int b) { return a > b ? a : b; }
+
+// The most values of T that one instruction moves, in rows of this length.
+__device__ constexpr int widest(int length) {
+    return length % (16 / sizeof(T)) == 0 ? 16 / sizeof(T) : length % 2 == 0 ? 2 : 1;
 }
 
-// Writes a pooled value at its chosen place, and zero at the window's others.
-__device__ inline void unpool(T* responses, T value, int choice, int filters, int places) {
-    for (int place = 0; place < places; place++)
-        responses[place * filters] = place == choice ? value : T(0);
+template <typename E, int N>
+struct alignas(N * sizeof(E)) Pack {
+    E at[N];
+    INLINE E& operator[](int k) { return at[k]; }
+    INLINE const E& operator[](int k) const { return at[k]; }
+};
+
+template <int N, typename E>
+INLINE Pack<E, N> load(const E* from) {
+    return *reinterpret_cast<const Pack<E, N>*>(from);
+}
+
+template <int N, typename E>
+INLINE void store(E* to, const Pack<E, N>& values) {
+    *reinterpret_cast<Pack<E, N>*>(to) = values;
 }
 
 // The warp's sum, in its lane 0. All 32 lanes must call it.
 template <typename V>
 __device__ inline V warp_sum(V value) {
-#pragma unroll
-    for (int distance = WARP / 2; distance > 0; distance /= 2)
+    UNROLL for (int distance = WARP / 2; distance > 0; distance /= 2)
         value += __shfl_down_sync(0xffffffffu, value, distance);
     return value;
 }
@@ -50,8 +64,7 @@ __device__ inline V warp_sum(V value) {
 // The same, in all its lanes.
 template <typename V>
 __device__ inline V warp_total(V value) {
-#pragma unroll
-    for (int bit = WARP / 2; bit > 0; bit /= 2) value += __shfl_xor_sync(0xffffffffu, value, bit);
+    UNROLL for (int bit = WARP / 2; bit > 0; bit /= 2) value += __shfl_xor_sync(0xffffffffu, value, bit);
     return value;
 }
 
@@ -62,8 +75,7 @@ __device__ inline double block_sum(double value) {
     if (threadIdx.x % WARP == 0) partial[threadIdx.x / WARP] = value;
     __syncthreads();
     double total = 0;
-#pragma unroll
-    for (int warp = 0; warp < WARPS; warp++) total += partial[warp];
+    UNROLL for (int warp = 0; warp < WARPS; warp++) total += partial[warp];
     __syncthreads();  // before the next call overwrites `partial`
     return total;
 }

@@ -9,3 +9,8 @@ KERNEL damp_factor(double* __restrict__ damped, const T* __restrict__ factor,
     const double shift = sqrt(damping * balance) + least * mean + tiny;
     FOR_EACH_ELEMENT(i, (index_t)side * side) damped[i] = factor[i] + (i % (side + 1) ? 0 : shift);
 }
+
+// The inverse, which is taken in double and is symmetric, back in T.
+KERNEL narrow_inverse(T* __restrict__ narrow, const double* __restrict__ inverse, index_t length) {
+    FOR_EACH_ELEMENT(i, length) narrow[i] = inverse[i];
+}

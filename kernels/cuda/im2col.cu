@@ -1,12 +1,18 @@
-// patches[image, entry] = input[image, table[entry]], or zero where the table says PADDING.
-// One thread holds one entry of the table, and copies it for several images.
+// patches[image, position, tap] = the input's pixel table[position, tap], or zeros for PADDING.
+// One thread holds one pack of channels, and copies it for several images with all loads in flight.
 
 KERNEL im2col(const T* __restrict__ input, const int* __restrict__ table, T* __restrict__ patches,
-              index_t images, int entries, int inputs) {
-    const unsigned entry = thread_x();
-    if (entry >= (unsigned)entries) return;
-    const int source = table[entry];
-    FOR_EACH_ALONG_Y(image, images)
-        patches[image * entries + entry] =
-            source == PADDING ? T(0) : input[image * inputs + source];
+              index_t images) {
+    constexpr int ENTRIES = POSITIONS * DEPTH, IN_FLIGHT = 4;
+    OWN_PACK(entry, CV, ENTRIES);
+    const int pixel = table[entry / CHANNELS];
+    input += pixel == PADDING ? 0 : pixel * CHANNELS + entry % CHANNELS;
+    FOR_EACH_ALONG_Y(group, (images + IN_FLIGHT - 1) / IN_FLIGHT) {
+        const index_t first = group * IN_FLIGHT;
+        Pack<T, CV> values[IN_FLIGHT] = {};
+        UNROLL for (int k = 0; k < IN_FLIGHT; k++)
+            if (pixel != PADDING && first + k < images) values[k] = load<CV>(input + (first + k) * INPUTS);
+        UNROLL for (int k = 0; k < IN_FLIGHT; k++)
+            if (first + k < images) store(patches + (first + k) * ENTRIES + entry, values[k]);
+    }
 }

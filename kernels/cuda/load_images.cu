@@ -3,8 +3,8 @@
 // With `stretch` an image's range becomes [0, 1]; otherwise it is divided by `scale`.
 
 KERNEL load_images(const Pixel* __restrict__ pixels, const index_t* __restrict__ rows,
-                   const T* __restrict__ mean, T* __restrict__ input, int values, int stretch,
-                   Wide scale) {
+                   const T* __restrict__ mean, const T* __restrict__ gain, T* __restrict__ input,
+                   int values, int stretch, Wide scale) {
     pixels += (rows ? rows[blockIdx.x] : blockIdx.x) * values;
     input += (index_t)blockIdx.x * values;
     Wide low = 0;
@@ -23,6 +23,8 @@ KERNEL load_images(const Pixel* __restrict__ pixels, const index_t* __restrict__
             low = min(low, lows[warp]), high = max(high, highs[warp]);
         scale = high > low ? high - low : 1;
     }
-    for (unsigned k = threadIdx.x; k < (unsigned)values; k += THREADS)
-        input[k] = (T)(((Wide)pixels[k] - low) / scale) - (mean ? mean[k] : T(0));
+    for (unsigned k = threadIdx.x; k < (unsigned)values; k += THREADS) {
+        const T value = (T)(((Wide)pixels[k] - low) / scale) - (mean ? mean[k] : T(0));
+        input[k] = gain ? value * gain[k] : value;
+    }
 }

@@ -2,8 +2,9 @@
 // With a tally, the rate is first divided by the root of that or of `least`, whichever is larger.
 
 KERNEL momentum_step(T* __restrict__ theta, T* __restrict__ velocity,
-                     const T* __restrict__ direction, const double* __restrict__ length2,
-                     index_t length, T momentum, double rate, double least) {
+                     const T* __restrict__ direction, const double* __restrict__ rates,
+                     const double* __restrict__ length2, index_t length, T momentum, double least) {
+    double rate = rates[0];
     if (length2) {
         const double found = read_tally(length2);
         rate /= sqrt(found < least ? least : found);

@@ -132,7 +132,7 @@ def test_an_archive_is_never_extracted_and_follows_no_link_out(tmp_path):
 def test_the_limits_on_size_hold(tmp_path, monkeypatch, name):
     blank = np.zeros((40, 500, 500), np.uint8)
     path = writers.DATA_SETS[name](tmp_path, blank, np.arange(40) % 2)
-    if name == "npy":  # a plain one is mapped, and takes no memory
+    if name in ("npy", "tiff"):  # unpacked, these need not fit in memory
         path = shutil.make_archive(tmp_path / "packed", "zip", path)
     monkeypatch.setattr(machine, "host_memory", lambda: 2**22)
     with pytest.raises(ValueError, match="limit"):

@@ -20,6 +20,7 @@ from .machine import (
     NO_DEVICE,
     NOT_READY,
     OUT_OF_MEMORY,
+    Graph,
     Refused,
     Stream,
     require,
@@ -64,6 +65,7 @@ class Event:
 
 class _Thread(threading.local):
     device = 0
+    queried = None
     bound = False  # whether it has a context
 
 
@@ -115,6 +117,7 @@ class Driver:
             self.machine.finish(*point)
 
     def _wait_for(self, stream):
+        require(not stream.capture, "the host waits for a stream that is being captured")
         self._wait(stream.last() + self.machine.implicit_waits(stream))
 
     # Errors and versions
@@ -237,12 +240,16 @@ class Driver:
         machine.counts[kind] += 1
         machine.counts[f"bytes of {kind}"] += width * rows
         machine.counts["pinned uploads"] += kind == "uploads" and origin is not None
+        require(not stream.capture or (to and origin), "a graph copies pageable memory")
         if origin is None:
             values = values.copy()  # the driver stages pageable memory at once
             if width * rows > STAGED_BYTES:
                 self._wait_for(stream)
         machine.queue(stream, "a copy", lambda: np.copyto(into, values), reads, writes)
-        if to is None:
+        if to is None and len(stream.pending) == 1 and self.thread.queried == []:
+            self.thread.queried = None
+            machine.finish(stream)  # it ends a wait by queries, which was counted
+        elif to is None:
             self._wait_for(stream)
 
     def cudaMemcpyAsync(self, target, source, size, kind, handle):
@@ -275,11 +282,17 @@ class Driver:
     def cudaStreamGetFlags(self, handle, flags):
         write(flags, c_int, not self.stream(handle).blocking)
 
-    def cudaStreamIsCapturing(self, _handle, status):
-        write(status, c_int, 0)
+    def cudaStreamIsCapturing(self, handle, status):
+        write(status, c_int, handle > 2 and self.stream(handle).capture is not None)
 
     def cudaStreamQuery(self, handle):
-        return NOT_READY if self.stream(handle).pending else 0
+        """The second query in a row is taken for a loop that waits."""
+        stream, earlier = self.stream(handle), self.thread.queried
+        self.thread.queried = stream.last()
+        if stream.pending and earlier == stream.last():
+            self._wait_for(stream)
+            self.thread.queried = []
+        return NOT_READY if stream.pending else 0
 
     def cudaStreamSynchronize(self, handle):
         self._wait_for(self.stream(handle))
@@ -320,6 +333,38 @@ class Driver:
             raise Refused(NOT_READY)
         write(milliseconds, c_float, 1e3 * (self[end].time - self[start].time))
 
+    # Graphs
+
+    def cudaStreamBeginCapture(self, handle, _mode):
+        require(handle > 2, "the default stream cannot be captured")
+        self.stream(handle).capture = Graph(self.context())
+
+    def cudaStreamEndCapture(self, handle, pointer):
+        stream = self.stream(handle)
+        self.new_handle(pointer, stream.capture)
+        stream.capture = None
+
+    def cudaGraphInstantiate(self, pointer, graph, *_):
+        self.new_handle(pointer, self[graph])
+
+    cudaGraphInstantiateWithFlags = cudaGraphInstantiate
+    cudaGraphDestroy = cudaGraphExecDestroy = cudaEventDestroy
+
+    def cudaGraphLaunch(self, handle, stream_handle):
+        machine, graph, stream = (
+            self.machine,
+            self[handle],
+            self.own_stream("a graph", stream_handle),
+        )
+        require(graph.device == stream.device, "a graph is launched on another device")
+        machine.counts.update({"graphs": 1, "launches in graphs": graph.kernels.total()})
+        machine.counts["launches"] += graph.kernels.total()
+        machine.kernels += graph.kernels
+        for name, run, reads, writes in graph.nodes:
+            for start, _ in (*reads, *writes):
+                machine.operand(f"{name} in a graph", stream.device, start)
+            machine.queue(stream, name, run, reads, writes)
+
     # Kernels
 
     def cuModuleLoadData(self, pointer, image):
@@ -351,7 +396,7 @@ class Driver:
             [machine.operand(kernel.name, device, address) for address in addresses]
             for addresses in (launch.reads, launch.writes)
         )
-        machine.counts["launches"] += 1
-        machine.kernels[kernel.name] += 1
+        machine.counts["launches"] += not stream.capture
+        (stream.capture or machine).kernels[kernel.name] += 1
         order = machine.kernels[kernel.name] % 3 if machine.order is None else machine.order
         machine.queue(stream, kernel.name, lambda: launch.run(order), reads, writes)

@@ -56,6 +56,7 @@ class _Library:
     def queue(self, name, handle, run, reads, writes):
         own = self.driver[handle]
         require(own.device == self.driver.context(), f"{name} has another device's handle")
+        require(not self.driver.stream(own.stream).capture, f"CuPy allows no {name} in a graph")
         self.machine.counts["launches"] += 1
         self.machine.kernels[name] += 1
 

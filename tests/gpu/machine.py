@@ -53,11 +53,19 @@ class Work:
     number: int
 
 
+@dataclass
+class Graph:
+    device: int
+    nodes: list = field(default_factory=list)  # the arguments of `Machine.queue`
+    kernels: Counter = field(default_factory=Counter)
+
+
 @dataclass(eq=False)
 class Stream:
     device: int
     blocking: bool = True  # whether it takes turns with the device's default stream
     pending: deque = field(default_factory=deque)
+    capture: "Graph | None" = None  # that its work goes into, instead of being done
 
     def last(self):
         return [(self, self.pending[-1].number)] if self.pending else []
@@ -112,6 +120,7 @@ class Machine:
 
     def free(self, start):
         """Waits for all work, as CUDA's own does."""
+        require(not any(s.capture for s in self.streams.values()), "memory is freed in a capture")
         require(start in self._blocks, "a pointer is freed that was not allocated")
         self.finish_all()
         block = self._blocks.pop(start)
@@ -150,6 +159,10 @@ class Machine:
 
     def queue(self, stream, name, run=None, reads=(), writes=(), after=()):
         """Returns the point on the stream at which the work is done."""
+        if stream.capture:
+            require(not after, "a graph waits for work outside it")
+            stream.capture.nodes.append((name, run, reads, writes))
+            return None
         after = [*after, *self.implicit_waits(stream)]
         stream.pending.append(Work(name, run, reads, writes, after, next(self._numbers)))
         point = stream, stream.pending[-1].number

@@ -289,15 +289,15 @@ def test_memory_may_run_out_outside_the_pool(machine, monkeypatch, call, status,
     import cupy
 
     f, expected = problem("cuda", count=40), problem(count=40)
-    G, chunk = f.gauss_newton(THETA), f._chunk
+    G, chunk = f.gauss_newton(THETA), f.memory.chunk("gradient")
     if call == "cuModuleLoadData":
         monkeypatch.setattr(
-            cuda.gpu, "_compiled", {k: v for k, v in cuda.gpu._compiled.items() if k[1] != "im2col"}
+            cuda.gpu, "_compiled", {k: v for k, v in cuda.gpu._compiled.items() if k[2] != "im2col"}
         )
         cupy.clear_memo()
     machine.refusals[call] = [status] * times
     assert_close(f.value_and_gradient(THETA)[1], expected.value_and_gradient(THETA)[1], 1e-12)
-    assert not machine.refusals[call] and (f._chunk < chunk) == (times == 2)
+    assert not machine.refusals[call] and (f._chunks["gradient"] < chunk) == (times == 2)
     if call == "cublasDgemm":
         machine.refusals[call] = [status] * times
         assert_close(G @ V, expected.gauss_newton(THETA) @ V, 1e-12)
@@ -358,7 +358,7 @@ def test_doctor_confirms_a_gpu_and_catches_a_wrong_one(cupy, monkeypatch, capsys
     assert report["passed"] and cupy.__version__ in report["versions"].values()
     assert found["device"]["memory_bytes"] > 0 and found["device"]["nvrtc"]
     assert len(found["checks"]) >= 16 and all(check["passed"] for check in found["checks"])
-    monkeypatch.setattr(cuda.CudaBackend, "_hadamard", lambda *_: None)
+    monkeypatch.setattr(cuda.plain.PlainAffine, "_hadamard", lambda *_: None)
     assert main(["doctor"]) == 1
     assert "cuda   GIVES WRONG RESULTS: stored product in float32" in capsys.readouterr().out
 

@@ -9,21 +9,27 @@ import pytest
 import gpunewton as gn
 from gpunewton.backends.cuda import gpu, kernels
 from gpunewton.cli import doctor
+from gpunewton.nn.nodes import Affine
+from gpunewton.support import machine as host
 from gpunewton.support.arrays import to_host
 
-from ..comparison import results
+from ..comparison import RESIDUAL, results
 from ..helpers import EMULATED, python, sanitized
 from . import compiler, nvrtc
 
-KERNELS = [kernel for names in kernels.files().values() for kernel in names]
 FLOAT = np.dtype("float32")
+SOURCES = "".join(file.read_text() for file in host.kernel_folder("cuda").glob("*.cu"))
+KERNELS = sorted(set(re.findall(r"(?m)^\w*KERNEL (\w+)\(", SOURCES)))
+
+
+def modules_of(net, dtype):
+    operations = gn.backends.select("cuda", dtype).compile(net.nodes, 0, net.classes)
+    return [each.module for each in operations]
 
 
 def test_constants_agree_with_the_sources(cupy):
-    assert f"THREADS = {kernels.THREADS}," in kernels.source("hadamard.cu")
-    assert f"CLASS_TILE = {kernels.CLASS_TILE};" in kernels.source("hadamard.cu")
-    assert "enum : int { SQUARED, CROSS_ENTROPY }" in kernels.source("loss.cu")
-    assert list(gn.nn.losses.LOSSES) == ["squared", "cross_entropy"]
+    assert f"THREADS = {kernels.THREADS}," in kernels.shared_module(FLOAT).source()
+    assert f"enum : int {{ {', '.join(gn.nn.losses.LOSSES).upper()} }}" in SOURCES
     text = Path(cupy.cuda.compiler.__file__).read_text()
     assert all(option in text for option in nvrtc.CUPY_OPTIONS)
 
@@ -43,16 +49,17 @@ def test_the_report_of_ptxas_is_not_lost_to_nvrtcs_cache(cupy, monkeypatch):
 @pytest.mark.parametrize(
     "architecture", [80, *(pytest.param(a, marks=pytest.mark.sweep) for a in (75, 90, 120))]
 )
-@pytest.mark.parametrize("file", kernels.files())
-def test_compiles_without_spills_or_atomics(cupy, file, architecture, dtype):
-    names, types = kernels.files()[file], map(np.dtype, (dtype, "uint8", dtype))
-    compiled = nvrtc.compile_source(kernels.source(file, *types), kernels.OPTIONS, (), architecture)
-    usage = re.findall(
-        r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill", compiled.log
-    )
-    assert len(usage) >= len(names) and set(usage) == {("0", "0", "0")}
-    assert "warning" not in compiled.log
-    assert not re.search(r"\b(atom|red)\.", compiled.ptx)
+def test_compiles_without_spills_or_atomics(cupy, architecture, dtype):
+    real = np.dtype(dtype)
+    images = kernels.Module(("load_images.cu",), (real, np.dtype("uint8"), real))
+    for module in kernels.shared_module(real), images, *modules_of(RESIDUAL, dtype)[1:4]:
+        compiled = nvrtc.compile_source(module.source(), kernels.OPTIONS, (), architecture)
+        usage = re.findall(
+            r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill", compiled.log
+        )
+        assert set(usage) == {("0", "0", "0")}, compiled.log
+        assert "warning" not in compiled.log
+        assert not re.search(r"\b(atom|red)\.", compiled.ptx)
 
 
 @pytest.mark.sweep
@@ -76,7 +83,7 @@ def test_results_are_the_same_in_every_order_of_threads(machine):
 def test_doctor_notices_an_empty_kernel(machine, monkeypatch, kernel):
     expected = {name: to_host(job()) for name, job in doctor.checks("numpy", "float64").items()}
     checks, launch = doctor.checks("cuda", "float32"), gpu.Gpu.launch
-    monkeypatch.setattr(gpu.Gpu, "launch", lambda *call: call[1] == kernel or launch(*call))
+    monkeypatch.setattr(gpu.Gpu, "launch", lambda *call: call[2] == kernel or launch(*call))
     assert not all(doctor._result(checks[n], expected[n], 1e-2)["passed"] for n in checks)
 
 
@@ -99,6 +106,17 @@ def test_images_past_two_to_the_31_elements(machine, monkeypatch, tmp_path):
     memory = cupy.cuda.UnownedMemory(source.ctypes.data, source.nbytes, source, 0)
     placed = cupy.ndarray(source.shape, FLOAT, cupy.cuda.MemoryPointer(memory, 0))
     table, patches = cupy.array([inputs - 1, -1], np.int32), cupy.empty((images, 2), FLOAT)
-    arguments = placed, table, patches, np.int64(images), 2, inputs
-    gpu.Gpu(cupy, 0).launch("im2col", (FLOAT,), kernels.Grid((1, 1), (32, 2)), *arguments)
+    node = Affine(
+        name="",
+        index=0,
+        layer=0,
+        source=-1,
+        offset=0,
+        width=inputs,
+        channels=1,
+        filters=1,
+        out_width=2,
+    )
+    module, grid = kernels.node_module(node, 1, FLOAT, "im2col"), kernels.Grid((1, 1), (32, 2))
+    gpu.Gpu(cupy, 0).launch(module, "im2col", grid, placed, table, patches, np.int64(images))
     assert patches.tolist() == [[k, 0] for k in range(1, 6)]

@@ -6,6 +6,7 @@ import pytest
 import gpunewton as gn
 from gpunewton.cli import main
 
+from ..comparison import RESIDUAL
 from ..helpers import NET, assert_close, bars, classifier, optional
 
 X = np.random.default_rng(0).integers(0, 256, (12, 13, 11, 2), dtype=np.uint8)
@@ -13,10 +14,11 @@ X[0] = 5
 NETWORKS = [
     [gn.Conv(3, 4, pool=2), gn.Conv(4, 3, stride=2, padding=2), gn.Dense(5), gn.Dense(3)],
     [gn.Dense(3)],
+    [gn.Conv(3, 1), *RESIDUAL.layers],
 ]
 
 
-@pytest.fixture(params=[(0, "paper"), (0, "scale"), (1, "none")])
+@pytest.fixture(params=[(0, "paper"), (0, "scale"), (1, "none"), (2, "paper")])
 def model(request):
     network, kind = request.param
     return gn.Classifier(NETWORKS[network], gn.Newton(1), preprocess=kind, backend="numpy").fit(
@@ -65,10 +67,11 @@ def test_from_torch_has_the_same_outputs_and_gradient(torch):
 @pytest.mark.parametrize(
     ("layers", "message"),
     [
-        (lambda nn: [nn.Conv2d(1, 2, 3), nn.BatchNorm2d(2)], "layer 1, BatchNorm2d"),
+        (lambda nn: [nn.Conv2d(1, 2, 3), nn.ReLU(), nn.BatchNorm2d(2)], "layer 2, BatchNorm2d"),
         (lambda nn: [nn.Conv2d(1, 2, 3, dilation=2)], "layer 0, Conv2d.*dilation"),
+        (lambda nn: [nn.Conv2d(1, 2, 3), nn.GELU()], "layer 1, GELU"),
         (lambda nn: [nn.Conv2d(1, 2, (3, 1))], "not square"),
-        (lambda nn: [nn.Conv2d(1, 2, 3), nn.MaxPool2d(3, 2)], "layer 1, MaxPool2d"),
+        (lambda nn: [nn.Conv2d(1, 2, 3), nn.MaxPool2d(3, 2, dilation=2)], "layer 1, MaxPool2d"),
         (lambda nn: [nn.Conv2d(1, 2, 3), nn.ReLU(), nn.Linear(6, 2)], "Flatten"),
         (lambda nn: [nn.Flatten(), nn.Linear(64, 2), nn.Linear(2, 2)], "layer 2.*no ReLU"),
         (lambda nn: [nn.Flatten(), nn.Linear(64, 2), nn.ReLU()], "must end in a Linear"),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
 import ctypes
 import hashlib
 import importlib.util
@@ -14,8 +13,10 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from ...support import machine
+from ...support.cache import cache_folder
 from ..device import BackendUnavailable
 
 _FLAGS = (
@@ -31,33 +32,6 @@ _ADVICE = (
     "the cpu backend needs a C compiler: install gcc or clang, or the package's 'compiler' extra "
     "(pip install ziglang)"
 )
-
-
-def _usable(folder: Path) -> bool:
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder):
-            status = folder.stat()
-    except OSError:
-        return False
-    # Code is loaded from here, so it must be ours alone, on a disk that lets code run.
-    private = status.st_uid == os.getuid() and not status.st_mode & 0o002
-    return private and not os.statvfs(folder).f_flag & getattr(os, "ST_NOEXEC", 0)
-
-
-@cache
-def _cache_folder(chosen: str | None) -> Path:
-    import platformdirs
-
-    for folder in (
-        chosen or platformdirs.user_cache_dir("gpunewton"),
-        Path(tempfile.gettempdir(), f"gpunewton-{os.getuid()}"),
-    ):
-        if _usable(Path(folder)):
-            return Path(folder).resolve()
-    temporary = tempfile.mkdtemp(prefix="gpunewton-")
-    atexit.register(shutil.rmtree, temporary, ignore_errors=True)
-    return Path(temporary)
 
 
 @cache
@@ -91,19 +65,17 @@ class Compiler:
         environment = {"ZIG_GLOBAL_CACHE_DIR": zig_cache, "ZIG_LOCAL_CACHE_DIR": zig_cache}
         environment |= {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
         try:
-            done = subprocess.run(
-                [*self.command, *arguments],
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                text=True,
-                errors="replace",
-                env=environment,
-            )
+            # Not a pipe, which a child that another thread forks meanwhile would hold open.
+            with tempfile.TemporaryFile("w+", errors="replace", dir=self._folder) as output:
+                streams: Any = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output}
+                failed = subprocess.call([*self.command, *arguments], env=environment, **streams)
+                output.seek(0)
+                text = output.read()
         except OSError as error:
             raise BackendUnavailable(f"{self.name} cannot be run: {error.strerror}") from None
-        if done.returncode:
-            raise BackendUnavailable(f"{self.name} failed: {done.stderr.strip()[-2000:]}")
-        return done.stdout
+        if failed:
+            raise BackendUnavailable(f"{self.name} failed: {text.strip()[-2000:]}")
+        return text
 
     def build(self, files: Sequence[str], constants: Mapping[str, int]) -> ctypes.CDLL:
         """One library from these files of kernels/cpu, with the constants defined."""
@@ -179,5 +151,5 @@ def find_compiler() -> Compiler:
     if os.name != "posix":
         raise BackendUnavailable("the cpu backend needs POSIX threads; on Windows, use WSL")
     setting = os.environ.get
-    folder = _cache_folder(setting("GPUNEWTON_CACHE"))
+    folder = cache_folder()
     return _find(setting("CC"), setting("GPUNEWTON_CFLAGS"), folder, setting("PATH"))

@@ -16,13 +16,13 @@ def round_up(count: int, multiple: int = CACHE_LINE) -> int:
 
 
 def address(array: np.ndarray) -> int:
-    return int(array.__array_interface__["data"][0])
+    return int(array.ctypes.data)
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: Any, allocate: Any = np.empty) -> np.ndarray:
     """Starts on a cache line: a vector that straddles two costs two loads."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    block = np.empty(size + CACHE_LINE, np.uint8)
+    block = allocate(size + CACHE_LINE, np.uint8)
     start = -address(block) % CACHE_LINE
     return block[start : start + size].view(dtype).reshape(shape)
 
@@ -31,6 +31,7 @@ class Kernel(NamedTuple):
     name: str
     address: int
     scratch_bytes: int
+    is_parted: bool
 
 
 class Library:
@@ -40,23 +41,31 @@ class Library:
         self._constants: dict[str, int] = {}
 
     def constant(self, name: str) -> int:
+        """0 if there is none of that name."""
         if name not in self._constants:
-            self._constants[name] = ctypes.c_int64.in_dll(self._compiled, name).value
+            self._constants[name] = (
+                self.has(name) and ctypes.c_int64.in_dll(self._compiled, name).value
+            )
         return self._constants[name]
 
     def has(self, name: str) -> bool:
         return hasattr(self._compiled, name)
 
-    def scratch_bytes(self, kernel: str) -> int:
-        name = f"{kernel}_scratch_bytes"
-        return self.constant(name) if self.has(name) else 0
-
     def kernel(self, name: str) -> Kernel:
         if name not in self._kernels:
             entry = ctypes.cast(getattr(self._compiled, name), ctypes.c_void_p).value or 0
-            self._kernels[name] = Kernel(name, entry, self.scratch_bytes(name))
+            self._kernels[name] = Kernel(
+                name, entry, self.constant(f"{name}_scratch_bytes"), self.has(f"{name}_is_parted")
+            )
         return self._kernels[name]
 
-    def call(self, name: str, *arrays: np.ndarray) -> None:
-        """Calls a function of pointers at once, with the GIL released."""
-        getattr(self._compiled, name)(*(ctypes.c_void_p(address(array)) for array in arrays))
+    def call(self, name: str, *arguments: np.ndarray | float) -> None:
+        """Calls a function of pointers, 64-bit integers and doubles at once, with the GIL
+        released."""
+        getattr(self._compiled, name)(*map(_as_argument, arguments))
+
+
+def _as_argument(value: np.ndarray | float) -> Any:
+    if isinstance(value, np.ndarray):
+        return ctypes.c_void_p(address(value))
+    return ctypes.c_int64(value) if isinstance(value, int) else ctypes.c_double(value)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ...support.profiling import Peak, Profile
-from ..device import Backend
-from .library import aligned_empty
-from .program import Program, Shared, Step, Summed, bytes_per_image
+from ...support.profiling import Peak, Profile, fastest
+from ..device import Device
+from .library import Library, aligned_empty
+from .program import Crew, Program, Shared, Step, Summed, bytes_per_image
 
 _READ_BYTES = 2**29  # far more than any cache
 _READ_JACOBIAN = ("hadamard", "hadamard_transpose", "explicit_product", "explicit_transpose")
@@ -21,25 +22,31 @@ def _traffic(step: Step, images: int, flops: int, real_bytes: int) -> int:
         return flops // 2 * real_bytes  # only its live part is read
     return images * sum(
         bytes_per_image(operand)
-        for operand in step.operands[:4]  # a fifth is only fetched ahead
-        if not isinstance(operand, Shared | Summed)
+        for operand in step.operands[:4]  # a fifth is an addend, or is only fetched ahead
+        if not isinstance(operand, Shared | Summed | None)
     )
 
 
 def report(
-    recording: Profile, backend: Backend, program: Program, tallies: np.ndarray, start: float
+    recording: Profile, device: Device, program: Program, tallies: np.ndarray, start: float
 ) -> None:
     """The kernels ran interleaved, so each gets its share of the wall time, end to end."""
-    seconds_per_tick = (backend.mark() - start) / max(1, int(tallies[:, 0].sum()))
+    seconds_per_tick = (device.mark() - start) / max(1, int(tallies[:, 0].sum()))
     for step, (ticks, flops) in zip(program.steps, tallies.tolist(), strict=True):
         end = start + ticks * seconds_per_tick
-        traffic = _traffic(step, program.images, flops, backend.dtype.itemsize)
-        recording.record(backend, step.layer, step.kernel.name, start, end, flops, traffic)
+        traffic = _traffic(step, program.images, flops, device.dtype.itemsize)
+        recording.record(device, step.layer, step.kernel.name, start, end, flops, traffic)
         start = end
 
 
-def peak(operations_per_second: Callable[..., float], threads: int, dtype: np.dtype) -> Peak:
-    rows = 96 * threads
+def peak(device: Device, library: Library, crew: Crew) -> Peak:
+    def operations_per_second(kernel: str, option: int, *operands: np.ndarray) -> float:
+        program = Program()
+        program.add("", library.kernel(kernel), *operands, option=option)
+        tallies: Any = program.run(crew, tally=True)
+        return float(tallies[0, 1] / fastest(device, partial(program.run, crew, tally=False)))
+
+    rows, dtype = 96 * crew.threads, device.dtype
     results = np.zeros((rows, 16), dtype)
     values = aligned_empty((rows, _READ_BYTES // rows // dtype.itemsize), dtype)
     values.fill(0)

@@ -1,15 +1,21 @@
-"""Chooses a layer's C kernels, and their tile sizes, from its shape and the CPU's registers."""
+"""Chooses a node's C kernels, and their tile sizes, from its shape and the CPU's registers."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from math import ceil
 from typing import NamedTuple
 
-from ...nn.network import Stage
+from ...nn.nodes import Affine, Node
 
 _STAGED_BYTES = 24 * 1024  # three quarters of a first-level cache
 _MIN_WINOGRAD_CHANNELS = 8  # with fewer, the transforms cost more than they save
 _MIN_JACOBIAN_ROWS = 4  # with fewer, carrying each row back on its own is as fast
+_LARGEST_SMALL_FILTER = 11  # the sparse kernels keep a filter in registers, or near them
+_CACHED_WEIGHTS = 600_000  # of all convolutions
+_STREAMED_BYTES = 2**18  # of a node's packed weights, from which they are fetched ahead
+_WIDE_PARTS = 16  # that a dense weight gradient offers to the threads, at least
+_FORWARD, _RESPOND, _TRANSPOSE = range(3)  # as in convolve.h
 
 Choice = tuple[list[str], dict[str, int]]  # source files and constants
 
@@ -25,6 +31,28 @@ class Target(NamedTuple):
         return {"REAL_BYTES": self.real_bytes, "LANES": self.lanes}
 
 
+class Role(NamedTuple):
+    """What is asked of a node."""
+
+    classes: int
+    trains: bool
+    passes_back: bool  # whether a node before it trains too
+    together: bool
+
+
+def works_together(nodes: Sequence[Node]) -> bool:
+    """Whether the weights are so many that the threads had better share each call.
+
+    Apart, each thread reads all of them for every few images, and adds to a gradient of its own.
+    """
+    affines = [node for node in nodes if isinstance(node, Affine)]
+    filters = sum(node.parameter_count for node in affines if not node.dense)
+    weights, work = (
+        sum(getattr(n, name) for n in affines) for name in ("parameter_count", "multiply_adds")
+    )
+    return filters > _CACHED_WEIGHTS or weights > max(4 * _CACHED_WEIGHTS, work / 4)
+
+
 def _even_part(total: int, most: int) -> int:
     """The size of the fewest equal parts of at most `most` that cover `total`."""
     return ceil(total / ceil(total / most))
@@ -35,27 +63,85 @@ def _register_rows(total: int, most: int) -> int:
     return min(range(1, most + 1), key=lambda rows: ceil(total / rows) * (rows + 0.5))
 
 
-def _forward(stage: Stage, target: Target) -> Choice:
-    vectors = _even_part(ceil(stage.filters / target.lanes), target.registers // 8)
+def _register_tile(depth: int, target: Target) -> tuple[int, int]:
+    """The rows and vectors of a dense product's tile, for a target of this depth."""
+    vectors = _even_part(ceil(depth / target.lanes), target.registers // 8)
     # The sums, one panel row of weights and one broadcast input must all stay in registers.
-    rows = min((target.registers - vectors - 1) // vectors, 14)
-    has_winograd = (stage.size, stage.stride) == (3, 1) and stage.pool <= 2
-    if has_winograd and stage.channels >= _MIN_WINOGRAD_CHANNELS:
-        rows = min(rows, 12) // 2 * 2
-        tile = {"TILE_VECTORS": vectors, "TILE_ROWS": rows, "GROUP_TILES": ceil(24 / rows)}
-        return ["winograd_forward.c"], tile
-    rows = _register_rows(stage.out_width * stage.pool, rows)
-    return ["direct_forward.c"], {"TILE_VECTORS": vectors, "TILE_ROWS": rows}
+    return min((target.registers - vectors - 1) // vectors, 14), vectors
 
 
-def _suits_lanes(stage: Stage, target: Target) -> bool:
-    """Only a first layer does: the lane kernels have no input gradient."""
-    last_candidate = (stage.pool - 1) * (stage.stride * stage.channels * stage.pool + 1)
-    if stage.index > 0 or (
-        stage.pool > 1 and not (target.permutes and last_candidate < target.lanes)
-    ):
+def _has_winograd(node: Affine) -> bool:
+    plain = (node.size, node.stride) == (3, 1) and node.pool <= 2
+    return plain and node.channels >= _MIN_WINOGRAD_CHANNELS
+
+
+def _square(node: Affine) -> int:
+    """The larger of Winograd's squares takes fewer multiplications, unless it overhangs much. But
+    its weights are over twice as many, and take that much longer to pack and to read."""
+    sides = node.out_height * node.pool, node.out_width * node.pool
+    small, large = (ceil(sides[0] / m) * ceil(sides[1] / m) * (m + 2) ** 2 for m in (2, 4))
+    return (
+        4 if large < 0.8 * small and node.channels * node.filters <= 2**10 * node.positions else 2
+    )
+
+
+def _convolve(node: Affine, direction: int, square: int, target: Target) -> Choice:
+    """A `square` of 0 takes patches instead."""
+    depth = node.channels if direction == _TRANSPOSE else node.filters
+    rows, vectors = _register_tile(depth, target)
+    rows, panels = min(rows, 12) // 2 * 2, ceil(depth / (vectors * target.lanes))
+    taps = (square + 2) ** 2 if square else node.size**2
+    streams = taps * node.channels * node.filters * target.real_bytes > _STREAMED_BYTES
+    sizes = {"DIRECTION": direction, "TILE_VECTORS": vectors, "TILE_ROWS": rows, "STREAMS": streams}
+    if not square:
+        return ["patches_convolve.c"], sizes | {"GROUP": rows * ceil(96 / rows)}
+    group = 48 if max(node.channels, node.filters) > 128 else 24 if square == 2 or streams else 12
+    block = max(count for count in range(1, 4 * streams + 2) if panels % count == 0)
+    return ["winograd_convolve.c"], sizes | {
+        "SQUARE": square,
+        "GROUP": rows * ceil(group / rows),
+        "BLOCK_PANELS": block,
+    }
+
+
+def _forward(node: Affine, role: Role, target: Target) -> Choice:
+    if _has_winograd(node):
+        exact = role.trains or node.pool > 1 or not role.together
+        return _convolve(node, _FORWARD, 2 if exact else _square(node), target)
+    if node.size > _LARGEST_SMALL_FILTER or (role.together and node.channels > 2 * target.lanes):
+        return _convolve(node, _FORWARD, 0, target)
+    rows, vectors = _register_tile(node.filters, target)
+    row_bytes = node.width * node.channels * node.pool * node.stride * target.real_bytes
+    band = _even_part(node.out_height, max(1, _STAGED_BYTES // row_bytes))
+    rows = _register_rows(node.out_width * node.pool, rows)
+    return ["direct_forward.c"], {"TILE_VECTORS": vectors, "TILE_ROWS": rows, "BAND": band}
+
+
+def _wide(node: Affine, role: Role, target: Target) -> list[Choice]:
+    """Dense derivatives. The two directions take the same names, so each is a library."""
+    square = _square(node) if _has_winograd(node) else 0
+    files, sizes = _convolve(node, _RESPOND, square, target)
+    panel = sizes["TILE_VECTORS"] * target.lanes
+    values, most = (node.channels, 128) if square else (node.depth, 256)
+    filters = target.lanes * _even_part(ceil(node.filters / target.lanes), 128 // target.lanes)
+    panels = _even_part(ceil(values / panel), max(1, most // panel))
+    blocks = ceil(node.filters / filters) * ceil(values / panel / panels)
+    copies = min(ceil(_WIDE_PARTS / blocks), ceil(node.positions / 64)) if role.together else 1
+    sizes |= {
+        "SUM_FILTERS": filters,
+        "SUM_VECTORS": panels * sizes["TILE_VECTORS"],
+        "COPIES": copies,
+    }
+    sizes["SUM_GROUP"] = 128 if not square else 64 if square == 2 or filters > 64 else 32
+    files += [f"{'winograd' if square else 'patches'}_weight_gradient.c", "wide.h", "hadamard.c"]
+    return [(files, sizes), *[_convolve(node, _TRANSPOSE, square, target)] * role.passes_back]
+
+
+def _suits_lanes(node: Affine, target: Target) -> bool:
+    last_candidate = (node.pool - 1) * (node.stride * node.channels * node.pool + 1)
+    if node.pool > 1 and not (target.permutes and last_candidate < target.lanes):
         return False
-    return stage.channels < target.lanes / 2 or stage.channels <= 3
+    return node.channels < target.lanes / 2 or node.channels <= 3
 
 
 def _jacobian_tile(classes: int, vectors: int, target: Target) -> dict[str, int]:
@@ -65,68 +151,86 @@ def _jacobian_tile(classes: int, vectors: int, target: Target) -> dict[str, int]
     return {"JACOBIAN_ROWS": rows, "JACOBIAN_VECTORS": _even_part(vectors, most)}
 
 
-def _lanes(stage: Stage, classes: int, target: Target) -> Choice:
-    vectors = min(2, ceil(stage.filters / target.lanes))
-    row = stage.size * stage.channels
+def _lanes(node: Affine, classes: int, target: Target) -> Choice:
+    vectors = min(2, ceil(node.filters / target.lanes))
+    row = node.size * node.channels
     most_taps = (target.registers - 2 * vectors - 2) // vectors
     kernels = ("layout", "respond", "weight_gradient", "explicit_jacobian")
     return [f"lanes_{kernel}.c" for kernel in kernels], {
-        **_jacobian_tile(classes, stage.size * row, target),
+        **_jacobian_tile(classes, node.size * row, target),
         "LANE_VECTORS": vectors,
-        "LANE_WINDOWS": _register_rows(stage.out_width, (target.registers - 4) // (2 * vectors)),
+        "LANE_WINDOWS": _register_rows(node.out_width, (target.registers - 4) // (2 * vectors)),
         "LANE_TAPS": max(taps for taps in range(1, most_taps + 1) if row % taps == 0),
     }
 
 
-def _suits_grouping(stage: Stage, slab_vectors: int, target: Target) -> bool:
+def _suits_grouping(node: Affine, slab_vectors: int, target: Target) -> bool:
     """Whether enough slabs share the regrouping, and enough filters each position's stores.
 
     With more registers a slab of all filters is too large for the first-level cache.
     """
-    slabs = ceil(stage.channels / (slab_vectors * target.lanes))
-    in_registers = stage.size**2 * slab_vectors < target.registers <= 16
-    return in_registers and slabs >= 3 and stage.filters >= 8 * stage.pool**2
+    slabs = ceil(node.channels / (slab_vectors * target.lanes))
+    in_registers = node.size**2 * slab_vectors < target.registers <= 16
+    return in_registers and slabs >= 3 and node.filters >= 8 * node.pool**2
 
 
-def _sparse(stage: Stage, classes: int, target: Target) -> Choice:
+def _sparse(node: Affine, role: Role, target: Target) -> Choice:
+    classes = role.classes
     # A slab that overflows the registers a little is read from cache, which beats halving it.
-    most_vectors = max(1, 27 // stage.size**2 if target.registers > 16 else 12 // stage.size**2)
-    vectors = _even_part(ceil(stage.channels / target.lanes), most_vectors)
+    most_vectors = max(1, 27 // node.size**2 if target.registers > 16 else 12 // node.size**2)
+    vectors = _even_part(ceil(node.channels / target.lanes), most_vectors)
     pixels = _STAGED_BYTES // (vectors * target.lanes * target.real_bytes)
 
     def reach(windows: int) -> int:
-        return (windows * stage.pool - 1) * stage.stride + stage.size
+        return (windows * node.pool - 1) * node.stride + node.size
 
     def blocks(shape: tuple[int, int]) -> tuple[int, int]:
-        count = ceil(stage.out_height / shape[0]) * ceil(stage.out_width / shape[1])
+        count = ceil(node.out_height / shape[0]) * ceil(node.out_width / shape[1])
         return count, count * reach(shape[0]) * reach(shape[1])
 
     fitting = [
         (height, width)
-        for height in range(1, min(stage.out_height, 64) + 1)
-        for width in range(1, min(stage.out_width, 64) + 1)
+        for height in range(1, min(node.out_height, 64) + 1)
+        for width in range(1, min(node.out_width, 64) + 1)
         if reach(height) * reach(width) <= pixels
     ]
     height, width = min(fitting or [(1, 1)], key=blocks)
     kernels = ["layout", "respond", "weight_gradient", "explicit_jacobian"]
-    grouped = _suits_grouping(stage, vectors, target)
-    kernels.append("grouped_input_gradient" if grouped else "input_gradient")
-    if stage.index > 0 and classes >= _MIN_JACOBIAN_ROWS:
+    grouped = _suits_grouping(node, vectors, target)
+    kernels += ["grouped_input_gradient" if grouped else "input_gradient"] * role.passes_back
+    if role.passes_back and classes >= _MIN_JACOBIAN_ROWS:
         kernels.append("input_jacobian")
     tile = {"SLAB_VECTORS": vectors, "BLOCK_HEIGHT": height, "BLOCK_WIDTH": width}
-    tile |= _jacobian_tile(classes, stage.size**2 * vectors, target)
-    pixel_tile = _jacobian_tile(classes, ceil(stage.channels / target.lanes), target)
+    tile |= _jacobian_tile(classes, node.size**2 * vectors, target)
+    pixel_tile = _jacobian_tile(classes, ceil(node.channels / target.lanes), target)
     tile["PIXEL_VECTORS"] = pixel_tile["JACOBIAN_VECTORS"]
     return [f"sparse_{kernel}.c" for kernel in kernels], tile
 
 
-def choose(stage: Stage, classes: int, target: Target) -> Choice:
-    geometry = "height width channels filters size stride pad pool out_height out_width relu"
-    constants = {name.upper(): getattr(stage, name) for name in geometry.split()}
-    constants |= target.constants | {"CLASSES": classes}
-    if stage.dense:
-        files = ["dense_layout.c", "dense_forward.c", "dense_backward.c", "hadamard.c"]
-        return files, constants | {"DENSE_TILE": target.registers // 8}
-    forward, forward_tile = _forward(stage, target)
-    derivatives, tile = (_lanes if _suits_lanes(stage, target) else _sparse)(stage, classes, target)
-    return [*forward, *derivatives, "hadamard.c"], constants | forward_tile | tile
+def _affine(node: Affine, role: Role, target: Target) -> list[Choice]:
+    if node.dense:
+        files = ["dense_layout.c", "dense_backward.c", "hadamard.c"] * role.trains
+        return [(["dense_forward.c", *files], {"DENSE_TILE": target.registers // 8})]
+    files, sizes = forward = _forward(node, role, target)
+    if not role.trains:
+        return [forward]
+    if role.together or node.size > _LARGEST_SMALL_FILTER:
+        return [forward, *_wide(node, role, target)]
+    # The lane kernels have no input gradient.
+    if not role.passes_back and _suits_lanes(node, target):
+        derivatives, tile = _lanes(node, role.classes, target)
+    else:
+        derivatives, tile = _sparse(node, role, target)
+    return [([*files, *derivatives, "hadamard.c"], sizes | tile)]
+
+
+def choose(node: Node, role: Role, target: Target) -> list[Choice]:
+    """One for each library."""
+    choices = _affine(node, role, target) if isinstance(node, Affine) else [(["mixing.c"], {})]
+    if role.trains:
+        choices[0][0].extend(["add_live.c", *["sample.c"] * isinstance(node, Affine)])
+    shared = node.constants() | target.constants
+    return [
+        (files, shared | sizes | ({"CLASSES": role.classes} if "hadamard.c" in files else {}))
+        for files, sizes in choices
+    ]

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.ranks import Team
-from ..device import Backend, BackendBroken, BackendUnavailable
-from .device import CudaBackend
+from ..device import BackendBroken, BackendUnavailable, Seat
+from .device import CudaDevice
 
 _INSTALL = (
     "install the package's 'cuda13' extra, "
@@ -70,33 +69,33 @@ def _count_devices(cupy: Any) -> int:
     raise BackendBroken(f"the NVIDIA driver does not start ({detail}); {advice}")
 
 
-def _probe(backend: CudaBackend) -> None:
+def _probe(device: CudaDevice) -> None:
     """A driver can be there with NVRTC or cuBLAS missing, so run a kernel and a product."""
-    if (backend.device, backend.dtype) in _working:
+    if (device.index, device.dtype) in _working:
         return
     try:
-        with backend.active():
-            square = backend.algebra.combine(2.0, backend.asarray(np.ones((2, 2))))
-            product = backend.algebra.matmul(square, square).reshape(-1)
-            if backend.algebra.dots((product, product)) != [256]:
+        with device.active():
+            square = device.algebra.combine(2.0, device.asarray(np.ones((2, 2))))
+            product = device.algebra.matmul(square, square).reshape(-1)
+            if device.algebra.dots((product, product)) != [256]:
                 raise ArithmeticError("the result is wrong")
     except Exception as error:  # CuPy's errors for missing libraries share no narrower base
         advice = "free some of its memory" if isinstance(error, MemoryError) else _INSTALL
         raise BackendBroken(
-            f"GPU {backend.device} cannot run a kernel and a matrix product "
+            f"GPU {device.index} cannot run a kernel and a matrix product "
             f"({_first_line(error)}); {advice}"
         ) from error
-    _working.add((backend.device, backend.dtype))
+    _working.add((device.index, device.dtype))
 
 
-def open_device(dtype: np.dtype, device: int | None, team: Team) -> Backend:
-    """By default on the current device, or under MPI on one for each rank of this machine."""
+def open_device(dtype: np.dtype, index: int | None, seat: Seat) -> CudaDevice:
+    """By default the current GPU, or under MPI one for each rank of this machine."""
     cupy = _import_cupy()
     count = _count_devices(cupy)
-    if count == 0 or (device or 0) >= count:
-        raise BackendUnavailable(f"there is no GPU number {device or 0}; CUDA sees {count}")
-    if device is None:
-        device = team.local_rank % count if team.local_size > 1 else cupy.cuda.Device().id
-    backend = CudaBackend(dtype, cupy, device, team)
-    _probe(backend)
-    return backend
+    if count == 0 or (index or 0) >= count:
+        raise BackendUnavailable(f"there is no GPU number {index or 0}; CUDA sees {count}")
+    if index is None:
+        index = seat.local_rank % count if seat.local_size > 1 else cupy.cuda.Device().id
+    device = CudaDevice(dtype, cupy, index, seat)
+    _probe(device)
+    return device

@@ -3,7 +3,7 @@ compile."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from ...support.arrays import Array
 from ..algebra import TINY, Algebra
 from .gpu import Gpu
-from .kernels import THREADS, Grid, image_grid, tally_grid
+from .kernels import THREADS, Grid, image_grid, shared_module, tally_grid
 
 Timer = Callable[[Any, str, int, int], AbstractContextManager[None]]
 
@@ -46,11 +46,16 @@ class CudaAlgebra(Algebra):
         super().__init__(dtype)
         self.xp, self._gpu, self._timed = gpu.cupy, gpu, timed
         self._ones: Array = ()
+        self.module = shared_module(dtype)
+
+    def each(self, job: Callable[[Any], object], items: Sequence[Any]) -> None:
+        for item in items:
+            job(item)
 
     def _launch(self, kernel: str, size: int, passes: int, grid: Grid, *arguments: Any) -> None:
         if size:
             with self._timed(None, kernel, passes * size, passes * size * self.dtype.itemsize):
-                self._gpu.launch(kernel, (self.dtype,), grid, *arguments)
+                self._gpu.launch(self.module, kernel, grid, *arguments)
 
     def _stride(self, kernel: str, arrays: tuple[Array, ...], *scalars: Any) -> None:
         """A kernel that strides over vectors as long as its first."""
@@ -100,10 +105,29 @@ class CudaAlgebra(Algebra):
         name = ("s" if self.dtype == np.float32 else "d") + "gemm" + "StridedBatched" * len(stack)
         arguments = [turn_right, turn_left, columns, rows, inner, scalars[:1].ctypes.data]
         arguments += [*operand(right), *operand(left), scalars[1:].ctypes.data, *operand(out)]
+        self._gpu.unrepeatable += 1
         self._gpu.with_room(
             lambda: getattr(cublas, name)(self.xp.cuda.get_cublas_handle(), *arguments, *stack)
         )
         return out
+
+    def add_gram(self, rows: Array, total: Array, scale: float) -> None:
+        self.matmul(rows.T, rows, total, scale, add=True)
+
+    def assign(self, target: Array, source: Array = None) -> None:
+        if source is None:
+            target.data.memset_async(0, target.nbytes)
+        else:
+            target.data.copy_from_device_async(source.data, target.nbytes)
+
+    def linear_operator(self, size: int, multiply: Callable[[Array], Array]) -> Any:
+        from cupyx.scipy.sparse.linalg import LinearOperator
+
+        return LinearOperator((size, size), matvec=multiply, rmatvec=multiply, dtype=self.dtype)
+
+    def read(self, tallies: Array) -> list[float]:
+        self._gpu.wait()
+        return super().read(tallies)
 
     def add_dot(self, tally: Array, x: Array, y: Array = None, scale: float = 1.0) -> None:
         sizes = np.int64(x.size), np.int64(x.strides[0] // x.itemsize), np.float64(scale)
@@ -121,15 +145,15 @@ class CudaAlgebra(Algebra):
         velocity: Array,
         direction: Array,
         momentum: float,
-        rate: float,
+        rates: Array,
         length2: Array = None,
         least: float = 0.0,
     ) -> None:
-        scalars = self.dtype.type(momentum), np.float64(rate), np.float64(least)
-        self._stride("momentum_step", (theta, velocity, direction, length2), *scalars)
+        scalars = self.dtype.type(momentum), np.float64(least)
+        self._stride("momentum_step", (theta, velocity, direction, rates, length2), *scalars)
 
     def adam_step(self, *vectors_and_scalars: Any) -> None:
-        vectors, scalars = vectors_and_scalars[:4], vectors_and_scalars[4:]
+        vectors, scalars = vectors_and_scalars[:5], vectors_and_scalars[5:]
         self._stride("adam_step", vectors, *map(self.dtype.type, scalars))
 
     def invert_positive(self, matrix: Array) -> Array:
@@ -138,11 +162,11 @@ class CudaAlgebra(Algebra):
         return self._gpu.with_room(lambda: self.xp.linalg.inv(matrix))
 
     def damped_inverse(
-        self, factor: Array, own: Array, partner: Array, damping: float, least: float
-    ) -> Array:
+        self, factor: Array, own: Array, partner: Array, damping: float, least: float, out: Array
+    ) -> None:
         damped = self.xp.empty(factor.shape, np.float64)
         arguments = damped, factor, own, partner, len(factor)
         scalars = map(np.float64, (damping, least, TINY))
         self._launch("damp_factor", factor.size, 3, tally_grid(factor.size), *arguments, *scalars)
         inverse = self.invert_positive(damped)
-        return self._gpu.with_room(lambda: self.xp.ascontiguousarray(inverse, self.dtype))
+        self._stride("narrow_inverse", (out, inverse if inverse.flags.c_contiguous else inverse.T))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -12,11 +13,12 @@ import numpy as np
 
 from ...support.arrays import Array, at_home, on_device, on_gpu, spans
 from . import kernels
-from .kernels import Grid
+from .kernels import Grid, Module
 
 T = TypeVar("T")
 
 _UPLOAD_BYTES = 2**26
+_SPIN_SECONDS = 0.02
 # The statuses that mean "out of memory", by the class of CuPy's error. Creating a handle without
 # room for its workspace gives cuBLAS's NOT_INITIALIZED, or cuSOLVER's INTERNAL_ERROR.
 _NO_MEMORY = {
@@ -25,7 +27,7 @@ _NO_MEMORY = {
     "CUBLASError": (1, 3),
     "CUSOLVERError": (1, 2, 7),
 }
-_compiled: dict[tuple[int, str, tuple[np.dtype, ...]], Any] = {}
+_compiled: dict[tuple[int, Module, str], Any] = {}
 
 
 class _CompilerLog(io.StringIO):
@@ -58,6 +60,7 @@ class Gpu:
     def __init__(self, cupy: Any, index: int, quiet: bool = False) -> None:
         self.cupy, self.index = cupy, index
         self._log = None if quiet else _LOG
+        self.unrepeatable = 0  # calls so far that a CUDA graph cannot hold
 
     @contextmanager
     def current(self) -> Iterator[None]:
@@ -83,16 +86,16 @@ class Gpu:
             self.cupy.get_default_memory_pool().free_all_blocks()
         raise AssertionError("unreachable")
 
-    def _kernel(self, kernel: str, types: tuple[np.dtype, ...]) -> Any:
-        key = self.index, kernel, types
-        if key not in _compiled:
-            file = next(file for file, names in kernels.files().items() if kernel in names)
-            compiled = self.cupy.RawKernel(kernels.source(file, *types), kernel, kernels.OPTIONS)
+    def _kernel(self, module: Module, kernel: str) -> Any:
+        """CuPy compiles a text once, for all its kernels."""
+        key = self.index, module, kernel
+        if (compiled := _compiled.get(key)) is None:
+            compiled = self.cupy.RawKernel(module.source(), kernel, kernels.OPTIONS)
             compiled.compile(log_stream=self._log)
             _compiled[key] = compiled
-        return _compiled[key]
+        return compiled
 
-    def launch(self, kernel: str, types: tuple[np.dtype, ...], grid: Grid, *arguments: Any) -> None:
+    def launch(self, module: Module, kernel: str, grid: Grid, *arguments: Any) -> None:
         """On the current stream. A Python int goes as `int`; other scalars must be NumPy's.
 
         CuPy checks nothing here: it would pass a Python int as 64 bits, and a strided view as
@@ -102,15 +105,37 @@ class Gpu:
             if isinstance(argument, self.cupy.ndarray) and not argument.flags.c_contiguous:
                 raise RuntimeError(f"{kernel} was given an array that is not contiguous")
         typed = tuple(np.int32(value) if isinstance(value, int) else value for value in arguments)
-        self.with_room(lambda: self._kernel(kernel, types)(grid.blocks, grid.threads, typed))
+        self.with_room(lambda: self._kernel(module, kernel)(grid.blocks, grid.threads, typed))
 
     def upload(self, values: np.ndarray, dtype: Any) -> Array:
         """Row-major. `cupy.asarray` would stage it in a pinned pool that rounds up and never
         frees."""
-        placed = self.cupy.empty(values.shape, dtype)
+        return self.fill(self.cupy.empty(values.shape, dtype), values)
+
+    def fill(self, placed: Array, values: np.ndarray) -> Array:
+        self.unrepeatable += 1
         for span in spans(len(values), max(1, _UPLOAD_BYTES // max(1, values[:1].nbytes))):
-            placed[span].set(np.ascontiguousarray(values[span], dtype))
+            placed[span].set(np.ascontiguousarray(values[span], placed.dtype))
         return placed
+
+    @staticmethod
+    def refusing_shortage(allocate: Callable[[int], T]) -> Callable[[int], T]:
+        """A MemoryError would start the fallbacks, which must not run inside a graph's capture."""
+
+        def guarded(size: int) -> T:
+            try:
+                return allocate(size)
+            except MemoryError as error:
+                raise RuntimeError(str(error)) from None
+
+        return guarded
+
+    def wait(self) -> None:
+        """For the current stream. The driver's own wait would hold off Ctrl-C."""
+        stream, start = self.cupy.cuda.get_current_stream(), time.perf_counter()
+        while not stream.done:
+            if time.perf_counter() - start > _SPIN_SECONDS:
+                time.sleep(_SPIN_SECONDS / 20)
 
     def adopt(self, array: Array) -> Array:
         """A device array, on this GPU."""

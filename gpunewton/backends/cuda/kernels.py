@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import re
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from ...nn.nodes import Node
 from ...support import machine
 
 OPTIONS = ("--std=c++17",)
 THREADS = 256  # as in common.cuh
-CLASS_TILE = 10  # as in hadamard.cu
 WARP = 32
 _MAX_GRID_Y = 65_535
 _IMAGES_A_THREAD = 8
@@ -46,19 +45,45 @@ def tally_grid(threads: int) -> Grid:
 
 
 @cache
-def files() -> dict[str, tuple[str, ...]]:
-    """The kernels in each file."""
-    declaration = re.compile(r"^KERNEL (\w+)\(", re.M)
-    paths = sorted(machine.kernel_folder("cuda").glob("*.cu"))
-    return {path.name: tuple(declaration.findall(path.read_text())) for path in paths}
+def _text(file: str) -> str:
+    return f'#line 1 "{file}"\n' + (machine.kernel_folder("cuda") / file).read_text()
 
 
-def source(file: str, *types: np.dtype) -> str:
-    """With `types` as T, and where the file needs them, Pixel and Wide."""
-    folder, named = machine.kernel_folder("cuda"), zip(("T", "Pixel", "Wide"), types, strict=False)
-    text = "".join(f"typedef {_C_TYPES[dtype.str[1:]]} {name};\n" for name, dtype in named)
-    text += (folder / "common.cuh").read_text()
-    return text + f'#line 1 "{file}"\n' + (folder / file).read_text()
+class Module(NamedTuple):
+    """Files that are compiled as one, with `types` as T, and where they need them, Pixel and
+    Wide."""
+
+    files: tuple[str, ...]
+    types: tuple[np.dtype, ...]
+    constants: tuple[tuple[str, int], ...] = ()
+
+    def source(self) -> str:
+        named = zip(("T", "Pixel", "Wide"), self.types, strict=False)
+        text = "".join(f"typedef {_C_TYPES[dtype.str[1:]]} {name};\n" for name, dtype in named)
+        text += "".join(f"#define {name} {int(value)}\n" for name, value in self.constants)
+        return text + "".join(map(_text, ("common.cuh", *self.files)))
+
+
+def shared_module(dtype: np.dtype) -> Module:
+    """The kernels that are the same for every network."""
+    names = "vectors cg_step momentum_step adam_step damp_factor loss augment"
+    return Module(tuple(f"{name}.cu" for name in names.split()), (dtype,))
+
+
+def class_tile(classes: int) -> int:
+    """The classes whose sums a thread holds at once."""
+    return ceil_div(classes, ceil_div(classes, 10))
+
+
+def node_module(node: Node, classes: int, dtype: np.dtype, files: str, **sizes: int) -> Module:
+    constants = node.constants() | {"CLASSES": classes, "CLASS_TILE": class_tile(classes)} | sizes
+    names = (name if "." in name else f"{name}.cu" for name in files.split())
+    return Module(("node.cuh", *names), (dtype,), tuple(constants.items()))
+
+
+def widest(length: int, dtype: np.dtype) -> int:
+    """As in common.cuh."""
+    return next(count for count in (16 // dtype.itemsize, 2, 1) if length % count == 0)
 
 
 def has_c_type(dtype: np.dtype) -> bool:

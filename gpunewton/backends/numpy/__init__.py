@@ -1,1 +1,42 @@
-"""The `numpy` backend, against which the others are tested."""
+"""The `numpy` backend: the method plainly written. The other backends are tested against it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...nn.nodes import Affine, Mixing, Node
+from ...support.profiling import Peak
+from ..algebra import Algebra
+from ..device import Device, Seat, Working
+from ..im2col import matmul_peak
+from ..operations import Operation
+from .operations import NumpyAffine, NumpyMixing
+
+
+class NumpyDevice(Device):
+    name = "numpy"
+    multiply_adds_per_byte = 2.0
+
+    def __init__(self, dtype: np.dtype, seat: Seat) -> None:
+        super().__init__(dtype, seat)
+        self.algebra = Algebra(dtype, lambda: self.threads)
+
+    def describe(self) -> str:
+        return f"NumPy {np.__version__}"
+
+    def compile(self, nodes: Sequence[Node], frozen: int, classes: int) -> list[Operation]:
+        return [
+            NumpyMixing(node, self) if isinstance(node, Mixing) else NumpyAffine(node, self)
+            for node in nodes
+            if isinstance(node, Affine | Mixing)
+        ]
+
+    def working_memory(self, operations: Sequence[Operation], temporaries: int) -> Working:
+        """The index tables, and the 64-bit copies that indexing makes of one."""
+        tables = [each.footprint.patches // self.dtype.itemsize for each in operations]
+        return Working(4 * sum(tables) + 16 * max(tables), temporaries)
+
+    def _measure_peak(self) -> Peak:
+        return matmul_peak(self, 1024, 2**27)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...data.reading import Reading
-from ...nn.network import Shape
+from ...nn.nodes import Shape
 from ...support import machine
 from ...support.checks import format_bytes
 from .files import Refusal
@@ -33,12 +33,16 @@ class Dataset:
     split: str | None = None  # that was taken, if the source names it
     reading: Reading = field(default_factory=Reading)
     sources: tuple[Path, ...] = ()  # the files that it came from
+    columns: list[str] | None = None  # the names of y's, if it has several
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.X, self.y))
 
     def read_with(self, **choices: Any) -> Dataset:
         return replace(self, reading=replace(self.reading, **choices))
+
+
+TASKS = ("classify", "multilabel", "regress")
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,8 @@ class Request:
     table: Path | None = None  # of labels
     labels: bool = True  # whether they are wanted; if not, a reader need not work to find them
     part: tuple[int, int] = (0, 1)  # this rank, and the number of ranks
+    task: str | None = None  # one of TASKS; None leaves it to the labels
+    outputs: tuple[str, ...] | None = None  # the training data's columns of labels
 
     def choice(self, name: str) -> Any:
         given = getattr(self.given, name)

@@ -14,12 +14,12 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from ...support import machine
 from ...support.checks import format_bytes
+from ...support.threads import lazy
 from . import splits
 
 _PIECE = 2**24
@@ -97,7 +97,7 @@ class File:
             return self.path.open("rb")
         return self.source() if callable(self.source) else io.BytesIO(self.source)
 
-    @cached_property
+    @lazy
     def _codec(self) -> Any:
         with blaming(self.path), self.raw() as raw:
             magic = raw.read(6)
@@ -113,7 +113,7 @@ class File:
         with blaming(self.path), self.raw() as raw:
             yield self._codec.open(raw) if self._codec else raw
 
-    @cached_property
+    @lazy
     def head(self) -> bytes:
         with self.open() as stream:
             return bytes(read_up_to(stream, _HEAD))
@@ -146,7 +146,7 @@ class Folder:
     def __init__(self, path: Path, parent: Folder | None = None) -> None:
         self.path, self.parent = path, parent
 
-    @cached_property
+    @lazy
     def _entries(self) -> tuple[list[File], list[Folder]]:
         files, folders, here = [], [], self.path.resolve()
         with blaming(self.path), os.scandir(self.path) as listing:

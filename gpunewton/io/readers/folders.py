@@ -202,11 +202,11 @@ def read(folder: Folder, split: str | None, request: Request) -> Dataset:
     found = None
     if request.table or (request.labels and not by_folder):
         found = _listing(folder, files, split, request)
-    labels, tables = None, []
+    labels, columns, tables = None, None, []
     if found:
         found = _in_split(folder, found)
         with blaming(found.file.path):
-            taken, labels, own_split = label_table.labelled(found, request)
+            taken, own_split, labels, columns = label_table.labelled(found, request)
         if not own_split or split:
             listed = set(taken)
             left = [file for file in files if file not in listed]
@@ -230,7 +230,7 @@ def read(folder: Folder, split: str | None, request: Request) -> Dataset:
             _report_left_out(folder, left, "not images in a class folder")
     names = ["/".join(file.path.parts[len(folder.path.parts) :]) for file in files]
     data = pictures.read(files, labels, names, request)
-    return replace(data, split=split, sources=(*data.sources, *tables))
+    return replace(data, split=split, columns=columns, sources=(*data.sources, *tables))
 
 
 def _warn_if_splits(folder: Folder) -> None:

@@ -35,24 +35,29 @@ def _asked_for(header: list[str], request: Request) -> int | None:
     return {"first": 0, "last": -1}.get(wanted) if request.given.label_column else None
 
 
-def among(columns: list[str], request: Request) -> str | None:
-    """The one with the labels, of the columns that are not the images."""
-    if (place := _asked_for(columns, request)) is not None:
-        return columns[place]
+def candidates(columns: list[str]) -> list[str]:
+    """The likeliest to hold labels, by their names."""
     words = {name: set(splits.words_of(name)) for name in columns}
-    candidates = (
+    return (
         [name for name in columns if name.lower() in NAMES]
         or [name for name in columns if words[name] & _LABEL_WORDS or name.lower() == "classid"]
         or [name for name in columns if not words[name] & (_ID_WORDS | SPLIT_NAMES)]
     )
-    if len(candidates) > 1 and request.labels:
+
+
+def among(columns: list[str], request: Request) -> str | None:
+    """The one with the labels, of the columns that are not the images."""
+    if (place := _asked_for(columns, request)) is not None:
+        return columns[place]
+    likely = candidates(columns)
+    if len(likely) > 1 and request.labels:
         if request.choice("label_column") in ("first", "last"):
             return columns[0 if request.choice("label_column") == "first" else -1]
         raise ValueError(
-            f"its labels may be in any of the columns {', '.join(candidates[:9])}; "
+            f"its labels may be in any of the columns {', '.join(likely[:9])}; "
             "give --label-column NAME (label_column= in Python)"
         )
-    return candidates[0] if candidates else None
+    return likely[0] if likely else None
 
 
 def by_values(first: list[str], last: list[str], inner: np.ndarray) -> int:

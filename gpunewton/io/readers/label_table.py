@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..text import decode, parse_number
-from . import label_column, pictures, splits
+from . import label_column, pictures, splits, targets
 from .base import Request
 from .files import File, blaming
 from .table import Row, rows_of
@@ -30,6 +30,13 @@ class Listing(NamedTuple):
     rows: list[Row]
     id_column: int
     images: list[list[File]]
+
+
+class Labelled(NamedTuple):
+    files: list[File]  # that the table lists for the split, in its order
+    split: str | None
+    labels: np.ndarray | None = None
+    columns: list[str] | None = None  # of the labels, if there are several
 
 
 def _key(text: str) -> tuple[str, ...]:
@@ -127,8 +134,7 @@ def _one_hot(columns: dict[str, list[str]]) -> list[str] | None:
     return [list(marks)[place] for place in np.argmax(list(marks.values()), axis=0)]
 
 
-def labelled(found: Listing, request: Request) -> tuple[list[File], np.ndarray | None, str | None]:
-    """The images that it lists for the split, in its order; their labels; and that split."""
+def labelled(found: Listing, request: Request) -> Labelled:
     width = max(len(row.cells) for row in found.rows)
     names = [*(found.header or []), *(f"column {k + 1}" for k in range(width))]
     names = names[: len(found.header or [])] + names[2 * len(found.header or []) :]
@@ -156,18 +162,31 @@ def labelled(found: Listing, request: Request) -> tuple[list[File], np.ndarray |
     files, lines = [found.images[row][0] for row in rows], [found.rows[row].line for row in rows]
     columns = {names[place]: column(place, rows) for place in others}
     columns = {name: cells for name, cells in columns.items() if any(cells)}
+    numbers = {file: number for number, file in enumerate(dict.fromkeys(files))}
+    unlabelled = Labelled(list(numbers), split)
     if not columns or not request.labels:
-        return list(dict.fromkeys(files)), None, split
-    cells = None if request.given.label_column else _one_hot(columns)
-    name = None if cells else label_column.among(list(columns), request)
-    if cells is None and name is None:
-        return list(dict.fromkeys(files)), None, split
-    cells = cells or columns[name or ""]
+        return unlabelled
+    is_class = request.task in (None, "classify") and not request.given.label_column
+    cells, outputs = _one_hot(columns) if is_class else None, None
+    if cells is None and (several := targets.in_columns(columns, lines, request)):
+        labels, outputs = several
+    else:
+        name = None if cells else label_column.among(list(columns), request)
+        if cells is None and name is None:
+            return unlabelled
+        cells = cells or columns[name or ""]
+        if targets.lists_tags(cells, request):
+            return Labelled(
+                list(numbers),
+                split,
+                *targets.from_tags(cells, [numbers[f] for f in files], request),
+            )
+        labels = label_column.parse(cells, lines)
     first: dict[File, int] = {}
     for place, file in enumerate(files):
-        if cells[first.setdefault(file, place)] != cells[place]:
+        if np.any(labels[first.setdefault(file, place)] != labels[place]):
             raise ValueError(
                 f"lines {lines[first[file]]} and {lines[place]} give {file.path.name} different "
-                "labels"
+                "labels; if an image may have several, give --task multilabel (task= in Python)"
             )
-    return list(first), label_column.parse(cells, lines)[list(first.values())], split
+    return Labelled(list(first), split, labels[list(first.values())], outputs)

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from ...nn.network import Shape
-from ...support import machine
+from ...nn.nodes import Shape
+from ...support import machine, progress, threads
 from ...support.arrays import spans
+from ...support.spill import large_array
+from ..resizing import resized, resized_picture
 from . import foreign, tiff
 from .base import Dataset, Request, check_size, narrow
 from .files import DataError, File, Refusal, blaming, parsing
-
-T = TypeVar("T")
 
 # Only these decoders run: some of Pillow's others start outside programs.
 _FORMATS = ["PNG", "JPEG", "BMP", "TIFF", "WEBP", "GIF", "PPM", "AVIF"]
@@ -48,7 +47,7 @@ _MAGIC = re.compile(
 )
 _ORIENTATION = 0x0112
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
-_BATCH = 256  # files that are in the threads' hands at a time
+_BATCH = 16  # files for each thread, between two reports of progress
 
 
 def recognises(head: bytes) -> bool:
@@ -127,16 +126,7 @@ def _own_shape(file: File) -> Shape:
         return height, width, channels
 
 
-def _each(job: Callable[[File], T], files: list[File], ranks: int) -> Iterator[T]:
-    threads = machine.thread_count(ranks)
-    with ThreadPoolExecutor(threads) as pool:
-        for span in spans(len(files), _BATCH):
-            parts = (files[span][own] for own in spans(span.stop - span.start, 8))
-            for results in pool.map(lambda part: list(map(job, part)), parts):
-                yield from results
-
-
-def _survey(files: list[File], ranks: int) -> Shape:
+def _survey(files: list[File]) -> Shape:
     """The size that all share, in colour if any is."""
     first, channels = _own_shape(files[0]), 1
     for file, shape in zip(files, map(_own_shape, files), strict=True):
@@ -182,19 +172,11 @@ def _to_channels(values: np.ndarray, has_alpha: bool, channels: int) -> np.ndarr
     return np.concatenate([np.broadcast_to(bands, (*bands.shape[:2], 3)), alpha], 2)[..., :channels]
 
 
-def _resized(image: Any, shape: Shape, request: Request) -> Any:
-    from PIL import Image
-
-    if request.choice("resize") and image.size != (shape[1], shape[0]):
-        return image.resize((shape[1], shape[0]), Image.Resampling.BILINEAR)
-    return image
-
-
 def _pixels(file: File, shape: Shape, request: Request) -> np.ndarray:
     """On the scale of 0 to 255 whatever the depth, and over white where it is transparent."""
     from PIL import Image, ImageOps
 
-    channels = shape[2]
+    channels, how = shape[2], request.choice("resize")
     with _opened(file) as (image, source):
         if image is None:
             values, has_alpha = tiff.pixels(source)
@@ -206,18 +188,18 @@ def _pixels(file: File, shape: Shape, request: Request) -> np.ndarray:
         else:
             if channels not in (1, 3, 4):
                 raise Refusal(f"it can give 1, 3 or 4 channels, not {channels}")
+            if how == "crop":  # a JPEG can be decoded at a half, a quarter or an eighth of its size
+                image.draft(None, (2 * max(shape[:2]),) * 2)
             ImageOps.exif_transpose(image, in_place=True)
             if image.has_transparency_data and channels != 4:
                 white = Image.new("RGBA", image.size, "white")
                 image = Image.alpha_composite(white, image.convert("RGBA"))
             image = image.convert({1: "L", 3: "RGB", 4: "RGBA"}[channels])
-            return np.atleast_3d(np.asarray(_resized(image, shape, request)))
+            return np.atleast_3d(np.asarray(resized_picture(image, shape, how) if how else image))
         values = narrow(_to_channels(values, has_alpha, channels))
-        if values.shape[:2] == shape[:2]:
+        if values.shape[:2] == shape[:2] or not how:
             return values
-        bands = np.moveaxis(values if values.dtype == np.uint8 else values.astype(np.float32), 2, 0)
-        planes = (_resized(Image.fromarray(np.ascontiguousarray(b)), shape, request) for b in bands)
-        return narrow(np.stack(list(planes), axis=2))
+        return narrow(resized(values, shape, how))
 
 
 def _decode(file: File, shape: Shape, request: Request) -> np.ndarray:
@@ -231,6 +213,22 @@ def _decode(file: File, shape: Shape, request: Request) -> np.ndarray:
     return pixels
 
 
+def _decode_all(files: list[File], shape: Shape, request: Request, crew: int) -> np.ndarray:
+    """Files on disk may be more than memory holds. The size of an archive is limited."""
+    full, on_disk = (len(files), *shape), all(file.source is None for file in files)
+    check_size(full, 1, in_memory=not on_disk)
+    images = large_array(full, np.uint8)
+    with progress.job("reading images"):
+        for span in progress.through(spans(len(files), _BATCH * crew)):
+            decoded = threads.each(lambda file: _decode(file, shape, request), files[span], crew)
+            if images.dtype == np.uint8 and any(pixels.dtype != np.uint8 for pixels in decoded):
+                check_size(full, 4, in_memory=not on_disk)
+                images, earlier = large_array(full, np.float32), images
+                images[: span.start] = earlier[: span.start]
+            images[span] = decoded
+    return images
+
+
 def read(
     files: list[File], labels: np.ndarray | None, names: list[str], request: Request
 ) -> Dataset:
@@ -239,21 +237,14 @@ def read(
     with warnings.catch_warnings(
         action="ignore"
     ):  # damaged metadata, or a size that is checked here
-        shape = _survey(files, ranks) if request.shape is None else request.stored_shapes()[0]
+        shape = _survey(files) if request.shape is None else request.stored_shapes()[0]
         if (
             request.shape
             and not request.choice("resize")
             and _own_shape(files[0])[:2] == request.shape[:2]
         ):
             shape = request.shape  # they are pooled already
-        check_size((len(files[own]), *shape), 1)
-        images = np.empty((len(files[own]), *shape), np.uint8)
-        decoded = _each(lambda file: _decode(file, shape, request), files[own], ranks)
-        for index, pixels in enumerate(decoded):
-            if pixels.dtype != np.uint8 and images.dtype == np.uint8:
-                check_size(images.shape, 4)
-                images = images.astype(np.float32)
-            images[index] = pixels
+        images = _decode_all(files[own], shape, request, machine.thread_count(ranks))
     sources = tuple(file.path for file in files if file.source is None)
     found = Dataset(images, labels if labels is None else labels[own], names[own], sources=sources)
     return found.read_with(resize=request.choice("resize"))

@@ -1,0 +1,57 @@
+"""A network's two ends as kernels, so that they run in the same tiles as its nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...data.preprocessing import Preprocessing
+from ...nn.losses import Loss, Targets
+from ...nn.nodes import Shape
+from ...support.arrays import row_major
+from ..ends import Ends, Rows
+from .library import Library
+from .program import Deferred, Program, Shared
+
+
+class CpuEnds(Ends):
+    def __init__(self, dtype: np.dtype, library: Library, program: Callable[[], Program]) -> None:
+        super().__init__(dtype)
+        self._library, self._program = library, program
+
+    def _add(self, kernel: str, *operands: Any) -> Deferred:
+        """The result is shaped as the first operand."""
+        result = Deferred(operands[0].shape, self.dtype)
+        self._program().add(
+            "", self._library.kernel(kernel), *operands, result, option=result.shape[1]
+        )
+        return result
+
+    def load(self, pixels: np.ndarray, rows: Rows, preprocessing: Preprocessing) -> Any:
+        mean, gain = preprocessing.mean, preprocessing.gain
+        if (
+            pixels.dtype != np.uint8
+            or mean is None
+            or (gain is None) != (preprocessing.kind == "paper")
+        ):
+            return super().load(pixels, rows, preprocessing)
+        chunk = np.ascontiguousarray(pixels[rows]).reshape(-1, len(mean))
+        if gain is None:
+            return self._add("stretch_bytes", chunk, Shared(mean))
+        scale = np.array(preprocessing.scale, self.dtype)
+        return self._add("normalise_bytes", chunk, *map(Shared, (scale, mean, gain)))
+
+    def augment(self, inputs: Any, shape: Shape, views: np.ndarray) -> Deferred:
+        return self._add("augment", inputs, Shared(np.array(shape, np.int64)), views)
+
+    def loss_derivative(self, loss: Loss, outputs: Any, targets: Targets) -> Deferred:
+        rows = row_major(targets.as_rows(outputs.shape[1], self.dtype), self.dtype)
+        return self._add(f"{loss.name}_derivative", outputs, rows, targets.weights)
+
+    def loss_curvature(self, loss: Loss, outputs: Any, tangent: Any, weights: Any) -> Deferred:
+        return self._add(f"{loss.name}_curvature", outputs, tangent, weights)
+
+    def loss_root(self, loss: Loss, outputs: Any, noise: np.ndarray) -> Deferred:
+        return self._add(f"{loss.name}_root", outputs, noise, None)

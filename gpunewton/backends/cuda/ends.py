@@ -1,0 +1,102 @@
+"""A network's two ends on the GPU."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...data.preprocessing import Preprocessing
+from ...nn.losses import LOSSES, Loss, Targets
+from ...nn.nodes import Shape
+from ...support.arrays import Array, on_device
+from ..device import Device
+from ..ends import Ends, Rows
+from .gpu import Gpu, supported
+from .kernels import WARP, Grid, Module, shared_module, tally_grid
+
+_PACK_BYTES = 16  # that the nodes' kernels load at once
+
+
+class CudaEnds(Ends):
+    def __init__(self, device: Device, gpu: Gpu) -> None:
+        super().__init__(device.dtype)
+        self._device, self._gpu, self._empty = device, gpu, device.algebra.empty
+        self._shared = shared_module(device.dtype)
+
+    def _pixels(self, placed: Array, rows: Rows) -> tuple[Array, Array]:
+        """Row-major pixels on the device, and which of their images to take, or None for all."""
+        dtype, asarray = supported(placed.dtype), self._device.asarray
+        if not on_device(placed) or isinstance(rows, slice):
+            return asarray(placed[rows], dtype), None
+        numbers = asarray(rows, np.int64)
+        if placed.flags.c_contiguous and placed.dtype == dtype:
+            return placed, numbers
+        self._gpu.unrepeatable += 1
+        return asarray(self._gpu.with_room(lambda: placed[numbers]), dtype), None
+
+    def load(self, pixels: Array, rows: Rows, preprocessing: Preprocessing) -> Array:
+        pixels, numbers = self._pixels(pixels, rows)
+        images, values = len(pixels if numbers is None else numbers), math.prod(pixels.shape[1:])
+        is_ready = preprocessing.kind == "none" and pixels.dtype == self.dtype and numbers is None
+        if is_ready and pixels.data.ptr % _PACK_BYTES == 0:
+            return pixels.reshape(images, values)
+        inputs, wide = self._empty(images, values), np.promote_types(pixels.dtype, self.dtype)
+        arrays = pixels, numbers, preprocessing.mean, preprocessing.gain, inputs
+        options = values, int(preprocessing.kind == "paper"), wide.type(preprocessing.scale)
+        with self._device.timed(
+            None, "load_images", 3 * inputs.size, inputs.nbytes + inputs.size * pixels.itemsize
+        ):
+            module = Module(("load_images.cu",), (self.dtype, pixels.dtype, wide))
+            self._gpu.launch(module, "load_images", Grid((images,)), *arrays, *options)
+        return inputs
+
+    def _launch(self, kernel: str, grid: Grid, rows: Array, *arguments: Any) -> None:
+        with self._device.timed(None, kernel, 4 * rows.size, 2 * rows.nbytes):
+            self._gpu.launch(self._shared, kernel, grid, rows, *arguments)
+
+    def augment(self, inputs: Array, shape: Shape, views: Array) -> Array:
+        result = self._empty(*inputs.shape)
+        self._launch("augment", Grid((len(inputs),)), inputs, views, result, *shape)
+        return result
+
+    def _launch_loss(self, kernel: str, loss: Loss, arrays: tuple[Array, ...], *last: Any) -> None:
+        images, classes = arrays[0].shape
+        sizes = np.int64(images), classes, list(LOSSES).index(loss.name)
+        self._launch(kernel, tally_grid(images * WARP), *arrays, *sizes, *last)
+
+    def _terms(
+        self,
+        loss: Loss,
+        outputs: Array,
+        targets: Targets,
+        derivative: Array,
+        tally: Array,
+        scale: float,
+    ) -> None:
+        given = (targets.values, None) if targets.values.ndim == 1 else (None, targets.values)
+        arrays = outputs, *given, targets.weights, derivative, tally
+        self._launch_loss(
+            "loss_terms", loss, arrays, np.float64(targets.smoothing), np.float64(scale)
+        )
+
+    def add_loss(
+        self, tally: Array, loss: Loss, outputs: Array, targets: Targets, scale: float
+    ) -> None:
+        self._terms(loss, outputs, targets, None, tally, scale)
+
+    def loss_derivative(self, loss: Loss, outputs: Array, targets: Targets) -> Array:
+        result = self._empty(*outputs.shape)
+        self._terms(loss, outputs, targets, result, None, 0.0)
+        return result
+
+    def loss_curvature(
+        self, loss: Loss, outputs: Array, tangent: Array, weights: Array, root: int = 0
+    ) -> Array:
+        result = self._empty(*outputs.shape)
+        self._launch_loss("loss_curvature", loss, (outputs, tangent, weights, result), root)
+        return result
+
+    def loss_root(self, loss: Loss, outputs: Array, noise: Array) -> Array:
+        return self.loss_curvature(loss, outputs, noise, None, root=1)

@@ -1,0 +1,171 @@
+"""The nodes on the GPU by the paper's formulation: our kernels move the data, and cuBLAS
+multiplies."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...nn.nodes import Affine, Mixing
+from ...support.arrays import Array, on_device
+from .. import indices
+from ..device import Device
+from ..im2col import Im2col
+from ..operations import Operation
+from .gpu import Gpu
+from .kernels import Grid, Module, ceil_div, class_tile, image_grid, node_module, widest
+
+_AFFINE_FILES = "im2col col2im bias_relu_pool pool_select pool_scatter hadamard hadamard_transpose"
+_IN_FLIGHT = 4  # images, as in im2col.cu
+
+
+class CudaOperation(Operation):
+    _device: Device
+    _gpu: Gpu
+    module: Module
+
+    def launch(
+        self, kernel: str, flops: int, grid: Grid, *arguments: Any, module: Module | None = None
+    ) -> None:
+        traffic = sum(argument.nbytes for argument in arguments if on_device(argument))
+        with self._device.timed(self.node, kernel, flops, traffic):
+            self._gpu.launch(module or self.module, kernel, grid, *arguments)
+
+    def _grid(self, images: int, values: int, depth: int) -> Grid:
+        """One thread for each pack of the values, which lie in pixels of this depth."""
+        return image_grid(images, values // widest(depth, self._device.dtype))
+
+    def _on_outputs(
+        self, kernel: str, flops: int, images: int, arrays: tuple[Array, ...], *sizes: int
+    ) -> None:
+        grid = self._grid(images, self.node.outputs, self.node.filters)
+        self.launch(kernel, flops, grid, *arrays, np.int64(images), *sizes)
+
+    def empty(self, *shape: int) -> Array:
+        return self._device.algebra.empty(*shape)
+
+    def new_output(self, images: int, choose: bool) -> tuple[Array, Array]:
+        output = self.empty(images, self.node.outputs)
+        return output, self._device.xp.empty(output.shape, np.int16) if choose else None
+
+    def rows(self, cotangent: Array) -> int:
+        return int(cotangent.size // len(cotangent) // self.node.outputs)
+
+    def add_live(self, base: Array, extra: Array, choice: Array) -> Array:
+        result = self.empty(*extra.shape)
+        self._on_outputs(
+            "add_live", extra.size, len(extra), (base, extra, choice, result), self.rows(extra)
+        )
+        return result
+
+
+class CudaMixing(CudaOperation):
+    def __init__(self, node: Mixing, device: Device, gpu: Gpu) -> None:
+        self.node, self._device, self._gpu = node, device, gpu
+        self.module = node_module(node, 1, device.dtype, "mixing add_live")
+
+    def forward(
+        self, weights: Any, patches: Array, addend: Array, choose: bool
+    ) -> tuple[Array, Array]:
+        result = self.new_output(len(patches), choose)
+        self._on_outputs("mix_forward", patches.size, len(patches), (patches, addend, *result))
+        return result
+
+    def tangent(
+        self, pattern: Array, direction: Any, patches: Any, weights: Any, moved: Array
+    ) -> Array:
+        output = self.empty(*pattern.shape)
+        self._on_outputs("mix_tangent", moved.size, len(moved), (moved, pattern, output))
+        return output
+
+    def input_gradient(self, pattern: Array, weights: Any, responses: Array) -> Array:
+        node, rows = self.node, self.rows(responses)
+        gradient, count = self.empty(len(pattern), rows, node.inputs), len(pattern) * rows
+        grid = self._grid(count, node.inputs, node.channels)
+        self.launch(
+            "mix_transpose",
+            gradient.size,
+            grid,
+            responses,
+            pattern,
+            gradient,
+            np.int64(count),
+            rows,
+        )
+        return gradient
+
+
+class PlainAffine(CudaOperation, Im2col):
+    def __init__(self, node: Affine, device: Device, gpu: Gpu, classes: int) -> None:
+        Im2col.__init__(self, node, device)
+        self._gpu, self.held_bytes = gpu, 0
+        self.module = node_module(
+            node, classes, device.dtype, f"{_AFFINE_FILES} add_live sample_positions"
+        )
+        if not self._input_is_patches:
+            tables = indices.patch_pixels(node), indices.covering_positions(node)
+            self._table, self._covering = (device.asarray(table, np.int32) for table in tables)
+            self.held_bytes = self._table.nbytes + self._covering.nbytes
+
+    def _im2col(self, inputs: Array) -> Array:
+        node, images = self.node, len(inputs)
+        patches = self.empty(images, node.positions, node.depth)
+        grid = self._grid(ceil_div(images, _IN_FLIGHT), node.positions * node.depth, node.channels)
+        self.launch("im2col", 0, grid, inputs, self._table, patches, np.int64(images))
+        return patches
+
+    def _col2im(self, patches: Array, out: Array) -> None:
+        grid = self._grid(len(out), self.node.inputs, self.node.channels)
+        self.launch("col2im", patches.size, grid, patches, self._covering, out, np.int64(len(out)))
+
+    def _activate(
+        self, responses: Array, bias: Array, addend: Array, choose: bool
+    ) -> tuple[Array, Array]:
+        result = self.new_output(len(responses), choose)
+        self._on_outputs(
+            "bias_relu_pool", 2 * responses.size, len(responses), (responses, bias, addend, *result)
+        )
+        return result
+
+    def _select(self, pattern: Array, responses: Array, bias: Array) -> Array:
+        output = self.empty(*pattern.shape)
+        self._on_outputs(
+            "pool_select", output.size, len(output), (responses, bias, pattern, output)
+        )
+        return output
+
+    def scatter(self, pattern: Array, cotangent: Array) -> Array:
+        images, rows = len(pattern), self.rows(cotangent)
+        responses = self.empty(images, rows, self.node.positions, self.node.filters)
+        self._on_outputs("pool_scatter", 0, images, (cotangent, pattern, responses), rows)
+        return responses
+
+    def _hadamard(
+        self, pattern: Array, jacobian: Array, responses: Array, bias: Array, total: Array
+    ) -> None:
+        images, classes = total.shape
+        grid = Grid((images, ceil_div(classes, class_tile(classes))))
+        self.launch("hadamard", 2 * jacobian.size, grid, jacobian, responses, bias, pattern, total)
+
+    def hadamard_transpose(self, pattern: Array, jacobian: Array, weights: Array) -> Array:
+        responses = self.empty(len(weights), 1, self.node.positions, self.node.filters)
+        arrays = jacobian, weights, pattern, responses
+        self._on_outputs("hadamard_transpose", 2 * jacobian.size, len(weights), arrays)
+        return responses
+
+    def _sample(
+        self, kernel: str, arrays: tuple[Array, ...], positions: Array, width: int
+    ) -> Array:
+        rows, counts = (
+            self.empty(*positions.shape, width),
+            (np.int64(positions.size), positions.shape[1]),
+        )
+        self.launch(kernel, 0, image_grid(positions.size, width), *arrays, positions, rows, *counts)
+        return rows
+
+    def sample_patches(self, inputs: Array, positions: Array) -> Array:
+        return self._sample("sample_patches", (inputs,), positions, self.node.depth + 1)
+
+    def sample_responses(self, cotangent: Array, choice: Array, positions: Array) -> Array:
+        return self._sample("sample_responses", (cotangent, choice), positions, self.node.filters)

@@ -1,0 +1,145 @@
+"""Reads the sets that `train` is given, and says what it took."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import warnings
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.labels import report_unknown
+from ..engine.ranks import Ranks
+from ..io.datasets import task_of
+from ..io.readers.base import Dataset, Request
+from ..io.readers.libsvm import ShiftedIndices
+from ..support import progress
+from .data import in_columns, label_texts, read_labelled
+
+_LISTED_CLASSES = 20
+_SMALL_SHARE, _FEW_IMAGES = 0.1, 5  # of the largest class; in one class
+_FEW_PHOTOS, _LARGE_SIDE = 20_000, 96
+
+
+class Sets(NamedTuple):
+    """This rank's parts."""
+
+    train: Dataset
+    valid: Dataset | None
+    test: Dataset | None
+    task: str
+
+
+def _in_terms_of(known: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Another file's labels, spelt as the training set spells them. Unknown ones stay unknown."""
+    spelling = dict(zip(label_texts(known), known.tolist(), strict=True))
+    if known.dtype.kind == "U":
+        return np.array([spelling.get(text, text) for text in label_texts(labels)], str)
+    others = labels.tolist() if labels.dtype.kind in "iuf" else [-(2**62)] * len(labels)
+    return np.array([spelling.get(*pair) for pair in zip(label_texts(labels), others, strict=True)])
+
+
+def read_sets(args: argparse.Namespace, request: Request, ranks: Ranks) -> Sets:
+    with ranks.together():
+        train, labels = read_labelled(args.data, request)
+    everyones = np.concatenate(ranks.gather(labels))
+    task, known = request.task or task_of(everyones), np.unique(everyones)
+    if task == "classify" and len(known) < 2:
+        raise ValueError(
+            f"{args.data}: it has only one class, {known[0]}; training needs two or more"
+        )
+    outputs = request.outputs or (tuple(train.columns) if train.columns else None)
+    later = replace(
+        request, shape=train.X.shape[1:], earlier=train.reading, task=task, outputs=outputs
+    )
+
+    def other(path: object, split: str) -> Dataset | None:
+        if not isinstance(path, Path):
+            return None
+        with ranks.together():
+            table = args.labels if path == args.data else None
+            found, given = read_labelled(path, replace(later, split=split, table=table))
+            if task != "classify":
+                return replace(found, y=in_columns(path, found, outputs))
+        texts = np.array([text for part in ranks.gather(label_texts(given)) for text in part])
+        unknown = texts[~np.isin(texts, label_texts(known))]
+        if split == "test" or len(unknown) == len(texts):  # `fit` warns of the validation set's
+            report_unknown(str(path), unknown, len(texts), known)
+        return replace(found, y=_in_terms_of(known, given))
+
+    if request.outputs and train.columns:
+        train = replace(
+            train, y=in_columns(args.data, train, outputs), columns=list(request.outputs)
+        )
+    try:
+        return Sets(train, other(args.valid, "validation"), other(args.test, "test"), task)
+    except ShiftedIndices:
+        return read_sets(args, replace(request, given=replace(request.given, index_base=0)), ranks)
+
+
+def _class_counts(data: Dataset, ranks: Ranks) -> Counter[str]:
+    return sum(ranks.gather(Counter(label_texts(np.asarray(data.y)))), Counter[str]())
+
+
+def _contents(data: Dataset, task: str, ranks: Ranks) -> str:
+    if task != "classify":
+        width = math.prod(np.asarray(data.y).shape[1:])
+        kind = (
+            "labels, several an image"
+            if task == "multilabel"
+            else "real target" + "s" * (width > 1)
+        )
+        return f"with {width} {kind}" + (
+            f": {', '.join(data.columns[:_LISTED_CLASSES])}" if data.columns else ""
+        )
+    counts = _class_counts(data, ranks)
+    names = sorted(
+        counts, key=lambda name: (len(name), name) if name.isdecimal() else (math.inf, name)
+    )
+    classes = ", ".join(f"{name} ({counts[name]:,})" for name in names[:_LISTED_CLASSES])
+    return f"in {len(counts)} classes: {classes}{', ...' * (len(names) > _LISTED_CLASSES)}"
+
+
+def describe(args: argparse.Namespace, sets: Sets, ranks: Ranks) -> None:
+    roles = ("training", args.data), ("validating", args.valid), ("testing", args.test)
+    for (role, path), data in zip(roles, sets[:3], strict=True):
+        if data:
+            source = f"the {data.split} split of {path}" if data.split else f"all of {path}"
+            images = (
+                f"{ranks.total(len(data.X)):,} images of {'x'.join(map(str, data.X.shape[1:]))}"
+            )
+            progress.say(f"{role} on {source}: {images} {_contents(data, sets.task, ranks)}")
+
+
+def advise(args: argparse.Namespace, sets: Sets, ranks: Ranks) -> None:
+    from_scratch, shape = not (args.pretrained or args.warm_start), sets.train.X.shape
+    if ranks.total(shape[0]) < _FEW_PHOTOS and from_scratch and min(shape[1:3]) >= _LARGE_SIDE:
+        progress.say(
+            "with so few large images, training from scratch is slow and seldom accurate; "
+            "try "
+            "--pretrained resnet18"
+        )
+    if sets.task == "classify":
+        counts = _class_counts(sets.train, ranks).most_common()
+        (largest, most), (smallest, least) = counts[0], counts[-1]
+        fractions = np.asarray(sets.train.y).dtype.kind == "f"
+        if not args.task and (
+            fractions
+            or (len(counts) > _LISTED_CLASSES and least < _FEW_IMAGES and smallest.isdecimal())
+        ):
+            warnings.warn(
+                "the labels are taken as classes; to predict them as numbers, give --task regress",
+                stacklevel=1,
+            )
+        elif least < _SMALL_SHARE * most and not args.class_weight:
+            advice = f"against {most:,} in {largest}, and may never be predicted; try --class-weight balanced"
+            warnings.warn(f"the class {smallest} has only {least:,} images, {advice}", stacklevel=1)
+        elif least < _FEW_IMAGES:
+            warnings.warn(
+                f"the class {smallest} has only {least} images, too few to learn it well",
+                stacklevel=1,
+            )

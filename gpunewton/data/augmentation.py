@@ -1,0 +1,59 @@
+"""Random flips, shifts and crops. Each is a view: where in the image every pixel is taken from.
+
+A view is (top, left, step down, step across). Pixel (y, x) is taken from (top + y·step down, left
++ x·step across), bilinearly, and the image is mirrored at its edges.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..nn.nodes import Shape
+from ..support import checks
+
+KINDS = ("flip", "shift", "crop")
+_SHIFT = 1 / 16  # the most, of each side
+_LEAST_CROP = 0.6  # of each side
+
+
+def check_kinds(augment: object) -> tuple[str, ...]:
+    names = [] if augment is None else [augment] if isinstance(augment, str) else augment
+    if not isinstance(names, list | tuple | set | frozenset):
+        raise ValueError(
+            f"augment must be a list of {', '.join(map(repr, KINDS))}, not {augment!r}"
+        )
+    given = {checks.one_of("each entry of augment", name, KINDS) for name in names}
+    return tuple(kind for kind in KINDS if kind in given)
+
+
+def draw_views(
+    kinds: tuple[str, ...], shape: Shape, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(count, 4)."""
+    sides, corner, step = np.array(shape[:2]), np.zeros((count, 2)), np.ones((count, 2))
+    if "crop" in kinds:
+        step *= rng.uniform(_LEAST_CROP, 1, (count, 1))
+        corner += rng.random((count, 2)) * (sides - 1) * (1 - step)
+    if "shift" in kinds:
+        most = np.ceil(_SHIFT * sides).astype(int)
+        corner += rng.integers(-most, most + 1, (count, 2))
+    if "flip" in kinds:
+        flipped = rng.random(count) < 0.5
+        corner[flipped, 1] += (sides[1] - 1) * step[flipped, 1]
+        step[flipped, 1] *= -1
+    return np.hstack([corner, step])
+
+
+def apply_views(rows: np.ndarray, shape: Shape, views: np.ndarray) -> np.ndarray:
+    """The plain form, for images as (images, values)."""
+    images = rows.reshape(len(rows), *shape)
+    for axis in (1, 2):
+        last, other = shape[axis - 1] - 1, (3 - axis, 3)
+        at = views[:, axis - 1, None] + views[:, axis + 1, None] * np.arange(
+            last + 1, dtype=rows.dtype
+        )
+        at = np.expand_dims(np.maximum(last - np.abs(last - np.abs(at)), 0), other)
+        before = at.astype(np.intp)
+        low, high = (np.take_along_axis(images, np.minimum(before + k, last), axis) for k in (0, 1))
+        images = low + (at - before).astype(rows.dtype) * (high - low)
+    return images.reshape(rows.shape)

@@ -1,0 +1,69 @@
+"""What the objective and its curvatures share: the images of all ranks, the loss and its
+penalty."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backends.device import Device
+from ..nn.losses import Loss, Targets
+from ..nn.network import Network
+from ..support.arrays import Array, row_major
+from .feed import Feed
+from .inference import Inference
+from .ranks import Ranks
+
+
+class TrainingSet(Inference):
+    """A weight of 2 counts as the image given twice. Weights are kept with a mean of 1."""
+
+    images: Feed
+
+    def __init__(
+        self,
+        net: Network,
+        device: Device,
+        memory_limit: int | str | None,
+        ranks: Ranks,
+        frozen_layers: int,
+        loss: Loss,
+        C: float,
+        targets: Targets,
+    ) -> None:
+        self.ranks, self.loss, self.C = ranks, loss, C
+        values, weights, _ = targets
+        self.count, self.first = ranks.total(len(values)), ranks.before(len(values))
+        if self.count == 0:
+            raise ValueError("X holds no images")
+        total = self.count if weights is None else ranks.total(float(weights.sum()))
+        self.weight_decay = 1 / (C * total)
+        self.targets = targets._replace(
+            values=row_major(values, np.int32 if values.ndim == 1 else device.dtype),
+            weights=None
+            if weights is None
+            else row_major(weights * (self.count / total), device.dtype),
+        )
+        self.first_trained = net.parameters_before(frozen_layers)
+        with ranks.together():
+            super().__init__(net, device, memory_limit, frozen=net.nodes_before(frozen_layers))
+        self.algebra, self.ends = device.algebra, device.ends()
+
+    def own_rows(self, indices: np.ndarray) -> np.ndarray:
+        """This rank's part of these images, by its own numbering."""
+        return indices[self.owns(indices)] - self.first
+
+    def owns(self, indices: np.ndarray) -> np.ndarray:
+        return (indices >= self.first) & (indices < self.first + len(self.targets.values))
+
+    def place(self, targets: Targets) -> Targets:
+        with self.device.active():
+            values, weights = (
+                None if own is None else self.device.asarray(own, own.dtype) for own in targets[:2]
+            )
+        return Targets(values, weights, targets.smoothing)
+
+    def regularised_mean(self, total: Array, images: int, vector: Array) -> Array:
+        """total / images + the regulariser's share of `vector`, in place of `total`."""
+        own = total[self.first_trained :]
+        self.algebra.combine(1 / images, own, self.weight_decay, vector[self.first_trained :], own)
+        return total

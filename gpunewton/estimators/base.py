@@ -1,0 +1,223 @@
+"""What `Classifier` and `Regressor` share."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .. import backends
+from ..backends.device import Seat
+from ..data.augmentation import check_kinds
+from ..data.reading import Reading
+from ..engine.inference import Inference
+from ..engine.ranks import Ranks, ranks_of
+from ..io import model_file
+from ..io.atomic import PathLike
+from ..io.model import Model
+from ..nn.network import Network
+from ..solvers.base import Iteration, Result
+from ..support import progress
+from ..support.arrays import as_real_array, to_host
+from ..support.display import Display
+from ..support.parameters import HasParams
+from . import defaults
+from .options import Job, Options
+from .start import images_for
+from .tasks import Task, check_weights
+from .training import Training
+
+
+class Unavailable(ValueError, AttributeError):
+    """Also an AttributeError, as scikit-learn asks `hasattr` what an estimator can do."""
+
+
+@dataclass(frozen=True, eq=False)
+class FitResult(Result):
+    snapshot: Callable[[], Any] = field(repr=False)  # gives an estimator fitted with this θ
+
+
+class Estimator(HasParams, ABC):
+    model_: Model
+    _seat = Seat()  # under MPI, predictions keep to the rank's own GPU and share of the cores
+
+    def _keep_arguments(self, arguments: dict[str, Any]) -> None:
+        vars(self).update(
+            {each.name: arguments[each.name] for each in fields(Options) if each.name in arguments}
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle lacks the arguments that came after it."""
+        arguments = inspect.signature(type(self)).parameters.values()
+        vars(self).update({each.name: each.default for each in arguments} | state)
+        vars(self).pop("_place", None)
+
+    @property
+    def _options(self) -> Options:
+        return Options(
+            **{
+                each.name: getattr(self, each.name)
+                for each in fields(Options)
+                if hasattr(self, each.name)
+            }
+        )
+
+    @staticmethod
+    @abstractmethod
+    def _find_task(y: Any, images: int, ranks: Ranks, weights: np.ndarray | None) -> Task: ...
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        validation: tuple[Any, Any] | float | None = None,
+        checkpoint: PathLike | None = None,
+        resume: bool = False,
+        callback: Callable[[FitResult], object] | None = None,
+    ) -> Self:
+        """Trains, or with `resume` goes on from the `checkpoint` file if that exists.
+
+        X may be what `read_dataset` gives; the model then remembers how it was read. With
+        `validation`, a pair (X, y) or a share of X, the iterate that scores best is kept.
+        """
+        options, reading, names = self._options, getattr(X, "reading", None), None
+        if isinstance(reading, Reading):
+            X, y, names = X.X, X.y if y is None else y, X.columns if y is None else None
+        job = Job(X, y, sample_weight, validation, checkpoint, resume)
+        is_first = options.comm is None or ranks_of(options.comm).rank == 0
+
+        def find_task(*arguments: Any) -> Task:
+            task = self._find_task(*arguments)
+            return (
+                replace(task, classes=np.array(names)) if names and task.kind != "class" else task
+            )
+
+        def report(result: Result) -> object:
+            def snapshot() -> Estimator:
+                return copy.copy(self)._take(
+                    training.model(result.theta[-training.size :], result), training
+                )
+
+            return callback and callback(FitResult(**vars(result), snapshot=snapshot))
+
+        with progress.shown_to(Display() if options.verbose and is_first else None):
+            own = reading if isinstance(reading, Reading) else Reading()
+            training = Training(options, job, find_task, vars(self).get("model_"), own)
+            return self._take(
+                training.run(report if callback else None, self._settings()), training
+            )
+
+    def _take(self, model: Model, training: Training) -> Self:
+        self.model_, self._seat = model, training.ranks.seat
+        return self
+
+    @property
+    def _fitted(self) -> Model:
+        if "model_" not in vars(self):
+            sklearn = sys.modules.get("sklearn.exceptions")
+            error = sklearn.NotFittedError if sklearn else Unavailable
+            raise error(
+                f"this {type(self).__name__} is not fitted yet; call fit, or gpunewton.load"
+            )
+        return self.model_
+
+    @property
+    def network_(self) -> Network:
+        return self._fitted.network
+
+    @property
+    def theta_(self) -> np.ndarray:
+        return self._fitted.theta_for_targets()
+
+    @property
+    def history_(self) -> list[Iteration]:
+        return self._fitted.history
+
+    @property
+    def status_(self) -> str:
+        return self._fitted.status
+
+    @property
+    def n_features_in_(self) -> int:
+        return int(np.prod(self.network_.input_shape))
+
+    def _outputs(self, X: Any) -> np.ndarray:
+        """In the terms of training."""
+        model, options, images = self._fitted, self._options, as_real_array("X", X)
+        net, dtype = model.network, model.theta.dtype
+        if images.ndim == 2 and images.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {images.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input, or images of {net.input_shape}; "
+                "for one image, pass X[None]"
+            )
+        device = backends.select(options.backend, dtype, self._seat, images)
+        images = images_for("X", images, net.input_shape, model.reading.resize == "crop", dtype)
+        with progress.job("predicting"):
+            inference = Inference(net, device, options.memory_limit)
+            return to_host(
+                inference.outputs_of(model.theta, inference.feed(images, model.preprocessing))
+            )
+
+    def _decided(self, X: Any) -> np.ndarray:
+        return Task.of(self._fitted).decide(self._outputs(X), self._fitted.loss)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the images that are predicted right; for a `Regressor`, R²."""
+        decided, task = self._decided(X), Task.of(self._fitted)
+        encoded = task.encode("y", y, len(decided))
+        return task.score(decided, encoded, check_weights(sample_weight, len(decided)), Ranks())
+
+    def _settings(self) -> dict[str, Any]:
+        """The arguments that a model file keeps, beyond what the model itself shows."""
+        options, solver = self._options, defaults.solver_of(self._options)
+        weights = options.class_weight
+        return {
+            "preset": options.network if isinstance(options.network, str) else None,
+            "solver": {"name": solver.name, "settings": solver.get_params()},
+            "C": options.C,
+            "seed": options.seed,
+            "patience": options.patience,
+            "pretrained": None if options.pretrained is None else str(options.pretrained),
+            "trainable": options.trainable,
+            "augment": list(check_kinds(options.augment)) or None,
+            "class_weight": list(weights.items()) if isinstance(weights, dict) else weights,
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Writes one safetensors file, atomically. Under MPI all ranks call it; rank 0 writes."""
+        ranks = ranks_of(self._options.comm)
+        with ranks.together():
+            if ranks.rank == 0:
+                model = self._fitted
+                model_file.write(path, replace(model, settings=model.settings or self._settings()))
+
+    def to_torch(self) -> Any:
+        """A `torch.nn.Module` that maps raw images, shaped as for `predict`, to the outputs."""
+        from ..interop.to_torch import to_module
+
+        return to_module(self._fitted)
+
+    def set_params(self, **params: Any) -> Self:
+        prefix = "solver__"
+        nested = {
+            k.removeprefix(prefix): params.pop(k) for k in list(params) if k.startswith(prefix)
+        }
+        super().set_params(**params)
+        if nested:
+            self.solver: Any = defaults.solver_of(self._options).set_params(**nested)
+        return self
+
+    def __repr__(self) -> str:
+        unset = type(self)().get_params(deep=False)
+        given = self.get_params(deep=False).items()
+        changed = [f"{name}={value!r}" for name, value in given if repr(value) != repr(unset[name])]
+        return f"{type(self).__name__}({', '.join(changed)})"

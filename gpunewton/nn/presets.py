@@ -1,0 +1,47 @@
+"""Networks by name, each without its output layer."""
+
+from __future__ import annotations
+
+from .layers import Conv, Dense, GlobalAvgPool, Layer, MaxPool, Residual
+
+
+def _cnn(*convs: tuple[int, int, int]) -> list[Layer]:
+    return [Conv(filters, size, pool=pool) for filters, size, pool in convs]
+
+
+def _vgg(*repeats: int) -> list[Layer]:
+    blocks = zip((64, 128, 256, 512, 512), repeats, strict=True)
+    convs = [Conv(f, 3, pool=2 if k == n - 1 else 1) for f, n in blocks for k in range(n)]
+    return [*convs, Dense(4096), Dense(4096)]
+
+
+def _resnet(*repeats: int, bottleneck: bool = False) -> list[Layer]:
+    """He and others (2016), with a bottleneck's stride on its 3x3 filter, as torchvision has it."""
+    layers: list[Layer] = [Conv(64, 7, 2, 3), MaxPool(3, 2, 1)]
+    channels = 64
+    for stage, count in enumerate(repeats):
+        for block in range(count):
+            width, stride = 64 << stage, 2 if stage and not block else 1
+            out = 4 * width if bottleneck else width
+            body = [Conv(width, 1, 1, 0)] * bottleneck + [Conv(width, 3, stride, 1)]
+            body.append(
+                Conv(out, 1, 1, 0, relu=False) if bottleneck else Conv(out, 3, 1, 1, relu=False)
+            )
+            projects = stride > 1 or out != channels
+            layers.append(Residual(body, [Conv(out, 1, stride, 0, relu=False)] * projects))
+            channels = out
+    return [*layers, GlobalAvgPool()]
+
+
+PRESETS = {
+    "cnn3": _cnn((32, 5, 2), (64, 3, 2), (64, 3, 2)),
+    "cnn5": _cnn((32, 5, 2), (32, 3, 1), (64, 3, 2), (64, 3, 1), (128, 3, 2)),
+    "cnn6": _cnn((32, 5, 1), (32, 3, 2), (64, 3, 1), (64, 3, 2), (64, 3, 1), (128, 3, 2)),
+    "vgg11": _vgg(1, 1, 2, 2, 2),
+    "vgg13": _vgg(2, 2, 2, 2, 2),
+    "vgg16": _vgg(2, 2, 3, 3, 3),
+    "vgg19": _vgg(2, 2, 4, 4, 4),
+    "resnet18": _resnet(2, 2, 2, 2),
+    "resnet34": _resnet(3, 4, 6, 3),
+    "resnet50": _resnet(3, 4, 6, 3, bottleneck=True),
+}

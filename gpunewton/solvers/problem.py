@@ -1,0 +1,93 @@
+"""All that a solver knows of what it minimises. `gpunewton.Objective` is such a problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from ..support.arrays import Array
+
+T = TypeVar("T")
+
+
+class Vectors(Protocol):
+    """A tally is a sum that stays where the vectors are, so that adding to it needs no wait."""
+
+    def zeros(self, *shape: int) -> Array: ...
+    def copy(self, x: Array, out: Array = None) -> Array: ...
+    def assign(self, target: Array, source: Array = None) -> None: ...
+    def combine(
+        self, a: float, x: Array, b: float = 0.0, y: Array = None, out: Array = None
+    ) -> Array: ...
+    def tallies(self, count: int) -> Array: ...
+    def add_dot(self, tally: Array, x: Array, y: Array = None, scale: float = 1.0) -> None: ...
+    def read(self, tallies: Array) -> list[float]: ...
+    def dots(self, *pairs: tuple[Array, Array]) -> list[float]: ...
+    def is_finite(self, x: Array) -> bool: ...
+
+    # Fused updates in place; backends/algebra.py has their formulas.
+    @property
+    def cg_advance(self) -> Callable[..., None]: ...
+    @property
+    def cg_turn(self) -> Callable[..., None]: ...
+    @property
+    def momentum_step(self) -> Callable[..., None]: ...
+    @property
+    def adam_step(self) -> Callable[..., None]: ...
+
+
+class Curvature(Protocol):
+    def __matmul__(self, v: Array) -> Array: ...
+
+
+class Preconditioner(Protocol):
+    def refresh(
+        self, theta: Array, rng: np.random.Generator, damping: float, memory: float = 0.0
+    ) -> None: ...
+    def solve(self, vector: Array) -> Array: ...
+
+
+class Problem(Protocol):
+    """A mean over `count` examples, plus weight_decay·θᵀθ/2."""
+
+    count: int
+    weight_decay: float
+
+    @property
+    def algebra(self) -> Vectors: ...
+    def vector(self, name: str, values: Any) -> Array: ...
+    def value(self, theta: Array) -> float: ...
+    def value_and_gradient(self, theta: Array) -> tuple[float, Array]: ...
+    def gauss_newton(self, theta: Array, sample: np.ndarray, jacobian: str) -> Curvature: ...
+    def kronecker(self, arrays: dict[str, Array]) -> Preconditioner:
+        """It keeps its state in `arrays`."""
+
+    # Mini-batches. A batch is the problem's own, and so is a value that several add to.
+
+    def batches(self, order: np.ndarray, size: int, rng: np.random.Generator) -> Iterator[Any]: ...
+    def new_value(self) -> Array: ...
+    def batch_gradient(self, value: Array, theta: Array, batch: Any) -> Array: ...
+    def read_value(self, tallies: Array) -> float: ...
+    def batch_value(self, theta: Array, images: np.ndarray) -> float: ...
+    def folds(self, count: int, seed: int) -> list[np.ndarray]: ...
+    def merit(self, theta: Array, images: np.ndarray) -> float: ...
+
+    # Running
+
+    def admit(self, solver: Any, seed: object) -> int:
+        """Makes room for the solver, and returns the seed, or for None one that it drew."""
+
+    def active(self) -> AbstractContextManager[None]:
+        """Wraps all work on vectors."""
+
+    def repeated(self, step: Callable[..., T]) -> Callable[..., T]:
+        """For a function of batches and NumPy arrays that changes its other arrays only in place.
+
+        Its work may then be repeated without calling it again.
+        """
+
+    def any_says(self, ask: Callable[[], object]) -> bool:
+        """Where the problem is spread over processes, all get one answer."""

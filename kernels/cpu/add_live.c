@@ -1,0 +1,20 @@
+/* result = base + extra, without the dead units of extra. The base or the choices may be null.
+ * The option is the number of rows an image. */
+#include "layer.h"
+
+KERNEL(add_live) {
+    const real *restrict base = job->operand[0], *restrict extra = job->operand[1];
+    const choice_t *restrict choice = job->operand[2];
+    real *restrict result = job->operand[3];
+
+    for (int64_t row = 0; row < job->images * job->option; row++)
+        for (int64_t w = 0, at = row * OUTPUTS; w < WINDOWS; w++, at += FILTERS) {
+            int64_t chosen = row / job->option * OUTPUTS + w * FILTERS;
+            for (int64_t v = 0; v < FILTER_VECTORS; v++) {
+                vec value = load_part(extra + at, v, FILTERS);
+                if (choice) value = blend(load_choices(choice + chosen, v) == DEAD, ZERO, value);
+                store_part(result + at, v, FILTERS, base ? value + load_part(base + at, v, FILTERS) : value);
+            }
+        }
+    return job->images * job->option * OUTPUTS;
+}

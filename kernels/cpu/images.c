@@ -1,0 +1,79 @@
+/* Images to the network's input, as in gpunewton/data. The option is the number of values an image. */
+#include <math.h>
+
+#include "vector.h"
+
+/* (pixels - low) / range - mean, with low and range each image's own. */
+KERNEL(stretch_bytes) {
+    const uint8_t *restrict pixels = job->operand[0];
+    const real *restrict mean = job->operand[1];
+    real *restrict result = job->operand[2];
+
+    int64_t length = job->option;
+    for (int64_t i = 0; i < job->images; i++, pixels += length, result += length) {
+        uint8_t low = 255, high = 0;
+        for (int64_t k = 0; k < length; k++) low = MIN(low, pixels[k]), high = MAX(high, pixels[k]);
+        real range = MAX(high - low, 1);
+        for (int64_t k = 0; k < length; k++) result[k] = (pixels[k] - low) / range - mean[k];
+    }
+    return 3 * job->images * length;
+}
+
+/* (pixels / scale - mean) * gain */
+KERNEL(normalise_bytes) {
+    const uint8_t *restrict pixels = job->operand[0];
+    const real scale = *(const real *)job->operand[1];
+    const real *restrict mean = job->operand[2], *restrict gain = job->operand[3];
+    real *restrict result = job->operand[4];
+
+    int64_t length = job->option;
+    for (int64_t i = 0; i < job->images; i++, pixels += length, result += length)
+        for (int64_t k = 0; k < length; k++) result[k] = (pixels[k] / scale - mean[k]) * gain[k];
+    return 3 * job->images * length;
+}
+
+typedef struct {
+    int64_t before, after;
+    real share; /* of the one after */
+} between;
+
+INLINE between locate(real at, int64_t last) {
+    at = MAX(last - fabs(last - fabs(at)), 0);
+    return (between){at, MIN((int64_t)at + 1, last), at - (int64_t)at};
+}
+
+INLINE void view_image(real *restrict result, const real *restrict image, const real *view,
+                       int64_t height, int64_t width, int64_t channels) {
+    int whole = view[0] == floor(view[0]) && view[1] == floor(view[1]) && view[2] == 1 && fabs(view[3]) == 1;
+    for (int64_t y = 0; y < height; y++) {
+        between down = locate(view[0] + view[2] * y, height - 1);
+        const real *upper = image + down.before * width * channels, *lower = image + down.after * width * channels;
+        for (int64_t x = 0, at = view[1]; whole && x < width; x++, at += (int64_t)view[3], result += channels) {
+            int64_t from = MAX(width - 1 - __builtin_llabs(width - 1 - __builtin_llabs(at)), 0);
+            memcpy(result, upper + from * channels, channels * REAL_BYTES);
+        }
+        for (int64_t x = 0; !whole && x < width; x++, result += channels) {
+            between across = locate(view[1] + view[3] * x, width - 1);
+            for (int64_t c = 0, a = across.before * channels, b = across.after * channels; c < channels; c++, a++, b++) {
+                real left = upper[a] + down.share * (lower[a] - upper[a]);
+                result[c] = left + across.share * (upper[b] + down.share * (lower[b] - upper[b]) - left);
+            }
+        }
+    }
+}
+
+/* The operands are the images, their shape, their views and the result. */
+KERNEL(augment) {
+    const int64_t *shape = job->operand[1];
+    for (int64_t i = 0; i < job->images; i++) {
+        const real *image = (const real *)job->operand[0] + i * job->option, *view = (const real *)job->operand[2] + 4 * i;
+        real *result = (real *)job->operand[3] + i * job->option;
+        if (shape[2] == 1) /* as a constant, the channels need no loop */
+            view_image(result, image, view, shape[0], shape[1], 1);
+        else if (shape[2] == 3)
+            view_image(result, image, view, shape[0], shape[1], 3);
+        else
+            view_image(result, image, view, shape[0], shape[1], shape[2]);
+    }
+    return 0;
+}

@@ -1,0 +1,33 @@
+/* What K-FAC's factors are estimated from. The option is the number of positions in each image. */
+#include "patches.h"
+
+/* The patch at each position, then a 1. */
+KERNEL(sample_patches) {
+    const int32_t *positions = job->operand[1];
+    real *patches = job->operand[2];
+
+    for (int64_t k = 0; k < job->images * job->option; k++, patches += DEPTH + 1) {
+        int64_t window = k / job->option * WINDOWS + positions[k] / (POOL * POOL);
+        copy_patch(patches, job->operand[0], window, positions[k] % (POOL * POOL), 0, DEPTH);
+        patches[DEPTH] = 1;
+    }
+    return 0;
+}
+
+/* The pooled cotangent where a filter chose the position, and zero elsewhere. */
+KERNEL(sample_responses) {
+    const real *restrict cotangent = job->operand[0];
+    const choice_t *restrict choice = job->operand[1];
+    const int32_t *positions = job->operand[2];
+    real *restrict responses = job->operand[3];
+
+    for (int64_t k = 0; k < job->images * job->option; k++, responses += FILTERS) {
+        int64_t at = k / job->option * OUTPUTS + positions[k] / (POOL * POOL) * FILTERS;
+        choice_t place = positions[k] % (POOL * POOL);
+        for (int64_t f = 0; f < FILTERS; f++) {
+            real value = cotangent[at + f];
+            responses[f] = choice[at + f] == place ? value : 0;
+        }
+    }
+    return 0;
+}

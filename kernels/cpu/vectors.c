@@ -1,0 +1,38 @@
+/* The solvers' vector operations, as in gpunewton/backends/algebra.py, each in one pass. */
+#include <math.h>
+
+#include "vector.h"
+
+#define EACH(i) for (int64_t i = 0; i < length; i++)
+
+/* `out` may be x or y. */
+void combine(int64_t length, real *out, const real *x, const real *y, double a, double b) {
+    EACH(i) out[i] = (real)a * x[i] + (real)b * y[i];
+}
+
+void add_dot(int64_t length, double *tally, const real *x, const real *y, double scale) {
+    enum { CHAINS = 16 };
+    double sum[CHAINS] = {0}, total = 0;
+    int64_t i = 0;
+    for (; i + CHAINS <= length; i += CHAINS)
+        for (int k = 0; k < CHAINS; k++) sum[k] += (double)x[i + k] * y[i + k];
+    for (; i < length; i++) total += (double)x[i] * y[i];
+    for (int k = 0; k < CHAINS; k++) total += sum[k];
+    *tally += scale * total;
+}
+
+void momentum_step(int64_t length, real *restrict theta, real *restrict velocity,
+                   const real *restrict direction, double momentum, double rate) {
+    EACH(i) theta[i] += velocity[i] = (real)momentum * velocity[i] - (real)rate * direction[i];
+}
+
+void adam_step(int64_t length, real *restrict theta, real *restrict mean, real *restrict square,
+               const real *restrict gradient, double rate, double square_scale, double mean_share,
+               double square_share, double epsilon) {
+    EACH(i) {
+        mean[i] += (real)mean_share * (gradient[i] - mean[i]);
+        square[i] += (real)square_share * (gradient[i] * gradient[i] - square[i]);
+        real spread = sqrt(square[i] * (real)square_scale);
+        theta[i] -= (real)rate * mean[i] / (spread + (real)epsilon);
+    }
+}

@@ -1,0 +1,95 @@
+// One node's geometry. Its module defines HEIGHT, WIDTH, CHANNELS, FILTERS, SIZE, STRIDE, PAD, POOL,
+// OUT_HEIGHT, OUT_WIDTH, RELU and CLASSES.
+//
+// Activations are (images, height, width, channels). Responses, the convolution before pooling, are
+// (images, windows, places in a window, filters). Whatever belongs to one image is indexed in 32
+// bits, and images in 64. Parameters lie anywhere in theta, so they are read one at a time.
+
+constexpr int INPUTS = HEIGHT * WIDTH * CHANNELS, WINDOWS = OUT_HEIGHT * OUT_WIDTH;
+constexpr int OUTPUTS = WINDOWS * FILTERS, PLACES = POOL * POOL, POSITIONS = WINDOWS * PLACES;
+constexpr int TAPS = SIZE * SIZE, DEPTH = TAPS * CHANNELS, PARAMETERS = FILTERS * (DEPTH + 1);
+constexpr int CV = widest(CHANNELS), FV = widest(FILTERS);  // values in a pack of each
+
+typedef Pack<T, FV> Units;
+typedef Pack<choice_t, FV> Choices;
+
+INLINE bool inside(int y, int x) { return (unsigned)y < HEIGHT && (unsigned)x < WIDTH; }
+
+// Where a pooled unit's first response lies in its image; the others follow FILTERS apart.
+INLINE int first_response(unsigned unit) { return unit / FILTERS * PLACES * FILTERS + unit % FILTERS; }
+
+INLINE Units load_biases(const T* bias, unsigned unit) {
+    Units values;
+    UNROLL for (int v = 0; v < FV; v++) values[v] = bias[unit % FILTERS + v];
+    return values;
+}
+
+// The addition and ReLU. The addend and the choices may be null. A NaN stays alive, to be seen.
+template <int N>
+INLINE void activate(Pack<T, N> best, Pack<choice_t, N> chosen, index_t at, const T* addend, T* output,
+                     choice_t* choice) {
+    if (addend) {
+        const Pack<T, N> added = load<N>(addend + at);
+        UNROLL for (int v = 0; v < N; v++) best[v] += added[v];
+    }
+    UNROLL for (int v = 0; v < N; v++)
+        if (RELU && best[v] <= T(0)) best[v] = 0, chosen[v] = DEAD;
+    store(output + at, best);
+    if (choice) store(choice + at, chosen);
+}
+
+// Each unit's response at its choice, plus its bias; zero if it is dead. A whole window is loaded,
+// as a sector holds other filters' choices too.
+INLINE Units select(const T* window, const Choices& chosen, const Units& bias) {
+    Units found = {};
+    _Pragma("unroll 4") for (int place = 0; place < PLACES; place++) {
+        const Units values = load<FV>(window + place * FILTERS);
+        UNROLL for (int v = 0; v < FV; v++)
+            if (chosen[v] == place) found[v] = values[v] + bias[v];
+    }
+    return found;
+}
+
+// Writes pooled values at their chosen places, and zero at the window's others.
+INLINE void unpool(T* window, const Units& values, const Choices& chosen) {
+    _Pragma("unroll 4") for (int place = 0; place < PLACES; place++) {
+        Units own;
+        UNROLL for (int v = 0; v < FV; v++) own[v] = chosen[v] == place ? values[v] : T(0);
+        store(window + place * FILTERS, own);
+    }
+}
+
+// Declares the first of this thread's units, or ends a thread that has none.
+#define OWN_PACK(unit, width, count)          \
+    const unsigned unit = thread_x() * (width); \
+    if (thread_x() >= (count) / (width)) return
+
+// Classes are taken CLASS_TILE at a time; the module defines that too.
+INLINE bool has_class(int first, int k) { return CLASSES % CLASS_TILE == 0 || first + k < CLASSES; }
+
+// total[first + k] += the block's sum[k]
+INLINE void add_to_classes(T* total, int first, const T (&sum)[CLASS_TILE]) {
+    __shared__ T partial[WARPS][CLASS_TILE];
+    UNROLL for (int k = 0; k < CLASS_TILE; k++) {
+        const T own = warp_sum(sum[k]);
+        if (threadIdx.x % WARP == 0) partial[threadIdx.x / WARP][k] = own;
+    }
+    __syncthreads();
+    if (threadIdx.x < CLASS_TILE && has_class(first, threadIdx.x)) {
+        T block_total = 0;
+        for (unsigned warp = 0; warp < blockDim.x / WARP; warp++) block_total += partial[warp][threadIdx.x];
+        total[first + threadIdx.x] += block_total;
+    }
+}
+
+// The sum over k of weights[k] * jacobian[k, unit], for one image's pack of units.
+template <int N>
+INLINE Pack<T, N> combine_classes(const T* jacobian, const T* weights, int unit) {
+    Pack<T, N> sum = {};
+    _Pragma("unroll 10") for (int k = 0; k < CLASSES; k++) {
+        const Pack<T, N> row = load<N>(jacobian + (index_t)k * OUTPUTS + unit);
+        const T weight = weights[k];
+        UNROLL for (int v = 0; v < N; v++) sum[v] = fma(weight, row[v], sum[v]);
+    }
+    return sum;
+}
