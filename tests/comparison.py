@@ -90,6 +90,45 @@ def compare_covering(backend, images):
     compare(COVERING["float64"], backend, "float64", images)
 
 
+# Between them, every kind of candidate, with tiles that overhang and channels that fill no pack.
+ODD_NODES = [
+    gn.Network(shape, [*front, layer, gn.Dense(classes)]).nodes[len(front) :][:: 1 if dense else 9]
+    for shape, front, layer, classes, dense in [
+        ((9, 11, 2), [gn.Conv(37, 1)], gn.Conv(35, 3, pool=2), 7, False),
+        ((13, 9, 3), [], gn.Conv(33, 4, 2, 3, pool=3), 13, True),
+        ((19, 35, 1), [gn.Conv(10, 1)], gn.Conv(6, 3, padding=0, relu=False), 2, False),
+        ((21, 18, 1), [gn.Conv(72, 1)], gn.Conv(40, 2, 2, 2, pool=2), 3, False),
+        ((40, 70, 1), [], gn.Conv(5, 5), 2, False),
+        ((9, 8, 1), [gn.Conv(3, 1)], gn.Conv(4, 1, 2, 0), 11, False),
+    ]
+]
+
+
+def check_candidates(nodes, dtype):
+    """As the tuner does, but any difference fails. Returns how many there were."""
+    from gpunewton.backends.cuda import candidates, tuned, tuner
+
+    device, count = gn.backends.select("cuda", dtype), 0
+    for node, classes in zip(nodes, (7, 3), strict=False):
+        role = candidates.Role(classes, True, node.index > 0)
+        for job, entrants in (
+            ("forward", candidates.for_forward(node, device.dtype)),
+            ("derivatives", candidates.for_derivatives(node, role, device.dtype)),
+        ):
+            trial = tuner.Trial(tuner.Contest(job, node, role, entrants), device, 3)
+            right = trial.results(tuned.assemble(node, device, device.gpu, classes, None, None))
+            for entrant in entrants:
+                pair = (entrant, None) if job == "forward" else (None, entrant)
+                found, count = (
+                    trial.results(tuned.assemble(node, device, device.gpu, classes, *pair)),
+                    count + 1,
+                )
+                assert all(np.array_equal(*both) for both in zip(found, right, strict=True)), (
+                    entrant.name
+                )
+    return count
+
+
 if __name__ == "__main__":
     if sys.argv[1] == "cpu":
         from gpunewton.backends import cpu
@@ -110,7 +149,7 @@ if __name__ == "__main__":
         from gpunewton.cli import doctor
 
         cupy.cuda.set_allocator(None)  # the pool would hide an overrun among its neighbours
-        compare(COVERING["float64"], "cuda", "float64", images=3)
-        compare(gn.Network((7, 5, 2), [gn.Conv(3, 3, pool=2), gn.Dense(13)]), "cuda", "float64")
+        for nodes in ODD_NODES[:4]:
+            check_candidates(nodes, "float32")
         for check in doctor.checks("cuda", "float64").values():
             check()

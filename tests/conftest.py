@@ -1,11 +1,19 @@
 import os
+import shlex
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 from gpunewton import backends
 from gpunewton.backends.cuda import gpu_present
+from gpunewton.cli import main
 
 from .gpu import emulator
+from .helpers import CONFIG, bars
+
+# Timing would make a run's kernels a matter of chance. The tests of the tuner turn it on.
+os.environ["GPUNEWTON_TUNE"] = "first"
 
 # CuPy is bound to one driver on import, so a process has the real GPU or the emulated one.
 REAL_GPU = gpu_present()
@@ -47,12 +55,39 @@ def cupy():
 
 
 @pytest.fixture
-def machine():
-    """The emulated GPU, with its counters."""
+def machine(monkeypatch):
+    """The emulated GPU, with its counters, on the plain path."""
+    monkeypatch.setenv("GPUNEWTON_TUNE", "off")
     with _emulated() as emulated:
         yield emulated
+
+
+@pytest.fixture
+def tuned_machine(machine, monkeypatch):
+    monkeypatch.setenv("GPUNEWTON_TUNE", "first")
+    return machine
 
 
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     return request.param
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    X, Y = bars()
+    Path("net.config").write_text(CONFIG)
+    np.savez("data.npz", x_train=X, y_train=Y, x_test=X[:10], y_test=Y[:10])
+
+
+@pytest.fixture
+def run(capsys):
+    def command(line, status=0):
+        try:
+            assert main(shlex.split(line)) == status, capsys.readouterr().err
+        except SystemExit as stop:
+            assert stop.code == status
+        return capsys.readouterr()
+
+    return command

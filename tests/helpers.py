@@ -25,6 +25,18 @@ settings.load_profile("seeded")
 SHAPE = (8, 8, 1)
 LAYERS = [gn.Conv(4, 3, pool=2), gn.Conv(5, 3, pool=2), gn.Dense(3)]
 NET = gn.Network(SHAPE, LAYERS)
+SMALL_RESIDUAL = gn.Network(
+    SHAPE,
+    [
+        gn.Conv(4, 3),
+        gn.MaxPool(3, 2, 1),
+        gn.Residual(
+            [gn.Conv(4, 3, 2, 1), gn.Conv(6, 3, relu=False)], [gn.Conv(6, 1, 2, 0, relu=False)]
+        ),
+        gn.GlobalAvgPool(),
+        gn.Dense(3),
+    ],
+)
 CONFIG = """L = 3; LC = 2; LF = 1;
 ht_input = 8; wd_input = 8;
 ch_input = [1,4,5];  % the input's channels, then filters

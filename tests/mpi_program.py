@@ -1,4 +1,4 @@
-"""Run by test_mpi.py under mpiexec. Each rank compares the team's result with its own, alone."""
+"""Run by test_mpi.py under mpiexec. Each rank compares the shared result with its own, alone."""
 
 import os
 import signal
@@ -12,7 +12,7 @@ from mpi4py import MPI
 import gpunewton as gn
 
 from .gpu import emulator, nccl
-from .helpers import NET, assert_close, bars, classifier
+from .helpers import NET, SMALL_RESIDUAL, assert_close, bars, classifier
 
 COMM = MPI.COMM_WORLD
 X, Y = bars(45)
@@ -39,6 +39,17 @@ def agreement(backend):
         found = classifier(comm=COMM, **settings).fit(X[OWN], names[OWN].tolist(), validation=0.2)
         assert_close(found.theta_, expected.theta_, 1e-9)
         assert_close(*([r.value for r in m.history_] for m in (found, expected)), 1e-9)
+    settings = {
+        "solver": gn.KFAC(2, batch_size=7, factors="channels"),
+        "dtype": "float64",
+        "trainable": 3,
+    }
+    settings |= {"augment": ["flip", "crop"], "class_weight": "balanced", "backend": own}
+    expected = gn.Classifier(SMALL_RESIDUAL, **settings).fit(X, Y)
+    found = gn.Classifier(SMALL_RESIDUAL, comm=COMM, **settings | {"backend": backend}).fit(
+        X[OWN], Y[OWN]
+    )
+    assert_close(found.theta_, expected.theta_, 1e-8)
 
 
 def errors():

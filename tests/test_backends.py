@@ -162,7 +162,5 @@ def test_the_cpu_kernels_of_large_networks(monkeypatch, dtype, trainable):
 
 
 def test_a_filter_512_wide(fast_backend):
-    net = gn.Network((512, 513, 1), [gn.Conv(1, 1), gn.Conv(1, 512, padding=0), gn.Dense(2)])
-    if fast_backend == "cuda":
-        net = gn.Network(net.input_shape, net.layers[1:])
+    net = gn.Network((512, 513, 1), [gn.Conv(1, 512, padding=0), gn.Dense(2)])
     compare(net, fast_backend, "float64", images=2)

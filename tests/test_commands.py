@@ -14,32 +14,13 @@ import pytest
 from PIL import Image
 
 import gpunewton as gn
-from gpunewton.cli import main
 
 from .data.writers import image_folder
-from .helpers import CONFIG, bars, python
+from .helpers import bars, python
 
+pytestmark = pytest.mark.usefixtures("files")
 X, Y = bars()
 TRAIN = "train data.npz --net net.config --out model --backend cpu -C 1"
-
-
-@pytest.fixture(autouse=True)
-def files(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    Path("net.config").write_text(CONFIG)
-    np.savez("data.npz", x_train=X, y_train=Y, x_test=X[:10], y_test=Y[:10])
-
-
-@pytest.fixture
-def run(capsys):
-    def command(line, status=0):
-        try:
-            assert main(shlex.split(line)) == status, capsys.readouterr().err
-        except SystemExit as stop:
-            assert stop.code == status
-        return capsys.readouterr()
-
-    return command
 
 
 def test_train_predict_evaluate(run):

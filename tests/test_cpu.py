@@ -60,7 +60,8 @@ import gpunewton as gn
 from gpunewton.backends.cpu import tiling
 from tests.comparison import compare
 net = gn.Network((45, 50, 2), [gn.Conv(13, 1), gn.Conv(33, 3, stride=2, pool=2), gn.Dense(3)])
-((files, sizes),) = tiling.choose(net.nodes[1], tiling.Role(3, True, True, False), tiling.Target(4, 4, 16, False))
+role = tiling.Role(3, True, True, False)
+((files, sizes),) = tiling.choose(net.nodes[1], role, tiling.Target(4, 4, 16, False))
 assert "sparse_grouped_input_gradient.c" in files
 assert sizes["BLOCK_HEIGHT"] * sizes["BLOCK_WIDTH"] < sizes["OUT_HEIGHT"] * sizes["OUT_WIDTH"]
 compare(net, "cpu", "float32", images=3)

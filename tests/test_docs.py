@@ -25,6 +25,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
         gn.nn.network,
         gn.engine.objective,
         gn.estimators.classifier,
+        gn.estimators.regressor,
         gn.support.profiling,
         gn.solvers.newton,
     ],

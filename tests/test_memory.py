@@ -1,6 +1,7 @@
 """What is allocated, counted exactly by tracemalloc or by the emulated GPU."""
 
 import json
+import re
 import tracemalloc
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import gpunewton as gn
 from gpunewton.cli import main
 from gpunewton.engine.memory import Layout
+from gpunewton.support import checks
 
 from .helpers import NET, bars, classifier, problem
 
@@ -122,3 +124,59 @@ def test_plan_is_within_a_quarter_of_the_peak_on_the_gpu(capsys, machine, jacobi
     )
     gn.Classifier("cnn3", gn.Newton(1, 16, 1, jacobian=jacobian), backend="cuda").fit(*digits(24))
     assert sum(parts.values()) == pytest.approx(machine.peak, rel=0.25)
+
+
+def least_limit(job):
+    with pytest.raises(MemoryError, match="which need") as refusal:
+        job("1kB")
+    return checks.byte_count("", re.search(r"which need ([^;]*)", str(refusal.value))[1])
+
+
+SOLVERS = {
+    "newton": gn.Newton(1, 1.0, 2),
+    "preconditioned": gn.Newton(1, 1.0, 2, precondition=True),
+    "kfac": gn.KFAC(1),
+    "channels": gn.KFAC(1, factors="channels"),
+    "sgd": gn.SGD(1e-3, epochs=1),
+    "adam": gn.Adam(epochs=1),
+}
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("name", ["numpy", "cpu"])
+def test_the_least_limit_that_is_named_holds_for_every_solver(name, solver, tmp_path):
+    X = np.random.default_rng(0).integers(0, 256, (12, 96, 96, 3), np.uint8)
+
+    def fit(limit):
+        model = gn.Classifier("cnn3", SOLVERS[solver], backend=name, memory_limit=limit)
+        return model.fit(X, np.arange(12) % 3, checkpoint=tmp_path / "state")
+
+    fit(limit := least_limit(fit))  # so that imports and compiling are not counted
+    assert limit / 4 < peak_of(lambda: fit(limit)) < limit
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_least_limit_holds_on_the_gpu(tuned_machine, solver):
+    def fit(limit):
+        gn.Classifier("cnn3", SOLVERS[solver], backend="cuda", memory_limit=limit).fit(*digits(6))
+
+    fit(limit := 2 * least_limit(fit))
+    assert limit / 10 < tuned_machine.peak < limit
+
+
+@pytest.mark.filterwarnings("ignore:the stored Jacobian")
+@pytest.mark.parametrize("name", ["numpy", "cpu"])
+def test_the_limit_holds_for_a_stored_jacobian_of_many_classes(name):
+    net = gn.Network.preset("cnn3", (28, 28, 1), 1000)
+    f = gn.Objective(net, *digits(20), backend=name, memory_limit="50MB")
+    theta = net.init().astype(np.float32)
+    assert peak_of(lambda: f.gauss_newton(theta, jacobian="stored") @ theta) < 50e6
+
+
+@pytest.mark.parametrize("name", ["numpy", pytest.param("cpu", marks=pytest.mark.sweep)])
+def test_predicting_with_vgg11_takes_little_beyond_its_weights(name):
+    X = np.random.default_rng(0).integers(0, 256, (2, 32, 32, 3), np.uint8)
+    model = gn.Classifier("vgg11", gn.SGD(1.0, epochs=0), backend=name).fit(X, [0, 1])
+    assert peak_of(lambda: model.predict(X[:1])) < model.theta_.nbytes
+    limit = least_limit(lambda limit: model.set_params(memory_limit=limit).predict(X))
+    assert peak_of(lambda: model.set_params(memory_limit=limit).predict(X)) < limit

@@ -1,6 +1,9 @@
-"""Against values from the authors' own implementation, where that material is at hand."""
+"""Against the plain oracle, and against values from the authors' own code where those are at
+hand."""
 
 import json
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,20 +11,37 @@ import pytest
 import gpunewton as gn
 from gpunewton.io.network_file import build_network
 
-from .helpers import SHARED, TOLERANCE, assert_close
+from . import oracle
+from .helpers import NET, SHARED, SMALL_RESIDUAL, TOLERANCE, assert_close
 
 FILES = sorted((SHARED / "reference").glob("*.npz"))
-ABSENT = pytest.param(None, marks=pytest.mark.skip(reason="../shared/reference is absent"))
 
 
-@pytest.fixture(params=FILES or [ABSENT], ids=lambda path: getattr(path, "stem", "absent"))
+@cache
+def _case(source):
+    if not isinstance(source, Path):
+        return oracle.case({"chain": NET, "residual": SMALL_RESIDUAL}[source])
+    found = dict(np.load(source))
+    return found | {"net": build_network(json.loads(str(found["network"])))}
+
+
+@pytest.fixture(
+    params=["chain", "residual", *FILES], ids=lambda source: getattr(source, "stem", source)
+)
 def case(request):
-    return dict(np.load(request.param))
+    return _case(request.param)
 
 
 def objective(case, loss, backend, dtype):
-    net = build_network(json.loads(str(case["network"])))
-    return gn.Objective(net, case["X"], case["y"], loss, float(case["C"]), backend, dtype)
+    return gn.Objective(case["net"], case["X"], case["y"], loss, float(case["C"]), backend, dtype)
+
+
+@pytest.mark.parametrize("file", FILES, ids=lambda path: getattr(path, "stem", "absent"))
+def test_the_oracle_agrees_with_the_authors(file):
+    case = _case(file)
+    point = case["net"], case["theta"], case["X"].reshape(-1, *case["net"].input_shape)
+    assert_close(oracle.outputs(*point), case["outputs"], 1e-12)
+    assert_close(oracle.tangent(*point, case["v"]), case["jv"], 1e-12)
 
 
 def test_values_and_products(case, backend, dtype):

@@ -195,7 +195,9 @@ def test_sgd_cross_validates_on_stratified_folds(monkeypatch):
 
 def estimated(f, damping):
     arrays = {}
-    (factors := f.kronecker(arrays)).refresh(f.net.init(), np.random.default_rng(0), damping)
+    (factors := f.kronecker(arrays, "patches")).refresh(
+        f.net.init(), np.random.default_rng(0), damping
+    )
     return factors, {
         name.removeprefix("factor."): own for name, own in arrays.items() if "factor" in name
     }
@@ -222,7 +224,7 @@ def test_kronecker_factors_of_a_convolution(monkeypatch):
     net = gn.Network((4, 4, 2), [gn.Conv(3, 3, pool=2), gn.Dense(1)])
     image = np.random.default_rng(0).standard_normal((4, 4, 2))
     f = gn.Objective(net, [image] * 4000, [0] * 4000, backend="numpy", dtype="float64")
-    monkeypatch.setattr(kronecker, "SAMPLED_IMAGES", 4000)
+    monkeypatch.setattr(kronecker.Factors, "sampled_images", 4000)
     factors = estimated(f, 0.0)[1]
     (filters, _), (dense, _) = net.unpack(net.init())
     padded = np.pad(image, ((1, 1), (1, 1), (0, 0)))

@@ -18,6 +18,7 @@ from ..support.arrays import Array, spans, to_host
 
 TINY = 1e-12  # stands in for a Kronecker factor's scale where every unit is dead
 _PART_MULTIPLY_ADDS = 2**25  # of a product, which are worth a thread
+_CACHED_VALUES = 2**15
 _LEAST_PART = 128  # rows or columns
 
 
@@ -93,6 +94,15 @@ class Algebra:
         else:
             multiply(slice(None))
         return out
+
+    def subtract_outer(self, matrix: Array, column: Array, row: Array) -> None:
+        """In bands that stay in cache."""
+        for band in spans(len(matrix), max(1, _CACHED_VALUES // len(row))):
+            matrix[band] -= column[band, None] * row
+
+    def layer_matmul(self, left: Array, right: Array, add_to: Array) -> Array:
+        """A layer's product, where the user may allow lower precision."""
+        return self.matmul(left, right, add_to, add=add_to is not None)
 
     def assign(self, target: Array, source: Array = None) -> None:
         """Copies a contiguous array of any type, or with no source writes zeros."""

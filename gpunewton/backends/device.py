@@ -67,6 +67,8 @@ class Device(ABC):
     chunk_bytes = 2**26  # working memory past which larger chunks gain nothing
     keeps_patches = False  # whether storing the sample's patches beats rebuilding them
     multiply_adds_per_byte: float  # of a dense convolution, in the time a Jacobian byte is read
+    tuning: str | None = None  # in place of GPUNEWTON_TUNE
+    memory_limit = math.inf  # the user's, in bytes
     thread_bytes = math.inf  # for all threads' working memory; fewer run if they do not fit
 
     def __init__(self, dtype: np.dtype, seat: Seat) -> None:

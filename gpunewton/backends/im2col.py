@@ -1,6 +1,6 @@
 """An affine node as matrix products on explicit patches: the paper's formulation.
 
-`numpy` and `cuda` share it. Patches are (images, positions, depth) and responses (images, rows,
+`numpy` and `cuda` share it. Patches are (images·positions, depth) and responses (images, rows,
 positions, filters). A subclass supplies the data movement around the products.
 """
 
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 from ..nn.nodes import Affine
 from ..support.arrays import Array, spans
 from ..support.profiling import Peak, fastest
+from ..support.threads import lazy
 from .device import Device
 from .operations import AffineOperation, Footprint
 
@@ -28,6 +30,17 @@ class Weights(NamedTuple):
     matrix: Array
     bias: Array
     flat: Array
+
+
+class Patches:
+    """They are written out when they are first needed, which a fused kernel never does."""
+
+    def __init__(self, inputs: Array, depth: int, gather: Callable[[Array], Array] | None) -> None:
+        self.inputs, self._depth, self._gather = inputs, depth, gather
+
+    @lazy
+    def rows(self) -> Array:
+        return (self._gather(self.inputs) if self._gather else self.inputs).reshape(-1, self._depth)
 
 
 class Im2col(AffineOperation):
@@ -75,19 +88,17 @@ class Im2col(AffineOperation):
         (rows, inner), columns = left.shape, right.shape[1]
         traffic = (left.size + right.size + rows * columns) * left.itemsize
         with self._device.timed(self.node, kernel, 2 * rows * inner * columns, traffic):
-            return self._algebra.matmul(left, right, add_to, add=add_to is not None)
+            return self._algebra.layer_matmul(left, right, add_to)
 
-    def _respond(self, matrix: Array, patches: Array) -> Array:
-        flat = self._matmul("matmul_respond", patches.reshape(-1, self.node.depth), matrix.T)
+    def _respond(self, matrix: Array, patches: Any) -> Array:
+        flat = self._matmul("matmul_respond", patches.rows, matrix.T)
         return flat.reshape(-1, 1, self.node.positions, self.node.filters)
 
     def weights(self, theta: Array) -> Weights:
         return Weights(*self.node.split(theta), self.node.parameters(theta))
 
-    def patches(self, inputs: Array) -> Array:
-        if self._input_is_patches:
-            return inputs.reshape(len(inputs), self.node.positions, self.node.depth)
-        return self._im2col(inputs)
+    def patches(self, inputs: Array) -> Patches:
+        return Patches(inputs, self.node.depth, None if self._input_is_patches else self._im2col)
 
     def forward(
         self, weights: Any, patches: Array, addend: Array, choose: bool
@@ -99,7 +110,7 @@ class Im2col(AffineOperation):
     ) -> Array:
         responses = self._respond(direction.matrix, patches)
         if moved is not None:
-            rows = self.patches(moved).reshape(-1, self.node.depth)
+            rows = self.patches(moved).rows
             self._matmul("matmul_respond", rows, weights.matrix.T, responses.reshape(len(rows), -1))
         return self._select(pattern, responses, direction.bias)
 
@@ -126,7 +137,7 @@ class Im2col(AffineOperation):
     def weight_gradient(self, pattern: Any, patches: Array, responses: Array, total: Array) -> None:
         matrix, bias = self.node.split(total)
         responses = responses.reshape(-1, self.node.filters)
-        self._matmul("matmul_weight", responses.T, patches.reshape(-1, self.node.depth), matrix)
+        self._matmul("matmul_weight", responses.T, patches.rows, matrix)
         # A product with ones, as column sums of a tall matrix are slow in both array libraries.
         self._matmul("matmul_bias", self._algebra.ones(len(responses))[None], responses, bias[None])
 
@@ -134,6 +145,7 @@ class Im2col(AffineOperation):
         node, algebra, (images, classes) = self.node, self._algebra, cotangent.shape[:2]
         jacobian = algebra.empty(images, classes, node.parameter_count)
         ones = algebra.xp.broadcast_to(algebra.ones(node.positions), (images, 1, node.positions))
+        patches = patches.rows.reshape(images, node.positions, node.depth)
         for k in range(classes):
             responses = self.scatter(pattern, algebra.copy(cotangent[:, k]))[:, 0]
             matrices = jacobian[:, k, : -node.filters].reshape(images, node.filters, node.depth)

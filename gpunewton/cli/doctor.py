@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__, backends
-from ..backends.device import BackendBroken, BackendUnavailable
+from ..backends.device import BackendBroken, BackendUnavailable, Device
 from ..engine.objective import Objective
 from ..estimators.classifier import Classifier
 from ..nn.layers import AvgPool, Conv, Dense, GlobalAvgPool, MaxPool, Residual
@@ -36,41 +36,51 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print a report to attach to a bug")
 
 
-def checks(backend: str, dtype: str) -> dict[str, Callable[[], Array]]:
-    """Between them, these run every kind of kernel."""
-    net = Network((10, 9, 2), [Conv(9, 2, pool=2), Conv(5, 3, pool=2), Dense(3)])
+def _device(backend: str, dtype: str, tuning: str) -> Device:
+    device = backends.select(backend, dtype)
+    device.tuning = tuning
+    return device
+
+
+def _network_checks(device: Device) -> dict[str, Callable[[], Array]]:
+    """Its first layer stores its Jacobian against its parameters, and its second against its
+    output."""
+    net = Network((10, 9, 2), [Conv(9, 2, pool=2), Conv(5, 3, pool=2), Conv(4, 1), Dense(3)])
     rng = np.random.default_rng(0)
     X, y, theta, v = rng.standard_normal((7, 10, 9, 2)), np.arange(7) % 3, net.init(0), net.init(1)
-    pixels = rng.integers(0, 256, X.shape, np.uint8)
-    f = Objective(net, X, y, "cross_entropy", 1.0, backend, dtype)
-    untrained = Classifier(net, Newton(max_iter=0), backend=backend, dtype=dtype)
-
-    block = Residual([Conv(4, 3, 2, 1), Conv(6, 3, relu=False)], [Conv(6, 1, 2, 0, relu=False)])
-    residual = Network(
-        (10, 9, 2), [Conv(3, 3), MaxPool(3, 1, 1), block, AvgPool(2), GlobalAvgPool(), Dense(3)]
-    )
-    g = Objective(residual, X, y, "squared", 1.0, backend, dtype)
-    augmented = Classifier(
-        net, SGD(0.1, epochs=1), backend=backend, dtype=dtype, augment=["flip", "crop"]
-    )
-
-    def step(solver: Solver) -> np.ndarray:
-        return to_host(solver.minimize(f, theta).theta) - theta
-
+    f = Objective(net, X, y, "cross_entropy", 1.0, device, device.dtype)
     return {
         "value": lambda: f.value(theta),
         "gradient": lambda: f.value_and_gradient(theta)[1],
         "stored product": lambda: f.gauss_newton(theta, jacobian="stored") @ v,
         "free product": lambda: f.gauss_newton(theta, jacobian="free") @ v,
-        "newton": lambda: step(Newton(1, sample=1.0, cg_max_iter=2)),
-        "kfac": lambda: step(KFAC(epochs=1, damping=1.0, trust=0.1)),
-        "adam": lambda: step(Adam(0.1, epsilon=0.1, epochs=1)),
-        "residual product": lambda: (
-            g.gauss_newton(residual.init(0), jacobian="free") @ residual.init(1)
-        ),
-        "augmentation": lambda: augmented.fit(pixels, y).theta_ - theta,
-        "preprocessing": lambda: untrained.fit(pixels, y).decision_function(pixels),
     }
+
+
+def checks(backend: str, dtype: str) -> dict[str, Callable[[], Array]]:
+    """Between them, these run every kind of kernel, whatever a GPU's tuning would choose."""
+    block = Residual([Conv(4, 3, 2, 1), Conv(4, 1, relu=False)], [AvgPool(3, 2, 1)])
+    net = Network((6, 5, 2), [Conv(4, 3), MaxPool(3, 1, 1), block, GlobalAvgPool(), Dense(3)])
+    pixels, y = np.random.default_rng(0).integers(0, 256, (7, 6, 5, 2), np.uint8), np.arange(7) % 3
+    plain, theta = _device(backend, dtype, "off"), net.init(0)
+
+    def fitted(solver: Solver, **more: Any) -> Any:
+        return Classifier(net, solver, C=1, backend=plain, dtype=dtype, **more).fit(pixels, y)  # type: ignore[arg-type]
+
+    tuned = _network_checks(_device(backend, dtype, "first"))
+    return (
+        _network_checks(plain)
+        | {f"tuned {name}": check for name, check in tuned.items()}
+        | {
+            "newton": lambda: fitted(Newton(1, 1.0, 2, jacobian="free")).theta_ - theta,
+            "kfac": lambda: fitted(KFAC(epochs=1, damping=1.0, trust=0.1)).theta_ - theta,
+            "adam": lambda: fitted(Adam(0.1, epsilon=0.1, epochs=1)).theta_ - theta,
+            "augmentation": lambda: (
+                fitted(SGD(0.1, epochs=1), augment=["flip", "crop"]).theta_ - theta
+            ),
+            "preprocessing": lambda: fitted(Newton(max_iter=0)).decision_function(pixels),
+        }
+    )
 
 
 def _result(check: Callable[[], Array], right: np.ndarray, tolerance: float) -> dict[str, Any]:

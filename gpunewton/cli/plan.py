@@ -15,6 +15,7 @@ from .. import backends
 from ..engine.inference import Inference
 from ..engine.memory import MemoryPlan
 from ..engine.objective import set_aside
+from ..estimators import defaults
 from ..solvers import SOLVERS, Newton
 from ..solvers.minibatch import MinibatchSolver
 from ..support.checks import format_bytes
@@ -77,7 +78,7 @@ def run(args: argparse.Namespace) -> None:
         raise UsageError(
             f"--{wrong.pop().replace('_', '-')} is no setting of --solver {args.solver}"
         )
-    solver = SOLVERS[args.solver](**given).completed(args.images)
+    solver = defaults.from_scratch(SOLVERS[args.solver](**given), args.images).solver
     frozen = net.nodes_before(net.frozen_layers(args.trainable))
     inference = Inference(net, device, args.memory_limit, frozen=frozen)
     plan, summary = inference.memory, {"backend": device.name, "solver": solver.name}
@@ -99,7 +100,7 @@ def run(args: argparse.Namespace) -> None:
         else:
             assert isinstance(solver, MinibatchSolver)
             batch, works = (
-                min(solver.batch, args.images),
+                min(solver.batch_size, args.images),
                 ["gradient"] + ["factors"] * ("factors" in memory),
             )
             memory["chunks"] = max(

@@ -8,6 +8,7 @@ from typing import Any
 from ..estimators.defaults import default_solver
 from ..solvers import SOLVERS
 from ..solvers.base import Solver
+from ..support.parameters import Unset
 from .options import UsageError, count_or_share
 
 _MEANINGS = {
@@ -32,6 +33,7 @@ _MEANINGS = {
     "trust": "most that a step may change the outputs, in the curvature's norm, squared",
     "max_step": "largest step along the natural gradient",
     "refresh": "steps between estimates of the factors, at first; later up to 4 times as many",
+    "factors": "patches, or for large pretrained layers channels",
     "lr": "learning rate; without it, SGD cross-validates",
     "decay": "the rate is lr / (1 + decay * step)",
     "beta1": "memory of the gradient's mean",
@@ -71,21 +73,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--solver", choices=SOLVERS, help="(newton; with --pretrained, the one that suits)"
     )
     for setting, defaults in _defaults().items():
-        example = next((value for value in defaults.values() if value is not None), None)
+        example = next(iter(defaults.values()))
         shown = (
-            f"{name} {value:.4g}"
-            if isinstance(value, float)
-            else f"{name} {'auto' if value is None else value}"
+            f"{name} {value:.4g}" if isinstance(value, float) else f"{name} {value}"
             for name, value in defaults.items()
         )
+        adapts = "; adapts to the data" * any(
+            isinstance(value, Unset) for value in defaults.values()
+        )
         kind = (
-            count_or_share if setting == "sample" else float if example is None else type(example)
+            count_or_share
+            if setting == "sample"
+            else float
+            if example is None
+            else next(own for own in (bool, int, float, str) if isinstance(example, own))
         )
         how: dict[str, Any] = {"type": kind, "metavar": {int: "N", str: "NAME"}.get(kind, "X")}  # type: ignore[arg-type]
         group.add_argument(
             _flag(setting),
             *filter(None, [_SIMPLENN_NAMES.get(setting)]),
-            help=f"{_MEANINGS[setting]} [{', '.join(shown)}]",
+            help=f"{_MEANINGS[setting]} [{', '.join(shown)}{adapts}]",
             **({"action": argparse.BooleanOptionalAction} if kind is bool else how),
         )
 

@@ -136,7 +136,8 @@ def advise(args: argparse.Namespace, sets: Sets, ranks: Ranks) -> None:
                 stacklevel=1,
             )
         elif least < _SMALL_SHARE * most and not args.class_weight:
-            advice = f"against {most:,} in {largest}, and may never be predicted; try --class-weight balanced"
+            advice = f"against {most:,} in {largest}, and may never be predicted; "
+            advice += "try --class-weight balanced"
             warnings.warn(f"the class {smallest} has only {least:,} images, {advice}", stacklevel=1)
         elif least < _FEW_IMAGES:
             warnings.warn(

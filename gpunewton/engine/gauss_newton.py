@@ -113,7 +113,7 @@ class GaussNewton:
     def _jvp(self, point: Linearised, direction: list[Any]) -> Array:
         if point.jacobian is None:
             return self._passes.tangent(self._weights, point.tape, direction)
-        return self._passes.stored_jvp(point.tape, point.jacobian, direction)
+        return self._passes.stored_jvp(self._weights, point.tape, point.jacobian, direction)
 
     def _vjp(self, cotangent_of: Callable[[slice, Linearised], Array]) -> Array:
         def add_chunk(span: slice, point: Linearised, total: Any) -> None:
@@ -121,7 +121,7 @@ class GaussNewton:
             if point.jacobian is None:
                 self._passes.backward(self._weights, point.tape, cotangent, total)
             else:
-                self._passes.stored_vjp(point.tape, point.jacobian, cotangent, total)
+                self._passes.stored_vjp(self._weights, point.tape, point.jacobian, cotangent, total)
 
         def sweep() -> Array:
             total = self._device.new_sum(self._passes.affines, self.shape[0])

@@ -45,9 +45,10 @@ class Inference:
         frozen: int | None = None,
     ) -> None:
         self.net, self.device, own = net, device, net.nodes[:nodes]
+        device.memory_limit = byte_limit(memory_limit)
         with device.active():
             self.passes = Passes(own, device, len(own) if frozen is None else frozen)
-            self.memory = MemoryPlan(self.passes, device, byte_limit(memory_limit))
+            self.memory = MemoryPlan(self.passes, device, device.memory_limit)
         if device.xp is not np:
             self.memory.resident["vectors"] = net.size * device.dtype.itemsize
         self._chunks: dict[str, int] = {}

@@ -8,6 +8,7 @@ over positions of δ·δᵀ, where δ is a random cotangent of covariance B carr
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +20,7 @@ from ..support.arrays import Array, spans
 from .passes import Passes
 from .training_set import TrainingSet
 
-SAMPLED_IMAGES = 128  # for one estimate
-SAMPLED_PATCHES = 2048  # from them, in each layer
+SAMPLED_PATCHES = 2048  # for one estimate, in each layer
 MAX_BLOCK = 1200  # a larger factor keeps only its diagonal blocks, as inverting costs size³
 
 # Of a factor's trace. It outweighs the negative eigenvalues that float32 rounding leaves in a
@@ -40,28 +40,35 @@ def _block_spans(size: int) -> list[slice]:
     return spans(size, math.ceil(size / math.ceil(size / MAX_BLOCK)))
 
 
-def _sizes(node: Affine) -> tuple[int, int]:
-    return node.depth + 1, node.filters
-
-
 def _draws(node: Affine, images: int) -> int:
     return min(node.positions, math.ceil(SAMPLED_PATCHES / images))
 
 
-def kronecker_bytes(passes: Passes, real: int, images: int, saved: bool) -> tuple[int, int]:
-    """What is held all the while, and what an estimate takes for each image of a chunk."""
-    nodes = [each.node for each in passes.affines]
-    squares = [
-        (s.stop - s.start) ** 2 for n in nodes for size in _sizes(n) for s in _block_spans(size)
-    ]
-    held = (5 if saved else 3) * real * sum(squares) + 4 * 8 * max(squares)
-    return held, 2 * real * sum(
-        _draws(n, min(images, SAMPLED_IMAGES)) * sum(_sizes(n)) for n in nodes
-    )
+class Factors(ABC):
+    """Two factors a layer, estimated from a sample.
 
+    Their arrays are kept in `arrays`, by the names that a checkpoint has, and change in place.
+    """
 
-class Kronecker:
-    """Its arrays are kept in `arrays`, by the names that a checkpoint has, and change in place."""
+    sampled_images = 128  # for one estimate
+
+    @staticmethod
+    @abstractmethod
+    def sizes(node: Affine) -> tuple[int, int]: ...
+
+    @classmethod
+    def memory(cls, passes: Passes, real: int, images: int, saved: bool) -> tuple[int, int]:
+        """The bytes that are held all the while, and that an estimate takes for each image of a
+        chunk."""
+        nodes, images = [each.node for each in passes.affines], min(images, cls.sampled_images)
+        squares = [
+            (s.stop - s.start) ** 2
+            for n in nodes
+            for size in cls.sizes(n)
+            for s in _block_spans(size)
+        ]
+        held = (5 if saved else 3) * real * sum(squares) + 4 * 8 * max(squares)
+        return held, 2 * real * sum(_draws(n, images) * (n.depth + 1 + n.filters) for n in nodes)
 
     def __init__(self, f: TrainingSet, arrays: dict[str, Array]) -> None:
         self._f, self._nodes = f, [each.node for each in f.passes.affines]
@@ -78,34 +85,45 @@ class Kronecker:
             return Factor(size, squares, [Block(span, square(key, span)) for key, span in own])
 
         self.factors = [
-            (factor(f"{node.name}.A", node.depth + 1), factor(f"{node.name}.S", node.filters))
+            (factor(f"{node.name}.A", self.sizes(node)[0]), factor(f"{node.name}.S", node.filters))
             for node in self._nodes
         ]
-        inverses = [
-            Inverses(node, a.blocks, s.blocks)
-            for node, (a, s) in zip(self._nodes, self.factors, strict=True)
-        ]
-        self._solve = f.algebra.kronecker_solver(sorted(inverses, key=lambda own: own.node.offset))
 
-    def solve(self, vector: Array) -> Array:
-        """(A ⊗ S)⁻¹·vector."""
-        return self._solve(vector)
+    @abstractmethod
+    def solve(self, vector: Array) -> Array: ...
+
+    @abstractmethod
+    def _invert(self, damping: float) -> None:
+        """It leaves the factors as they are, so damping is never added twice."""
+
+    def hold_hidden_layers(self) -> None:
+        """Until the next refresh, `solve` gives them zeros."""
+        for _, responses in self.factors[:-1]:
+            for block in responses.blocks:
+                self._f.algebra.assign(block.inverse)
+
+    def _moments(self) -> list[Array]:
+        """All that is a mean over the sample; the factors' squares come first."""
+        return [square for pair in self.factors for factor in pair for square in factor.squares]
+
+    def _add_patches(self, layer: int, patches: Array, scale: float, sums: list[Array]) -> Array:
+        """Adds to any further moments, and returns the columns that A is of."""
+        return patches
 
     def refresh(
         self, theta: Array, rng: np.random.Generator, damping: float, memory: float = 0.0
     ) -> None:
         """Blends in a new estimate, where `memory` is the weight of the old, and inverts."""
         with self._f.device.phase("factors"):
-            own = [square for pair in self.factors for factor in pair for square in factor.squares]
             memory, self._is_new = 0.0 if self._is_new else memory, False
-            for square, new in zip(own, self._estimate(theta, rng), strict=True):
-                self._f.algebra.combine(1 - memory, self._f.ranks.sum(new), memory, square, square)
+            for old, new in zip(self._moments(), self._estimate(theta, rng), strict=True):
+                self._f.algebra.combine(1 - memory, self._f.ranks.sum(new), memory, old, old)
             self._invert(damping)
 
     def _estimate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
-        """Every square, from a random sample of the images. All ranks draw the same numbers."""
+        """Every moment, from a random sample of the images. All ranks draw the same numbers."""
         f, device = self._f, self._f.device
-        sample = rng.choice(f.count, min(SAMPLED_IMAGES, f.count), replace=False)
+        sample = rng.choice(f.count, min(self.sampled_images, f.count), replace=False)
         own, rows = f.owns(sample), f.own_rows(sample)
         noise = rng.choice([-1.0, 1.0], (len(sample), f.net.classes))[own]
         if f.targets.weights is not None:
@@ -131,26 +149,28 @@ class Kronecker:
                 )
             return found[::-1]
 
+        def add_chunk(samples: list[Any], sums: list[Array]) -> None:
+            products, squares = [], iter(sums)
+            for layer, (node, pair) in enumerate(zip(self._nodes, self.factors, strict=True)):
+                mean = 1 / (len(sample) * _draws(node, len(sample)))
+                patches, responses = (
+                    values.reshape(-1, values.shape[-1]) for values in samples[layer]
+                )
+                sides = (
+                    (self._add_patches(layer, patches, mean, sums), mean),
+                    (responses, mean * node.positions),
+                )
+                for factor, (values, scale) in zip(pair, sides, strict=True):
+                    products += [
+                        (values[:, block.span], next(squares), scale) for block in factor.blocks
+                    ]
+            self._each(lambda own: f.algebra.add_gram(*own), products)
+
         def sweep(chunk: int) -> list[Array]:
-            sums = [
-                [[f.algebra.zeros(*s.shape) for s in factor.squares] for factor in pair]
-                for pair in self.factors
-            ]
+            sums = [f.algebra.zeros(*moment.shape) for moment in self._moments()]
             for span in progress.through(spans(len(rows), chunk)):
-                products = []
-                for node, pair, totals, samples in zip(
-                    self._nodes, self.factors, sums, device.run(chunk_pass, span), strict=True
-                ):
-                    mean = 1 / (len(sample) * samples[0].shape[1])
-                    for factor, squares, values, scale in zip(
-                        pair, totals, samples, (mean, mean * node.positions), strict=True
-                    ):
-                        for block, square in zip(factor.blocks, squares, strict=True):
-                            products.append(
-                                (values.reshape(-1, factor.size)[:, block.span], square, scale)
-                            )
-                self._each(lambda own: f.algebra.add_gram(*own), products)
-            return [square for pair in sums for squares in pair for square in squares]
+                add_chunk(device.run(chunk_pass, span), sums)
+            return sums
 
         return f.in_chunks("factors", sweep)
 
@@ -159,11 +179,26 @@ class Kronecker:
         for part in [items] if self._f.memory.limit == math.inf else [[item] for item in items]:
             self._f.algebra.each(job, part)
 
-    def _invert(self, damping: float) -> None:
-        """A + π·√damping·I and S + √damping/π·I, where π balances their scales.
 
-        The factors are left as they are, so damping is never added twice.
-        """
+class PatchFactors(Factors):
+    @staticmethod
+    def sizes(node: Affine) -> tuple[int, int]:
+        return node.depth + 1, node.filters
+
+    def __init__(self, f: TrainingSet, arrays: dict[str, Array]) -> None:
+        super().__init__(f, arrays)
+        inverses = [
+            Inverses(node, a.blocks, s.blocks)
+            for node, (a, s) in zip(self._nodes, self.factors, strict=True)
+        ]
+        self._solve = f.algebra.kronecker_solver(sorted(inverses, key=lambda own: own.node.offset))
+
+    def solve(self, vector: Array) -> Array:
+        """(A ⊗ S)⁻¹·vector."""
+        return self._solve(vector)
+
+    def _invert(self, damping: float) -> None:
+        """A + π·√damping·I and S + √damping/π·I, where π balances their scales."""
         algebra, jobs = self._f.algebra, []
         for pair in self.factors:
             means = algebra.tallies(2)

@@ -153,7 +153,7 @@ class MemoryPlan:
     def jacobian_bytes(self) -> int:
         return self._classes * sum(
             each.footprint.explicit_row if each.stores_explicitly else each.footprint.pooled_row
-            for each in self._passes.affines[:-1]
+            for each in self._passes.storing
         )
 
     def kept_bytes(self, layout: Layout) -> int:
@@ -164,9 +164,9 @@ class MemoryPlan:
         for each in self._passes.trained:
             node, own = each.node, each.footprint
             if isinstance(each, AffineOperation):
-                if stored and each.stores_explicitly:
+                if stored and each.stores_explicitly and each in self._passes.storing:
                     continue
-                total += (layout.keep == "patches" and own.patches) or node.inputs * self._real
+                total += node.inputs * self._real + own.patches * (layout.keep == "patches")
             elif stored:
                 continue
             total += own.pattern or 2 * node.outputs
@@ -182,10 +182,12 @@ class MemoryPlan:
         forward = sum(getattr(each.node, "multiply_adds", 0) for each in self._passes.operations)
         trained = sum(each.node.multiply_adds for each in affines)
         backward = sum(each.node.multiply_adds for each in affines if each.node.source >= first)
-        explicit = sum(each.node.multiply_adds for each in affines if each.stores_explicitly)
+        explicit = sum(
+            each.node.multiply_adds for each in self._passes.storing if each.stores_explicitly
+        )
         row = sum(
             each.node.parameter_count if each.stores_explicitly else each.node.outputs
-            for each in affines[:-1]
+            for each in self._passes.storing
         )
         return {
             "value": forward,

@@ -18,14 +18,16 @@ from ..nn.losses import CHOICES, LOSSES, Targets
 from ..nn.network import Network
 from ..support import checks, progress
 from ..support.arrays import Array, as_array, spans, to_host
+from .channel_factors import ChannelFactors
 from .feed import Selection
 from .gauss_newton import GaussNewton
 from .inference import Inference
-from .kronecker import Kronecker, kronecker_bytes
+from .kronecker import Factors, PatchFactors
 from .ranks import ranks_of
 from .training_set import TrainingSet
 
 T = TypeVar("T")
+FACTORS: dict[str, type[Factors]] = {"patches": PatchFactors, "channels": ChannelFactors}
 
 
 class Setup(NamedTuple):
@@ -47,10 +49,10 @@ class Batch(NamedTuple):
 
 def set_aside(f: Inference, solver: Any, images: int, setup: Setup | None = None) -> None:
     """Plans for what a solver holds; without one, for θ, a direction, a result and their copies."""
-    vectors, with_factors = solver.memory_needs if solver else (5, False)
+    vectors, kind = solver.memory_needs if solver else (5, None)
     real, setup = f.device.dtype.itemsize, setup or Setup()
     f.memory.resident["vectors"] = vectors * f.net.size * real + setup.spare_bytes
-    factors = kronecker_bytes(f.passes, real, images, setup.saves_state) if with_factors else (0, 0)
+    factors = FACTORS[kind].memory(f.passes, real, images, setup.saves_state) if kind else (0, 0)
     f.memory.resident["factors"], f.memory.sampled_bytes = factors
 
 
@@ -137,9 +139,15 @@ class Objective(TrainingSet):
 
     def batch_value(self, theta: Any, images: np.ndarray) -> float:
         """With the mean taken over these images."""
+        return self._value(theta, self._batch_of(images))
+
+    def _batch_of(self, images: np.ndarray) -> Batch:
         rows = self.own_rows(images)
-        own = self.images.select(rows)._replace(targets=self.place(self.targets.take(rows)))
-        return self._value(theta, Batch(own, len(images), 1.0))
+        return Batch(
+            self.images.select(rows)._replace(targets=self.place(self.targets.take(rows))),
+            len(images),
+            1.0,
+        )
 
     def _value(self, theta: Any, batch: Batch) -> float:
         own, targets = batch.own, batch.own.targets
@@ -236,8 +244,35 @@ class Objective(TrainingSet):
             raise ValueError("sample is empty; give at least one image index, or None for all")
         return GaussNewton(self, theta, sample, jacobian)
 
-    def kronecker(self, arrays: dict[str, Array]) -> Kronecker:
-        return Kronecker(self, arrays)
+    def kronecker(self, arrays: dict[str, Array], kind: str) -> Factors:
+        return FACTORS[kind](self, arrays)
+
+    def curvature_along(self, theta: Array, direction: Array, images: np.ndarray) -> float:
+        """directionᵀ·G·direction over these images, without the regulariser, from one Jv."""
+        rows, passes, device = self.own_rows(images), self.passes, self.device
+        own, weights = self.images.select(rows), self.place(self.targets.take(rows)).weights
+        with device.phase("product"):
+            point, step = passes.weights(theta), passes.weights(direction)
+
+            def chunk_pass(span: slice) -> tuple[Array, Array]:
+                outputs, tape = passes.record(point, self.images.load(own, span))
+                moved = passes.tangent(point, tape, step)
+                return moved, self.ends.loss_curvature(
+                    self.loss, outputs, moved, None if weights is None else weights[span]
+                )
+
+            def sweep(chunk: int) -> float:
+                total = self.algebra.tallies(1)
+                for span in spans(own.count, chunk):
+                    self.algebra.add_dot(
+                        total[0], *(each.reshape(-1) for each in device.run(chunk_pass, span))
+                    )
+                return self.algebra.read(total)[0]
+
+            return float(self.ranks.total(self.in_chunks("gradient", sweep))) / len(images)
+
+    def sample_gradient(self, theta: Array, images: np.ndarray) -> Array:
+        return self.batch_gradient(self.new_value(), theta, self._batch_of(images))
 
     # What else a solver needs
 

@@ -47,6 +47,12 @@ class Passes:
         for each in self.trained:
             if isinstance(each, AffineOperation) or self._varies & set(each.node.reads):
                 self._varies.add(each.node.index)
+        # The last node's Jacobian is the identity, and that of the node before it is the last's
+        # weights.
+        self._before_last = next(
+            (each for each in self.affines if each.node.index == nodes[-1].source), None
+        )
+        self.storing = [each for each in self.affines[:-1] if each is not self._before_last]
 
     def weights(self, theta: Array) -> list[Any]:
         return [each.weights(theta) for each in self.operations]
@@ -144,27 +150,30 @@ class Passes:
     def jacobian(
         self, weights: list[Any], tape: Tape, identity: Array
     ) -> tuple[list[Any], list[Trace]]:
-        """Each hidden node's Jacobian, and what products with it still need of the tape.
-
-        The last node's Jacobian is the identity.
-        """
+        """The Jacobian of each node that stores one, and what products still need of the tape."""
         blocks: list[Any] = [None] * len(tape)
         needed = [Trace()] * len(tape)
         for each, trace, cotangent, _ in self.carry_back(weights, tape, identity):
             index = each.node.index
-            if each.stores_explicitly:
+            if each.stores_explicitly and each in self.storing:
                 blocks[index] = each.explicit_jacobian(trace.pattern, trace.patches, cotangent)
                 continue
             needed[index] = trace._replace(choice=None)
-            if each is not self.affines[-1]:
+            if each in self.storing:
                 blocks[index] = each.store_jacobian(trace.pattern, cotangent)
         return blocks, needed
 
-    def stored_jvp(self, tape: Tape, jacobian: list[Any], direction: list[Any]) -> Array:
+    def stored_jvp(
+        self, weights: list[Any], tape: Tape, jacobian: list[Any], direction: list[Any]
+    ) -> Array:
         """J·direction, as a sum over the nodes."""
-        *hidden, last = self.affines
-        total = last.tangent(tape[-1].pattern, direction[-1], tape[-1].patches, None, None)
-        for each in reversed(hidden):
+        total = None
+        for each in filter(None, (self._before_last, self.affines[-1])):
+            index, trace = each.node.index, tape[each.node.index]
+            total = each.tangent(
+                trace.pattern, direction[index], trace.patches, weights[index], total
+            )
+        for each in reversed(self.storing):
             index, trace = each.node.index, tape[each.node.index]
             if each.stores_explicitly:
                 each.explicit_product(jacobian[index], direction[index], total)
@@ -174,15 +183,21 @@ class Passes:
                 )
         return total
 
-    def stored_vjp(self, tape: Tape, jacobian: list[Any], cotangent: Array, total: Any) -> None:
+    def stored_vjp(
+        self, weights: list[Any], tape: Tape, jacobian: list[Any], cotangent: Array, total: Any
+    ) -> None:
         """Adds Jᵀ·cotangent to `total`. It starts where `stored_jvp` ends, still in cache."""
-        for each in self.affines:
+        for each in self.storing:
             block, (_, patches, pattern, _) = jacobian[each.node.index], tape[each.node.index]
             if each.stores_explicitly:
                 each.explicit_transpose(block, cotangent, total)
-            elif block is None:
-                each.weight_gradient(pattern, patches, each.scatter(pattern, cotangent), total)
             else:
                 each.weight_gradient(
                     pattern, patches, each.hadamard_transpose(pattern, block, cotangent), total
                 )
+        for each in filter(None, (self.affines[-1], self._before_last)):
+            _, patches, pattern, _ = tape[each.node.index]
+            responses = each.scatter(pattern, cotangent)
+            each.weight_gradient(pattern, patches, responses, total)
+            if self._before_last not in (None, each):
+                cotangent = each.input_gradient(pattern, weights[-1], responses)

@@ -112,7 +112,8 @@ class Estimator(HasParams, ABC):
             own = reading if isinstance(reading, Reading) else Reading()
             training = Training(options, job, find_task, vars(self).get("model_"), own)
             return self._take(
-                training.run(report if callback else None, self._settings()), training
+                training.run(report if callback else None, self._settings() | training.used),
+                training,
             )
 
     def _take(self, model: Model, training: Training) -> Self:
@@ -144,6 +145,14 @@ class Estimator(HasParams, ABC):
     @property
     def status_(self) -> str:
         return self._fitted.status
+
+    @property
+    def C_(self) -> float:
+        """As given, or as it was chosen for the data."""
+        settings = self._fitted.settings
+        return float(
+            settings.get("used C") or self._options.C or defaults.solver_of(self._options).default_C
+        )
 
     @property
     def n_features_in_(self) -> int:

@@ -1,18 +1,28 @@
-"""Fills in what the user left open."""
+"""Fills in what the user left open. docs/solvers.md gives the reasons for these figures."""
 
 from __future__ import annotations
 
 import copy
+import math
 from typing import Any, NamedTuple
 
 from .. import solvers
+from ..nn.layers import Residual
+from ..nn.network import Network
+from ..solvers import KFAC, Newton
 from ..solvers.base import Solver
+from ..support.parameters import Unset
 from .options import Options
+
+_PAPERS_FEWEST_IMAGES = 2000  # simpleNN's demonstration
+_KFAC_WEIGHT_DECAY, _KFAC_STEPS = 1e-3, 300  # the most, and the fewest
+_TUNING_STEPS = 120  # the fewest
 
 
 class Recipe(NamedTuple):
     solver: Solver
-    C: float
+    C: float | None  # None: by cross-validation
+    smoothing: float = 0.0
 
 
 def default_solver(pretrained: object, trainable: object) -> str:
@@ -29,9 +39,63 @@ def solver_of(options: Options) -> Solver:
 
 
 def loss_of(options: Options) -> str:
-    return str(solver_of(options).default_loss if options.loss is None else options.loss)
+    own = solver_of(options).default_loss if options.pretrained is None else "cross_entropy"
+    return str(own if options.loss is None else options.loss)
 
 
-def complete(options: Options, images: float, earlier: dict[str, Any]) -> Recipe:
+def frozen_layers(options: Options, net: Network) -> int:
+    """Of a pretrained residual network, "auto" trains the last stage."""
+    stages = [
+        k for k, layer in enumerate(net.layers) if isinstance(layer, Residual) and layer.shortcut
+    ]
+    if options.pretrained is not None and options.trainable == "auto" and stages:
+        return stages[-1]
+    return net.frozen_layers(options.trainable)
+
+
+def _filled(solver: Solver, **settings: Any) -> Solver:
+    unset = {
+        name: value for name, value in settings.items() if isinstance(getattr(solver, name), Unset)
+    }
+    return copy.copy(solver).set_params(**unset)
+
+
+def _epochs(solver: Any, images: float, steps: int, most: int) -> int:
+    return max(3, min(most, round(steps / math.ceil(images / solver.batch_size))))
+
+
+def _by_channels(solver: KFAC, images: float) -> Solver:
+    filled = _filled(solver, batch_size=32, damping=5.0, trust=3e-3).set_params(factors="channels")
+    return _filled(filled, epochs=_epochs(filled, images, _TUNING_STEPS, 10))
+
+
+def from_scratch(solver: Solver, images: float) -> Recipe:
+    """The weight decay is 1 / (C·images), so a fixed C would flatten the model of a small set."""
+    if not isinstance(solver, KFAC):
+        return Recipe(solver, solver.default_C * max(1, _PAPERS_FEWEST_IMAGES / images) ** 1.5)
+    C = max(solver.default_C, 1 / (_KFAC_WEIGHT_DECAY * images))
+    if solver.factors == "channels":
+        return Recipe(_by_channels(solver, images), C)
+    filled = _filled(solver, batch_size=32 if images < 4096 else 64 if images < 8192 else 128)
+    return Recipe(_filled(filled, epochs=_epochs(filled, images, _KFAC_STEPS, 30)), C)
+
+
+def _from_pretrained(solver: Solver, images: float, only_head: bool) -> Recipe:
+    """A regulariser would pull pretrained weights to zero."""
+    if isinstance(solver, Newton) and only_head:
+        return Recipe(_filled(solver, max_iter=12, sample=1.0, damping=0.0), None)
+    if isinstance(solver, KFAC) and solver.factors != "patches":
+        return Recipe(_by_channels(solver, images), math.inf, 0.1)
+    return Recipe(from_scratch(solver, images).solver, math.inf)
+
+
+def complete(options: Options, images: float, only_head: bool, resumed: dict[str, Any]) -> Recipe:
+    """`resumed` is the identity of the run that goes on, if any."""
     solver = solver_of(options)
-    return Recipe(solver, solver.default_C if options.C is None else options.C)
+    if resumed and "augment" not in resumed:  # of the first release, whose defaults were fixed
+        recipe = Recipe(solver, solver.default_C)
+    elif options.pretrained is None:
+        recipe = from_scratch(solver, images)
+    else:
+        recipe = _from_pretrained(solver, images, only_head)
+    return recipe if options.C is None else recipe._replace(C=options.C)

@@ -26,7 +26,7 @@ from ..solvers.base import Result, State
 from ..solvers.minibatch import MinibatchSolver
 from ..support import checks, progress
 from ..support.arrays import Array, as_real_array, at_home, float_type, to_host
-from . import defaults, frozen, pretrained, validation
+from . import defaults, frozen, pretrained, regulariser, validation
 from .checkpoint import Checkpoint, fingerprint
 from .options import Job, Options
 from .start import Start, images_for
@@ -85,9 +85,16 @@ class Training:
                 train.images, ranks.gather, self._device.stretched_sum
             )
         self._theta = start.theta(self._net, self._seed, self._dtype)
-        self._frozen_layers = self._net.frozen_layers(options.trainable)
-        self._solver, self._C = defaults.complete(options, ranks.total(len(train.images)), resumed)
+        self._frozen_layers = defaults.frozen_layers(options, self._net)
+        only_head = self._net.parameters_before(self._frozen_layers) == self._net.affines[-1].offset
+        count = ranks.total(
+            len(train.images) if train.weights is None else np.count_nonzero(train.weights)
+        )
+        self._solver, self._C, smoothing = defaults.complete(
+            options, max(count, 1), only_head, resumed
+        )
         self._loss = self._task.loss(defaults.loss_of(options))
+        self._smoothing = smoothing * (self._loss == "cross_entropy")
         if self._checkpoint:
             self._checkpoint.claim(self._identity(train, start), self._solver)
             if (found := self._checkpoint.found) and found.run:
@@ -146,6 +153,7 @@ class Training:
             "network": describe_network(self._net),
             "frozen layers": self._frozen_layers or None,
             "augment": check_kinds(self._options.augment) or None,
+            "label smoothing": self._smoothing or None,
             "loss": self._loss,
             "C": self._C,
             "preprocess": self._preprocessing.kind,
@@ -176,29 +184,34 @@ class Training:
         spare = (
             (3 + 8 * saves) * self._theta.nbytes if self._device.xp is np else self._theta.nbytes
         )
-        setup = Setup(
-            preprocessing,
-            Targets(train.targets, train.weights),
-            augment,
-            self._solver,
-            spare,
-            saves,
-        )
-        self._objective = f = Objective(
-            net,
-            sets[0],
-            None,
-            self._loss,
-            self._C,
-            self._device,
-            self._dtype,
-            memory_limit=options.memory_limit,
-            comm=self.ranks,
-            trainable=len(net.layers) - layers,
-            setup=setup,
-        )
+        targets = Targets(train.targets, train.weights, self._smoothing)
+
+        def objective_of(rows: np.ndarray | None, C: float) -> Objective:
+            images, own = (
+                (sets[0], targets) if rows is None else (sets[0][rows], targets.take(rows))
+            )
+            setup = Setup(preprocessing, own, augment, self._solver, spare, saves)
+            more = {
+                "memory_limit": options.memory_limit,
+                "comm": self.ranks,
+                "trainable": len(net.layers) - layers,
+            }
+            return Objective(
+                net, images, None, self._loss, C, self._device, self._dtype, setup=setup, **more
+            )
+
+        if (C := self._C) is None:
+            C = regulariser.choose_C(objective_of, self._theta[self._skipped :], self._seed)
+            progress.say(f"cross-validation chose C = {C:.3g}", detail=True)
+        self._objective = f = objective_of(None, C)
         with self.ranks.together():
             self._valid_feed = f.feed(sets[1], preprocessing) if self._valid else None
+
+    @property
+    def used(self) -> dict[str, Any]:
+        """The settings that may have been left open."""
+        solver = {"name": self._solver.name, "settings": self._solver.get_params()}
+        return {"solver": solver, "used C": self._objective.C}
 
     @property
     def size(self) -> int:

@@ -34,8 +34,8 @@ class Adam(MinibatchSolver):
         checks.number("epsilon", self.epsilon, "(0, inf)")
 
     @property
-    def memory_needs(self) -> tuple[int, bool]:
-        return 8, False
+    def memory_needs(self) -> tuple[int, str | None]:
+        return 8, None
 
     def _prepare(self, f: Problem, state: State, seed: int) -> None:
         for name in ("mean", "square"):

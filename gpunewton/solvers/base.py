@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -88,18 +88,14 @@ class Solver(HasParams, ABC):
     def check(self) -> None:
         """Raises a ValueError for a setting that is out of range."""
 
-    def completed(self, examples: float) -> Self:
-        """With the settings that were left open chosen for so many examples."""
-        return self
-
     @property
     @abstractmethod
     def iterations(self) -> int: ...
 
     @property
     @abstractmethod
-    def memory_needs(self) -> tuple[int, bool]:
-        """How many vectors like θ it holds at once, and whether it keeps Kronecker factors."""
+    def memory_needs(self) -> tuple[int, str | None]:
+        """How many vectors like θ it holds at once, and the kind of its Kronecker factors."""
 
     @property
     def _cost_of_start(self) -> float:

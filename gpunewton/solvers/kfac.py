@@ -7,15 +7,22 @@ from dataclasses import KW_ONLY, dataclass
 
 from ..support import checks
 from ..support.arrays import Array
+from ..support.parameters import UnsetCount, UnsetNumber
 from .base import State
 from .minibatch import MinibatchSolver, Turn, Update
-from .problem import Problem
+from .problem import Preconditioner, Problem
 
 _FACTOR_MEMORY = 0.8  # the weight of the old factors at each refresh
 # The factors settle as training goes on, and a refresh costs several steps. So the interval
 # doubles after about every ten refreshes, twice.
 _REFRESHES_TO_DOUBLE = 10
 _DOUBLINGS = 2
+# With factors over channels. The first steps train the output layer alone: while that is near zero,
+# any change of the outputs would take a huge one of the layers below. The factors then change fast.
+_HEAD_STEPS = 10
+_EARLY_REFRESHES = (_HEAD_STEPS, _HEAD_STEPS + 3)
+_CHANNEL_MEMORY, _PROBED_IMAGES = 0.6, 24
+_SCALE, _TINY = "exact over factored curvature", 1e-30
 
 
 @dataclass
@@ -29,14 +36,15 @@ class KFAC(MinibatchSolver):
     default_loss = "cross_entropy"
     default_C = 0.04
 
-    epochs: int = 3
+    epochs: int = UnsetCount(3)
     _: KW_ONLY
-    batch_size: int = 128
+    batch_size: int = UnsetCount(128)
     momentum: float = 0.9
-    damping: float = 1e-2
-    trust: float = 1e-3
+    damping: float = UnsetNumber(1e-2)
+    trust: float = UnsetNumber(1e-3)
     max_step: float = 0.1
     refresh: int = 10
+    factors: str = "auto"
 
     def check(self) -> None:
         super().check()
@@ -45,13 +53,14 @@ class KFAC(MinibatchSolver):
         checks.number("trust", self.trust, "(0, inf)")
         checks.number("max_step", self.max_step, "(0, inf)")
         checks.integer("refresh", self.refresh, 1)
+        checks.one_of("factors", self.factors, ("auto", "patches", "channels"))
 
     def _reported_damping(self) -> float:
         return self.damping
 
     @property
-    def memory_needs(self) -> tuple[int, bool]:
-        return 8, True
+    def memory_needs(self) -> tuple[int, str | None]:
+        return (9, "channels") if self.factors == "channels" else (8, "patches")
 
     def _prepare(self, f: Problem, state: State, seed: int) -> None:
         state.arrays["velocity"] = f.algebra.zeros(len(state.theta))
@@ -60,18 +69,53 @@ class KFAC(MinibatchSolver):
         doublings = (1 + step // (_REFRESHES_TO_DOUBLE * self.refresh)).bit_length() - 1
         return step % (self.refresh << min(doublings, _DOUBLINGS)) == 0
 
+    def _calibrate(self, f: Problem, state: State, factors: Preconditioner, turn: Turn) -> None:
+        """Under global pooling, factors understate the curvature along a step hundreds of times."""
+        batch, others = (
+            turn.rng.choice(f.count, min(size, f.count), replace=False)
+            for size in (self.batch_size, _PROBED_IMAGES)
+        )
+        direction = factors.solve(gradient := f.sample_gradient(state.theta, batch))
+        (assumed,), exact = (
+            f.algebra.dots((gradient, direction)),
+            f.curvature_along(state.theta, direction, others),
+        )
+        if 0 < assumed < math.inf and 0 < exact < math.inf:
+            state.numbers[_SCALE] = math.sqrt(
+                exact / assumed * state.numbers.get(_SCALE, exact / assumed)
+            )
+
+    def _refresh_channels(
+        self, f: Problem, state: State, factors: Preconditioner, turn: Turn
+    ) -> None:
+        is_settled = turn.step > _HEAD_STEPS
+        factors.refresh(state.theta, turn.rng, self.damping, _CHANNEL_MEMORY * is_settled)
+        if turn.step < _HEAD_STEPS:
+            factors.hold_hidden_layers()
+        if not is_settled:
+            state.numbers.pop(_SCALE, None)
+        self._calibrate(f, state, factors, turn)
+
     def _update(self, f: Problem, state: State) -> Update:
-        factors, length2 = f.kronecker(state.arrays), f.algebra.tallies(1)
-        least = self.trust / self.max_step**2
+        by_channels = self.factors == "channels"
+        factors, length2 = (
+            f.kronecker(state.arrays, str(self.memory_needs[1])),
+            f.algebra.tallies(1),
+        )
+        least = _TINY if by_channels else self.trust / self.max_step**2
 
         def rates(turn: Turn) -> list[float]:
-            if self._refreshes_at(turn.step):
+            if by_channels and (
+                turn.step % (2 * self.refresh) == 0 or turn.step in _EARLY_REFRESHES
+            ):
+                self._refresh_channels(f, state, factors, turn)
+            elif not by_channels and self._refreshes_at(turn.step):
                 factors.refresh(
                     state.theta, turn.rng, self.damping + f.weight_decay, _FACTOR_MEMORY
                 )
             # A short last batch is noisier, so it counts for its share of a full one.
             weight = turn.images / min(self.batch_size, f.count) * (1 - turn.step / turn.steps)
-            return [weight * math.sqrt(self.trust)]
+            return [weight * math.sqrt(self.trust / state.numbers.get(_SCALE, 1.0))]
 
         def apply(gradient: Array, rates: Array) -> None:
             direction, velocity = factors.solve(gradient), state.arrays["velocity"]

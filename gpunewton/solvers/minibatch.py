@@ -49,10 +49,6 @@ class MinibatchSolver(Solver):
     def iterations(self) -> int:
         return self.epochs
 
-    @property
-    def batch(self) -> int:
-        return self.batch_size
-
     def _reported_damping(self) -> float | None:
         return None
 

@@ -9,6 +9,7 @@ from numbers import Integral
 import numpy as np
 
 from ..support import checks, progress
+from ..support.parameters import UnsetCount, UnsetNumber
 from .base import Iteration, Solver, State
 from .cg import Direction, System, conjugate_gradients
 from .line_search import backtrack
@@ -31,10 +32,10 @@ class Newton(Solver):
     extends_by = "max_iter"
     resumes_from_theta = True
 
-    max_iter: int = 100
-    sample: float = 0.05  # a float is a share of the images, an int a count
+    max_iter: int = UnsetCount(100)
+    sample: float = UnsetNumber(0.05)  # a float is a share of the images, an int a count
     cg_max_iter: int = 250
-    damping: float = 1.0
+    damping: float = UnsetNumber(1.0)
     _: KW_ONLY
     cg_tolerance: float = 0.1
     adapt_damping: bool = True
@@ -71,8 +72,8 @@ class Newton(Solver):
         return self.max_iter
 
     @property
-    def memory_needs(self) -> tuple[int, bool]:
-        return 10 + 2 * self.precondition, self.precondition
+    def memory_needs(self) -> tuple[int, str | None]:
+        return 10 + 2 * self.precondition, "patches" if self.precondition else None
 
     @property
     def _cost_of_start(self) -> float:
@@ -98,7 +99,7 @@ class Newton(Solver):
         sample = np.sort(rng.choice(f.count, self.sample_size(f.count), replace=False))
         damping, inverse = state.numbers["damping"], None
         if self.precondition:
-            factors = f.kronecker({})
+            factors = f.kronecker({}, "patches")
             with progress.part(0.1, 0.1):
                 factors.refresh(state.theta, rng, damping + f.weight_decay)
             inverse = factors.solve

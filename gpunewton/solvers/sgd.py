@@ -48,8 +48,8 @@ class SGD(MinibatchSolver):
         return state
 
     @property
-    def memory_needs(self) -> tuple[int, bool]:
-        return 7, False
+    def memory_needs(self) -> tuple[int, str | None]:
+        return 7, None
 
     @property
     def _cost_of_start(self) -> float:

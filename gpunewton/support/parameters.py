@@ -27,3 +27,15 @@ class HasParams:
                 )
             setattr(self, name, value)
         return self
+
+
+class Unset:
+    """Marks a setting's default, which an estimator may replace by one that suits its data."""
+
+
+class UnsetCount(Unset, int):
+    pass
+
+
+class UnsetNumber(Unset, float):
+    pass

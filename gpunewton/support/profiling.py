@@ -49,6 +49,7 @@ class Profile:
     def __init__(self) -> None:
         self.spans: list[Span] = []
         self.phase = "other"
+        self.candidates: dict[str, str] = {}  # the kernels that a GPU chose, by layer
 
     def record(
         self,
@@ -88,6 +89,7 @@ class Profile:
             rows.append(
                 dict(zip(("backend", "phase", "layer", "kernel"), key, strict=True))
                 | {
+                    "candidate": self.candidates.get(key[2]) if key[0] == "cuda" else None,
                     "calls": len(spans),
                     "seconds": seconds,
                     "share": seconds / max(total, seconds),
@@ -130,6 +132,7 @@ class Profile:
             f"{r['of_peak_flops']:>8.0%}{r['gbytes_per_second']:>8.1f}{r['of_peak_bandwidth']:>8.0%}"
             for r in self.rows
         ]
+        lines += [f"{layer}: {kernels}" for layer, kernels in self.candidates.items()]
         for name, device in {span.device.name: span.device for span in self.spans}.items():
             flops, traffic = device.peak()
             lines.append(
@@ -149,7 +152,7 @@ current = _current.get
 
 
 @contextmanager
-def _reporting_to(recording: Profile | None) -> Iterator[None]:
+def reporting_to(recording: Profile | None) -> Iterator[None]:
     token = _current.set(recording)
     try:
         yield
@@ -158,7 +161,7 @@ def _reporting_to(recording: Profile | None) -> Iterator[None]:
 
 
 def paused() -> Any:
-    return _reporting_to(None)
+    return reporting_to(None)
 
 
 @contextmanager
@@ -174,7 +177,7 @@ def profile() -> Iterator[Profile]:
     {'value'}
     """
     recording = Profile()
-    with _reporting_to(recording):
+    with reporting_to(recording):
         yield recording
 
 

@@ -87,6 +87,14 @@ static void stage_responses(patch_scratch *work, const call *job, share own, int
     }
 }
 
+/* Whether a tap meets any of the filter's positions along one axis, from some pixel of a share.
+ * Pixels are `step` apart along it, and it is `length` of them long. */
+INLINE int reaches(share own, int64_t step, int64_t length, int64_t offset, int64_t positions) {
+    int64_t first = own.first / step, last = (own.first + own.count - 1) / step;
+    if (first / length != last / length) return 1;
+    return last % length + offset >= 0 && first % length + offset < positions;
+}
+
 PARTED_KERNEL(input_gradient) {
     patch_scratch *work = job->scratch;
     int64_t pixels = job->images * job->option * PHASE_PIXELS, operations = 0;
@@ -96,13 +104,19 @@ PARTED_KERNEL(input_gradient) {
         for (int64_t top = 0; top < MIN(STRIDE, HEIGHT); top++)
             for (int64_t left = 0; left < MIN(STRIDE, WIDTH); left++) {
                 int add = 0;
-                for (int64_t ky = (top + PAD) % STRIDE; ky < SIZE; ky += STRIDE)
-                    for (int64_t kx = (left + PAD) % STRIDE; kx < SIZE; kx += STRIDE)
+                for (int64_t ky = (top + PAD) % STRIDE; ky < SIZE; ky += STRIDE) {
+                    int64_t down = (top + PAD - ky) / STRIDE;
+                    if (!reaches(own, PHASE_WIDTH, PHASE_PIXELS / PHASE_WIDTH, down, OUT_HEIGHT * POOL)) continue;
+                    for (int64_t kx = (left + PAD) % STRIDE; kx < SIZE; kx += STRIDE) {
+                        int64_t across = (left + PAD - kx) / STRIDE;
+                        if (!reaches(own, 1, PHASE_WIDTH, across, OUT_WIDTH * POOL)) continue;
                         EACH_STRETCH(start, depth) {
-                            stage_responses(work, job, own, (top + PAD - ky) / STRIDE, (left + PAD - kx) / STRIDE, start, depth);
+                            stage_responses(work, job, own, down, across, start, depth);
                             operations += multiply_stretch(work, job->operand[0], own, ky * SIZE + kx, start, depth, add);
                             add = 1;
                         }
+                    }
+                }
                 for (int64_t slot = 0; slot < own.count; slot++) {
                     uint64_t pixel = own.first + slot;
                     int64_t y = pixel % PHASE_PIXELS / PHASE_WIDTH * STRIDE + top, x = pixel % PHASE_WIDTH * STRIDE + left;

@@ -53,6 +53,35 @@ INLINE void store(E* to, const Pack<E, N>& values) {
     *reinterpret_cast<Pack<E, N>*>(to) = values;
 }
 
+template <int BYTES> struct Words { typedef uint4 Type; };
+template <> struct Words<8> { typedef uint2 Type; };
+
+// From global memory that the kernel does not write. The compiler cannot split this one into values.
+template <int N, typename E>
+INLINE Pack<E, N> load_whole(const E* from) {
+    if constexpr (N > 1 && (N * sizeof(E) == 16 || N * sizeof(E) == 8)) {
+        const auto words = __ldg((const typename Words<N * sizeof(E)>::Type*)from);
+        Pack<E, N> values;
+        memcpy(&values, &words, sizeof values);
+        return values;
+    } else {
+        return load<N>(from);
+    }
+}
+
+// To global memory. Where branches meet before a plain store, the compiler may split it into values.
+template <int N, typename E>
+INLINE void store_whole(E* to, const Pack<E, N>& values) {
+    if constexpr (sizeof values == 16 || sizeof values == 8) {
+        typedef typename Words<sizeof values>::Type Whole;
+        Whole words;
+        memcpy(&words, &values, sizeof values);
+        __stwb((Whole*)to, words);
+    } else {
+        store(to, values);
+    }
+}
+
 // The warp's sum, in its lane 0. All 32 lanes must call it.
 template <typename V>
 __device__ inline V warp_sum(V value) {

@@ -15,11 +15,7 @@ KERNEL hadamard(const T* __restrict__ jacobian, const T* __restrict__ responses,
     T sum[CLASS_TILE] = {};
     ROLLED for (unsigned unit = threadIdx.x * FV; unit < OUTPUTS; unit += THREADS * FV) {
         const Units values = select(responses + first_response(unit), load<FV>(choice + unit), load_biases(bias, unit));
-        UNROLL for (int k = 0; k < CLASS_TILE; k++) {
-            if (!has_class(first, k)) break;
-            const Units row = load<FV>(jacobian + (index_t)k * OUTPUTS + unit);
-            UNROLL for (int v = 0; v < FV; v++) sum[k] = fma(row[v], values[v], sum[k]);
-        }
+        add_rows(sum, jacobian + unit, first, values);
     }
-    add_to_classes(total + image * CLASSES, first, sum);
+    sum_to_classes(total + image * CLASSES, first, sum, true);
 }

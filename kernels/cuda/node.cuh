@@ -34,8 +34,8 @@ INLINE void activate(Pack<T, N> best, Pack<choice_t, N> chosen, index_t at, cons
     }
     UNROLL for (int v = 0; v < N; v++)
         if (RELU && best[v] <= T(0)) best[v] = 0, chosen[v] = DEAD;
-    store(output + at, best);
-    if (choice) store(choice + at, chosen);
+    store_whole(output + at, best);
+    if (choice) store_whole(choice + at, chosen);
 }
 
 // Each unit's response at its choice, plus its bias; zero if it is dead. A whole window is loaded,
@@ -67,8 +67,17 @@ INLINE void unpool(T* window, const Units& values, const Choices& chosen) {
 // Classes are taken CLASS_TILE at a time; the module defines that too.
 INLINE bool has_class(int first, int k) { return CLASSES % CLASS_TILE == 0 || first + k < CLASSES; }
 
-// total[first + k] += the block's sum[k]
-INLINE void add_to_classes(T* total, int first, const T (&sum)[CLASS_TILE]) {
+// sum[k] += a pack of the Jacobian's row k . values
+INLINE void add_rows(T (&sum)[CLASS_TILE], const T* jacobian, int first, const Units& values) {
+    UNROLL for (int k = 0; k < CLASS_TILE; k++) {
+        if (!has_class(first, k)) break;
+        const Units row = load<FV>(jacobian + (index_t)k * OUTPUTS);
+        UNROLL for (int v = 0; v < FV; v++) sum[k] = fma(row[v], values[v], sum[k]);
+    }
+}
+
+// total[first + k] = the block's sum[k], or with `add` that more.
+INLINE void sum_to_classes(T* total, int first, const T (&sum)[CLASS_TILE], bool add) {
     __shared__ T partial[WARPS][CLASS_TILE];
     UNROLL for (int k = 0; k < CLASS_TILE; k++) {
         const T own = warp_sum(sum[k]);
@@ -76,9 +85,9 @@ INLINE void add_to_classes(T* total, int first, const T (&sum)[CLASS_TILE]) {
     }
     __syncthreads();
     if (threadIdx.x < CLASS_TILE && has_class(first, threadIdx.x)) {
-        T block_total = 0;
-        for (unsigned warp = 0; warp < blockDim.x / WARP; warp++) block_total += partial[warp][threadIdx.x];
-        total[first + threadIdx.x] += block_total;
+        T block_total = add ? total[first + threadIdx.x] : T(0);
+        for (unsigned warp = 0; warp < WARPS; warp++) block_total += partial[warp][threadIdx.x];
+        total[first + threadIdx.x] = block_total;
     }
 }
 
@@ -92,4 +101,23 @@ INLINE Pack<T, N> combine_classes(const T* jacobian, const T* weights, int unit)
         UNROLL for (int v = 0; v < N; v++) sum[v] = fma(weight, row[v], sum[v]);
     }
     return sum;
+}
+
+constexpr int SIDE = POOL > 1 ? POOL : 2;  // of a square: a pooling window, or with no pooling 2x2 outputs
+
+// Pools, activates and stores a pack of filters at one square, given response(y, x, filter in the pack).
+template <typename Response>
+INLINE void finish_square(index_t image, int down, int across, int filter, const T* addend, T* output, choice_t* choice,
+                          Response response) {
+    Units best = {};
+    Choices chosen = {};
+    _Pragma("unroll 9") for (int place = 0; place < SIDE * SIDE; place++) {
+        UNROLL for (int v = 0; v < FV; v++) {
+            const T value = response(place / SIDE, place % SIDE, v);
+            if (place % PLACES == 0 || value > best[v] || value != value) best[v] = value, chosen[v] = place % PLACES;
+        }
+        const int y = POOL > 1 ? down : down * SIDE + place / SIDE, x = POOL > 1 ? across : across * SIDE + place % SIDE;
+        if (place % PLACES == PLACES - 1 && y < OUT_HEIGHT && x < OUT_WIDTH)
+            activate(best, chosen, image * OUTPUTS + (y * OUT_WIDTH + x) * FILTERS + filter, addend, output, choice);
+    }
 }

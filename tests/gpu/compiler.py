@@ -56,7 +56,7 @@ def _limits(source, options, names, expressions):
 def compile_module(source, options, name_expressions):
     """Returns the image that `load` takes, and each name expression's symbol."""
     expressions = tuple(name_expressions or ())
-    plain = re.findall(r'(?m)^\s*(?:KERNEL|extern "C"\s+__global__\s+void)\s+(\w+)\(', source)
+    plain = re.findall(r'(?m)^\s*(?:\w*KERNEL|extern "C"\s+__global__\s+void)\s+(\w+)\(', source)
     names = (*expressions, *plain)
     options = tuple(option for option in options if option not in nvrtc.CUPY_OPTIONS)
     if "#include <cupy/carray.cuh>" in source:

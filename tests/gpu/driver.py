@@ -216,6 +216,7 @@ class Driver:
         stream = self.stream(handle)
         target = self.machine.operand("a memset", stream.device, pointer, size)
         self.machine.counts["memsets"] += 1
+        self.machine.observe("memset", (size, 0))
         self.machine.queue(
             stream, "a memset", lambda: ctypes.memset(pointer, value, size), (), [target]
         )
@@ -238,6 +239,7 @@ class Driver:
         )
         kind = "copies" if to_device == from_device else "uploads" if to_device else "downloads"
         machine.counts[kind] += 1
+        machine.observe(kind, (width * rows, 0))
         machine.counts[f"bytes of {kind}"] += width * rows
         machine.counts["pinned uploads"] += kind == "uploads" and origin is not None
         require(not stream.capture or (to and origin), "a graph copies pageable memory")
@@ -399,4 +401,7 @@ class Driver:
         machine.counts["launches"] += not stream.capture
         (stream.capture or machine).kernels[kernel.name] += 1
         order = machine.kernels[kernel.name] % 3 if machine.order is None else machine.order
-        machine.queue(stream, kernel.name, lambda: launch.run(order), reads, writes)
+        machine.observe(kernel.name, launch)
+        machine.queue(
+            stream, kernel.name, lambda: machine.is_dry or launch.run(order), reads, writes
+        )

@@ -24,6 +24,17 @@ struct dim3 {
 };
 static dim3 threadIdx, blockIdx, blockDim, gridDim;
 
+struct alignas(8) uint2 {
+    unsigned x, y;
+};
+struct alignas(16) uint4 {
+    unsigned x, y, z, w;
+};
+template <typename T>
+void __stwb(T* to, T value) { *to = value; }
+template <typename T>
+T __ldg(const T* from) { return *from; }
+
 // What CuPy's generated kernels use of CUDA's own functions.
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline int __popcll(unsigned long long bits) { return __builtin_popcountll(bits); }
@@ -211,6 +222,7 @@ int describe_all(void (*)(Parameters...), Parameter* found) {
 }  // namespace emulator
 
 #define __syncthreads() emulator::pause(emulator::AT_BARRIER, __LINE__)
+#define __syncwarp() emulator::shuffle(0xffffffffu, 0, 0, __LINE__)
 #define __shfl_sync(mask, value, lane) emulator::shuffle(mask, value, (lane) % 32, __LINE__)
 #define __shfl_down_sync(mask, value, distance) \
     emulator::shuffle(mask, value, emulator::own_lane() + (distance), __LINE__)

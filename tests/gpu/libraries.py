@@ -16,12 +16,14 @@ from .capsules import write
 from .machine import require
 
 _DATA_TYPES = {0: np.float32, 1: np.float64}  # by cudaDataType
+_TF32_MATH = 3  # which keeps 10 bits of each factor's fraction
 
 
 @dataclass
 class Handle:
     device: int
     stream: int = 0
+    math_mode: int = 0
     pointer_mode: int = 0  # whether scalars are on the device
 
 
@@ -53,16 +55,20 @@ class _Library:
         strides = stride * item, item, leading * item
         return np.ndarray((count, rows, columns), dtype, memory, strides=strides), span
 
-    def queue(self, name, handle, run, reads, writes):
+    def queue(self, name, handle, run, reads, writes, operations=0):
         own = self.driver[handle]
         require(own.device == self.driver.context(), f"{name} has another device's handle")
         require(not self.driver.stream(own.stream).capture, f"CuPy allows no {name} in a graph")
         self.machine.counts["launches"] += 1
         self.machine.kernels[name] += 1
 
+        self.machine.observe(
+            name, (sum(end - start for start, end in (*reads, *writes)), operations)
+        )
+
         def quietly():
             with np.errstate(all="ignore"):
-                run()
+                self.machine.is_dry or run()
 
         self.machine.queue(self.driver.own_stream(name, own.stream), name, quietly, reads, writes)
 
@@ -71,6 +77,12 @@ class Cublas(_Library):
     FAULT = 13  # CUBLAS_STATUS_EXECUTION_FAILED
     cublasCreate, cublasDestroy = _Library.create, _Library.destroy
     cublasSetStream = _Library.set_stream
+
+    def cublasSetMathMode(self, handle, mode):
+        self.driver[handle].math_mode = mode
+
+    def cublasGetMathMode(self, handle, mode):
+        write(mode, c_int, self.driver[handle].math_mode)
 
     def cublasGetVersion(self, _handle, version):
         write(version, c_int, 120901)
@@ -101,12 +113,15 @@ class Cublas(_Library):
             "gemm writes over one of its operands",
         )
 
+        is_tf32 = self.driver[handle].math_mode == _TF32_MATH and dtype == np.float32
+
         def run():
-            product = alpha * ((left.mT if turn_a else left) @ (right.mT if turn_b else right))
+            x, y = ((m.view("u4") & 0xFFFFE000).view("f4") if is_tf32 else m for m in (left, right))
+            product = alpha * ((x.mT if turn_a else x) @ (y.mT if turn_b else y))
             out[...] = product + beta * out if beta else product
 
         self.machine.counts["operations of gemm"] += 2 * m * n * k * count
-        self.queue("gemm", handle, run, [a, b], [c])
+        self.queue("gemm", handle, run, [a, b], [c], 2 * m * n * k * count)
 
     def _single(self, dtype, *arguments):
         *head, a, lda, b, ldb, beta, c, ldc = arguments

@@ -102,6 +102,8 @@ class Machine:
         self.streams_used = set()
         self.ranges = []  # NVTX's; None ends one
         self.faults = []
+        self.is_dry = False  # whether kernels are left out, and new memory is left untouched
+        self.observer = None  # is told of each launch, memset and copy
 
     # Memory
 
@@ -112,7 +114,7 @@ class Machine:
         start = ctypes.c_void_p()
         if _libc.posix_memalign(ctypes.byref(start), ALIGNMENT, max(size, 1)):
             raise Refused(OUT_OF_MEMORY)
-        ctypes.memset(start, POISON, size)
+        ctypes.memset(start, POISON, 0 if self.is_dry else size)
         self._blocks[start.value] = Block(start.value, size, device)
         bisect.insort(self._starts, start.value)
         self.used[device] += size
@@ -146,6 +148,11 @@ class Machine:
         return address, address + size
 
     # Work
+
+    def observe(self, name, work):
+        """`work` is a kernel's launch, or else bytes and operations."""
+        if self.observer:
+            self.observer(name, work)
 
     def all_streams(self):
         return [*self.default_streams, *self.streams.values()]

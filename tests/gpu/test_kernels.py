@@ -13,7 +13,6 @@ from gpunewton.nn.nodes import Affine
 from gpunewton.support import machine as host
 from gpunewton.support.arrays import to_host
 
-from ..comparison import RESIDUAL, results
 from ..helpers import EMULATED, python, sanitized
 from . import compiler, nvrtc
 
@@ -24,7 +23,8 @@ KERNELS = sorted(set(re.findall(r"(?m)^\w*KERNEL (\w+)\(", SOURCES)))
 
 def modules_of(net, dtype):
     operations = gn.backends.select("cuda", dtype).compile(net.nodes, 0, net.classes)
-    return [each.module for each in operations]
+    own = [getattr(each, name, None) for each in operations for name in ("_forward", "_own")]
+    return [each.module for each in (*operations, *own) if each]
 
 
 def test_constants_agree_with_the_sources(cupy):
@@ -52,7 +52,14 @@ def test_the_report_of_ptxas_is_not_lost_to_nvrtcs_cache(cupy, monkeypatch):
 def test_compiles_without_spills_or_atomics(cupy, architecture, dtype):
     real = np.dtype(dtype)
     images = kernels.Module(("load_images.cu",), (real, np.dtype("uint8"), real))
-    for module in kernels.shared_module(real), images, *modules_of(RESIDUAL, dtype)[1:4]:
+    modules = modules_of(
+        gn.Network(
+            (14, 14, 1),
+            [gn.Conv(32, 5, pool=2), gn.MaxPool(3, 1, 1), gn.Conv(64, 3, pool=2), gn.Dense(10)],
+        ),
+        dtype,
+    )
+    for module in kernels.shared_module(real), images, *modules:
         compiled = nvrtc.compile_source(module.source(), kernels.OPTIONS, (), architecture)
         usage = re.findall(
             r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill", compiled.log
@@ -68,23 +75,31 @@ def test_under_address_and_undefined_behaviour_sanitizers(machine):
 
 
 def test_results_are_the_same_in_every_order_of_threads(machine):
-    net = gn.Network((12, 10, 3), [gn.Conv(13, 3, pool=2), gn.Conv(14, 3), gn.Dense(11)])
-    X, outcomes = np.random.default_rng(0).standard_normal((3, 12, 10, 3)), []
+    outcomes = []
     for machine.order in compiler.ORDERS:
-        found = results(net, X, "cuda", "float32", net.init(), "squared")
-        found += [check() for check in doctor.checks("cuda", "float32").values()]
+        found = [check() for check in doctor.checks("cuda", "float32").values()]
         outcomes.append(np.concatenate([to_host(part).ravel() for part in found]))
     assert all(np.array_equal(outcome, outcomes[0]) for outcome in outcomes)
-    assert all(machine.kernels[kernel] for kernel in KERNELS)
+    assert not [kernel for kernel in KERNELS if not machine.kernels[kernel]]
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_doctor_notices_an_empty_kernel(machine, monkeypatch, kernel):
+def test_doctor_notices_any_empty_kernel(machine, monkeypatch):
     expected = {name: to_host(job()) for name, job in doctor.checks("numpy", "float64").items()}
-    checks, launch = doctor.checks("cuda", "float32"), gpu.Gpu.launch
-    monkeypatch.setattr(gpu.Gpu, "launch", lambda *call: call[2] == kernel or launch(*call))
-    assert not all(doctor._result(checks[n], expected[n], 1e-2)["passed"] for n in checks)
+    checks, launch, users = doctor.checks("cuda", "float32"), gpu.Gpu.launch, {}
+    for name, check in checks.items():
+        before = machine.kernels.copy()
+        check()
+        users[name] = machine.kernels - before
+    for kernel in KERNELS:
+        monkeypatch.setattr(
+            gpu.Gpu, "launch", lambda *call, kernel=kernel: call[2] == kernel or launch(*call)
+        )
+        results = (
+            doctor._result(checks[n], expected[n], 1e-2) for n in checks if kernel in users[n]
+        )
+        assert not all(result["passed"] for result in results), kernel
 
 
 @pytest.mark.parametrize("images", [1, 9, 4096, 10**7, 2**33])

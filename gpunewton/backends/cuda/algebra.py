@@ -5,16 +5,37 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from ...support.arrays import Array
-from ..algebra import TINY, Algebra
+from ..algebra import TINY, Algebra, Inverses
 from .gpu import Gpu
-from .kernels import THREADS, Grid, image_grid, shared_module, tally_grid
+from .kernels import THREADS, WARP, Grid, image_grid, shared_module, tally_grid
 
 Timer = Callable[[Any, str, int, int], AbstractContextManager[None]]
+
+
+_TF32_MATH = 3  # CUBLAS_TF32_TENSOR_OP_MATH
+_MOST_FUSED_WORK = 5e8  # multiply-adds
+
+
+def _kronecker_tasks(layers: Sequence[Inverses], from_left: int) -> np.ndarray:
+    """As kronecker_product.cu reads them."""
+    tasks = []
+    for node, patches, responses, *_ in layers:
+        for span, inverse in responses if from_left else patches:
+            own = range(span.start, span.stop, WARP)
+            corners = (
+                product(own, range(0, node.depth + 1, WARP))
+                if from_left
+                else product(range(0, node.filters, WARP), own)
+            )
+            head = inverse.data.ptr, span.start, len(inverse), node.offset, node.filters, node.depth
+            tasks += [(*head, *corner) for corner in corners]
+    return np.array(tasks, np.int64)
 
 
 def _corner(view: Array) -> Array:
@@ -110,6 +131,54 @@ class CudaAlgebra(Algebra):
             lambda: getattr(cublas, name)(self.xp.cuda.get_cublas_handle(), *arguments, *stack)
         )
         return out
+
+    def subtract_outer(self, matrix: Array, column: Array, row: Array) -> None:
+        self.matmul(column[:, None], row[None], matrix, -1.0, add=True)
+
+    def layer_matmul(self, left: Array, right: Array, add_to: Array) -> Array:
+        if not self._gpu.uses_tf32 or self.dtype != np.float32:
+            return super().layer_matmul(left, right, add_to)
+        cublas, handle = self.xp.cuda.cublas, self._gpu.with_room(self.xp.cuda.get_cublas_handle)
+        earlier = cublas.getMathMode(handle)  # the handle is CuPy's, and so the program's too
+        cublas.setMathMode(handle, _TF32_MATH)
+        try:
+            return super().layer_matmul(left, right, add_to)
+        finally:
+            cublas.setMathMode(handle, earlier)
+
+    def kronecker_solver(self, layers: Sequence[Inverses]) -> Callable[[Array], Array]:
+        """Two launches for all layers, unless they are so large that cuBLAS's speed matters
+        more."""
+        work = sum(
+            own.node.parameter_count * sum(len(side[0].inverse) for side in own[1:3])
+            for own in layers
+        )
+        if work > _MOST_FUSED_WORK:
+            return super().kronecker_solver(layers)
+        tables = [
+            self._gpu.upload(_kronecker_tasks(layers, from_left), np.int64) for from_left in (0, 1)
+        ]
+
+        def solve(vector: Array, _alive: object = layers) -> Array:
+            half, result = (
+                self.empty(len(vector)),
+                (self.zeros if layers[0].node.offset else self.empty)(len(vector)),
+            )
+            for from_left, source, target in (1, vector, half), (0, half, result):
+                grid = Grid((len(tables[from_left]),))
+                with self._timed(None, "kronecker_product", work, 2 * vector.nbytes):
+                    self._gpu.launch(
+                        self.module,
+                        "kronecker_product",
+                        grid,
+                        tables[from_left],
+                        source,
+                        target,
+                        from_left,
+                    )
+            return result
+
+        return solve
 
     def add_gram(self, rows: Array, total: Array, scale: float) -> None:
         self.matmul(rows.T, rows, total, scale, add=True)

@@ -21,10 +21,12 @@ from ..device import Device, Seat, Working
 from ..im2col import matmul_peak
 from ..operations import Operation
 from .algebra import CudaAlgebra
+from .candidates import Role
 from .ends import CudaEnds
 from .gpu import Gpu, supported
 from .graphs import Repeated
-from .plain import CudaMixing, PlainAffine
+from .plain import CudaMixing, CudaOperation
+from .tuner import Tuner
 
 T = TypeVar("T")
 _MEAN_CHUNK_VALUES = 2**22
@@ -43,6 +45,7 @@ class CudaDevice(Device):
         self.xp, self.index = cupy, index
         self.gpu = Gpu(cupy, index, quiet=seat.local_rank > 0)
         self.algebra = CudaAlgebra(dtype, self.gpu, self.timed)
+        self._tuner = Tuner(self, self.gpu)
 
     def describe(self) -> str:
         name = self.xp.cuda.runtime.getDeviceProperties(self.index)["name"].decode()
@@ -132,15 +135,29 @@ class CudaDevice(Device):
             return to_host(total)[0]
 
     def working_memory(self, operations: Sequence[Operation], temporaries: int) -> Working:
-        return Working(sum(getattr(each, "held_bytes", 0) for each in operations), temporaries)
+        own = [each for each in operations if isinstance(each, CudaOperation)]
+        return Working(
+            sum(each.held_bytes for each in own) + max(each.passing_bytes for each in own),
+            temporaries,
+        )
+
+    @property
+    def choices(self) -> dict[str, str]:
+        return dict(self._tuner.choices)
+
+    @choices.setter
+    def choices(self, choices: dict[str, str]) -> None:
+        self._tuner.choices = dict(choices)
 
     def compile(self, nodes: Sequence[Node], frozen: int, classes: int) -> list[Operation]:
-        operations: list[Operation] = [
-            CudaMixing(node, self, self.gpu)
-            if isinstance(node, Mixing)
-            else PlainAffine(node, self, self.gpu, classes)
-            for node in nodes
-            if isinstance(node, Affine | Mixing)
+        roles = {
+            n: Role(classes, n.index >= frozen, n.source >= frozen)
+            for n in nodes
+            if isinstance(n, Affine)
+        }
+        affines: dict[Any, Operation] = self._tuner.operations(roles)
+        operations = [
+            CudaMixing(n, self, self.gpu) if isinstance(n, Mixing) else affines[n] for n in nodes
         ]
         self.xp.cuda.get_current_stream().synchronize()  # later work may go on another stream
         return operations

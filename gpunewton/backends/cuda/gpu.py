@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import io
+import os
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ...support.arrays import Array, at_home, on_device, on_gpu, spans
+from ...support.threads import lazy
 from . import kernels
 from .kernels import Grid, Module
 
@@ -59,8 +63,14 @@ def supported(dtype: np.dtype) -> np.dtype:
 class Gpu:
     def __init__(self, cupy: Any, index: int, quiet: bool = False) -> None:
         self.cupy, self.index = cupy, index
-        self._log = None if quiet else _LOG
+        self.is_quiet, self._log = quiet, None if quiet else _LOG
+        self.uses_tf32 = os.environ.get("GPUNEWTON_TF32", "").lower() in ("1", "on", "true", "yes")
         self.unrepeatable = 0  # calls so far that a CUDA graph cannot hold
+
+    @lazy
+    def multiprocessors(self) -> int:
+        runtime = self.cupy.cuda.runtime
+        return int(runtime.deviceGetAttribute(runtime.cudaDevAttrMultiProcessorCount, self.index))
 
     @contextmanager
     def current(self) -> Iterator[None]:
@@ -94,6 +104,10 @@ class Gpu:
             compiled.compile(log_stream=self._log)
             _compiled[key] = compiled
         return compiled
+
+    def compile(self, module: Module) -> None:
+        for kernel in re.findall(r"(?m)^\w*KERNEL (\w+)\(", module.source()):
+            self.with_room(partial(self._kernel, module, kernel))
 
     def launch(self, module: Module, kernel: str, grid: Grid, *arguments: Any) -> None:
         """On the current stream. A Python int goes as `int`; other scalars must be NumPy's.

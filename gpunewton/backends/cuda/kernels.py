@@ -66,7 +66,8 @@ class Module(NamedTuple):
 
 def shared_module(dtype: np.dtype) -> Module:
     """The kernels that are the same for every network."""
-    names = "vectors cg_step momentum_step adam_step damp_factor loss augment"
+    names = "vectors cg_step momentum_step adam_step damp_factor loss augment add_parts"
+    names += " kronecker_product"
     return Module(tuple(f"{name}.cu" for name in names.split()), (dtype,))
 
 

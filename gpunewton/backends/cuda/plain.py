@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...nn.nodes import Affine, Mixing
+from ...support import profiling
 from ...support.arrays import Array, on_device
 from .. import indices
 from ..device import Device
@@ -24,11 +25,15 @@ class CudaOperation(Operation):
     _device: Device
     _gpu: Gpu
     module: Module
+    candidate = ""  # which kernels it has, if there was a choice
+    held_bytes = passing_bytes = 0  # all the while, and within one call
 
     def launch(
         self, kernel: str, flops: int, grid: Grid, *arguments: Any, module: Module | None = None
     ) -> None:
         traffic = sum(argument.nbytes for argument in arguments if on_device(argument))
+        if self.candidate and (recording := profiling.current()):
+            recording.candidates[self.node.name] = self.candidate
         with self._device.timed(self.node, kernel, flops, traffic):
             self._gpu.launch(module or self.module, kernel, grid, *arguments)
 
@@ -99,7 +104,7 @@ class CudaMixing(CudaOperation):
 class PlainAffine(CudaOperation, Im2col):
     def __init__(self, node: Affine, device: Device, gpu: Gpu, classes: int) -> None:
         Im2col.__init__(self, node, device)
-        self._gpu, self.held_bytes = gpu, 0
+        self._gpu = gpu
         self.module = node_module(
             node, classes, device.dtype, f"{_AFFINE_FILES} add_live sample_positions"
         )

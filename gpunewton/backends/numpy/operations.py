@@ -87,7 +87,7 @@ class NumpyMixing(_NumpyOperation):
                     pooled += pixels / self._area
                 else:
                     choice[pixels > pooled] = place
-                    np.maximum(pooled, pixels, pooled)
+                    np.maximum(pooled, pixels, out=pooled)
             return _finish(node, pooled, choice, addend)
 
     def tangent(

@@ -1,0 +1,205 @@
+"""The kernels that could serve an affine node, each with its tile sizes. The likeliest comes
+first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import gcd
+from typing import NamedTuple
+
+import numpy as np
+
+from ...nn.nodes import Affine
+from .kernels import THREADS, WARP, Module, ceil_div, node_module, widest
+
+PLAIN = "im2col + cuBLAS"
+CARRYING_WARPS, _FILTER_CHUNK = 4, 16  # as in sparse_input_gradient.cu
+_SHARED_BYTES = 44 * 1024  # of a block's 48 KB
+_MOST_DENSE_UNITS = 20
+_MOST_SPARSE_CHANNELS = 256
+_MOST_THIN_DEPTH = 80
+
+
+class Role(NamedTuple):
+    classes: int
+    trains: bool
+    passes_back: bool
+
+
+@dataclass(frozen=True)
+class Candidate:
+    name: str
+    kind: str  # "tiled", "winograd", "dense", "thin" or "sparse"
+    module: Module
+
+    def __getitem__(self, constant: str) -> int:
+        return dict(self.module.constants)[constant]
+
+
+def _even(total: int, most: int) -> int:
+    """The size of the fewest equal parts of at most `most` that cover `total`."""
+    return ceil_div(total, ceil_div(total, most))
+
+
+def _small_dense(node: Affine, dtype: np.dtype) -> list[Candidate]:
+    if node.filters > _MOST_DENSE_UNITS:
+        return []
+    return [Candidate("small dense", "dense", node_module(node, 1, dtype, "small_dense"))]
+
+
+def _tiled(node: Affine, dtype: np.dtype, most_filters: int) -> Iterator[Candidate]:
+    """`most_filters` is for a thread; its sums take up to 64 registers."""
+    side, pack, real = max(node.pool, 2), widest(node.filters, dtype), dtype.itemsize
+    room = 256 // real // side**2
+    packs = max(1, min(most_filters, room, ceil_div(node.filters, 4)) // pack)
+    lanes = 8 if node.filters > 4 * packs * pack else 4
+    squares = max(1, min(2, room // (packs * pack)))
+    filters, slots = lanes * packs * pack, squares * THREADS // lanes
+    strip = _even(ceil_div(node.out_width * node.pool, side), 16)
+    reach = (side - 1) * node.stride + node.size
+    pixels = slots // strip * reach * ((strip - 1) * side * node.stride + reach)
+    a_channel = real * (node.size**2 * (filters + 11) + pixels + 11)
+    channel_pack = widest(node.channels, dtype)
+    chunk = min(
+        node.channels,
+        8 if node.size > 1 else 16,
+        (_SHARED_BYTES - 4 * pixels) // a_channel // channel_pack * channel_pack,
+    )
+    if chunk < 1 or slots * node.inputs >= 2**31:
+        return
+    sizes = {"OWN_SQUARES": squares, "OWN_PACKS": packs, "LANES": lanes}
+    sizes |= {"STRIP": strip, "STRIPS": slots // strip, "CHUNK": chunk}
+    name = f"direct {slots}x{filters}"
+    yield Candidate(name, "tiled", node_module(node, 1, dtype, "tiled_forward", **sizes))
+
+
+def for_forward(node: Affine, dtype: np.dtype) -> list[Candidate]:
+    if node.dense:
+        return _small_dense(node, dtype)
+    if node.pool > 3 or node.size > 7 or node.stride > 2:
+        return []
+    found = [*_tiled(node, dtype, 8), *_tiled(node, dtype, 16)]
+    if (node.size, node.stride) == (3, 1) and node.pool <= 2 and node.channels >= 8:
+        squares = 1 if dtype.itemsize == 8 else 2
+        module = node_module(node, 1, dtype, "winograd_forward", OWN_SQUARES=squares)
+        found.insert(0, Candidate("winograd", "winograd", module))
+    return list({each.name: each for each in found}.values())[:2]
+
+
+def _window_tile(
+    node: Affine, real: int, slab: int, filters: int, room: int
+) -> dict[str, int] | None:
+    """The one that stages the least, and has the fewest windows that overhang."""
+    step, reach = node.pool * node.stride, (node.pool - 1) * node.stride + node.size
+    tiles = []
+    for high in {_even(node.out_height, most) for most in range(1, 33)}:
+        for wide in {_even(node.out_width, most) for most in range(1, 33)}:
+            rows, row = (high - 1) * step + reach, ((wide - 1) * step + reach) * slab
+            gap = 0 if slab % WARP == 0 else _row_gap(node, row, slab)
+            size = (
+                real * (rows * (row + gap) + max(high * wide * filters, THREADS))
+                + high * wide * filters
+            )
+            if size <= room:
+                count = ceil_div(node.out_height, high) * ceil_div(node.out_width, wide)
+                tiles.append((count * (size + 4096), high, wide, gap))
+    if not tiles:
+        return None
+    sizes = dict(zip(("TILE_HEIGHT", "TILE_WIDTH", "ROW_GAP"), min(tiles)[1:], strict=True))
+    return sizes | {"SLAB": slab, "BLOCK_FILTERS": filters}
+
+
+def _row_gap(node: Affine, row: int, slab: int) -> int:
+    """The least that starts a window's patches in as many banks as can be."""
+
+    def banks(gap: int) -> int:
+        places = np.ndindex(node.pool, node.pool)
+        return len({(y * (row + gap) + x * slab) * node.stride % WARP for y, x in places})
+
+    return max(range(0, WARP, gcd(slab, 4)), key=banks)
+
+
+def _thin(node: Affine, role: Role, dtype: np.dtype) -> Iterator[Candidate]:
+    if role.passes_back or node.depth > _MOST_THIN_DEPTH or node.channels >= 16 or node.pool > 4:
+        return
+    room = _SHARED_BYTES - WARP * (node.depth + 1) * dtype.itemsize
+    if sizes := _window_tile(
+        node, dtype.itemsize, node.channels + (node.channels == 3), WARP, room
+    ):
+        sizes["RESIDENT_BLOCKS"] = 2 if node.depth * dtype.itemsize <= 200 else 1
+        files = "tiles.cuh thin_products explicit_products"
+        yield Candidate("thin", "thin", node_module(node, role.classes, dtype, files, **sizes))
+
+
+def _patch(node: Affine, real: int, rows: int) -> tuple[int, int, int] | None:
+    """The rows, and the input pixels, whose sums a warp holds: the fewest branches an image that
+    fit."""
+    step, reach = node.pool * node.stride, (node.pool - 1) * node.stride + node.size
+
+    def extents(pixels: int, windows: int) -> Iterator[tuple[int, int]]:
+        yield pixels, min(windows, (pixels - 1 + node.pad) // step + 1)
+        for extent in range(step, min(pixels, 17), step):
+            yield extent, (extent - 1 + node.pad) // step + (reach - 1 - node.pad) // step + 1
+
+    fitting = [
+        (
+            ceil_div(node.height, high)
+            * ceil_div(node.width, wide)
+            * (down * across + high * wide / step**2 + 4),
+            high,
+            wide,
+        )
+        for high, down in extents(node.height, node.out_height)
+        for wide, across in extents(node.width, node.out_width)
+        if rows * high * wide * real <= 512
+        and down * across <= 160
+        and CARRYING_WARPS * rows * down * across * _FILTER_CHUNK * real <= 48 * 1024
+    ]
+    return (rows, *min(fitting)[1:]) if fitting else None
+
+
+def _sparse(
+    node: Affine, role: Role, dtype: np.dtype, channels: int, filters: int
+) -> Iterator[Candidate]:
+    """`channels` are a lane's, and `filters` a warp's."""
+    real, reach = dtype.itemsize, (node.pool - 1) * node.stride + node.size
+    sizes = _window_tile(node, real, WARP * channels, THREADS // WARP * filters, _SHARED_BYTES)
+    registers = (filters * node.size**2 + reach**2) * channels * real // 4
+    patch, jacobian = _patch(node, real, 1), _patch(node, real, _even(role.classes, 20 // real))
+    if not sizes or not patch or registers > 190:
+        return
+    sizes |= {
+        "OWN_CHANNELS": channels,
+        "OWN_FILTERS": filters,
+        "RESIDENT_BLOCKS": 2 if registers <= 64 else 1,
+    }
+    sizes["RUN"] = max(
+        run for run in range(1, 8 // node.pool + 1) if sizes["TILE_WIDTH"] % run == 0
+    )
+    files = "tiles.cuh sparse_products explicit_products"
+    if role.passes_back:
+        files += " sparse_input_gradient"
+        sizes |= {"PATCH_HEIGHT": patch[1], "PATCH_WIDTH": patch[2]}
+        sizes |= zip(
+            ("JACOBIAN_ROWS", "JACOBIAN_HEIGHT", "JACOBIAN_WIDTH"), jacobian or patch, strict=True
+        )
+    name = f"sparse {sizes['SLAB']}x{sizes['BLOCK_FILTERS']}"
+    yield Candidate(name, "sparse", node_module(node, role.classes, dtype, files, **sizes))
+
+
+def for_derivatives(node: Affine, role: Role, dtype: np.dtype) -> list[Candidate]:
+    if node.dense:
+        return _small_dense(node, dtype)
+    if thin := list(_thin(node, role, dtype)):
+        return thin
+    if node.pool > 2 or node.size > 5 or node.channels > _MOST_SPARSE_CHANNELS:
+        return []
+    channels = 1 + (node.channels > WARP)
+    shapes = (
+        [(channels, 8)] * (node.filters > 32)
+        + [(channels, 4)]
+        + [(1, 8 if node.filters > 32 else 4)]
+    )
+    found = (each for shape in dict.fromkeys(shapes) for each in _sparse(node, role, dtype, *shape))
+    return list(found)[:2]

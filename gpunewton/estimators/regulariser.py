@@ -1,0 +1,43 @@
+"""Chooses C for an output layer by cross-validation. The problem is convex and small, so that takes
+seconds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..engine.objective import Objective
+from ..solvers import Newton
+from ..support import progress
+
+_FOLDS, _MOST_IMAGES = 4, 4000  # with more, one fold is held out
+_WEIGHT_DECAYS = [0.1 / 3**k for k in range(10)]
+_SOLVER = Newton(max_iter=4, sample=1.0, cg_max_iter=20, damping=0.0)
+
+
+def choose_C(
+    objective_of: Callable[[np.ndarray | None, float], Objective], theta: np.ndarray, seed: int
+) -> float:
+    """`objective_of(this rank's rows or None for all, C)`. Each fit starts from the one before, and
+    the search ends when the held-out loss rises."""
+    whole = objective_of(None, math.inf)
+    folds = whole.folds(min(_FOLDS, whole.count), seed)[
+        : _FOLDS if whole.count <= _MOST_IMAGES else 1
+    ]
+    fits = [
+        objective_of(whole.own_rows(np.setdiff1d(np.arange(whole.count), held)), math.inf)
+        for held in folds
+    ]
+    thetas, losses = [theta] * len(folds), [math.inf]
+    with progress.job("choosing C"):
+        for done, decay in enumerate(_WEIGHT_DECAYS):
+            with progress.part(*[done / len(_WEIGHT_DECAYS)] * 2):
+                for k, f in enumerate(fits):
+                    f.weight_decay = decay
+                    thetas[k] = _SOLVER.minimize(f, thetas[k], seed).theta
+                losses.append(sum(map(whole.batch_value, thetas, folds)))
+            if losses[-1] > losses[-2]:
+                break
+    return 1 / (_WEIGHT_DECAYS[int(np.argmin(losses[1:]))] * whole.count)
