@@ -39,9 +39,6 @@ Points = dict[int, tuple[float, float]]  # seconds and accuracy, by epochs or it
 def _torch(
     epochs: int, seed: int, train: Dataset, test: Dataset, args: argparse.Namespace
 ) -> Points:
-    if args.peer:
-        found = common.run_json(args.peer, args.folder, "--epochs", epochs, "--seed", seed)
-        return {epochs: (found["seconds"], found["accuracy"])}
     from .torch_peer import TorchPeer
 
     net = gn.Network.preset("cnn3", train.X.shape[1:], train.y.max() + 1)
@@ -104,9 +101,6 @@ def main() -> None:
     parser.add_argument("--runs", nargs="+", default=RUNS.split())
     parser.add_argument("--backend", default="cpu")
     parser.add_argument("-C", type=float, help="for our solvers, in place of their own")
-    parser.add_argument(
-        "--peer", type=Path, help="a script that trains in PyTorch, in place of ours"
-    )
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
 

@@ -21,7 +21,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Most tests share this network, as each new shape must be compiled. Its first layer keeps an
-# explicit Jacobian and its second a pooled one.
+# explicit Jacobian; SMALL_RESIDUAL has layers that keep a pooled one.
 SHAPE = (8, 8, 1)
 LAYERS = [gn.Conv(4, 3, pool=2), gn.Conv(5, 3, pool=2), gn.Dense(3)]
 NET = gn.Network(SHAPE, LAYERS)

@@ -40,7 +40,7 @@ def agreement(backend):
         assert_close(found.theta_, expected.theta_, 1e-9)
         assert_close(*([r.value for r in m.history_] for m in (found, expected)), 1e-9)
     settings = {
-        "solver": gn.KFAC(2, batch_size=7, factors="channels"),
+        "solver": gn.KFAC(2, batch_size=7, factors="centred"),
         "dtype": "float64",
         "trainable": 3,
     }

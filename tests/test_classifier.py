@@ -105,9 +105,7 @@ def test_one_line_of_progress_an_iteration(capsys):
 def test_loss_and_c_default_to_the_solvers_own():
     for solver, loss in ((gn.Newton(1), "squared"), (gn.KFAC(1), "cross_entropy")):
         unset = gn.Classifier(LAYERS, solver, backend="cpu").fit(X, Y)
-        spelt = gn.Classifier(LAYERS, solver, loss=loss, C=solver.default_C, backend="cpu").fit(
-            X, Y
-        )
+        spelt = gn.Classifier(LAYERS, solver, loss=loss, C=unset.C_, backend="cpu").fit(X, Y)
         assert np.array_equal(unset.theta_, spelt.theta_)
         assert hasattr(unset, "predict_proba") == (loss == "cross_entropy")
 

@@ -10,9 +10,9 @@ import gpunewton as gn
 
 from .data import writers
 from .helpers import classifier
-from .test_commands import TRAIN, X, Y, files, run  # noqa: F401
+from .test_commands import TRAIN, X, Y
 
-# ruff: noqa: F811
+pytestmark = pytest.mark.usefixtures("files")
 
 
 @pytest.mark.parametrize(

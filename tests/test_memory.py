@@ -136,7 +136,7 @@ SOLVERS = {
     "newton": gn.Newton(1, 1.0, 2),
     "preconditioned": gn.Newton(1, 1.0, 2, precondition=True),
     "kfac": gn.KFAC(1),
-    "channels": gn.KFAC(1, factors="channels"),
+    "centred": gn.KFAC(1, factors="centred"),
     "sgd": gn.SGD(1e-3, epochs=1),
     "adam": gn.Adam(epochs=1),
 }

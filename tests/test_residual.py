@@ -17,7 +17,7 @@ X, Y = bars(120)
 SOLVERS = {
     "newton": gn.Newton(12, 0.5, 20),
     "kfac": gn.KFAC(10, batch_size=16),
-    "channels": gn.KFAC(10, batch_size=16, factors="channels"),
+    "centred": gn.KFAC(10, batch_size=16, factors="centred"),
     "sgd": gn.SGD(0.03, epochs=10, batch_size=16),
     "adam": gn.Adam(0.01, epochs=10, batch_size=16),
 }
@@ -64,7 +64,7 @@ def test_every_solver_takes_the_same_steps_on_every_backend(fast_backend, name, 
     length = (
         {"solver__max_iter": 2, "solver__cg_max_iter": 3}
         if name == "newton"
-        else {"solver__epochs": 1, "solver__batch_size": 1 + (name != "channels") * 3}
+        else {"solver__epochs": 1, "solver__batch_size": 1 + (name != "centred") * 3}
     )
     found, expected = (
         gn.Classifier(

@@ -102,7 +102,7 @@ def test_regression(backend, columns, tmp_path):
         else 1000 + 50 * BRIGHTNESS[:, 0]
     )
     model = gn.Regressor(
-        LAYERS[:-1], gn.Newton(5, 1.0, 8), C=10, preprocess="scale", backend=backend
+        LAYERS[:-1], gn.Newton(10, 1.0, 8), C=10, preprocess="scale", backend=backend
     ).fit(images, targets)
     model.save(tmp_path / "model")
     predicted = gn.load(tmp_path / "model", "numpy").predict(images)

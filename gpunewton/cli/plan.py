@@ -52,11 +52,15 @@ def _newton(
     layout = next(plan.layouts(sample, jacobian))
     building = "jacobian" if layout.jacobian == "stored" else "gradient"
     kept = sample * plan.kept_bytes(layout)
+    # A chunk's patches are at work and kept at once.
+    twice = layout.chunk * (
+        plan.kept_bytes(layout) - plan.kept_bytes(layout._replace(keep="inputs"))
+    )
     # The gradient's chunks are at work only while the sample is not held.
     gradient = plan.working_bytes("gradient", min(images, plan.chunk("gradient")))
     memory = {
         "sample": kept,
-        "chunks": max(plan.working_bytes(building, layout.chunk), gradient - kept),
+        "chunks": max(plan.working_bytes(building, layout.chunk) - max(twice, 0), gradient - kept),
     }
     flops = {
         "jacobian": 2
@@ -78,7 +82,7 @@ def run(args: argparse.Namespace) -> None:
         raise UsageError(
             f"--{wrong.pop().replace('_', '-')} is no setting of --solver {args.solver}"
         )
-    solver = defaults.from_scratch(SOLVERS[args.solver](**given), args.images).solver
+    solver = defaults.from_scratch(SOLVERS[args.solver](**given), net, args.images).solver
     frozen = net.nodes_before(net.frozen_layers(args.trainable))
     inference = Inference(net, device, args.memory_limit, frozen=frozen)
     plan, summary = inference.memory, {"backend": device.name, "solver": solver.name}

@@ -33,7 +33,7 @@ _MEANINGS = {
     "trust": "most that a step may change the outputs, in the curvature's norm, squared",
     "max_step": "largest step along the natural gradient",
     "refresh": "steps between estimates of the factors, at first; later up to 4 times as many",
-    "factors": "patches, or for large pretrained layers channels",
+    "factors": "patches, or for large pretrained layers centred",
     "lr": "learning rate; without it, SGD cross-validates",
     "decay": "the rate is lr / (1 + decay * step)",
     "beta1": "memory of the gradient's mean",

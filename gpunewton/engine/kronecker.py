@@ -96,12 +96,6 @@ class Factors(ABC):
     def _invert(self, damping: float) -> None:
         """It leaves the factors as they are, so damping is never added twice."""
 
-    def hold_hidden_layers(self) -> None:
-        """Until the next refresh, `solve` gives them zeros."""
-        for _, responses in self.factors[:-1]:
-            for block in responses.blocks:
-                self._f.algebra.assign(block.inverse)
-
     def _moments(self) -> list[Array]:
         """All that is a mean over the sample; the factors' squares come first."""
         return [square for pair in self.factors for factor in pair for square in factor.squares]

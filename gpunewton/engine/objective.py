@@ -18,7 +18,7 @@ from ..nn.losses import CHOICES, LOSSES, Targets
 from ..nn.network import Network
 from ..support import checks, progress
 from ..support.arrays import Array, as_array, spans, to_host
-from .channel_factors import ChannelFactors
+from .centred_factors import CentredFactors
 from .feed import Selection
 from .gauss_newton import GaussNewton
 from .inference import Inference
@@ -27,7 +27,7 @@ from .ranks import ranks_of
 from .training_set import TrainingSet
 
 T = TypeVar("T")
-FACTORS: dict[str, type[Factors]] = {"patches": PatchFactors, "channels": ChannelFactors}
+FACTORS: dict[str, type[Factors]] = {"patches": PatchFactors, "centred": CentredFactors}
 
 
 class Setup(NamedTuple):
@@ -210,20 +210,37 @@ class Objective(TrainingSet):
             self._add_penalty(value, theta, batch.share)
             return self.regularised_mean(gradient, batch.images, theta)
 
+    def _draws_by_weight(self, batch_size: int) -> bool:
+        """Scaling would make a batch with a rare, heavy image noisy, and K-FAC's trust region would
+        then undo the weight."""
+        return self.targets.weights is not None and batch_size < self.count
+
+    def epoch_order(
+        self, images: np.ndarray, batch_size: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """As many as `images`, where each comes as often as its weight says, rounded up or down."""
+        order = rng.permutation(images)
+        if not self._draws_by_weight(batch_size):
+            return order
+        ends = np.cumsum(
+            np.concatenate(self.ranks.gather(self.targets.weights))[order], dtype=np.float64
+        )
+        marks = (np.arange(len(order)) + rng.random()) * (ends[-1] / len(order))
+        return rng.permutation(order[np.searchsorted(ends[:-1], marks, side="right")])
+
     def batches(self, order: np.ndarray, size: int, rng: np.random.Generator) -> Iterator[Batch]:
-        """Each image's view comes from `rng` and its number, whatever batch and rank it is in."""
-        kinds = self._setup.augment
+        """Each image's view comes from `rng` and its place in the order, whatever rank it is on."""
+        kinds, targets = self._setup.augment, self.targets
         views = (
-            draw_views(kinds, self.net.input_shape, self.count, rng).astype(self.device.dtype)
+            draw_views(kinds, self.net.input_shape, len(order), rng).astype(self.device.dtype)
             if kinds
             else None
         )
+        targets = targets._replace(weights=None) if self._draws_by_weight(size) else targets
         for span in spans(len(order), size):
             rows, images = self.own_rows(order[span]), span.stop - span.start
-            own_views = None if views is None else views[rows + self.first]
-            own = self.images.gather(rows)._replace(
-                views=own_views, targets=self.targets.take(rows)
-            )
+            own_views = None if views is None else views[span][self.owns(order[span])]
+            own = self.images.gather(rows)._replace(views=own_views, targets=targets.take(rows))
             yield Batch(own, images, images / len(order))
 
     # Curvature

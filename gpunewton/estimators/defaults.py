@@ -7,7 +7,7 @@ import math
 from typing import Any, NamedTuple
 
 from .. import solvers
-from ..nn.layers import Residual
+from ..nn.layers import GlobalAvgPool, Residual
 from ..nn.network import Network
 from ..solvers import KFAC, Newton
 from ..solvers.base import Solver
@@ -64,38 +64,46 @@ def _epochs(solver: Any, images: float, steps: int, most: int) -> int:
     return max(3, min(most, round(steps / math.ceil(images / solver.batch_size))))
 
 
-def _by_channels(solver: KFAC, images: float) -> Solver:
-    filled = _filled(solver, batch_size=32, damping=5.0, trust=3e-3).set_params(factors="channels")
+def _centred(solver: KFAC, images: float, damping: float, trust: float) -> Solver:
+    filled = _filled(solver, batch_size=32, damping=damping, trust=trust).set_params(
+        factors="centred"
+    )
     return _filled(filled, epochs=_epochs(filled, images, _TUNING_STEPS, 10))
 
 
-def from_scratch(solver: Solver, images: float) -> Recipe:
+def from_scratch(solver: Solver, net: Network, images: float) -> Recipe:
     """The weight decay is 1 / (C·images), so a fixed C would flatten the model of a small set."""
     if not isinstance(solver, KFAC):
         return Recipe(solver, solver.default_C * max(1, _PAPERS_FEWEST_IMAGES / images) ** 1.5)
     C = max(solver.default_C, 1 / (_KFAC_WEIGHT_DECAY * images))
-    if solver.factors == "channels":
-        return Recipe(_by_channels(solver, images), C)
+    if solver.factors == "centred":
+        return Recipe(_centred(solver, images, 0.1, 3e-4), C)
+    if any(isinstance(layer, GlobalAvgPool) for layer in net.layers):
+        solver = _filled(solver, trust=1e-4)  # its factors understate the curvature
     filled = _filled(solver, batch_size=32 if images < 4096 else 64 if images < 8192 else 128)
     return Recipe(_filled(filled, epochs=_epochs(filled, images, _KFAC_STEPS, 30)), C)
 
 
-def _from_pretrained(solver: Solver, images: float, only_head: bool) -> Recipe:
+def _from_pretrained(solver: Solver, net: Network, images: float, only_head: bool) -> Recipe:
     """A regulariser would pull pretrained weights to zero."""
     if isinstance(solver, Newton) and only_head:
-        return Recipe(_filled(solver, max_iter=12, sample=1.0, damping=0.0), None)
+        return Recipe(
+            _filled(solver, max_iter=20, sample=1.0, damping=0.0, gradient_tolerance=1e-3), None
+        )
     if isinstance(solver, KFAC) and solver.factors != "patches":
-        return Recipe(_by_channels(solver, images), math.inf, 0.1)
-    return Recipe(from_scratch(solver, images).solver, math.inf)
+        return Recipe(_centred(solver, images, 5.0, 3e-3), math.inf, 0.1)
+    return Recipe(from_scratch(solver, net, images).solver, math.inf)
 
 
-def complete(options: Options, images: float, only_head: bool, resumed: dict[str, Any]) -> Recipe:
+def complete(
+    options: Options, net: Network, images: float, only_head: bool, resumed: dict[str, Any]
+) -> Recipe:
     """`resumed` is the identity of the run that goes on, if any."""
     solver = solver_of(options)
     if resumed and "augment" not in resumed:  # of the first release, whose defaults were fixed
         recipe = Recipe(solver, solver.default_C)
     elif options.pretrained is None:
-        recipe = from_scratch(solver, images)
+        recipe = from_scratch(solver, net, images)
     else:
-        recipe = _from_pretrained(solver, images, only_head)
+        recipe = _from_pretrained(solver, net, images, only_head)
     return recipe if options.C is None else recipe._replace(C=options.C)

@@ -22,11 +22,12 @@ from ..io import model_file
 from ..io.model import Model
 from ..io.network_file import describe_network
 from ..nn.losses import Targets
+from ..nn.network import Network
 from ..solvers.base import Result, State
 from ..solvers.minibatch import MinibatchSolver
 from ..support import checks, progress
 from ..support.arrays import Array, as_real_array, at_home, float_type, to_host
-from . import defaults, frozen, pretrained, regulariser, validation
+from . import defaults, frozen, head, pretrained, validation
 from .checkpoint import Checkpoint, fingerprint
 from .options import Job, Options
 from .start import Start, images_for
@@ -91,7 +92,7 @@ class Training:
             len(train.images) if train.weights is None else np.count_nonzero(train.weights)
         )
         self._solver, self._C, smoothing = defaults.complete(
-            options, max(count, 1), only_head, resumed
+            options, self._net, max(count, 1), only_head, resumed
         )
         self._loss = self._task.loss(defaults.loss_of(options))
         self._smoothing = smoothing * (self._loss == "cross_entropy")
@@ -100,7 +101,7 @@ class Training:
             if (found := self._checkpoint.found) and found.run:
                 self._device.choices = found.run.kernels or {}
         progress.say(f"{self._net}\n{self._device.name} backend", detail=True)
-        self._build_objective(train)
+        self._build_objective(train, bool(start.pretrained) and not only_head and not resumed)
 
     def _check(self, job: Job) -> None:
         options, solver = self._options, defaults.solver_of(self._options)
@@ -163,7 +164,7 @@ class Training:
             "solver": self._solver.name,
         } | {f"solver setting {name}": value for name, value in self._solver.get_params().items()}
 
-    def _build_objective(self, train: Examples) -> None:
+    def _build_objective(self, train: Examples, fits_head: bool) -> None:
         """Without augmentation, it is that of the trained layers alone."""
         options, net, layers = self._options, self._net, self._frozen_layers
         augment, preprocessing = check_kinds(options.augment), self._preprocessing
@@ -186,6 +187,9 @@ class Training:
         )
         targets = Targets(train.targets, train.weights, self._smoothing)
 
+        if fits_head:
+            self._fit_head(net, sets[0], preprocessing, targets)
+
         def objective_of(rows: np.ndarray | None, C: float) -> Objective:
             images, own = (
                 (sets[0], targets) if rows is None else (sets[0][rows], targets.take(rows))
@@ -201,11 +205,44 @@ class Training:
             )
 
         if (C := self._C) is None:
-            C = regulariser.choose_C(objective_of, self._theta[self._skipped :], self._seed)
+            C = head.choose_C(objective_of, self._theta[self._skipped :], self._seed)
             progress.say(f"cross-validation chose C = {C:.3g}", detail=True)
         self._objective = f = objective_of(None, C)
         with self.ranks.together():
             self._valid_feed = f.feed(sets[1], preprocessing) if self._valid else None
+
+    def _fit_head(
+        self, net: Network, images: Array, preprocessing: Preprocessing, targets: Targets
+    ) -> None:
+        rows, below, limit = (
+            head.sample_rows(len(images), net.classes, self.ranks),
+            len(net.layers) - 1,
+            self._options.memory_limit,
+        )
+        with self.ranks.together(), progress.job("fitting the output layer"), at_home(images):
+            inputs = frozen.features(
+                net,
+                self._theta[self._skipped :],
+                below,
+                images[rows],
+                preprocessing,
+                self._device,
+                limit,
+            )
+        last, setup = frozen.tail_of(net, below), Setup(targets=targets.take(rows))
+        f = Objective(
+            last,
+            inputs,
+            None,
+            self._loss,
+            1.0,
+            self._device,
+            self._dtype,
+            memory_limit=limit,
+            comm=self.ranks,
+            setup=setup,
+        )
+        self._theta[-last.size :] = head.fit_first(f, inputs, self._seed)
 
     @property
     def used(self) -> dict[str, Any]:

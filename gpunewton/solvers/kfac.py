@@ -17,11 +17,9 @@ _FACTOR_MEMORY = 0.8  # the weight of the old factors at each refresh
 # doubles after about every ten refreshes, twice.
 _REFRESHES_TO_DOUBLE = 10
 _DOUBLINGS = 2
-# With factors over channels. The first steps train the output layer alone: while that is near zero,
-# any change of the outputs would take a huge one of the layers below. The factors then change fast.
-_HEAD_STEPS = 10
-_EARLY_REFRESHES = (_HEAD_STEPS, _HEAD_STEPS + 3)
-_CHANNEL_MEMORY, _PROBED_IMAGES = 0.6, 24
+_LEAST_DAMPING = 1e-5  # below it, singular factors throw a run off in float32
+# With centred factors. A pretrained network's factors change fast at first.
+_CENTRED_MEMORY, _EARLY_REFRESHES, _PROBED_IMAGES = 0.6, (3, 12), 24
 _SCALE, _TINY = "exact over factored curvature", 1e-30
 
 
@@ -53,14 +51,14 @@ class KFAC(MinibatchSolver):
         checks.number("trust", self.trust, "(0, inf)")
         checks.number("max_step", self.max_step, "(0, inf)")
         checks.integer("refresh", self.refresh, 1)
-        checks.one_of("factors", self.factors, ("auto", "patches", "channels"))
+        checks.one_of("factors", self.factors, ("auto", "patches", "centred"))
 
     def _reported_damping(self) -> float:
         return self.damping
 
     @property
     def memory_needs(self) -> tuple[int, str | None]:
-        return (9, "channels") if self.factors == "channels" else (8, "patches")
+        return (9, "centred") if self.factors == "centred" else (8, "patches")
 
     def _prepare(self, f: Problem, state: State, seed: int) -> None:
         state.arrays["velocity"] = f.algebra.zeros(len(state.theta))
@@ -85,33 +83,26 @@ class KFAC(MinibatchSolver):
                 exact / assumed * state.numbers.get(_SCALE, exact / assumed)
             )
 
-    def _refresh_channels(
-        self, f: Problem, state: State, factors: Preconditioner, turn: Turn
-    ) -> None:
-        is_settled = turn.step > _HEAD_STEPS
-        factors.refresh(state.theta, turn.rng, self.damping, _CHANNEL_MEMORY * is_settled)
-        if turn.step < _HEAD_STEPS:
-            factors.hold_hidden_layers()
-        if not is_settled:
-            state.numbers.pop(_SCALE, None)
-        self._calibrate(f, state, factors, turn)
-
     def _update(self, f: Problem, state: State) -> Update:
-        by_channels = self.factors == "channels"
+        is_centred = self.factors == "centred"
         factors, length2 = (
             f.kronecker(state.arrays, str(self.memory_needs[1])),
             f.algebra.tallies(1),
         )
-        least = _TINY if by_channels else self.trust / self.max_step**2
+        least = _TINY if is_centred else self.trust / self.max_step**2
 
         def rates(turn: Turn) -> list[float]:
-            if by_channels and (
-                turn.step % (2 * self.refresh) == 0 or turn.step in _EARLY_REFRESHES
+            if is_centred and (
+                turn.step % (self.refresh << _DOUBLINGS) == 0 or turn.step in _EARLY_REFRESHES
             ):
-                self._refresh_channels(f, state, factors, turn)
-            elif not by_channels and self._refreshes_at(turn.step):
+                factors.refresh(state.theta, turn.rng, self.damping, _CENTRED_MEMORY)
+                self._calibrate(f, state, factors, turn)
+            elif not is_centred and self._refreshes_at(turn.step):
                 factors.refresh(
-                    state.theta, turn.rng, self.damping + f.weight_decay, _FACTOR_MEMORY
+                    state.theta,
+                    turn.rng,
+                    max(self.damping + f.weight_decay, _LEAST_DAMPING),
+                    _FACTOR_MEMORY,
                 )
             # A short last batch is noisier, so it counts for its share of a full one.
             weight = turn.images / min(self.batch_size, f.count) * (1 - turn.step / turn.steps)

@@ -61,7 +61,7 @@ class MinibatchSolver(Solver):
     def _epoch(
         self, f: Problem, state: State, rng: np.random.Generator, images: np.ndarray
     ) -> Iteration | None:
-        order, epoch = rng.permutation(images), len(state.history)
+        order, epoch = f.epoch_order(images, self.batch_size, rng), len(state.history)
         first, value, per_epoch = (
             order[: self.batch_size],
             f.new_value(),

@@ -45,7 +45,7 @@ class Newton(Solver):
     ratio_high: float = 0.75
     eta: float = 1e-4
     max_backtracks: int = 30
-    gradient_tolerance: float = 0.0
+    gradient_tolerance: float = UnsetNumber(0.0)
     jacobian: str = "auto"
     precondition: bool = False  # CG, by K-FAC's factors
 

@@ -79,7 +79,7 @@ KERNEL tiled_forward(const T* __restrict__ input, const T* __restrict__ weights,
         const int y = strip % IMAGE_STRIPS / STRIPS_ACROSS * SIDE * STRIDE - PAD + pixel % STRIP_PIXELS / STRIP_WIDTH;
         const int x = strip % STRIPS_ACROSS * STRIP * SIDE * STRIDE - PAD + pixel % STRIP_WIDTH;
         const bool exists = inside(y, x) && first_image + image < images;
-        stage.sources[pixel] = exists ? image * INPUTS + (y * WIDTH + x) * CHANNELS : PADDING;
+        stage.sources[pixel] = exists ? (int)image * INPUTS + (y * WIDTH + x) * CHANNELS : PADDING;
     }
     if (const int filter = blockIdx.y * BLOCK_FILTERS + threadIdx.x; threadIdx.x < BLOCK_FILTERS && filter < FILTERS)
         stage.bias[threadIdx.x] = weights[FILTERS * DEPTH + filter];

@@ -151,7 +151,7 @@ def test_large_data_streams_from_pinned_memory(machine):
 
 
 @pytest.mark.parametrize(
-    ("free", "kind"), [(2_600_000, "stored"), (600_000, "free"), (90_000, "free")]
+    ("free", "kind"), [(2_000_000, "stored"), (600_000, "free"), (90_000, "free")]
 )
 def test_running_out_of_memory_shrinks_the_chunk_and_then_the_layout(cupy, free, kind):
     f, expected = problem("cuda", count=256), problem(count=256)

@@ -159,7 +159,6 @@ class CudaDevice(Device):
         operations = [
             CudaMixing(n, self, self.gpu) if isinstance(n, Mixing) else affines[n] for n in nodes
         ]
-        self.xp.cuda.get_current_stream().synchronize()  # later work may go on another stream
         return operations
 
     def ends(self) -> CudaEnds:

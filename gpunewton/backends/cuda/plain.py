@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...nn.nodes import Affine, Mixing
+from ...nn.nodes import IMAGES, Affine, Mixing
 from ...support import profiling
 from ...support.arrays import Array, on_device
+from ...support.threads import lazy
 from .. import indices
 from ..device import Device
 from ..im2col import Im2col
@@ -108,10 +109,22 @@ class PlainAffine(CudaOperation, Im2col):
         self.module = node_module(
             node, classes, device.dtype, f"{_AFFINE_FILES} add_live sample_positions"
         )
-        if not self._input_is_patches:
-            tables = indices.patch_pixels(node), indices.covering_positions(node)
-            self._table, self._covering = (device.asarray(table, np.int32) for table in tables)
-            self.held_bytes = self._table.nbytes + self._covering.nbytes
+        pixels = node.positions + node.height * node.width * (node.source != IMAGES)
+        self.held_bytes = 0 if self._input_is_patches else 4 * node.size**2 * pixels
+
+    def _placed(self, table: np.ndarray) -> Array:
+        placed = self._device.asarray(table, np.int32)
+        # Later work may go on another stream.
+        self._device.xp.cuda.get_current_stream().synchronize()
+        return placed
+
+    @lazy
+    def _table(self) -> Array:
+        return self._placed(indices.patch_pixels(self.node))
+
+    @lazy
+    def _covering(self) -> Array:
+        return self._placed(indices.covering_positions(self.node))
 
     def _im2col(self, inputs: Array) -> Array:
         node, images = self.node, len(inputs)
