@@ -21,6 +21,14 @@ if not REAL_GPU and (emulator.available() or os.environ.get("GPUNEWTON_REQUIRE_E
     emulator.install().visible = []
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for mark in item.iter_markers("sweep_with"):
+            if all(value in item.callspec.params.values() for value in mark.args):
+                item.add_marker(pytest.mark.sweep)
+
+
 def _emulated():
     if REAL_GPU or not emulator.available():
         pytest.skip(f"the emulator needs Linux, no GPU, and {emulator.WHEEL}=={emulator.VERSION}")

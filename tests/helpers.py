@@ -106,4 +106,10 @@ def sanitized():
         for name in ("libasan.so", "libstdc++.so")
     ]
     options = "detect_leaks=0:detect_stack_use_after_return=0"
-    return {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": options}
+    # The sanitizer's dlopen ignores its caller's RUNPATH, by which NVRTC finds its builtins.
+    folders = [str(each) for path in sys.path for each in Path(path).glob("nvidia/cuda_nvrtc/lib")]
+    return {
+        "LD_PRELOAD": " ".join(libraries),
+        "ASAN_OPTIONS": options,
+        "LD_LIBRARY_PATH": os.pathsep.join(filter(None, [*folders, os.getenv("LD_LIBRARY_PATH")])),
+    }

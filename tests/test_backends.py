@@ -36,6 +36,8 @@ def networks(draw):
         assume(False)
 
 
+@pytest.mark.sweep_with("cuda")
+@pytest.mark.sweep_with("float64")
 @settings(max_examples=5, suppress_health_check=list(HealthCheck))
 @given(net=networks(), seed=st.integers(0, 99))
 def test_random_networks(fast_backend, dtype, net, seed):
@@ -156,6 +158,7 @@ def test_a_residual_network(fast_backend, dtype, trainable):
 @pytest.mark.parametrize(
     ("dtype", "trainable"), [("float32", "all"), ("float64", "all"), ("float32", 3)]
 )
+@pytest.mark.sweep_with("float64")
 def test_the_cpu_kernels_of_large_networks(monkeypatch, dtype, trainable):
     monkeypatch.setattr(gn.backends.cpu.tiling, "works_together", lambda _: True)
     compare(WIDE, "cpu", dtype, images=5, trainable=trainable)

@@ -28,6 +28,7 @@ print(f.backend.name, f.value(np.ones(6)))
 """
 
 
+@pytest.mark.sweep
 def test_under_address_and_undefined_behaviour_sanitizers():
     flags = "-march=native -O1 -fsanitize=address,undefined -fno-sanitize-recover=all"
     python("-m", "tests.comparison", "cpu", "wide", CC="gcc", GPUNEWTON_CFLAGS=flags, **sanitized())
@@ -44,6 +45,7 @@ def test_subnormals_are_zero_in_the_kernels_alone(monkeypatch):
 
 @x86
 @pytest.mark.parametrize(("target", "bits"), [("x86-64-v3", 256), ("x86-64", 128)])
+@pytest.mark.sweep
 def test_built_for_older_cpus(target, bits):
     if bits == 256 and "avx2" not in Path("/proc/cpuinfo").read_text():
         pytest.skip("this CPU has no AVX2")
@@ -69,6 +71,7 @@ compare(net, "cpu", "float32", images=3)
     python("-c", code, GPUNEWTON_CFLAGS="-march=x86-64")
 
 
+@pytest.mark.sweep
 def test_built_by_zigs_clang():
     optional("ziglang")
     assert "zig" in python("-m", "tests.comparison", "cpu", PATH="", CC="").stdout

@@ -156,6 +156,7 @@ def test_the_least_limit_that_is_named_holds_for_every_solver(name, solver, tmp_
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.sweep
 def test_the_least_limit_holds_on_the_gpu(tuned_machine, solver):
     def fit(limit):
         gn.Classifier("cnn3", SOLVERS[solver], backend="cuda", memory_limit=limit).fit(*digits(6))

@@ -29,6 +29,7 @@ def test_ranks_agree_with_one_process(ranks):
     ("ranks", "task"),
     [(2, "cuda"), (3, "cuda"), (3, "sharing"), (2, "nccl id"), (2, "nccl start"), (2, "nccl sum")],
 )
+@pytest.mark.sweep_with(3)
 def test_ranks_on_gpus(machine, ranks, task):
     said = mpiexec(ranks, *EMULATED, "-m", "tests.mpi_program", *task.split()).stdout
     assert said.count("finished") == ranks and "destroyed" not in said

@@ -44,6 +44,7 @@ def test_the_oracle_agrees_with_the_authors(file):
     assert_close(oracle.tangent(*point, case["v"]), case["jv"], 1e-12)
 
 
+@pytest.mark.sweep_with("cuda", "float32")
 def test_values_and_products(case, backend, dtype):
     theta, v, tolerance = case["theta"], case["v"], TOLERANCE[dtype]
     for loss, prefix in (("squared", ""), ("cross_entropy", "cross_entropy_")):

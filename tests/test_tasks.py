@@ -94,6 +94,7 @@ def test_newton_refuses_augmentation():
 
 
 @pytest.mark.parametrize("columns", [(), (2,)])
+@pytest.mark.sweep_with("cuda")
 def test_regression(backend, columns, tmp_path):
     images = X * BRIGHTNESS[:, :, None]
     targets = (
@@ -151,6 +152,7 @@ def start(tmp_path):
 @pytest.mark.parametrize(
     ("trainable", "solver", "frozen"), [("auto", "kfac", 2), ("head", "newton", 4)]
 )
+@pytest.mark.sweep_with("cuda")
 def test_a_model_of_ours_as_the_pretrained_one(backend, start, trainable, solver, frozen):
     names, earlier = np.array(["flat", "other", "other"])[Y], gn.load(start).theta_
     model = gn.Classifier(pretrained=start, trainable=trainable, backend=backend).fit(X, names)

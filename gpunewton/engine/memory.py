@@ -72,8 +72,10 @@ class MemoryPlan:
             + each.footprint.pattern
             for each in self._passes.trained
         )
+        # With explicit patches, the first node's rows are spread one at a time, if at all.
         backward = max(
-            max(2, rows) * each.footprint.responses
+            (2 if each is first and each.footprint.patches else max(2, rows))
+            * each.footprint.responses
             + rows * each.node.outputs * real * (1 + forks)
             + (each is not first)
             * (each.footprint.patches + rows * each.node.inputs * real * (1 + 2 * forks))

@@ -92,7 +92,7 @@ INLINE void respond_over_items(Tile& tile, const T* input, const T* bias, const 
                 Units values = live_values(k);
                 const Units before = add ? load<FV>(result + item.image * OUTPUTS + unit) : Units{};
                 UNROLL for (int v = 0; v < FV; v++) values[v] += before[v];
-                store(result + item.image * OUTPUTS + unit, values);
+                store_whole(result + item.image * OUTPUTS + unit, values);
             });
             continue;
         }

@@ -151,9 +151,18 @@ def test_large_data_streams_from_pinned_memory(machine):
 
 
 @pytest.mark.parametrize(
-    ("free", "kind"), [(2_000_000, "stored"), (600_000, "free"), (90_000, "free")]
+    ("tuning", "free", "kind"),
+    [
+        ("off", 2_000_000, "stored"),
+        ("off", 600_000, "free"),
+        ("off", 90_000, "free"),
+        ("first", 90_000, "free"),
+    ],
 )
-def test_running_out_of_memory_shrinks_the_chunk_and_then_the_layout(cupy, free, kind):
+def test_running_out_of_memory_shrinks_the_chunk_and_then_the_layout(
+    cupy, monkeypatch, tuning, free, kind
+):
+    monkeypatch.setenv("GPUNEWTON_TUNE", tuning)
     f, expected = problem("cuda", count=256), problem(count=256)
     f.memory._storing_pays = lambda: True
     with only_free(cupy, free, f.backend):
@@ -364,11 +373,19 @@ def test_doctor_confirms_a_gpu_and_catches_a_wrong_one(cupy, monkeypatch, capsys
 
 
 @pytest.mark.sweep
-def test_the_profile_command(cupy):
-    done = python(*on_gpu(), "-m", "gpunewton", "profile", "--images", 4, "--json")
+@pytest.mark.parametrize(
+    ("tuning", "kernels"),
+    [
+        ("off", {"im2col", "pool_scatter", "hadamard"}),
+        ("first", {"winograd_forward", "sparse_respond", "sparse_weight_gradient"}),
+    ],
+)
+def test_the_profile_command(cupy, tuning, kernels):
+    command = "-m", "gpunewton", "profile", "--images", 4, "--json"
+    done = python(*on_gpu(), *command, GPUNEWTON_TUNE=tuning)
     rows = json.loads(done.stdout)
     assert {row["backend"] for row in rows} == {"cuda"} and all(r["gflops"] >= 0 for r in rows)
-    assert {"im2col", "pool_scatter", "hadamard"} <= {row["kernel"] for row in rows}
+    assert kernels <= {row["kernel"] for row in rows}
 
 
 @pytest.mark.sweep

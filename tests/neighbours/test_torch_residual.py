@@ -62,6 +62,7 @@ def by_torch(net, X):
 
 @pytest.mark.parametrize("trainable", ["all", 4])
 @pytest.mark.parametrize("ties", [False, True])
+@pytest.mark.sweep_with("cuda")
 def test_against_autograd(backend, ties, trainable):
     torch, rng, net = optional("torch"), np.random.default_rng(0), RESIDUAL
     X, y, v = (
@@ -175,7 +176,7 @@ def photos():
 def test_the_real_resnet18_by_both_ways_in(resnets):
     from safetensors.torch import load_file
 
-    found, module = from_the_hub("resnet18"), resnets.ResNet([64, 128, 256, 512], 2, 1000)
+    found, module = from_the_hub("resnet18"), resnets.ResNet(64, [64, 128, 256, 512], [2] * 4, 1000)
     module.load_state_dict(
         load_file(pretrained._download(pretrained.SHORT_NAMES["resnet18"], "model.safetensors"))
     )
@@ -191,8 +192,15 @@ def test_the_real_resnet18_by_both_ways_in(resnets):
 
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", ["timm/resnet50.a1_in1k", "microsoft/resnet-50"])
-def test_the_real_resnet50s_know_a_flower(name):
-    found = from_the_hub(name)
+def test_the_real_resnet50s_give_pytorchs_outputs(resnets, name):
+    """Microsoft's file holds timm's weights under other names."""
+    from safetensors.torch import load_file
+
+    found, _ = from_the_hub(name), from_the_hub("resnet50")
+    module = resnets.ResNet(64, [256, 512, 1024, 2048], [3, 4, 6, 3], 1000, resnets.Bottleneck)
+    module.load_state_dict(
+        load_file(pretrained._download(pretrained.SHORT_NAMES["resnet50"], "model.safetensors"))
+    )
     X = found.preprocessing.apply(photos().reshape(2, -1), np.dtype("f4")).reshape(2, 224, 224, 3)
     outputs = gn.Objective(found.network, X, [0, 0], backend="numpy").outputs(found.theta)
-    assert 985 in np.argsort(-outputs[1])[:5]  # ImageNet's daisy
+    assert_close(outputs, outputs_of(module, X), 1e-4)
