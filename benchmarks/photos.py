@@ -1,6 +1,6 @@
 """Test accuracy, seconds and peak memory of the whole command `gpunewton train --pretrained`.
 
-    python -m benchmarks.photos TRAIN TEST [--seeds 3] [more options of train]
+python -m benchmarks.photos TRAIN TEST [--seeds 3] [more options of train]
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
-"""Test accuracy against seconds of training, for each solver and for PyTorch's Adam, on cnn3.
+"""Test accuracy against seconds of training, for each solver and for PyTorch's Adam.
 
     python -m benchmarks.solvers FOLDER --plot FILE
     python -m benchmarks.solvers FOLDER --runs kfac:3:3 torch:2:3
+    python -m benchmarks.solvers FOLDER --net cnn5 --augment flip shift --runs kfac:5 batchnorm:8
 
 FOLDER holds a data set with both splits. A run is solver:epochs or newton:iterations, and then
 perhaps :seeds, their number. Our times are all of `fit`, with SGD's search for its rate. PyTorch's
@@ -31,19 +32,24 @@ NAMES = {
     "sgd": "SGD, with its search",
     "adam": "Adam",
     "torch": "PyTorch, tuned Adam",
+    "batchnorm": "PyTorch, batch normalisation and tuned AdamW",
 }
 SOLVERS = {"kfac": gn.KFAC, "sgd": gn.SGD, "adam": gn.Adam}
 Points = dict[int, tuple[float, float]]  # seconds and accuracy, by epochs or iterations
 
 
 def _torch(
-    epochs: int, seed: int, train: Dataset, test: Dataset, args: argparse.Namespace
+    name: str, epochs: int, seed: int, train: Dataset, test: Dataset, args: argparse.Namespace
 ) -> Points:
+    from .normalised_peer import train_and_score
     from .torch_peer import TorchPeer
 
-    net = gn.Network.preset("cnn3", train.X.shape[1:], train.y.max() + 1)
+    net = gn.Network.preset(args.net, train.X.shape[1:], train.y.max() + 1)
+    device = "cuda" if args.backend == "cuda" else "cpu"
+    if name == "batchnorm":
+        return {epochs: train_and_score(net, train, test, epochs, seed, device)}
     mean = train.X.mean(axis=0, dtype=np.float32)
-    peer = TorchPeer(net, net.init(seed), "cuda" if args.backend == "cuda" else "cpu")
+    peer = TorchPeer(net, net.init(seed), device)
     seconds = peer.train_by_adam((train.X - mean) / 255, train.y, epochs, seed)
     outputs = gn.Objective(net, (test.X - mean) / 255, test.y, backend="cpu").outputs(
         peer.theta(peer.parameters)
@@ -59,7 +65,9 @@ def _ours(
     solver = (
         gn.Newton(length, precondition=name != "newton") if newton else SOLVERS[name](epochs=length)
     )
-    model = gn.Classifier("cnn3", solver, C=args.C, backend=args.backend, seed=seed)
+    model = gn.Classifier(
+        args.net, solver, C=args.C, augment=args.augment, backend=args.backend, seed=seed
+    )
     iterates, start = [], time.perf_counter()
     model.fit(
         *train, callback=lambda result: iterates.append((time.perf_counter() - start, result.theta))
@@ -99,19 +107,23 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Compare the solvers' accuracy against time.")
     parser.add_argument("folder", type=Path)
     parser.add_argument("--runs", nargs="+", default=RUNS.split())
+    parser.add_argument("--net", default="cnn3")
+    parser.add_argument("--augment", nargs="+", help="for our mini-batch solvers")
     parser.add_argument("--backend", default="cpu")
     parser.add_argument("-C", type=float, help="for our solvers, in place of their own")
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
 
     train, test = (gn.read_dataset(args.folder, split) for split in ("train", "test"))
+    classes = np.unique(train.y)
+    train, test = (Dataset(each.X, np.searchsorted(classes, each.y)) for each in (train, test))
     print(common.hardware(args.backend))
     found: dict[tuple[str, int], list[tuple[float, float]]] = defaultdict(list)
     runs = [[*run.split(":"), "1"][:3] for run in args.runs]
     for seed in range(max(int(seeds) for _, _, seeds in runs)):
         for name, length, _ in (run for run in runs if seed < int(run[2])):
-            problem = int(length), seed, train, test
-            points = _torch(*problem, args) if name == "torch" else _ours(name, *problem, args)
+            train_by = _torch if name in ("torch", "batchnorm") else _ours
+            points = train_by(name, int(length), seed, train, test, args)
             for count, (seconds, accuracy) in sorted(points.items()):
                 found[name, count].append((seconds, accuracy))
                 print(
@@ -122,7 +134,7 @@ def main() -> None:
         seconds, accuracy = means[name][count] = tuple(np.mean(results, axis=0))
         print(f"| {NAMES[name]} | {count} | {accuracy:.2f}% | {seconds:.0f} s |")
     if args.plot:
-        plot(means, f"cnn3 on {args.folder.name}", args.plot)
+        plot(means, f"{args.net} on {args.folder.name}", args.plot)
 
 
 if __name__ == "__main__":

@@ -13,10 +13,11 @@ from threadpoolctl import ThreadpoolController
 
 import gpunewton as gn
 from gpunewton.backends.cpu.operations import WITH_SCRATCH
+from gpunewton.backends.cpu.recycling import Recycler
 from gpunewton.support import machine
 
 from .comparison import compare
-from .helpers import NET, optional, problem, python, sanitized
+from .helpers import NET, assert_close, optional, problem, python, sanitized
 
 x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86-64 CPU")
 LINEAR = """
@@ -208,3 +209,31 @@ assert -(-67 // target.lanes) % sizes["PIXEL_VECTORS"]
 compare(net, "cpu", "float32", images=3)
 """
     python("-c", code)
+
+
+def test_a_block_is_lent_again_only_when_its_last_view_is_gone():
+    recycler = Recycler()
+    view = recycler.empty(1000, "float32").reshape(10, -1)[2:].T
+    other = recycler.empty(1000, "float32")
+    assert not np.shares_memory(view, other)
+    place = view.ctypes.data - 800
+    del view
+    assert recycler.empty(1000, "float32").ctypes.data == place
+
+
+def test_long_vectors_in_parts_match_the_plain_form_on_any_threads(monkeypatch):
+    def results(name, threads):
+        monkeypatch.setattr(machine, "thread_count", lambda _: threads)
+        algebra = gn.backends.select(name, "float64").algebra
+        x, y, z, square = np.random.default_rng(0).random((4, 1500 * 1501))
+        algebra.combine(2.0, x, -3.0, y, x)
+        algebra.momentum_step(x, y, z, 0.9, np.array([0.1]))
+        algebra.adam_step(x, y, square, z, np.array([0.1, 2.0]), 0.1, 0.01, 1e-8)
+        algebra.subtract_outer(x.reshape(1500, -1), y[:1500], z[:1501])
+        return x, y, square, np.array(algebra.dots((x, z)))
+
+    for one, three, plain in zip(
+        results("cpu", 1), results("cpu", 3), results("numpy", 1), strict=True
+    ):
+        assert np.array_equal(one, three)
+        assert_close(one, plain, 1e-12)

@@ -11,6 +11,7 @@ import pytest
 import safetensors.numpy
 
 import gpunewton as gn
+from gpunewton.io.model_file import VERSION
 
 from .helpers import assert_close, bars, classifier
 
@@ -47,7 +48,7 @@ def test_a_model_opens_whole_on_any_backend(backend, dtype, tmp_path):
     assert safetensors.numpy.load_file(tmp_path / "model")["conv2.weight"].shape == (5, 3, 3, 4)
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_files_of_every_format_version_open(version, tmp_path):
     """The files in stored/ are never rewritten. Their data is in data.npz."""
     folder = STORED / f"v{version}"
@@ -58,7 +59,10 @@ def test_files_of_every_format_version_open(version, tmp_path):
     model = gn.load(folder / "model.safetensors")
     assert model.classes_.tolist() == ["diagonal", "flat", "upright"] and len(model.history_) == 4
     assert_close(model.decision_function(data["X"][:3]), expected["outputs"], 1e-9)
-    for name in SOLVERS:
+    if version >= 2:
+        regressor = gn.load(folder / "regressor.safetensors")
+        assert_close(regressor.predict(data["X"][:3]), expected["regressor"], 1e-9)
+    for name in [*SOLVERS, *["centred"] * (version >= 2)]:
         path = tmp_path / name
         path.write_bytes((folder / f"{name}.checkpoint").read_bytes())
         model = gn.load(path, "cpu")

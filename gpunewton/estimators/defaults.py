@@ -60,15 +60,13 @@ def _filled(solver: Solver, **settings: Any) -> Solver:
     return copy.copy(solver).set_params(**unset)
 
 
-def _epochs(solver: Any, images: float, steps: int, most: int) -> int:
-    return max(3, min(most, round(steps / math.ceil(images / solver.batch_size))))
+def _epochs(solver: Any, images: float, steps: int, least: int, most: int) -> int:
+    return max(least, min(most, round(steps / math.ceil(images / solver.batch_size))))
 
 
-def _centred(solver: KFAC, images: float, damping: float, trust: float) -> Solver:
-    filled = _filled(solver, batch_size=32, damping=damping, trust=trust).set_params(
-        factors="centred"
-    )
-    return _filled(filled, epochs=_epochs(filled, images, _TUNING_STEPS, 10))
+def _centred(solver: KFAC, images: float, **settings: float) -> Solver:
+    filled = _filled(solver, batch_size=32, **settings).set_params(factors="centred")
+    return _filled(filled, epochs=_epochs(filled, images, _TUNING_STEPS, 2, 10))
 
 
 def from_scratch(solver: Solver, net: Network, images: float) -> Recipe:
@@ -77,11 +75,11 @@ def from_scratch(solver: Solver, net: Network, images: float) -> Recipe:
         return Recipe(solver, solver.default_C * max(1, _PAPERS_FEWEST_IMAGES / images) ** 1.5)
     C = max(solver.default_C, 1 / (_KFAC_WEIGHT_DECAY * images))
     if solver.factors == "centred":
-        return Recipe(_centred(solver, images, 0.1, 3e-4), C)
+        return Recipe(_centred(solver, images, damping=0.1, trust=3e-4), C)
     if any(isinstance(layer, GlobalAvgPool) for layer in net.layers):
         solver = _filled(solver, trust=1e-4)  # its factors understate the curvature
     filled = _filled(solver, batch_size=32 if images < 4096 else 64 if images < 8192 else 128)
-    return Recipe(_filled(filled, epochs=_epochs(filled, images, _KFAC_STEPS, 30)), C)
+    return Recipe(_filled(filled, epochs=_epochs(filled, images, _KFAC_STEPS, 3, 30)), C)
 
 
 def _from_pretrained(solver: Solver, net: Network, images: float, only_head: bool) -> Recipe:
@@ -91,7 +89,8 @@ def _from_pretrained(solver: Solver, net: Network, images: float, only_head: boo
             _filled(solver, max_iter=20, sample=1.0, damping=0.0, gradient_tolerance=1e-3), None
         )
     if isinstance(solver, KFAC) and solver.factors != "patches":
-        return Recipe(_centred(solver, images, 5.0, 3e-3), math.inf, 0.1)
+        tuning = _centred(solver, images, damping=5.0, trust=1.5e-2, momentum=0.8)
+        return Recipe(tuning, math.inf, 0.1)
     return Recipe(from_scratch(solver, net, images).solver, math.inf)
 
 

@@ -37,7 +37,7 @@ class KFAC(MinibatchSolver):
     epochs: int = UnsetCount(3)
     _: KW_ONLY
     batch_size: int = UnsetCount(128)
-    momentum: float = 0.9
+    momentum: float = UnsetNumber(0.9)
     damping: float = UnsetNumber(1e-2)
     trust: float = UnsetNumber(1e-3)
     max_step: float = 0.1

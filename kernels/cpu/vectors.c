@@ -21,6 +21,11 @@ void add_dot(int64_t length, double *tally, const real *x, const real *y, double
     *tally += scale * total;
 }
 
+void subtract_outer(int64_t length, int64_t rows, real *restrict matrix, const real *restrict column,
+                    const real *restrict row) {
+    for (int64_t r = 0; r < rows; r++) EACH(i) matrix[r * length + i] -= column[r] * row[i];
+}
+
 void momentum_step(int64_t length, real *restrict theta, real *restrict velocity,
                    const real *restrict direction, double momentum, double rate) {
     EACH(i) theta[i] += velocity[i] = (real)momentum * velocity[i] - (real)rate * direction[i];

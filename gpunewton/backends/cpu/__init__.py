@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -41,7 +42,9 @@ class CpuDevice(Device):
         self.target = tiling.Target(dtype.itemsize, lanes, compiler.registers, compiler.permutes)
         self._runner = self._build(("runner.c",), self.target.constants)
         self._common = self._build(("images.c", "loss.c", "vectors.c"), self.target.constants)
-        self.algebra = CpuAlgebra(dtype, lambda: self.threads, self._common)
+        self.algebra: CpuAlgebra = CpuAlgebra(
+            dtype, lambda: self.threads, self._common, lambda: self.memory_limit == math.inf
+        )
         self._local = _PerThread()
 
     def describe(self) -> str:
@@ -92,7 +95,7 @@ class CpuDevice(Device):
         return Working(packed + sums, inputs, scratch + tile + 2 * sums)
 
     def new_sum(self, operations: Sequence[Operation], size: int) -> Sum:
-        return Sum([each for each in operations if isinstance(each, CpuAffine)], size, self.dtype)
+        return Sum([each for each in operations if isinstance(each, CpuAffine)], size, self.algebra)
 
     def finish_sum(self, total: Sum) -> np.ndarray:
         return total.flat()

@@ -3,19 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from ...support.arrays import Array
+from ...support.arrays import Array, spans
 from ...support.threads import one_blas_thread
 from ..algebra import Algebra
-from .library import Library
+from .library import Library, aligned_empty
+from .recycling import LEAST_BYTES, Recycler
+
+_PART = 2**20  # values of a vector, which are worth a thread
 
 
 class CpuAlgebra(Algebra):
-    def __init__(self, dtype: np.dtype, thread_count: Callable[[], int], library: Library) -> None:
+    def __init__(
+        self,
+        dtype: np.dtype,
+        thread_count: Callable[[], int],
+        library: Library,
+        may_keep_memory: Callable[[], bool],
+    ) -> None:
         super().__init__(dtype, thread_count)
-        self._call = library.call
+        self._call, self._may_keep_memory, self._recycler = (
+            library.call,
+            may_keep_memory,
+            Recycler(),
+        )
+
+    def block(self, length: int, dtype: Any) -> np.ndarray:
+        """For a size that comes again at every step."""
+        if length * np.dtype(dtype).itemsize >= LEAST_BYTES and self._may_keep_memory():
+            return self._recycler.empty(length, dtype)
+        return aligned_empty((length,), dtype)
+
+    def empty(self, *shape: int) -> Array:
+        is_long_vector = len(shape) == 1 and shape[0] >= _PART
+        return self.block(shape[0], self.dtype) if is_long_vector else super().empty(*shape)
+
+    def _in_parts(self, kernel: str, arrays: tuple[Array, ...], *numbers: float) -> None:
+        if arrays[0].size < 2 * _PART:
+            return self._call(kernel, arrays[0].size, *arrays, *map(float, numbers))
+        flat = [each.reshape(-1) for each in arrays]
+        self.each(
+            lambda span: self._in_parts(kernel, tuple(each[span] for each in flat), *numbers),
+            spans(arrays[0].size, _PART),
+        )
+
+    def clear(self, vector: np.ndarray) -> None:
+        self.each(lambda span: vector[span].view(np.uint8).fill(0), spans(len(vector), _PART))
 
     def _suit_c(self, *vectors: Array) -> bool:
         return all(
@@ -32,13 +68,29 @@ class CpuAlgebra(Algebra):
         out = self.empty(*x.shape) if out is None else out
         if not self._suit_c(x, y, out):
             return super().combine(a, x, b, y, out)
-        self._call("combine", x.size, out, x, y, float(a), float(b))
+        self._in_parts("combine", (out, x, y), a, b)
         return out
 
     def add_dot(self, tally: Array, x: Array, y: Array = None, scale: float = 1.0) -> None:
         if not self._suit_c(x, y):
             return super().add_dot(tally, x, y, scale)
-        self._call("add_dot", x.size, tally, x, y, float(scale))
+        if x.ndim > 1 or x.size < 2 * _PART:
+            return self._call("add_dot", x.size, tally, x, y, float(scale))
+        # Cut by the length alone, so that the number of threads does not change the rounding.
+        parts = spans(x.size, _PART)
+        sums = self.tallies(len(parts))
+        self.each(lambda k: self.add_dot(sums[k], x[parts[k]], y[parts[k]]), range(len(parts)))
+        tally += scale * sums.sum()
+
+    def subtract_outer(self, matrix: Array, column: Array, row: Array) -> None:
+        if not (self._suit_c(matrix) and self._suit_c(column) and self._suit_c(row)):
+            return super().subtract_outer(matrix, column, row)
+        self.each(
+            lambda own: self._call(
+                "subtract_outer", len(row), own.stop - own.start, matrix[own], column[own], row
+            ),
+            spans(len(matrix), max(1, _PART // 2 // len(row))),
+        )
 
     def momentum_step(
         self,
@@ -51,13 +103,11 @@ class CpuAlgebra(Algebra):
         least: float = 0.0,
     ) -> None:
         rate = rates[0] if length2 is None else rates[0] / np.sqrt(np.maximum(length2[0], least))
-        self._call(
-            "momentum_step", theta.size, theta, velocity, direction, float(momentum), float(rate)
-        )
+        self._in_parts("momentum_step", (theta, velocity, direction), momentum, rate)
 
     def adam_step(self, *arguments: Array) -> None:
         *vectors, rates = arguments[:5]
-        self._call("adam_step", vectors[0].size, *vectors, *map(float, (*rates, *arguments[5:])))
+        self._in_parts("adam_step", tuple(vectors), *rates, *arguments[5:])
 
     def invert_positive(self, matrix: np.ndarray) -> np.ndarray:
         """By Cholesky's factor, in three eighths of the operations."""

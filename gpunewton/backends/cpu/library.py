@@ -19,10 +19,10 @@ def address(array: np.ndarray) -> int:
     return int(array.ctypes.data)
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any, allocate: Any = np.empty) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Starts on a cache line: a vector that straddles two costs two loads."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    block = allocate(size + CACHE_LINE, np.uint8)
+    block = np.empty(size + CACHE_LINE, np.uint8)
     start = -address(block) % CACHE_LINE
     return block[start : start + size].view(dtype).reshape(shape)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from ...support import threads
 from ...support.arrays import spans
 from ..device import Device
 from ..operations import AffineOperation, Footprint, Operation
-from .library import Library, aligned_empty, round_up
+from .algebra import CpuAlgebra
+from .library import Library, round_up
 from .program import Deferred, Operand, Program, Shared, Summed
 
 WITH_SCRATCH = (
@@ -40,6 +41,7 @@ class CpuOperation(Operation):
     ) -> None:
         self.node, self.together = node, together
         self._libraries, self._device, self._program = libraries, device, program
+        self.algebra = cast(CpuAlgebra, device.algebra)
         self._holders: dict[str, Library | None] = {}
         self._work = getattr(node, "multiply_adds", node.inputs)
         self.scratch_bytes = max(self.constant(f"{name}_scratch_bytes") for name in WITH_SCRATCH)
@@ -113,7 +115,7 @@ class Weights:
         if kernel not in self._packed:
             packed = self._parameters
             if size := own.constant(f"{kernel}_weight_bytes"):
-                packed = aligned_empty((size,), np.uint8)
+                packed = own.algebra.block(size, np.uint8)
                 own.convert(
                     f"pack_{kernel}_weights", f"{kernel}_weight_parts", self._parameters, packed
                 )
@@ -124,16 +126,17 @@ class Weights:
 class Sum:
     """Every node's weight gradient in its packed layout."""
 
-    def __init__(self, operations: list[CpuAffine], size: int, dtype: np.dtype) -> None:
-        self._operations, self._size = operations, size
+    def __init__(self, operations: list[CpuAffine], size: int, algebra: CpuAlgebra) -> None:
+        self._operations, self._size, self._algebra = operations, size, algebra
         ends = np.cumsum([0, *(each.sum_bytes for each in operations)]).tolist()
-        self._values = aligned_empty((ends[-1] // dtype.itemsize,), dtype, np.zeros)
+        self._values = algebra.block(ends[-1] // algebra.dtype.itemsize, algebra.dtype)
+        algebra.clear(self._values)
         self.parts = {
             each: Summed(self._values, start) for each, start in zip(operations, ends, strict=False)
         }
 
     def flat(self) -> np.ndarray:
-        flat = np.empty(self._size, self._values.dtype)
+        flat = self._algebra.empty(self._size)
         flat[: min(each.node.offset for each in self._operations)] = 0
         for each, (values, offset) in self.parts.items():
             packed, own = values[offset // values.itemsize :], each.node.parameters(flat)
