@@ -166,6 +166,16 @@ def test_a_model_of_ours_as_the_pretrained_one(backend, start, trainable, solver
     assert np.array_equal(loaded.predict(wider), model.predict(X))
 
 
+@pytest.mark.parametrize(
+    ("epochs", "images", "frozen"),
+    [(None, 50, 8), (None, 700, 8), (None, 10**5, 8), (10, 200, 8), (3, 10**5, 8), (10, 2000, 6)],
+)
+def test_a_long_run_trains_one_more_stage(epochs, images, frozen):
+    model = gn.Classifier(pretrained="resnet18", solver=gn.KFAC(epochs) if epochs else None)
+    net = gn.Network.preset("resnet18", (224, 224, 3))
+    assert gn.estimators.defaults.frozen_layers(model._options, net, images) == frozen
+
+
 def test_fine_tuning_resumes_exactly(start, tmp_path):
     def fit(**job):
         return (

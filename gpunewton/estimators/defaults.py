@@ -11,12 +11,14 @@ from ..nn.layers import GlobalAvgPool, Residual
 from ..nn.network import Network
 from ..solvers import KFAC, Newton
 from ..solvers.base import Solver
+from ..solvers.minibatch import MinibatchSolver
 from ..support.parameters import Unset
 from .options import Options
 
 _PAPERS_FEWEST_IMAGES = 2000  # simpleNN's demonstration
 _KFAC_WEIGHT_DECAY, _KFAC_STEPS = 1e-3, 300  # the most, and the fewest
 _TUNING_STEPS = 120  # the fewest
+_LONG_EPOCHS, _LONG_STEPS = 4, 200  # a long run has both, which no default does
 
 
 class Recipe(NamedTuple):
@@ -43,14 +45,21 @@ def loss_of(options: Options) -> str:
     return str(own if options.loss is None else options.loss)
 
 
-def frozen_layers(options: Options, net: Network) -> int:
-    """Of a pretrained residual network, "auto" trains the last stage."""
+def frozen_layers(options: Options, net: Network, images: float) -> int:
+    """Of a pretrained residual network, "auto" trains the last stage, and in a long run the last
+    two: one alone soon has no more to learn."""
     stages = [
         k for k, layer in enumerate(net.layers) if isinstance(layer, Residual) and layer.shortcut
     ]
-    if options.pretrained is not None and options.trainable == "auto" and stages:
-        return stages[-1]
-    return net.frozen_layers(options.trainable)
+    if options.pretrained is None or options.trainable != "auto" or not stages:
+        return net.frozen_layers(options.trainable)
+    solver = _from_pretrained(solver_of(options), net, images, only_head=False).solver
+    is_long = (
+        isinstance(solver, MinibatchSolver)
+        and solver.epochs >= _LONG_EPOCHS
+        and solver.epochs * images >= _LONG_STEPS * solver.batch_size
+    )
+    return stages[-2:][0] if is_long else stages[-1]
 
 
 def _filled(solver: Solver, **settings: Any) -> Solver:

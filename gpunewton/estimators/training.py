@@ -86,11 +86,11 @@ class Training:
                 train.images, ranks.gather, self._device.stretched_sum
             )
         self._theta = start.theta(self._net, self._seed, self._dtype)
-        self._frozen_layers = defaults.frozen_layers(options, self._net)
-        only_head = self._net.parameters_before(self._frozen_layers) == self._net.affines[-1].offset
         count = ranks.total(
             len(train.images) if train.weights is None else np.count_nonzero(train.weights)
         )
+        self._frozen_layers = defaults.frozen_layers(options, self._net, max(count, 1))
+        only_head = self._net.parameters_before(self._frozen_layers) == self._net.affines[-1].offset
         self._solver, self._C, smoothing = defaults.complete(
             options, self._net, max(count, 1), only_head, resumed
         )
