@@ -156,3 +156,18 @@ def test_parquet_as_the_hub_has_it(tmp_path):
         pq.write_table(table, tmp_path / f"data/{name}.parquet")
     check(gn.read_dataset(tmp_path))
     check(gn.read_dataset(tmp_path, "test"), slice(2, 4))
+
+
+def test_lists_nulls_and_bad_lines_in_json_lines(tmp_path):
+    def read(*labels):
+        lines = (f'{{"file_name": "{k}.png", "label": {label}}}' for k, label in enumerate(labels))
+        (tmp_path / "metadata.jsonl").write_text("\n".join(lines))
+        return gn.read_dataset(tmp_path)
+
+    flat(tmp_path, list("012345"))
+    data = read('["b", "a"]', "[]", *['["b"]'] * 4)
+    assert data.columns == ["a", "b"] and data.y[:3].tolist() == [[1, 1], [0, 0], [0, 1]]
+    assert read('"R&amp;D"', *['"a"'] * 5).y[:2].tolist() == ["R&amp;D", "a"]
+    for label, message in ("null", "line 2 has no label"), ("b", "line 2 is not JSON"):
+        with pytest.raises(ValueError, match=message):
+            read('"a"', label, *['"b"'] * 4)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -99,6 +100,10 @@ class CpuDevice(Device):
 
     def finish_sum(self, total: Sum) -> np.ndarray:
         return total.flat()
+
+    def phase(self, name: str) -> AbstractContextManager[None]:  # type: ignore[override]
+        self.algebra.recycler.turn_to(name)
+        return super().phase(name)
 
     def _crew(self) -> Crew:
         return Crew(self._runner, self.threads, self._local.workspace, self.thread_bytes)

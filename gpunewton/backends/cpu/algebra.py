@@ -25,7 +25,7 @@ class CpuAlgebra(Algebra):
         may_keep_memory: Callable[[], bool],
     ) -> None:
         super().__init__(dtype, thread_count)
-        self._call, self._may_keep_memory, self._recycler = (
+        self._call, self._may_keep_memory, self.recycler = (
             library.call,
             may_keep_memory,
             Recycler(),
@@ -34,7 +34,7 @@ class CpuAlgebra(Algebra):
     def block(self, length: int, dtype: Any) -> np.ndarray:
         """For a size that comes again at every step."""
         if length * np.dtype(dtype).itemsize >= LEAST_BYTES and self._may_keep_memory():
-            return self._recycler.empty(length, dtype)
+            return self.recycler.empty(length, dtype)
         return aligned_empty((length,), dtype)
 
     def empty(self, *shape: int) -> Array:

@@ -18,12 +18,17 @@ class Recycler:
 
     def __init__(self) -> None:
         self._idle: dict[int, list[np.ndarray]] = {}
+        self._work = ""
+
+    def turn_to(self, work: str) -> None:
+        """Other work takes other sizes, so what is idle would only add to its peak."""
+        if work != self._work:
+            self._work, self._idle = work, {}
 
     def empty(self, length: int, dtype: Any) -> np.ndarray:
         size = length * np.dtype(dtype).itemsize
-        idle = self._idle.setdefault(size, [])
         try:
-            block = idle.pop()
+            block = self._idle.get(size, []).pop()
         except IndexError:
             block = aligned_empty((size,), np.uint8)
         # Through a memoryview, so that every view keeps this array alive, and not just the block.
@@ -34,4 +39,4 @@ class Recycler:
 
 def _give_back(lender: weakref.ref[Recycler], block: np.ndarray) -> None:
     if recycler := lender():
-        recycler._idle[block.size].append(block)
+        recycler._idle.setdefault(block.size, []).append(block)

@@ -76,16 +76,29 @@ class Index:
         return [file for score, file in scored if score == best]
 
 
+def _record(number: int, line: str) -> object:
+    try:
+        return json.loads(line)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"line {number} is not JSON: {error.msg}") from None
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, list):
+        return "|".join(map(str, value))
+    return "" if value is None else str(value)
+
+
 def _rows(file: File) -> list[Row]:
     lines = decode(bytes(file.read())).split("\n")
     if file.stem.endswith(".jsonl"):
-        records = [(n, json.loads(line)) for n, line in enumerate(lines, 1) if line.strip()]
+        records = [(n, _record(n, line)) for n, line in enumerate(lines, 1) if line.strip()]
         if not all(isinstance(record, dict) for _, record in records):
             return []
         names = list(dict.fromkeys(name for _, record in records for name in record))
         return [
             Row(0, names),
-            *(Row(n, [str(r.get(name, "")) for name in names]) for n, r in records),
+            *(Row(n, [_cell(r.get(name)) for name in names]) for n, r in records),
         ]
     for delimiter in ";\t,| ":
         try:

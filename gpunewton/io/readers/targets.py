@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import re
 
 import numpy as np
@@ -55,7 +56,7 @@ def in_columns(
 
 def lists_tags(cells: list[str], request: Request) -> bool:
     return request.task == "multilabel" or (
-        request.task is None and any("|" in c or ";" in c for c in cells)
+        request.task is None and any(map({"|", ";"}.intersection, map(html.unescape, cells)))
     )
 
 
