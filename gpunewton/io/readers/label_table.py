@@ -7,7 +7,7 @@ import json
 import unicodedata
 from collections import defaultdict
 from pathlib import PurePosixPath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,7 +76,7 @@ class Index:
         return [file for score, file in scored if score == best]
 
 
-def _record(number: int, line: str) -> object:
+def _record(number: int, line: str) -> Any:
     try:
         return json.loads(line)
     except json.JSONDecodeError as error:
