@@ -20,6 +20,8 @@ from ..support.arrays import Array
 
 DEAD = -1
 
+EXPLICIT_WORTH = 2  # times the memory of a pooled Jacobian
+
 
 class Footprint(NamedTuple):
     """The bytes that one image takes in one node."""
@@ -83,7 +85,7 @@ class AffineOperation(Operation):
         layers, with small filters on large images, take far less.
         """
         own = self.footprint
-        return not self.node.dense and 0 < own.explicit_row <= 2 * own.pooled_row
+        return not self.node.dense and 0 < own.explicit_row <= EXPLICIT_WORTH * own.pooled_row
 
     @abstractmethod
     def weight_gradient(self, pattern: Any, patches: Any, responses: Any, total: Any) -> None:

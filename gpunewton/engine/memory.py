@@ -141,7 +141,10 @@ class MemoryPlan:
         return self._preferred(work, fitting) if fitting >= 1 else 0
 
     def _preferred(self, work: str, fitting: float = math.inf) -> int:
-        preferred = max(1, self._device.chunk_bytes // self._working(work).per_image)
+        fixed, per_image, _ = self._working(work)
+        # Products read all weights and sums once a chunk, and a Jacobian's images are large.
+        room = max(self._device.chunk_bytes, 2 * fixed * (work == "jacobian"))
+        preferred = max(1, room // per_image)
         return 1 << int(min(fitting, preferred, MAX_CHUNK)).bit_length() - 1
 
     def chunk(self, work: str) -> int:

@@ -24,15 +24,6 @@ __attribute__((noinline)) static void add_products(sum_plane sum, const vec *res
                        values + p * TILE_VECTORS, VALUE_SLOT, SUM_ROWS, count, 1, 0);
 }
 
-/* Adds a block's other copies to it. */
-INLINE void *add_copies(void *block, int64_t bytes, int64_t blocks) {
-    int64_t length = bytes / sizeof(vec);
-    for (int64_t copy = 1; copy < COPIES; copy++)
-        for (int64_t k = 0; k < length; k++) ((vec *)block)[k] += ((vec *)block)[copy * blocks * length + k];
-    return block;
-}
-
-/* The groups of one copy's share of the rows. */
-#define EACH_GROUP(first, count, copy, rows)                                                   \
-    for (int64_t first = (copy) * (rows) / COPIES, end = ((copy) + 1) * (rows) / COPIES, count; \
-         first < end && (count = CEIL_DIV(end - first, CEIL_DIV(end - first, SUM_GROUP))); first += count)
+/* Even groups of the rows from `first` to `end`. */
+#define EACH_GROUP(first, count, end) \
+    for (int64_t count; first < end && (count = CEIL_DIV(end - first, CEIL_DIV(end - first, SUM_GROUP))); first += count)

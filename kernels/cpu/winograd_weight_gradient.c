@@ -3,6 +3,7 @@
 #include "winograd.h"
 
 #define VALUE_BLOCKS CEIL_DIV(CHANNEL_VECTORS, SUM_VECTORS)
+#define SUM_ROWS_AN_IMAGE SQUARES
 #define SUM_BLOCKS (FILTER_BLOCKS * VALUE_BLOCKS)
 
 typedef struct {
@@ -15,20 +16,14 @@ typedef struct {
     vec values[PLANES][SUM_GROUP * VALUE_SLOT + 2];
 } sum_scratch;
 
-SCRATCH(weight_gradient, sum_scratch);
-const int64_t sum_bytes = COPIES * SUM_BLOCKS * sizeof(sum_block), sum_parts = SUM_BLOCKS;
-
-void unpack_sum(sum_block *blocks, real *parameters, int64_t first, int64_t end) {
-    for (int64_t b = first; b < end; b++) {
-        sum_block *block = add_copies(blocks + b, sizeof *block, SUM_BLOCKS);
-        int64_t filter = b / VALUE_BLOCKS * SUM_FILTERS, vector = b % VALUE_BLOCKS * SUM_VECTORS;
-        int64_t filters = MIN(SUM_FILTERS, FILTERS - filter);
-        ROLLED for (int64_t f = 0; f < filters; f++)
-            ROLLED for (int64_t v = 0; v < MIN(SUM_VECTORS, CHANNEL_VECTORS - vector); v++)
-                TRANSFORM(gather_taps, SPAN, 3, *sum_at(block->plane[y * SPAN + x], f, v),
-                          store_part(parameters + (filter + f) * DEPTH + (3 * y + x) * CHANNELS, vector + v, CHANNELS, value));
-        if (vector == 0) memcpy(parameters + FILTERS * DEPTH + filter, block->bias, filters * REAL_BYTES);
-    }
+static void unpack_block(sum_block *block, int64_t b, real *parameters) {
+    int64_t filter = b / VALUE_BLOCKS * SUM_FILTERS, vector = b % VALUE_BLOCKS * SUM_VECTORS;
+    int64_t filters = MIN(SUM_FILTERS, FILTERS - filter);
+    ROLLED for (int64_t f = 0; f < filters; f++)
+        ROLLED for (int64_t v = 0; v < MIN(SUM_VECTORS, CHANNEL_VECTORS - vector); v++)
+            TRANSFORM(gather_taps, SPAN, 3, *sum_at(block->plane[y * SPAN + x], f, v),
+                      store_part(parameters + (filter + f) * DEPTH + (3 * y + x) * CHANNELS, vector + v, CHANNELS, value));
+    if (vector == 0) memcpy(parameters + FILTERS * DEPTH + filter, block->bias, filters * REAL_BYTES);
 }
 
 static void spread_responses(sum_scratch *work, vec *bias, const call *job, square at, int64_t slot,
@@ -45,23 +40,20 @@ static void spread_responses(sum_scratch *work, vec *bias, const call *job, squa
     }
 }
 
-PARTED_KERNEL(weight_gradient) {
-    sum_scratch *work = job->scratch;
+static int64_t add_to_block(sum_scratch *work, sum_block *block, int64_t b, const call *job, int64_t first,
+                            int64_t end) {
     int64_t done = 0;
-    EACH_PART(part, COPIES * SUM_BLOCKS) {
-        sum_block *block = (sum_block *)job->operand[0] + part;
-        int64_t filter = part % SUM_BLOCKS / VALUE_BLOCKS * SUM_FILTERS, vector = part % VALUE_BLOCKS * SUM_VECTORS;
-        EACH_GROUP(first, count, part / SUM_BLOCKS, job->images * SQUARES) {
-            for (int64_t slot = 0; slot < count; slot++) {
-                square at = square_at(first + slot);
-                spread_input(work->values[0] + slot * VALUE_SLOT, sizeof work->values[0] / sizeof(vec),
-                             job->operand[1], at, vector, MIN(vector + SUM_VECTORS, CHANNEL_VECTORS));
-                spread_responses(work, block->bias, job, at, slot, filter / LANES);
-            }
-            for (int plane = 0; plane < PLANES; plane++)
-                add_products(block->plane[plane], work->responses[plane], work->values[plane], count);
-            done += count;
+    int64_t filter = b / VALUE_BLOCKS * SUM_FILTERS, vector = b % VALUE_BLOCKS * SUM_VECTORS;
+    EACH_GROUP(first, count, end) {
+        for (int64_t slot = 0; slot < count; slot++) {
+            square at = square_at(first + slot);
+            spread_input(work->values[0] + slot * VALUE_SLOT, sizeof work->values[0] / sizeof(vec),
+                         job->operand[1], at, vector, MIN(vector + SUM_VECTORS, CHANNEL_VECTORS));
+            spread_responses(work, block->bias, job, at, slot, filter / LANES);
         }
+        for (int plane = 0; plane < PLANES; plane++)
+            add_products(block->plane[plane], work->responses[plane], work->values[plane], count);
+        done += count;
     }
     return 2 * done * PLANES * CHANNELS * FILTERS / SUM_BLOCKS;
 }

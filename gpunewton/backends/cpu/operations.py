@@ -144,6 +144,8 @@ class Sum:
                 own[:] = packed[: len(own)]
             else:
                 each.convert("unpack_sum", "sum_parts", packed, own)
+            if each.plain_sum_offset:
+                own += packed[each.plain_sum_offset // values.itemsize :][: len(own)]
         return flat
 
 
@@ -156,11 +158,14 @@ class CpuAffine(CpuOperation, AffineOperation):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._response_length = self.constant("response_length") or self.node.outputs
-        self.sum_bytes = round_up(self.constant("sum_bytes"))
-        kinds = ("forward", "respond", "respond", "input_gradient")  # a direction is packed too
+        # Where explicit rows are laid out as θ is, their sum lies behind the packed one.
+        plain, packed = self.constant("explicit_weight_bytes"), self.constant("sum_bytes")
+        self.plain_sum_offset = round_up(packed) if plain else 0
+        self.sum_bytes = round_up(packed) + round_up(plain)
+        kinds = ("forward", "respond", "respond", "input_gradient", "explicit")  # with a direction
         self.packed_bytes = sum(self.constant(f"{kind}_weight_bytes") for kind in kinds)
         responses = self._response_length * self._device.dtype.itemsize
-        explicit = self.constant("sum_bytes") if self.holder("explicit_jacobian") else 0
+        explicit = (plain or packed) if self.holder("explicit_jacobian") else 0
         pattern, spread = self.constant("pattern_bytes"), responses * bool(self.holder("scatter"))
         self.footprint = Footprint(0, pattern, spread, responses, explicit)
 
@@ -249,10 +254,13 @@ class CpuAffine(CpuOperation, AffineOperation):
         return jacobian
 
     def explicit_product(self, jacobian: Any, direction: Weights, total: Any) -> None:
-        self._add("explicit_product", direction.packed("respond"), jacobian, total)
+        packed = direction.packed("explicit" if self.plain_sum_offset else "respond")
+        self._add("explicit_product", packed, jacobian, total)
 
     def explicit_transpose(self, jacobian: Any, weights: Any, total: Sum) -> None:
-        self._add("explicit_transpose", total.parts[self], jacobian, weights)
+        values, offset = total.parts[self]
+        own = Summed(values, offset + self.plain_sum_offset)
+        self._add("explicit_transpose", own, jacobian, weights)
 
     def sample_patches(self, inputs: Any, positions: np.ndarray) -> Deferred:
         patches = self._new(*positions.shape, self.node.depth + 1)

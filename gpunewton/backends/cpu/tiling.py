@@ -7,6 +7,7 @@ from math import ceil
 from typing import NamedTuple
 
 from ...nn.nodes import Affine, Node
+from ..operations import EXPLICIT_WORTH
 
 _STAGED_BYTES = 24 * 1024  # three quarters of a first-level cache
 _MIN_WINOGRAD_CHANNELS = 8  # with fewer, the transforms cost more than they save
@@ -133,7 +134,10 @@ def _wide(node: Affine, role: Role, target: Target) -> list[Choice]:
         "COPIES": copies,
     }
     sizes["SUM_GROUP"] = 128 if not square else 64 if square == 2 or filters > 64 else 32
-    files += [f"{'winograd' if square else 'patches'}_weight_gradient.c", "wide.h", "hadamard.c"]
+    files += [f"{'winograd' if square else 'patches'}_weight_gradient.c", "wide_weight_gradient.c"]
+    files += ["wide.h", "hadamard.c"]
+    if node.parameter_count <= EXPLICIT_WORTH * node.outputs:
+        files.append("wide_explicit.c")
     return [(files, sizes), *[_convolve(node, _TRANSPOSE, square, target)] * role.passes_back]
 
 
