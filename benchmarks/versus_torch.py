@@ -73,7 +73,7 @@ def measure(name: str, shape: common.Shape, args: argparse.Namespace) -> tuple[T
 def plot(results: dict[str, tuple[Times, Times]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 2.8), layout="constrained")
+    figure = Figure(figsize=(2.7 * len(results), 3.1), layout="constrained")
     jobs, places = ("loss", "gradient", "product"), np.arange(3)
     for axes, (case, (ours, theirs)) in zip(
         figure.subplots(1, len(results), squeeze=False)[0], results.items(), strict=True
@@ -82,12 +82,12 @@ def plot(results: dict[str, tuple[Times, Times]], path: Path) -> None:
         bars = axes.bar(
             places + 0.2, [ours[job] for job in jobs], 0.4, color="C0", label="gpunewton"
         )
-        axes.bar_label(bars, [f"{theirs[job] / ours[job]:.1f}x" for job in jobs])
+        axes.bar_label(bars, [f"{theirs[job] / ours[job]:.1f}x" for job in jobs], fontsize=8)
         axes.set(title=case, xticks=places, xticklabels=jobs)
         axes.spines[["top", "right"]].set_visible(False)
     figure.axes[0].set_ylabel("µs an image")
     entries = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*entries, frameon=False, loc="outside right upper")
+    figure.legend(*entries, frameon=False, loc="outside lower center", ncols=2)
     figure.savefig(path, dpi=110)
 
 
