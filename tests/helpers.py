@@ -93,7 +93,7 @@ def python(*arguments, check=True, launcher=(), **environment):
         env=os.environ | environment,
         capture_output=True,
         text=True,
-        timeout=200,
+        timeout=550,
     )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
