@@ -18,6 +18,8 @@ os.environ["GPUNEWTON_TUNE"] = "first"
 # CuPy is bound to one driver on import, so a process has the real GPU or the emulated one.
 REAL_GPU = gpu_present()
 if not REAL_GPU and (emulator.available() or os.environ.get("GPUNEWTON_REQUIRE_EXTRAS")):
+    # A cache would hide compilations, and mix the sanitizers' builds with the others.
+    os.environ.pop("CUPY_CACHE_DIR", None)
     emulator.install().visible = []
 
 
