@@ -6,7 +6,7 @@ import pytest
 import gpunewton as gn
 from gpunewton.cli import main
 
-from .helpers import CONFIG, NET, problem
+from .helpers import CONFIG, NET, bars, problem
 
 
 def test_rows_cover_every_phase_and_layer(backend):
@@ -27,6 +27,15 @@ def test_rows_cover_every_phase_and_layer(backend):
     assert product["gflops"] * 1e9 * product["seconds"] == pytest.approx(2 * 2 * 12 * 64 * 9 * 4)
     assert product["of_peak_flops"] > 0 and product["of_peak_bandwidth"] > 0
     assert "GFLOP/s" in str(recording)
+
+
+@pytest.mark.parametrize("name", ["numpy", "cpu"])
+def test_rows_name_the_hadamard_kernels_of_a_pooled_jacobian(name):
+    net = gn.Network(NET.input_shape, [gn.Conv(16, 3, pool=2), *[gn.Conv(8, 3)] * 2, gn.Dense(3)])
+    f = gn.Objective(net, *bars(4), backend=name)
+    with gn.profile() as recording:
+        f.gauss_newton(net.init(), jacobian="stored") @ net.init()
+    assert {"hadamard", "hadamard_transpose"} <= {r["kernel"] for r in recording.rows}
 
 
 def test_gpu_phases_are_nvtx_ranges_and_events_are_made_only_when_profiling(machine):
