@@ -155,3 +155,9 @@ def test_bad_predictions():
         classifier().predict(X)
     with pytest.raises(ValueError, match="8x7x1, but the network takes 8x8x1"):
         classifier(0).fit(X, Y).predict(X[:, :, 1:])
+
+
+def test_measuring_the_images_shows_its_progress(capsys, monkeypatch):
+    monkeypatch.setattr(gn.support.display, "FIRST_SECONDS", 0)
+    classifier(0, verbose=True).fit(X, Y)
+    assert "measuring the images: 100%" in capsys.readouterr().err

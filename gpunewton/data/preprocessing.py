@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support import checks
+from ..support import checks, progress
 from ..support.arrays import Array, extremes, row_major, spans
 
 KINDS = ("paper", "scale", "none")
@@ -30,7 +30,7 @@ def _min_max(rows: np.ndarray, dtype: Any) -> np.ndarray:
 def stretched_sum(images: np.ndarray) -> np.ndarray:
     """The sum of the images after each is stretched to [0, 1], flat and in float64."""
     total = np.zeros(int(np.prod(images.shape[1:])))
-    for span in spans(len(images), max(1, _CHUNK_VALUES // len(total))):
+    for span in progress.through(spans(len(images), max(1, _CHUNK_VALUES // len(total)))):
         total += _min_max(images[span].reshape(-1, len(total)), np.float64).sum(axis=0)
     return total
 

@@ -81,7 +81,7 @@ class Training:
             ranks.agree("the image size", images.shape[1:]), len(self._task.classes)
         )
         train, self._valid = self._examples(images, weights, job, start.crops)
-        with at_home(images):
+        with progress.job("measuring the images"), at_home(images):
             self._preprocessing = start.preprocessing(
                 train.images, ranks.gather, self._device.stretched_sum
             )

@@ -26,7 +26,7 @@ class Display:
         self._share = self._due = self._drawn = 0.0
 
     def begin(self, job: str) -> None:
-        self._job, self._first, self._share = job, None, 0.0
+        self._job, self._first, self._share, self._drawn = job, None, 0.0, 0.0
         self._due = time.monotonic() + FIRST_SECONDS
         if sys.stderr.isatty():
             from tqdm import tqdm
