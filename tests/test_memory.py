@@ -1,5 +1,6 @@
 """What is allocated, counted exactly by tracemalloc or by the emulated GPU."""
 
+import gc
 import json
 import re
 import tracemalloc
@@ -74,15 +75,23 @@ def test_the_jacobian_is_far_smaller_than_the_papers():
     assert f.memory.kept_bytes(Layout("stored", "inputs")) < papers / 6
 
 
-def test_memory_is_flat_across_iterations():
+@pytest.mark.parametrize("count", ["arrays", "everything"])
+def test_memory_is_flat_across_iterations(count):
+    """Python's free lists fill for a while, and a collection empties them. Arrays are counted
+    without one, so that any held by a cycle still show."""
     X, y = bars(600)
-    held = []
-    peak_of(
-        lambda: classifier(8).fit(
-            X, y, callback=lambda _: held.append(tracemalloc.get_traced_memory()[0])
-        )
-    )
-    assert held[-1] - held[1] < 50_000
+    held, of_numpy = [], [tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)]
+
+    def look(_):
+        if count == "arrays":
+            traces = tracemalloc.take_snapshot().filter_traces(of_numpy).traces
+            held.append(sum(each.size for each in traces))
+        else:
+            gc.collect()
+            held.append(tracemalloc.get_traced_memory()[0])
+
+    peak_of(lambda: classifier(8).fit(X, y, callback=look))
+    assert held[1] > 0 and held[-1] - held[1] < 50_000
 
 
 def test_mapped_bytes_are_not_copied(tmp_path):
