@@ -164,13 +164,15 @@ def test_the_cpu_kernels_of_large_networks(monkeypatch, dtype, trainable):
     compare(WIDE, "cpu", dtype, images=5, trainable=trainable)
 
 
-def test_explicit_jacobians_of_large_networks_in_several_blocks(monkeypatch):
+def test_explicit_jacobians_of_large_networks_in_several_strips(monkeypatch):
     monkeypatch.setattr(gn.backends.cpu.tiling, "works_together", lambda _: True)
     layers = [gn.Conv(9, 3), gn.Conv(131, 3, pool=2), gn.Conv(5, 1), gn.Conv(2, 3), gn.Dense(3)]
     net = gn.Network((15, 14, 2), layers)
     operations = gn.backends.select("cpu", "float64").compile(net.nodes, 0, 3)
     assert [each.stores_explicitly for each in operations[:3]] == [True, True, False]
-    assert operations[1].constant("sum_parts") > 1
+    tiling, target = gn.backends.cpu.tiling, gn.backends.select("cpu", "float64").target
+    _, sizes = tiling.choose(net.nodes[1], tiling.Role(3, True, True, True), target)[1]
+    assert sizes["STRIP"] < sizes["SUM_FILTERS"] and sizes["COPIES"] > 1
     compare(net, "cpu", "float64", images=3)
 
 

@@ -37,6 +37,12 @@ class Inverses(NamedTuple):
     responses: list[Block]  # S
 
 
+def damping_shift(own: Array, partner: Array, damping: float, least: float) -> float:
+    """See `Algebra.damped_inverse`."""
+    balance = np.maximum(own[0], TINY) / np.maximum(partner[0], TINY)
+    return float(np.sqrt(damping * balance) + least * own[0] + TINY)
+
+
 class Algebra:
     xp: Any = np
     tally_parts = 1
@@ -46,7 +52,7 @@ class Algebra:
 
     def each(self, job: Callable[[Any], object], items: Sequence[Any]) -> None:
         """For independent pieces of linear algebra, which may then run side by side."""
-        threads.each(job, items, self._thread_count())
+        threads.each(job, items, self._thread_count() if len(items) > 1 else 1)
 
     def empty(self, *shape: int) -> Array:
         return self.xp.empty(shape, self.dtype)
@@ -218,9 +224,8 @@ class Algebra:
 
         `own` and `partner` are tallies of the mean diagonal of this factor and of the other one.
         """
-        balance = np.maximum(own[0], TINY) / np.maximum(partner[0], TINY)
         damped = factor.astype(np.float64, order="C")
-        damped.reshape(-1)[:: len(damped) + 1] += np.sqrt(damping * balance) + least * own[0] + TINY
+        damped.reshape(-1)[:: len(damped) + 1] += damping_shift(own, partner, damping, least)
         out[...] = self.invert_positive(damped)
 
     def kronecker_solver(self, layers: Sequence[Inverses]) -> Callable[[Array], Array]:

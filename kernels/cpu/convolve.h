@@ -85,8 +85,8 @@ typedef struct {
     int64_t group, groups, slices;
 } division;
 
-INLINE division divide(const call *job, int64_t rows, int64_t most_slices) {
-    int64_t groups = CEIL_DIV(rows, GROUP), group = ROUND_UP(CEIL_DIV(rows, groups), TILE_ROWS);
+INLINE division divide(const call *job, int64_t rows, int64_t largest_group, int64_t most_slices) {
+    int64_t groups = CEIL_DIV(rows, largest_group), group = ROUND_UP(CEIL_DIV(rows, groups), TILE_ROWS);
     groups = CEIL_DIV(rows, group);
     int64_t slices = job->threads == 1 ? 1 : MIN(CEIL_DIV(4 * job->threads, groups), most_slices);
     return (division){group, groups, slices};

@@ -41,7 +41,7 @@ static void convolve_rows(direct_scratch *work, const direct_panel *panel, int64
             EACH_IN_TILE(r, v) sum[r][v] = ZERO;
             ROLLED for (int64_t ky = 0; ky < SIZE; ky++) {
                 const real *row = work->padded[(top + dy) * STRIDE + ky] + x * STRIDE * CHANNELS;
-                multiply_tile(sum, (matrix){row, STRIDE * CHANNELS, 1},
+                multiply_tile(sum, TILE_ROWS, (matrix){row, STRIDE * CHANNELS, 1},
                               panel->weight[ky * SIZE * CHANNELS], TILE_VECTORS, SIZE * CHANNELS);
             }
             EACH_IN_TILE(r, v) work->rows[dy][x + r][v] = sum[r][v];

@@ -75,13 +75,19 @@ KERNEL(explicit_product) {
     return 2 * job->images * CLASSES * PACKED_LENGTH;
 }
 
-KERNEL(explicit_transpose) {
+/* A part is a stretch of the gradient, which stays in cache while the images go by. */
+PARTED_KERNEL(explicit_transpose) {
+    enum { STRETCH = 2048 };
     real *gradient = job->operand[0];
     const real *jacobian = job->operand[1], *weights = job->operand[2];
 
-    for (int64_t i = 0; i < job->images; i++)
-        combine_rows(gradient, jacobian + i * CLASSES * PACKED_LENGTH, PACKED_LENGTH,
-                     weights + i * CLASSES, PACKED_LENGTH, 1);
-    return 2 * job->images * CLASSES * PACKED_LENGTH;
+    int64_t done = 0;
+    EACH_PART(part, CEIL_DIV(PACKED_LENGTH, STRETCH)) {
+        int64_t start = part * STRETCH, count = MIN(STRETCH, PACKED_LENGTH - start);
+        for (int64_t i = 0; i < job->images; i++, done += count)
+            combine_rows(gradient + start, jacobian + i * CLASSES * PACKED_LENGTH + start, PACKED_LENGTH,
+                         weights + i * CLASSES, count, 1);
+    }
+    return 2 * done * CLASSES;
 }
 #endif

@@ -98,7 +98,7 @@ INLINE int reaches(share own, int64_t step, int64_t length, int64_t offset, int6
 PARTED_KERNEL(input_gradient) {
     patch_scratch *work = job->scratch;
     int64_t pixels = job->images * job->option * PHASE_PIXELS, operations = 0;
-    division by = divide(job, pixels, CEIL_DIV(PANELS, 4));
+    division by = divide(job, pixels, GROUP, CEIL_DIV(PANELS, 4));
     EACH_PART(part, by.groups * by.slices) {
         share own = share_of(by, part, pixels);
         for (int64_t top = 0; top < MIN(STRIDE, HEIGHT); top++)
@@ -134,7 +134,7 @@ EXPANDED(PARTED_KERNEL, CONVOLVE) {
     patch_scratch *work = job->scratch;
     results to = results_of(job);
     int64_t windows = job->images * WINDOWS, operations = 0, add = job->option;
-    division by = divide(job, windows, CEIL_DIV(PANELS, 4));
+    division by = divide(job, windows, GROUP, CEIL_DIV(PANELS, 4));
     EACH_PART(part, by.groups * by.slices) {
         share own = share_of(by, part, windows);
         for (int place = 0; place < POOL * POOL; place++) {

@@ -43,6 +43,7 @@ typedef struct {
 typedef struct {
     int64_t (*kernel)(const call *);
     int64_t option, is_parted;
+    int64_t streak; /* so many steps from this one all run on an image before the next; or 0 */
     operand operands[MAX_OPERANDS];
 } step;
 
@@ -132,6 +133,20 @@ static void finish_slice(team *shared, int64_t slice) {
     pthread_mutex_unlock(&shared->lock);
 }
 
+static void run_alone(const program *plan, worker own, int64_t s, int64_t images, int64_t first, int64_t within) {
+    int64_t next_part = 0;
+    run_step(plan, own, s, (call){.images = images, .threads = 1, .next_part = &next_part}, first, within);
+}
+
+static void run_tile(const program *plan, worker own, int64_t first, int64_t images) {
+    for (int64_t s = 0, streak; s < plan->step_count; s += MAX(streak, 1)) {
+        streak = plan->steps[s].streak;
+        if (!streak) run_alone(plan, own, s, images, first, 0);
+        for (int64_t k = 0; k < images * streak; k++)
+            run_alone(plan, own, s + k % streak, 1, first + k / streak, k / streak);
+    }
+}
+
 static void work_apart(team *shared, worker own) {
     const program *plan = shared->plan;
     for (;;) {
@@ -140,12 +155,7 @@ static void work_apart(team *shared, worker own) {
         if (first >= end) break;
         own.sum = partial_of(plan, slice);
         memset(own.sum, 0, plan->total_length * REAL_BYTES);
-        for (; first < end; first += plan->tile)
-            for (int64_t s = 0; s < plan->step_count; s++) {
-                int64_t next_part = 0;
-                call job = {.images = MIN(plan->tile, end - first), .threads = 1, .next_part = &next_part};
-                run_step(plan, own, s, job, first, 0);
-            }
+        for (; first < end; first += plan->tile) run_tile(plan, own, first, MIN(plan->tile, end - first));
         finish_slice(shared, slice);
     }
 }

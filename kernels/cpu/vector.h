@@ -76,21 +76,6 @@ INLINE vec permute(vec table, ivec index) {
 #endif
 }
 
-#if defined(__AVX2__) && LANES == 8 && REAL_BYTES == 4
-#define HAS_PERMUTE_FOUR
-/* result[i] = table[index[i] mod 4] */
-INLINE vec permute_four(const real *table, ivec index) {
-    typedef real four __attribute__((vector_size(16), aligned(4)));
-#ifdef __clang__
-    four values = *(const four *)table;
-    vec twice = __builtin_shufflevector(values, values, 0, 1, 2, 3, 0, 1, 2, 3);
-#else
-    vec twice = __builtin_ia32_vbroadcastf128_ps256((const four *)table);
-#endif
-    return __builtin_ia32_vpermilvarps256(twice, index);
-}
-#endif
-
 /* Shuffles are cheap inside a 16-byte segment, and of whole segments. Others are slow on some
  * processors, and tie up registers with their indices. */
 #define SEGMENT MIN(LANES, 16 / REAL_BYTES)
@@ -106,6 +91,29 @@ INLINE vec permute_four(const real *table, ivec index) {
 #else
 #define SHUFFLE(a, b, F, odd) __builtin_shuffle(a, b, (ivec){PASTE(EACH_, LANES)(F, 0, odd)})
 #endif
+
+#if REAL_BYTES == 4 && (defined(__AVX2__) && LANES == 8 || defined(__AVX512F__) && LANES == 16)
+#define HAS_PERMUTE_FOUR
+#define OF_FOUR(i, odd) i % 4
+/* result[i] = table[index[i] mod 4]. Its load is short, and so need not straddle two cache lines. */
+INLINE vec permute_four(const real *table, ivec index) {
+    typedef real four __attribute__((vector_size(16), aligned(4)));
+    const four *values = (const four *)table;
+#ifdef __clang__
+    vec repeated = SHUFFLE(*values, *values, OF_FOUR, 0);
+#elif LANES == 16
+    vec repeated = __builtin_ia32_broadcastf32x4_512(*values, ZERO, -1);
+#else
+    vec repeated = __builtin_ia32_vbroadcastf128_ps256(values);
+#endif
+#if LANES == 16
+    return permute(repeated, index);
+#else
+    return __builtin_ia32_vpermilvarps256(repeated, index);
+#endif
+}
+#endif
+
 #define OTHER_LANE(i, odd) \
     (2 * i / SEGMENT % 2 * LANES + i / SEGMENT * SEGMENT + 2 * i % SEGMENT + odd)
 #define OTHER_SEGMENT(i, odd) ((2 * (i / SEGMENT) + odd) * SEGMENT + i % SEGMENT)

@@ -26,6 +26,16 @@ void subtract_outer(int64_t length, int64_t rows, real *restrict matrix, const r
     for (int64_t r = 0; r < rows; r++) EACH(i) matrix[r * length + i] -= column[r] * row[i];
 }
 
+/* Copies the lower triangle to the upper, in squares that stay in cache. */
+void mirror(int64_t length, real *matrix) {
+    enum { SIDE = 16 };
+    for (int64_t top = 0; top < length; top += SIDE)
+        for (int64_t left = top; left < length; left += SIDE)
+            for (int64_t r = top; r < MIN(top + SIDE, length); r++)
+                for (int64_t c = MAX(left, r + 1); c < MIN(left + SIDE, length); c++)
+                    matrix[r * length + c] = matrix[c * length + r];
+}
+
 void momentum_step(int64_t length, real *restrict theta, real *restrict velocity,
                    const real *restrict direction, double momentum, double rate) {
     EACH(i) theta[i] += velocity[i] = (real)momentum * velocity[i] - (real)rate * direction[i];

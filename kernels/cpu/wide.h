@@ -4,6 +4,8 @@
 #include "layer.h"
 
 #define RESPONSES OUTPUTS
+#define PARAMETERS ((int64_t)FILTERS * (DEPTH + 1))
+#define PACKED_LENGTH ROUND_UP(PARAMETERS, LANES) /* of a sum, which is laid out as theta is */
 
 typedef struct {
     choice_t choice[OUTPUTS];

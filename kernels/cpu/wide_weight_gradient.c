@@ -1,22 +1,44 @@
-/* See wide_sum.h. It is built after a file that says how one block is summed and unpacked. */
-SCRATCH(weight_gradient, sum_scratch);
-const int64_t sum_bytes = COPIES * SUM_BLOCKS * sizeof(sum_block), sum_parts = SUM_BLOCKS;
+/* See wide_sum.h. It is built after a file that says how one block is summed.
+ * A row of the explicit Jacobian is the weight gradient of one image and class. */
+#include "wide.h"
 
-void unpack_sum(sum_block *blocks, real *parameters, int64_t first, int64_t end) {
-    enum { LENGTH = sizeof(sum_block) / sizeof(vec) };
-    for (int64_t b = first; b < end; b++) {
-        for (int64_t copy = 1; copy < COPIES; copy++)
-            for (int64_t k = 0; k < LENGTH; k++) ((vec *)(blocks + b))[k] += ((vec *)(blocks + copy * SUM_BLOCKS + b))[k];
-        unpack_block(blocks + b, b, parameters);
-    }
+#define SUM_BLOCKS (FILTER_BLOCKS * VALUE_BLOCKS)
+
+SCRATCH(weight_gradient, sum_scratch);
+SCRATCH(explicit_jacobian, sum_scratch);
+const int64_t sum_bytes = COPIES * PACKED_LENGTH * REAL_BYTES;
+const int64_t explicit_weight_bytes = PACKED_LENGTH * REAL_BYTES;
+
+void pack_explicit_weights(const real *parameters, real *packed) {
+    store(packed + PACKED_LENGTH - LANES, ZERO);
+    memcpy(packed, parameters, PARAMETERS * REAL_BYTES);
+}
+
+void unpack_sum(const real *restrict copies, real *restrict parameters) {
+    memcpy(parameters, copies, PARAMETERS * REAL_BYTES);
+    for (int64_t copy = 1; copy < COPIES; copy++)
+        for (int64_t k = 0; k < PARAMETERS; k++) parameters[k] += copies[copy * PACKED_LENGTH + k];
 }
 
 PARTED_KERNEL(weight_gradient) {
     int64_t operations = 0, rows = job->images * SUM_ROWS_AN_IMAGE;
     EACH_PART(part, COPIES * SUM_BLOCKS) {
         int64_t copy = part / SUM_BLOCKS;
-        operations += add_to_block(job->scratch, (sum_block *)job->operand[0] + part, part % SUM_BLOCKS, job,
-                                   copy * rows / COPIES, (copy + 1) * rows / COPIES);
+        operations += add_to_block(job->scratch, (real *)job->operand[0] + copy * PACKED_LENGTH, part % SUM_BLOCKS,
+                                   job, copy * rows / COPIES, (copy + 1) * rows / COPIES);
+    }
+    return operations;
+}
+
+KERNEL(explicit_jacobian) {
+    int64_t operations = 0;
+    for (int64_t row = 0; row < job->images * CLASSES; row++) {
+        real *gradient = (real *)job->operand[0] + row * PACKED_LENGTH;
+        call one = {{0, (real *)job->operand[1] + row / CLASSES * INPUTS,
+                     (choice_t *)job->operand[2] + row / CLASSES * OUTPUTS, (real *)job->operand[3] + row * OUTPUTS}, 1};
+        memset(gradient, 0, PACKED_LENGTH * REAL_BYTES);
+        for (int64_t block = 0; block < SUM_BLOCKS; block++)
+            operations += add_to_block(job->scratch, gradient, block, &one, 0, SUM_ROWS_AN_IMAGE);
     }
     return operations;
 }

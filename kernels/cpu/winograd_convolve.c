@@ -45,8 +45,8 @@ void NAMED(pack_, _weights)(const real *parameters, winograd_block *blocks, int6
 
 static void spread_group(winograd_scratch *work, const call *job, int64_t first, int64_t count) {
     enum { STRIDE_OF_PLANES = GROUP * SLOT + SPARE };
-    for (int64_t slot = 0; slot < ROUND_UP(count, TILE_ROWS); slot++) {
-        square at = square_at(first + MIN(slot, count - 1)); /* the last one fills its tile */
+    for (int64_t slot = 0; slot < count; slot++) {
+        square at = square_at(first + slot);
         vec *planes = work->source[0] + slot * SLOT;
 #if DIRECTION == TRANSPOSE
         const real *responses = (const real *)job->operand[1] + at.image * OUTPUTS;
@@ -115,7 +115,7 @@ static void finish_group(const winograd_scratch *work, const call *job, int64_t 
 EXPANDED(PARTED_KERNEL, CONVOLVE) {
     const winograd_block *blocks = job->operand[0];
     int64_t squares = job->images * (DIRECTION == TRANSPOSE ? job->option : 1) * SQUARES, done = 0;
-    division by = divide(job, squares, WEIGHT_BLOCKS);
+    division by = divide(job, squares, GROUP, WEIGHT_BLOCKS);
     EACH_PART(part, by.groups * by.slices) {
         int64_t first = part % by.groups * by.group, count = MIN(by.group, squares - first);
         int64_t slice = part / by.groups, end = (slice + 1) * WEIGHT_BLOCKS / by.slices;

@@ -1,59 +1,63 @@
-/* See wide_sum.h and winograd.h. The sum stays in Winograd's planes until it is unpacked. */
+/* See wide_sum.h and winograd.h. A row is a square. A group of them is summed in Winograd's planes,
+ * and comes back to the taps at once, since planes of the whole sum would not stay in cache. */
 #include "wide_sum.h"
 #include "winograd.h"
 
 #define VALUE_BLOCKS CEIL_DIV(CHANNEL_VECTORS, SUM_VECTORS)
 #define SUM_ROWS_AN_IMAGE SQUARES
-#define SUM_BLOCKS (FILTER_BLOCKS * VALUE_BLOCKS)
 
+/* The spares keep planes out of each other's cache sets. */
 typedef struct {
-    sum_plane plane[PLANES];
-    vec bias[SUM_FILTERS / LANES];
-} sum_block;
-
-typedef struct {
-    vec responses[PLANES][SUM_GROUP * RESPONSE_SLOT + 2];
-    vec values[PLANES][SUM_GROUP * VALUE_SLOT + 2];
+    struct { staged_values staged; char spare[64]; } values[PLANES];
+    struct { strip_responses staged; char spare[64]; } responses[PLANES];
+    struct { strip_sum sum; char spare[64]; } products[PLANES];
 } sum_scratch;
 
-static void unpack_block(sum_block *block, int64_t b, real *parameters) {
-    int64_t filter = b / VALUE_BLOCKS * SUM_FILTERS, vector = b % VALUE_BLOCKS * SUM_VECTORS;
-    int64_t filters = MIN(SUM_FILTERS, FILTERS - filter);
-    ROLLED for (int64_t f = 0; f < filters; f++)
-        ROLLED for (int64_t v = 0; v < MIN(SUM_VECTORS, CHANNEL_VECTORS - vector); v++)
-            TRANSFORM(gather_taps, SPAN, 3, *sum_at(block->plane[y * SPAN + x], f, v),
-                      store_part(parameters + (filter + f) * DEPTH + (3 * y + x) * CHANNELS, vector + v, CHANNELS, value));
-    if (vector == 0) memcpy(parameters + FILTERS * DEPTH + filter, block->bias, filters * REAL_BYTES);
-}
-
-static void spread_responses(sum_scratch *work, vec *bias, const call *job, square at, int64_t slot,
-                             int64_t first) {
-    const choice_t *choice = (const choice_t *)job->operand[2] + at.image * OUTPUTS;
-    const real *responses = (const real *)job->operand[3] + at.image * OUTPUTS;
-    int64_t top = at.top / SQUARE * SQUARE, left = at.left / SQUARE * SQUARE;
-    ROLLED for (int64_t v = 0; v < MIN(SUM_FILTERS / LANES, FILTER_VECTORS - first); v++) {
-        TRANSFORM(spread_results, SQUARE, SPAN,
-                  (OUT_HEIGHT * POOL % SQUARE == 0 && OUT_WIDTH * POOL % SQUARE == 0) || is_position(top + y, left + x)
-                      ? response_at(responses, choice, top + y, left + x, first + v) : ZERO,
-                  work->responses[y * SPAN + x][slot * RESPONSE_SLOT + v] = value);
-        bias[v] += work->responses[SPAN + 1][slot * RESPONSE_SLOT + v]; /* that plane is the square's sum */
-    }
-}
-
-static int64_t add_to_block(sum_scratch *work, sum_block *block, int64_t b, const call *job, int64_t first,
-                            int64_t end) {
-    int64_t done = 0;
-    int64_t filter = b / VALUE_BLOCKS * SUM_FILTERS, vector = b % VALUE_BLOCKS * SUM_VECTORS;
-    EACH_GROUP(first, count, end) {
-        for (int64_t slot = 0; slot < count; slot++) {
-            square at = square_at(first + slot);
-            spread_input(work->values[0] + slot * VALUE_SLOT, sizeof work->values[0] / sizeof(vec),
-                         job->operand[1], at, vector, MIN(vector + SUM_VECTORS, CHANNEL_VECTORS));
-            spread_responses(work, block->bias, job, at, slot, filter / LANES);
+/* For the strip that starts at vector `first`. It adds to the biases, if given. */
+static void spread_responses(sum_scratch *work, real *biases, const call *job, int64_t first, int64_t row,
+                             int64_t count) {
+    ROLLED for (int64_t v = 0; v < MIN(STRIP_VECTORS, FILTER_VECTORS - first); v++) {
+        vec total = ZERO;
+        ROLLED for (int64_t slot = 0; slot < count; slot++) {
+            square at = square_at(row + slot);
+            const choice_t *choice = (const choice_t *)job->operand[2] + at.image * OUTPUTS;
+            const real *responses = (const real *)job->operand[3] + at.image * OUTPUTS;
+            int64_t top = (uint64_t)at.top / POOL, left = (uint64_t)at.left / POOL;
+            int64_t corner = (top * OUT_WIDTH + left) * FILTERS;
+            TRANSFORM(spread_results, SQUARE, SPAN,
+                      (OUT_HEIGHT * POOL % SQUARE == 0 || top + y / POOL < OUT_HEIGHT) &&
+                              (OUT_WIDTH * POOL % SQUARE == 0 || left + x / POOL < OUT_WIDTH)
+                          ? response_at(responses + corner, choice + corner, y, x, first + v) : ZERO,
+                      work->responses[y * SPAN + x].staged[slot][v] = value);
+            total += work->responses[SPAN + 1].staged[slot][v]; /* that plane is the square's sum */
         }
-        for (int plane = 0; plane < PLANES; plane++)
-            add_products(block->plane[plane], work->responses[plane], work->values[plane], count);
-        done += count;
+        if (biases) add_part(biases, first + v, FILTERS, total);
     }
-    return 2 * done * PLANES * CHANNELS * FILTERS / SUM_BLOCKS;
+}
+
+static void gather_strip(const sum_scratch *work, real *sum, int64_t filter, int64_t vector, int64_t vectors) {
+    ROLLED for (int64_t f = 0; f < MIN(STRIP, FILTERS - filter); f++)
+        ROLLED for (int64_t v = 0; v < vectors; v++)
+            TRANSFORM(gather_taps, SPAN, 3, work->products[y * SPAN + x].sum[f][v],
+                      add_part(sum + (filter + f) * DEPTH + (3 * y + x) * CHANNELS, vector + v, CHANNELS, value));
+}
+
+static int64_t add_to_block(sum_scratch *work, real *sum, int64_t block, const call *job, int64_t first,
+                            int64_t end) {
+    int64_t start = block / VALUE_BLOCKS * SUM_FILTERS, stop = MIN(start + SUM_FILTERS, FILTERS);
+    int64_t vector = block % VALUE_BLOCKS * SUM_VECTORS, vectors = MIN(SUM_VECTORS, CHANNEL_VECTORS - vector);
+    int64_t operations = 2 * (end - first) * PLANES * (stop - start) * MIN(vectors * LANES, CHANNELS - vector * LANES);
+    EACH_GROUP(first, count, end) {
+        for (int64_t slot = 0; slot < count; slot++)
+            spread_input(work->values[0].staged[slot], sizeof work->values[0] / sizeof(vec), job->operand[1],
+                         square_at(first + slot), vector, vector + vectors);
+        for (int64_t filter = start; filter < stop; filter += STRIP) {
+            spread_responses(work, vector ? 0 : sum + BIASES, job, filter / LANES, first, count);
+            for (int plane = 0; plane < PLANES; plane++)
+                multiply_strip(work->products[plane].sum, work->responses[plane].staged,
+                               work->values[plane].staged, count, 0);
+            gather_strip(work, sum, filter, vector, vectors);
+        }
+    }
+    return operations;
 }

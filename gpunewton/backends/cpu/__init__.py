@@ -13,15 +13,18 @@ import numpy as np
 from ...nn.nodes import Affine, Node
 from ...support import profiling, threads
 from ...support.profiling import Peak
+from ..algebra import Inverses
 from ..device import Device, Seat, Working
 from ..operations import Operation
 from . import measuring, tiling
 from .algebra import CpuAlgebra
 from .compiler import find_compiler
 from .ends import CpuEnds
+from .kronecker import KroneckerSolver
 from .library import Library
 from .operations import CpuAffine, CpuMixing, CpuOperation, Sum
-from .program import MAX_TILE, Crew, Program, Workspace, tile_bytes
+from .planning import MAX_TILE, tile_bytes
+from .program import Crew, Program, Workspace
 
 T = TypeVar("T")
 
@@ -44,7 +47,11 @@ class CpuDevice(Device):
         self._runner = self._build(("runner.c",), self.target.constants)
         self._common = self._build(("images.c", "loss.c", "vectors.c"), self.target.constants)
         self.algebra: CpuAlgebra = CpuAlgebra(
-            dtype, lambda: self.threads, self._common, lambda: self.memory_limit == math.inf
+            dtype,
+            lambda: self.threads,
+            self._common,
+            lambda: self.memory_limit == math.inf,
+            self._kronecker_solver,
         )
         self._local = _PerThread()
 
@@ -76,6 +83,13 @@ class CpuDevice(Device):
             )
             for node, own in zip(nodes, recipes, strict=True)
         ]
+
+    def _kronecker_solver(self, layers: Sequence[Inverses]) -> KroneckerSolver:
+        files, sizes = tiling.products(self.target)
+        panel = sizes["TILE_VECTORS"] * self.target.lanes
+        return KroneckerSolver(
+            layers, self._build(files, sizes), panel, self.algebra.empty, self._crew
+        )
 
     def ends(self) -> CpuEnds:
         return CpuEnds(self.dtype, self._common, self._program)

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ...support.arrays import Array, spans
-from ...support.threads import one_blas_thread
-from ..algebra import Algebra
+from ..algebra import Algebra, Inverses, damping_shift
+from .lapack import invert_lower_triangle
 from .library import Library, aligned_empty
 from .recycling import LEAST_BYTES, Recycler
 
 _PART = 2**20  # values of a vector, which are worth a thread
+_MOST_CONDITION = 1e4  # in float32; trace over shift is a bound on it
 
 
 class CpuAlgebra(Algebra):
@@ -23,8 +24,10 @@ class CpuAlgebra(Algebra):
         thread_count: Callable[[], int],
         library: Library,
         may_keep_memory: Callable[[], bool],
+        kronecker_solver: Callable[[Sequence[Inverses]], Callable[[Array], Array]],
     ) -> None:
         super().__init__(dtype, thread_count)
+        self._kronecker_solver = kronecker_solver
         self._call, self._may_keep_memory, self.recycler = (
             library.call,
             may_keep_memory,
@@ -111,13 +114,22 @@ class CpuAlgebra(Algebra):
 
     def invert_positive(self, matrix: np.ndarray) -> np.ndarray:
         """By Cholesky's factor, in three eighths of the operations."""
-        from scipy.linalg import lapack
+        inverse = np.array(matrix, order="C")
+        if not invert_lower_triangle(inverse):
+            return super().invert_positive(matrix)
+        return np.where(np.tri(len(inverse), dtype=bool), inverse, inverse.T)
 
-        with one_blas_thread():  # now that SciPy's own is loaded
-            root, failed = lapack.dpotrf(matrix.T)
-            if failed:
-                return super().invert_positive(matrix)
-            upper, _ = lapack.dpotri(root, overwrite_c=True)
-        inverse = upper + upper.T
-        np.fill_diagonal(inverse, upper.diagonal())
-        return inverse
+    def damped_inverse(
+        self, factor: Array, own: Array, partner: Array, damping: float, least: float, out: Array
+    ) -> None:
+        """In place and in the factor's own type, where the shift keeps that accurate."""
+        shift = damping_shift(own, partner, damping, least)
+        if self._suit_c(factor, out) and factor.trace() < _MOST_CONDITION * shift:
+            out[...] = factor
+            out.reshape(-1)[:: len(out) + 1] += shift
+            if invert_lower_triangle(out):
+                return self._call("mirror", len(out), out)
+        super().damped_inverse(factor, own, partner, damping, least, out)
+
+    def kronecker_solver(self, layers: Sequence[Inverses]) -> Callable[[Array], Array]:
+        return self._kronecker_solver(layers)

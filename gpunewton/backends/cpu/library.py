@@ -33,6 +33,10 @@ class Kernel(NamedTuple):
     scratch_bytes: int
     is_parted: bool
 
+    @property
+    def reads_jacobian(self) -> bool:
+        return self.name.startswith(("hadamard", "explicit_product", "explicit_transpose"))
+
 
 class Library:
     def __init__(self, compiled: ctypes.CDLL) -> None:

@@ -13,12 +13,11 @@ from .library import Library, aligned_empty
 from .program import Crew, Program, Shared, Step, Summed, bytes_per_image
 
 _READ_BYTES = 2**29  # far more than any cache
-_READ_JACOBIAN = ("hadamard", "hadamard_transpose", "explicit_product", "explicit_transpose")
 
 
 def _traffic(step: Step, images: int, flops: int, real_bytes: int) -> int:
     """The bytes of a step's operands, wherever they lie."""
-    if step.kernel.name in _READ_JACOBIAN:
+    if step.kernel.reads_jacobian:
         return flops // 2 * real_bytes  # only its live part is read
     return images * sum(
         bytes_per_image(operand)

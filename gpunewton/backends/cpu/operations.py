@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -116,9 +117,7 @@ class Weights:
             packed = self._parameters
             if size := own.constant(f"{kernel}_weight_bytes"):
                 packed = own.algebra.block(size, np.uint8)
-                own.convert(
-                    f"pack_{kernel}_weights", f"{kernel}_weight_parts", self._parameters, packed
-                )
+                own.pack(kernel, self._parameters, packed)
             self._packed[kernel] = Shared(packed)
         return self._packed[kernel]
 
@@ -143,9 +142,7 @@ class Sum:
             if each.node.dense:
                 own[:] = packed[: len(own)]
             else:
-                each.convert("unpack_sum", "sum_parts", packed, own)
-            if each.plain_sum_offset:
-                own += packed[each.plain_sum_offset // values.itemsize :][: len(own)]
+                each.holder("unpack_sum").call("unpack_sum", packed, own)
         return flat
 
 
@@ -158,25 +155,24 @@ class CpuAffine(CpuOperation, AffineOperation):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._response_length = self.constant("response_length") or self.node.outputs
-        # Where explicit rows are laid out as θ is, their sum lies behind the packed one.
-        plain, packed = self.constant("explicit_weight_bytes"), self.constant("sum_bytes")
-        self.plain_sum_offset = round_up(packed) if plain else 0
-        self.sum_bytes = round_up(packed) + round_up(plain)
+        packed = self.constant("sum_bytes")
+        self.sum_bytes = round_up(packed)
         kinds = ("forward", "respond", "respond", "input_gradient", "explicit")  # with a direction
         self.packed_bytes = sum(self.constant(f"{kind}_weight_bytes") for kind in kinds)
         responses = self._response_length * self._device.dtype.itemsize
-        explicit = (plain or packed) if self.holder("explicit_jacobian") else 0
+        row = self.constant("explicit_weight_bytes") or packed
+        explicit = row if self.holder("explicit_jacobian") else 0
         pattern, spread = self.constant("pattern_bytes"), responses * bool(self.holder("scatter"))
         self.footprint = Footprint(0, pattern, spread, responses, explicit)
 
-    def convert(self, function: str, parts: str, source: np.ndarray, target: np.ndarray) -> None:
-        """Between θ's layout and a packed one."""
-        call, count = self.holder(function).call, self.constant(parts)
+    def pack(self, kernel: str, parameters: np.ndarray, packed: np.ndarray) -> None:
+        """From θ's layout to that kernel's."""
+        function, count = f"pack_{kernel}_weights", self.constant(f"{kernel}_weight_parts")
+        pack = partial(self.holder(function).call, function, parameters, packed)
         if not count:
-            return call(function, source, target)
-        crew = self._device.threads if target.nbytes > _THREADED_BYTES else 1
-        shares = spans(count, -(-count // crew))
-        threads.each(lambda own: call(function, source, target, own.start, own.stop), shares, crew)
+            return pack()
+        crew = self._device.threads if packed.nbytes > _THREADED_BYTES else 1
+        threads.each(lambda own: pack(own.start, own.stop), spans(count, -(-count // crew)), crew)
 
     def weights(self, theta: np.ndarray) -> Weights:
         return Weights(self, self.node.parameters(theta))
@@ -254,13 +250,11 @@ class CpuAffine(CpuOperation, AffineOperation):
         return jacobian
 
     def explicit_product(self, jacobian: Any, direction: Weights, total: Any) -> None:
-        packed = direction.packed("explicit" if self.plain_sum_offset else "respond")
+        packed = direction.packed("explicit" if self.holder("pack_explicit_weights") else "respond")
         self._add("explicit_product", packed, jacobian, total)
 
     def explicit_transpose(self, jacobian: Any, weights: Any, total: Sum) -> None:
-        values, offset = total.parts[self]
-        own = Summed(values, offset + self.plain_sum_offset)
-        self._add("explicit_transpose", own, jacobian, weights)
+        self._add("explicit_transpose", total.parts[self], jacobian, weights)
 
     def sample_patches(self, inputs: Any, positions: np.ndarray) -> Deferred:
         patches = self._new(*positions.shape, self.node.depth + 1)

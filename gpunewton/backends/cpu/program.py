@@ -1,30 +1,24 @@
-"""Records kernel calls over one chunk, for kernels/cpu/runner.c to run a few images at a time.
-
-A result that the pass does not return has no array: it lives in the runner's own space, one tile of
-images long, and its place is reused after its last reader.
-"""
+"""Records kernel calls over one chunk, for kernels/cpu/runner.c to run a few images at a time."""
 
 from __future__ import annotations
 
 import math
 import operator
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...support.threads import interruptibly
-from .library import CACHE_LINE, Kernel, Library, address, aligned_empty, round_up
+from .library import Kernel, Library, address, aligned_empty, round_up
+from .planning import NO_BUFFER, Buffer, Call, Kind, Plan, plan
 
-MAX_TILE = 48
-_MAX_OPERANDS = 5
-_ABSOLUTE, _PRIVATE, _SUMMED = range(3)
-_CACHE_BYTES = 3 * 2**18  # three quarters of a second-level cache
 _MOST_SLICES = 96
-_LEAST_SLICE = 12  # images, unless fewer are this many multiply-adds in each call:
+_LEAST_SLICE = 8  # images, unless fewer are this many multiply-adds in each call:
 _SLICE_WORK = 3e7
 _SHARED_WORK = 1e8  # multiply-adds an image, from which threads gain by sharing one
-_LONG_WORK = 5e9  # and in all, which may take a good part of a second
+_LONG_WORK = 2e10  # and in all, which may take a good part of a second
 
 
 class Deferred:
@@ -58,25 +52,23 @@ class Step(NamedTuple):
     layer: str
     kernel: Kernel
     operands: tuple[Operand, ...]
-    option: int
 
 
 def bytes_per_image(operand: np.ndarray | Deferred) -> int:
     return math.prod(operand.shape[1:]) * operand.dtype.itemsize
 
 
-def tile_bytes(weight_bytes: int) -> int:
-    """What a tile's images may take: what fits the cache beside the weights.
-
-    Weights that do not fit come from memory once a tile, so then the tile must outweigh them.
-    """
-    return _CACHE_BYTES - weight_bytes if weight_bytes < _CACHE_BYTES else 2 * weight_bytes
-
-
-def tile_size(weight_bytes: int, image_bytes: int) -> int:
-    wanted = max(1, tile_bytes(weight_bytes) // image_bytes)
-    # These fill the register tiles that run across images.
-    return max(size for size in (1, 2, 4, 6, 12, 24, MAX_TILE) if size <= wanted)
+def _buffer(operand: np.ndarray | Deferred | Shared | Summed) -> tuple[Buffer, int]:
+    """And its array's address, or 0."""
+    if isinstance(operand, Deferred):
+        if operand.array is None:
+            return Buffer(Kind.PRIVATE, bytes_per_image(operand)), 0
+        return Buffer(Kind.RETURNED, bytes_per_image(operand)), address(operand.array)
+    if isinstance(operand, Shared):
+        return Buffer(Kind.SHARED, operand.array.nbytes), address(operand.array)
+    if isinstance(operand, Summed):
+        return Buffer(Kind.SUMMED, operand.offset), 0
+    return Buffer(Kind.GIVEN, bytes_per_image(operand)), address(operand)
 
 
 class Workspace:
@@ -119,47 +111,37 @@ def _allocate(result: Deferred) -> np.ndarray:
     return result.array
 
 
-class _Space:
-    """The layout of private results. Blocks lie apart, so that a sanitizer sees overruns."""
-
-    def __init__(self) -> None:
-        self.blocks: list[tuple[int, int]] = []
-        self.size = 0
-        self._taken: dict[int, int] = {}  # the end of each, by its offset
-
-    def take(self, size: int) -> int:
-        offset, room = 0, round_up(size) + CACHE_LINE
-        for start, end in sorted(self._taken.items()):
-            if offset + room <= start:
-                break
-            offset = end
-        self._taken[offset], self.size = offset + room, max(self.size, offset + room)
-        self.blocks.append((offset, size))
-        return offset
-
-    def release(self, offset: int) -> None:
-        del self._taken[offset]
-
-
 class Program:
     def __init__(self) -> None:
         self.steps: list[Step] = []
         self.images = 0
         self.together = False  # whether its kernels were built for threads that share each call
         self.work = self.largest_work = 0  # multiply-adds an image: of all calls, and of one
-        self._total: np.ndarray | None = None
+        self._total = np.empty(0)
+        self._calls: list[Call] = []
+        self._operands: list[np.ndarray | Deferred | Shared | Summed] = []
+        self._numbers: dict[int, int] = {}  # each operand's place in that list, by its id
 
-    def add(self, layer: str, kernel: Kernel, *operands: Operand, option: int = 0) -> None:
-        for operand in operands:
+    def _number(self, operand: Operand, kernel: Kernel) -> int:
+        if operand is None:
+            return NO_BUFFER
+        if id(operand) not in self._numbers:
             if isinstance(operand, Summed):
                 self._total = operand.total
-            elif not isinstance(operand, Shared | None):
+            elif not isinstance(operand, Shared):
                 # C would read past a short array, or misread a strided one.
                 self.images = self.images or len(operand)
                 contiguous = isinstance(operand, Deferred) or operand.flags.c_contiguous
                 if len(operand) != self.images or not contiguous:
                     raise RuntimeError(f"{kernel.name} was given an operand that does not fit")
-        self.steps.append(Step(layer, kernel, operands, option))
+            self._numbers[id(operand)] = len(self._operands)
+            self._operands.append(operand)
+        return self._numbers[id(operand)]
+
+    def add(self, layer: str, kernel: Kernel, *operands: Operand, option: int = 0) -> None:
+        numbers = [self._number(operand, kernel) for operand in operands]
+        self._calls.append(Call(kernel, option, tuple(numbers)))
+        self.steps.append(Step(layer, kernel, operands))
 
     def earlier_result(self, kernel: Kernel, *inputs: Operand) -> Any:
         """The last operand of a call already recorded with these inputs, or None."""
@@ -172,80 +154,33 @@ class Program:
         """`nest` with an array, which `run` will fill, for each deferred result in it."""
         return _replace_deferred(nest, _allocate)
 
-    def _tile(self) -> int:
-        """It depends on the calls alone, never on the threads, as it sets the order of sums."""
-        shared, per_image = {}, {}
-        for step in self.steps:
-            for operand in step.operands:
-                if isinstance(operand, Shared):
-                    shared[id(operand.array)] = operand.array.nbytes
-                elif isinstance(operand, Summed):
-                    shared[id(operand.total)] = operand.total.nbytes
-                elif operand is not None:
-                    per_image[id(operand)] = bytes_per_image(operand)
-        return tile_size(sum(shared.values()), sum(per_image.values()))
-
-    def _encode(self, space: _Space, tile: int) -> np.ndarray:
-        last_use = {id(o): index for index, step in enumerate(self.steps) for o in step.operands}
-        private: dict[int, int] = {}
-        rows = []
-        for index, step in enumerate(self.steps):
-            row = [step.kernel.address, step.option, step.kernel.is_parted]
-            for operand in step.operands:
-                if operand is None:
-                    row += [_ABSOLUTE, 0, 0]
-                elif isinstance(operand, Shared):
-                    row += [_ABSOLUTE, address(operand.array), 0]
-                elif isinstance(operand, Summed):
-                    row += [_SUMMED, operand.offset, 0]
-                elif (
-                    array := operand.array if isinstance(operand, Deferred) else operand
-                ) is not None:
-                    row += [_ABSOLUTE, address(array), bytes_per_image(operand)]
-                else:
-                    if id(operand) not in private:
-                        private[id(operand)] = space.take(tile * bytes_per_image(operand))
-                    row += [_PRIVATE, private[id(operand)], bytes_per_image(operand)]
-            rows.append(row + [_ABSOLUTE, 0, 0] * (_MAX_OPERANDS - len(step.operands)))
-            for operand in step.operands:
-                if last_use[id(operand)] == index and id(operand) in private:
-                    space.release(private.pop(id(operand)))
-        return np.array(rows, np.int64)
+    def _plan(self, together: bool) -> tuple[Plan, np.ndarray]:
+        """And the runner's steps."""
+        buffers, addresses = zip(*map(_buffer, self._operands), strict=True)
+        found = plan(tuple(self._calls), buffers, self.images, self._total.nbytes, together)
+        return found, found.steps_at(list(addresses))
 
     def run(self, crew: Crew, tally: bool) -> np.ndarray | None:
         """With `tally`, returns each step's nanoseconds and operations, summed over the threads."""
-        total, images, space = (
-            np.empty(0) if self._total is None else self._total,
-            self.images,
-            _Space(),
-        )
-        tile = min(self._tile(), images)
-        least = min(_LEAST_SLICE, math.ceil(_SLICE_WORK / max(self.largest_work, 1)))
-        per_slice = round_up(max(least, images // _MOST_SLICES), tile)
+        total, images = self._total, self.images
         # With nothing summed, both ways give the same bits, so the threads may decide.
         has_idle_threads = images < crew.threads and not total.size and self.work > _SHARED_WORK
         together = self.together or (has_idle_threads and crew.thread_bytes == math.inf)
-        steps = self._encode(space, images if together else tile)
-        scratch = round_up(max(step.kernel.scratch_bytes for step in self.steps))
-        own = scratch + (0 if together else space.size + 2 * total.nbytes)
+        (order, tile, _, _, space, blocks, scratch), steps = self._plan(together)
+        least = min(_LEAST_SLICE, math.ceil(_SLICE_WORK / max(self.largest_work, 1)))
+        per_slice = round_up(max(least, images // _MOST_SLICES), tile)
+        own = scratch + (0 if together else space + 2 * total.nbytes)
         most = crew.threads if together else min(crew.threads, -(-images // per_slice))
         threads = max(1, int(min(most, crew.thread_bytes / max(own, 1))))
         partials = 0 if together else 2 * threads - 1 if total.size else images
 
-        sizes = (
-            (1 if together else threads) * space.size,
-            partials * total.nbytes,
-            threads * scratch,
-        )
+        sizes = (1 if together else threads) * space, partials * total.nbytes, threads * scratch
         memory = crew.workspace.take(sum(sizes), exactly=crew.thread_bytes < math.inf)
-        spaces, sums, scratches = (address(memory) + sum(sizes[:k]) for k in range(3))
-        blocks, counters = (
-            np.array(space.blocks, np.int64),
-            np.zeros(partials + len(steps), np.int64),
-        )
+        spaces, sums, scratches = accumulate(sizes[:2], initial=address(memory))
+        counters = np.zeros(partials + len(steps), np.int64)
         tallies = np.zeros((threads, len(steps), 2), np.int64)
         fields = [address(steps), len(steps), images, tile, per_slice, threads, together]
-        fields += [spaces, space.size, address(blocks), len(blocks), scratches, scratch]
+        fields += [spaces, space, address(blocks), len(blocks), scratches, scratch]
         fields += [address(total), sums, total.size, partials]
         header = np.array(
             [*fields, address(tallies) if tally else 0, address(counters), 0], np.int64
@@ -263,4 +198,4 @@ class Program:
             start()
         else:
             interruptibly(start, abandon)
-        return tallies.sum(axis=0) if tally else None
+        return tallies.sum(axis=0)[np.argsort(order)] if tally else None

@@ -7,10 +7,10 @@ from math import ceil
 from typing import NamedTuple
 
 from ...nn.nodes import Affine, Node
-from ..operations import EXPLICIT_WORTH
 
 _STAGED_BYTES = 24 * 1024  # three quarters of a first-level cache
 _MIN_WINOGRAD_CHANNELS = 8  # with fewer, the transforms cost more than they save
+_LEAST_CHAINS = 8  # of multiply-adds, that keep a processor busy
 _MIN_JACOBIAN_ROWS = 4  # with fewer, carrying each row back on its own is as fast
 _LARGEST_SMALL_FILTER = 11  # the sparse kernels keep a filter in registers, or near them
 _CACHED_WEIGHTS = 600_000  # of all convolutions
@@ -92,7 +92,7 @@ def _convolve(node: Affine, direction: int, square: int, target: Target) -> Choi
     rows, vectors = _register_tile(depth, target)
     rows, panels = min(rows, 12) // 2 * 2, ceil(depth / (vectors * target.lanes))
     taps = (square + 2) ** 2 if square else node.size**2
-    streams = taps * node.channels * node.filters * target.real_bytes > _STREAMED_BYTES
+    streams = taps * node.channels * node.filters * target.real_bytes >= _STREAMED_BYTES
     sizes = {"DIRECTION": direction, "TILE_VECTORS": vectors, "TILE_ROWS": rows, "STREAMS": streams}
     if not square:
         return ["patches_convolve.c"], sizes | {"GROUP": rows * ceil(96 / rows)}
@@ -111,34 +111,53 @@ def _forward(node: Affine, role: Role, target: Target) -> Choice:
         return _convolve(node, _FORWARD, 2 if exact else _square(node), target)
     if node.size > _LARGEST_SMALL_FILTER or (role.together and node.channels > 2 * target.lanes):
         return _convolve(node, _FORWARD, 0, target)
+    row_bytes = node.width * node.channels * node.stride * target.real_bytes
+    run = target.registers - node.size - 1
+    if node.stride == 1 and node.pool <= 2 and node.size >= 3 and run >= _LEAST_CHAINS:
+        band = _even_part(
+            ceil(node.out_height * node.pool / 2), max(1, _STAGED_BYTES // (2 * row_bytes))
+        )
+        return ["rows_forward.c"], {
+            "RUN": _even_part(node.out_width * node.pool, run),
+            "BAND": band,
+        }
     rows, vectors = _register_tile(node.filters, target)
-    row_bytes = node.width * node.channels * node.pool * node.stride * target.real_bytes
-    band = _even_part(node.out_height, max(1, _STAGED_BYTES // row_bytes))
+    band = _even_part(node.out_height, max(1, _STAGED_BYTES // (row_bytes * node.pool)))
     rows = _register_rows(node.out_width * node.pool, rows)
     return ["direct_forward.c"], {"TILE_VECTORS": vectors, "TILE_ROWS": rows, "BAND": band}
 
 
-def _wide(node: Affine, role: Role, target: Target) -> list[Choice]:
-    """Dense derivatives. The two directions take the same names, so each is a library."""
-    square = _square(node) if _has_winograd(node) else 0
-    files, sizes = _convolve(node, _RESPOND, square, target)
-    panel = sizes["TILE_VECTORS"] * target.lanes
-    values, most = (node.channels, 128) if square else (node.depth, 256)
-    filters = target.lanes * _even_part(ceil(node.filters / target.lanes), 128 // target.lanes)
-    panels = _even_part(ceil(values / panel), max(1, most // panel))
+def _wide_sum(node: Affine, role: Role, square: int, target: Target) -> Choice:
+    values, most_values, most_filters = (
+        (node.channels, 64, 256) if square else (node.depth, 256, 128)
+    )
+    rows, vectors = _register_tile(values, target)
+    panel = vectors * target.lanes
+    panels = _even_part(ceil(values / panel), max(1, most_values // panel))
+    strip = target.lanes * ceil(min(max(16, 2 * rows), node.filters) / target.lanes)
+    filters = strip * _even_part(ceil(node.filters / strip), most_filters // strip)
     blocks = ceil(node.filters / filters) * ceil(values / panel / panels)
     copies = min(ceil(_WIDE_PARTS / blocks), ceil(node.positions / 64)) if role.together else 1
-    sizes |= {
+    kind = "winograd" if square else "patches"
+    return [f"{kind}_weight_gradient.c", "wide_weight_gradient.c", "hadamard.c"], {
+        "DIRECTION": _RESPOND,
+        "SQUARE": square,
+        "TILE_ROWS": rows,
+        "TILE_VECTORS": vectors,
+        "STRIP": strip,
         "SUM_FILTERS": filters,
-        "SUM_VECTORS": panels * sizes["TILE_VECTORS"],
+        "SUM_VECTORS": panels * vectors,
+        "SUM_GROUP": 128 if square != 4 else 64 if node.filters > 64 else 32,
         "COPIES": copies,
     }
-    sizes["SUM_GROUP"] = 128 if not square else 64 if square == 2 or filters > 64 else 32
-    files += [f"{'winograd' if square else 'patches'}_weight_gradient.c", "wide_weight_gradient.c"]
-    files += ["wide.h", "hadamard.c"]
-    if node.parameter_count <= EXPLICIT_WORTH * node.outputs:
-        files.append("wide_explicit.c")
-    return [(files, sizes), *[_convolve(node, _TRANSPOSE, square, target)] * role.passes_back]
+
+
+def _wide(node: Affine, role: Role, target: Target) -> list[Choice]:
+    """Dense derivatives. Each has its own tile under the same names, so each is a library."""
+    square = _square(node) if _has_winograd(node) else 0
+    directions = [_RESPOND, *[_TRANSPOSE] * role.passes_back]
+    convolutions = [_convolve(node, direction, square, target) for direction in directions]
+    return [_wide_sum(node, role, square, target), *convolutions]
 
 
 def _suits_lanes(node: Affine, target: Target) -> bool:
@@ -169,13 +188,18 @@ def _lanes(node: Affine, classes: int, target: Target) -> Choice:
 
 
 def _suits_grouping(node: Affine, slab_vectors: int, target: Target) -> bool:
-    """Whether enough slabs share the regrouping, and enough filters each position's stores.
+    """Whether enough vectors share the regrouping, and enough filters each position's stores."""
+    in_registers = node.size**2 * slab_vectors < target.registers
+    return (
+        in_registers
+        and node.channels > 2 * min(target.lanes, 8)
+        and node.filters >= 8 * node.pool**2
+    )
 
-    With more registers a slab of all filters is too large for the first-level cache.
-    """
-    slabs = ceil(node.channels / (slab_vectors * target.lanes))
-    in_registers = node.size**2 * slab_vectors < target.registers <= 16
-    return in_registers and slabs >= 3 and node.filters >= 8 * node.pool**2
+
+def _suits_dense(node: Affine) -> bool:
+    """Without pooling, Winograd's squares save more than leaving out the dead units does."""
+    return _has_winograd(node) and node.pool == 1 and node.filters >= _MIN_WINOGRAD_CHANNELS
 
 
 def _sparse(node: Affine, role: Role, target: Target) -> Choice:
@@ -218,7 +242,7 @@ def _affine(node: Affine, role: Role, target: Target) -> list[Choice]:
     files, sizes = forward = _forward(node, role, target)
     if not role.trains:
         return [forward]
-    if role.together or node.size > _LARGEST_SMALL_FILTER:
+    if role.together or _suits_dense(node) or node.size > _LARGEST_SMALL_FILTER:
         return [forward, *_wide(node, role, target)]
     # The lane kernels have no input gradient.
     if not role.passes_back and _suits_lanes(node, target):
@@ -226,6 +250,12 @@ def _affine(node: Affine, role: Role, target: Target) -> list[Choice]:
     else:
         derivatives, tile = _sparse(node, role, target)
     return [([*files, *derivatives, "hadamard.c"], sizes | tile)]
+
+
+def products(target: Target) -> Choice:
+    """Of matrices whose sizes are not known yet."""
+    rows, vectors = _register_tile(target.registers * target.lanes, target)
+    return ["products.c"], target.constants | {"TILE_ROWS": rows, "TILE_VECTORS": vectors}
 
 
 def choose(node: Node, role: Role, target: Target) -> list[Choice]:
