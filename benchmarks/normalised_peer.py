@@ -1,57 +1,102 @@
-"""A chain of convolutions as a PyTorch user would train it on colour images: with batch
-normalisation, flips and shifts, and AdamW on a one-cycle schedule with a hand-picked peak."""
+"""A network as a PyTorch user would train it on colour images: with batch normalisation, flips and
+shifts, and AdamW or SGD on a one-cycle schedule with a hand-picked peak."""
 
 from __future__ import annotations
 
 import time
+from typing import NamedTuple
 
 import torch
 from torch import nn
 
 import gpunewton as gn
 from gpunewton.io.readers.base import Dataset
+from gpunewton.nn.nodes import IMAGES, Affine, Node
 
-_BATCH, _PEAK_RATE, _DECAY, _MOST_SHIFT = 128, 5e-3, 0.05, 2
+_BATCH, _MOST_SHIFT = 128, 2
 
 
-def _module(net: gn.Network) -> nn.Module:
-    *convolutions, last = net.affines
-    module = nn.Sequential()
-    for node in convolutions:
-        module.append(
-            nn.Conv2d(node.channels, node.filters, node.size, node.stride, node.pad, bias=False)
-        )
-        if node.pool > 1:  # first, so that the rest has a quarter of the values
-            module.append(nn.MaxPool2d(node.pool))
-        module.extend([nn.BatchNorm2d(node.filters), nn.ReLU(True)])
-    return module.extend([nn.Flatten(), nn.Linear(last.depth, last.filters)])
+class Recipe(NamedTuple):
+    is_sgd: bool
+    rate: float  # at the peak
+    decay: float
+    output_scale: float = 1.0
+
+
+ADAMW = Recipe(False, 5e-3, 0.05)
+# Under one rate for all layers, the output layer is the first to overshoot.
+SGD = Recipe(True, 0.2, 5e-4, 1 / 8)
+
+
+def _module(node: Node) -> nn.Module:
+    if not isinstance(node, Affine):
+        pool = nn.AvgPool2d if node.mean else nn.MaxPool2d
+        return pool((node.size, node.window_width), node.stride, node.pad)
+    if node.dense:
+        return nn.Sequential(nn.Flatten(), nn.Linear(node.depth, node.filters))
+    return nn.Sequential(
+        nn.Conv2d(node.channels, node.filters, node.size, node.stride, node.pad, bias=False),
+        *[nn.MaxPool2d(node.pool)] * (node.pool > 1),  # first, so the rest has fewer values
+        nn.BatchNorm2d(node.filters),
+    )
+
+
+class _Normalised(nn.Module):
+    def __init__(self, net: gn.Network) -> None:
+        super().__init__()
+        self.nodes, self.parts = net.nodes, nn.ModuleList(map(_module, net.nodes))
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        values = {IMAGES: x}
+        for node, part in zip(self.nodes, self.parts, strict=True):
+            x = part(values[node.source])
+            x = x if node.addend is None else x.add_(values[node.addend])
+            values[node.index] = x = x.relu_() if node.relu else x
+        return x
+
+
+def _augmented(padded: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
+    """Each image has its own shift and flip. The result is channels-last."""
+    height, width = (side - 2 * _MOST_SHIFT for side in padded.shape[1:3])
+    views = padded.unfold(1, height, 1).unfold(2, width, 1).movedim(3, 5)
+    images = views[rows, *torch.randint(2 * _MOST_SHIFT + 1, (2, len(rows)), device=rows.device)]
+    images[::2] = images[::2].flip(2)  # their order is random
+    return images.contiguous().movedim(3, 1)
 
 
 def train_and_score(
-    net: gn.Network, train: Dataset, test: Dataset, epochs: int, seed: int, device: str
+    net: gn.Network,
+    train: Dataset,
+    test: Dataset,
+    recipe: Recipe,
+    epochs: int,
+    seed: int,
+    device: str,
 ) -> tuple[float, float]:
     """The seconds of the training loop alone, and the test accuracy in percent."""
     torch.manual_seed(seed)
-    module = _module(net).to(device, memory_format=torch.channels_last)
+    module = _Normalised(net).to(device, memory_format=torch.channels_last)
     images, held = (
         torch.tensor(each.X, dtype=torch.float32, device=device).movedim(3, 1)
         for each in (train, test)
     )
     spread, mean = torch.std_mean(images)
     padded = nn.functional.pad((images - mean) / spread, (_MOST_SHIFT,) * 4, mode="reflect")
-    labels, (height, width, _) = torch.tensor(train.y, device=device).long(), net.input_shape
-    optimiser = torch.optim.AdamW(module.parameters(), weight_decay=_DECAY, fused=True)
+    padded, labels = padded.movedim(1, 3).contiguous(), torch.tensor(train.y, device=device).long()
+    kind, own = (
+        (torch.optim.SGD, {"momentum": 0.9, "nesterov": True})
+        if recipe.is_sgd
+        else (torch.optim.AdamW, {})
+    )
+    optimiser = kind(module.parameters(), weight_decay=recipe.decay, fused=True, **own)
     steps = epochs * -(-len(labels) // _BATCH)
     cycle = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser, _PEAK_RATE, steps, pct_start=0.2, anneal_strategy="linear"
+        optimiser, recipe.rate, steps, pct_start=0.2, anneal_strategy="linear"
     )
     start = time.perf_counter()
     for _ in range(epochs):
         for rows in torch.randperm(len(labels), device=device).split(_BATCH):
-            down, across = torch.randint(2 * _MOST_SHIFT + 1, [2]).tolist()
-            view = padded[rows].narrow(2, down, height).narrow(3, across, width)
-            view = view.flip(3) if torch.randint(2, []) else view
-            outputs = module(view.contiguous(memory_format=torch.channels_last))
+            outputs = recipe.output_scale * module(_augmented(padded, rows))
             (loss := nn.functional.cross_entropy(outputs, labels[rows])).backward()
             optimiser.step(), optimiser.zero_grad(), cycle.step()
     loss.item()

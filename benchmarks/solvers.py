@@ -20,9 +20,10 @@ from pathlib import Path
 import numpy as np
 
 import gpunewton as gn
+from gpunewton.estimators.defaults import from_scratch
 from gpunewton.io.readers.base import Dataset
 
-from . import common
+from . import common, operations
 
 RUNS = "kfac:3:3 torch:4:3 kfac:8:3 kfac:1 torch:1 sgd:1 newton:15"
 NAMES = {
@@ -33,6 +34,7 @@ NAMES = {
     "adam": "Adam",
     "torch": "PyTorch, tuned Adam",
     "batchnorm": "PyTorch, batch normalisation and tuned AdamW",
+    "batchnorm-sgd": "PyTorch, batch normalisation and tuned SGD",
 }
 SOLVERS = {"kfac": gn.KFAC, "sgd": gn.SGD, "adam": gn.Adam}
 Points = dict[int, tuple[float, float]]  # seconds and accuracy, by epochs or iterations
@@ -41,13 +43,15 @@ Points = dict[int, tuple[float, float]]  # seconds and accuracy, by epochs or it
 def _torch(
     name: str, epochs: int, seed: int, train: Dataset, test: Dataset, args: argparse.Namespace
 ) -> Points:
-    from .normalised_peer import train_and_score
+    from .normalised_peer import ADAMW, SGD, train_and_score
     from .torch_peer import TorchPeer
 
     net = gn.Network.preset(args.net, train.X.shape[1:], train.y.max() + 1)
     device = "cuda" if args.backend == "cuda" else "cpu"
-    if name == "batchnorm":
-        return {epochs: train_and_score(net, train, test, epochs, seed, device)}
+    if name != "torch":
+        recipe = ADAMW if name == "batchnorm" else SGD
+        recipe = recipe._replace(rate=args.rate or recipe.rate)
+        return {epochs: train_and_score(net, train, test, recipe, epochs, seed, device)}
     mean = train.X.mean(axis=0, dtype=np.float32)
     peer = TorchPeer(net, net.init(seed), device)
     seconds = peer.train_by_adam((train.X - mean) / 255, train.y, epochs, seed)
@@ -78,6 +82,28 @@ def _ours(
         model.model_ = replace(model.model_, theta=theta)
         points[count] = (seconds, 100 * model.score(*test))
     return points
+
+
+def _splits(folder: Path, hold_out: int | None) -> list[Dataset]:
+    """To train on and to score on, with classes numbered from 0."""
+    train = gn.read_dataset(folder, "train")
+    if hold_out:
+        parts = np.split(np.random.default_rng(0).permutation(len(train.y)), [hold_out])
+        splits = [Dataset(train.X[rows], train.y[rows]) for rows in parts[::-1]]
+    else:
+        splits = [train, gn.read_dataset(folder, "test")]
+    return [Dataset(each.X, np.searchsorted(np.unique(train.y), each.y)) for each in splits]
+
+
+def _operations(name: str, epochs: int, net: gn.Network, images: int) -> str:
+    if name in ("newton", "preconditioned", "sgd"):
+        return ""  # theirs depend on a search
+    total = operations.of_gradients(net, epochs * images)
+    if name == "kfac":
+        total += operations.of_factors(
+            net, from_scratch(gn.KFAC(epochs), net, images).solver, images
+        )
+    return f"{total / 1e12:.3g} TFLOP"
 
 
 def plot(means: dict[str, Points], title: str, path: Path) -> None:
@@ -111,18 +137,19 @@ def main() -> None:
     parser.add_argument("--augment", nargs="+", help="for our mini-batch solvers")
     parser.add_argument("--backend", default="cpu")
     parser.add_argument("-C", type=float, help="for our solvers, in place of their own")
+    parser.add_argument("--rate", type=float, help="the peak, for the peers with normalisation")
+    parser.add_argument("--hold-out", type=int, metavar="N", help="score on N training images")
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
 
-    train, test = (gn.read_dataset(args.folder, split) for split in ("train", "test"))
-    classes = np.unique(train.y)
-    train, test = (Dataset(each.X, np.searchsorted(classes, each.y)) for each in (train, test))
+    train, test = _splits(args.folder, args.hold_out)
+    net = gn.Network.preset(args.net, train.X.shape[1:], train.y.max() + 1)
     print(common.hardware(args.backend))
     found: dict[tuple[str, int], list[tuple[float, float]]] = defaultdict(list)
     runs = [[*run.split(":"), "1"][:3] for run in args.runs]
     for seed in range(max(int(seeds) for _, _, seeds in runs)):
         for name, length, _ in (run for run in runs if seed < int(run[2])):
-            train_by = _torch if name in ("torch", "batchnorm") else _ours
+            train_by = _torch if NAMES[name].startswith("PyTorch") else _ours
             points = train_by(name, int(length), seed, train, test, args)
             for count, (seconds, accuracy) in sorted(points.items()):
                 found[name, count].append((seconds, accuracy))
@@ -132,7 +159,8 @@ def main() -> None:
     means: dict[str, Points] = defaultdict(dict)
     for (name, count), results in found.items():
         seconds, accuracy = means[name][count] = tuple(np.mean(results, axis=0))
-        print(f"| {NAMES[name]} | {count} | {accuracy:.2f}% | {seconds:.0f} s |")
+        work = _operations(name, count, net, len(train.y))
+        print(f"| {NAMES[name]} | {count} | {accuracy:.2f}% | {seconds:.1f} s | {work} |")
     if args.plot:
         plot(means, f"{args.net} on {args.folder.name}", args.plot)
 

@@ -5,8 +5,10 @@ import sys
 import numpy as np
 
 import gpunewton as gn
+from gpunewton.backends.algebra import Block, Inverses
 from gpunewton.data.preprocessing import Preprocessing
 from gpunewton.engine.objective import Setup
+from gpunewton.support.arrays import to_host
 
 from .helpers import TOLERANCE, assert_close
 
@@ -85,6 +87,38 @@ def compare(
         assert_close(own, right, TOLERANCE[dtype])
 
 
+def compare_kronecker_solvers(backend, dtype):
+    """With a frozen front, each width of tile, rows in several parts, and a long depth."""
+    layers = [gn.Conv(3, 1), gn.Conv(73, 3), gn.Conv(19, 3), gn.Dense(1), gn.Dense(5)]
+    net, results = gn.Network((3, 4, 1), layers), []
+    for device in gn.backends.select(backend, dtype), gn.backends.select("numpy", "float64"):
+        rng = np.random.default_rng(0)
+
+        def blocks(size, last, device=device, rng=rng):
+            spans = (
+                [slice(0, size - last), slice(size - last, size)]
+                if size > last
+                else [slice(0, size)]
+            )
+            roots = [rng.standard_normal((span.stop - span.start,) * 2) for span in spans]
+            return [
+                Block(span, device.asarray(m + m.T)) for span, m in zip(spans, roots, strict=True)
+            ]
+
+        with device.active():
+            own = [
+                Inverses(n, blocks(n.depth + 1, 1 + n.index % 2 * 8), blocks(n.filters, 2))
+                for n in net.affines[1:]
+            ]
+            solve, vector = device.algebra.kronecker_solver(own), rng.standard_normal(net.size)
+            solve(device.asarray(vector[::-1]))
+            own[0].patches[0].inverse[...] = device.asarray(np.eye(19))  # they change in place
+            results.append(to_host(solve(device.asarray(vector))))
+    assert not results[0][: net.affines[1].offset].any()
+    for node in net.affines[1:]:
+        assert_close(*map(node.parameters, results), 100 * np.finfo(dtype).eps)
+
+
 def compare_covering(backend, images):
     compare(COVERING["float32"], backend, "float32", images, loss="cross_entropy", pixels=True)
     compare(COVERING["float64"], backend, "float64", images)
@@ -138,6 +172,7 @@ if __name__ == "__main__":
             lambda shape, dtype, allocate=np.empty: allocate(shape, dtype)
         )
         compare_covering("cpu", images=27)
+        compare_kronecker_solvers("cpu", "float32")
         if "wide" in sys.argv:
             compare(RESIDUAL, "cpu", "float32", 5)
             cpu.tiling.works_together = lambda _: True

@@ -10,7 +10,14 @@ from gpunewton import backends
 from gpunewton.nn.losses import LOSSES, Targets
 from gpunewton.support.arrays import to_host
 
-from .comparison import COVERING, RESIDUAL, WIDE, compare, compare_covering
+from .comparison import (
+    COVERING,
+    RESIDUAL,
+    WIDE,
+    compare,
+    compare_covering,
+    compare_kronecker_solvers,
+)
 from .helpers import NET, assert_close, problem
 
 WIDTHS = st.sampled_from([3, 17, 1, 8, 5, 16, 33])
@@ -174,6 +181,83 @@ def test_explicit_jacobians_of_large_networks_in_several_strips(monkeypatch):
     _, sizes = tiling.choose(net.nodes[1], tiling.Role(3, True, True, True), target)[1]
     assert sizes["STRIP"] < sizes["SUM_FILTERS"] and sizes["COPIES"] > 1
     compare(net, "cpu", "float64", images=3)
+
+
+def test_a_winograd_weight_gradient_in_several_blocks_and_groups():
+    layers = [gn.Conv(67, 1), gn.Conv(259, 3), gn.Conv(1, 1), gn.Dense(2)]
+    net, tiling = gn.Network((11, 12, 1), layers), gn.backends.cpu.tiling
+    target = gn.backends.select("cpu", "float32").target
+    _, sizes = tiling.choose(net.nodes[1], tiling.Role(2, True, True, False), target)[1]
+    assert sizes["SUM_FILTERS"] < 259 and sizes["SUM_VECTORS"] * target.lanes < 67
+    compare(net, "cpu", "float32", images=9)
+
+
+@pytest.mark.parametrize(
+    ("shape", "layer"),
+    [
+        ((9, 31, 1), gn.Conv(17, 3)),
+        ((8, 7, 2), gn.Conv(3, 4, padding=0)),
+        ((45, 150, 3), gn.Conv(5, 5, pool=2)),
+        ((7, 9, 9), gn.Conv(33, 6, padding=4, pool=2)),
+        ((5, 3, 2), gn.Conv(2, 7)),
+    ],
+)
+def test_first_layers_by_pairs_of_rows(shape, layer):
+    net, tiling = gn.Network(shape, [layer, gn.Dense(2)]), gn.backends.cpu.tiling
+    device = gn.backends.select("cpu", "float32")
+    assert (
+        tiling.choose(net.nodes[0], tiling.Role(2, True, False, False), device.target)[0][0][0]
+        == "rows_forward.c"
+    )
+    compare(net, "cpu", "float32", images=2, ties=True)
+
+
+def test_flat_images_tie_exactly_whatever_the_weights():
+    """Then the first place wins, so the pixels that only later places see get no gradient."""
+    layers = [gn.Conv(1, 1, relu=False), gn.Conv(4, 5, padding=0, pool=2, relu=False), gn.Dense(1)]
+    net, image = gn.Network((6, 6, 2), layers), np.full((1, 6, 6, 2), 0.7)
+    image[..., 1] = np.pad(np.zeros((5, 5)), (0, 1), constant_values=1)
+    theta = net.init()
+    theta[1] = 0  # the second channel shows where the gradient goes, and changes no value
+    gradient = gn.Objective(net, image, [0], C=np.inf, backend="cpu").value_and_gradient(theta)[1]
+    assert gradient[0] != 0 and gradient[1] == 0
+
+
+@pytest.mark.sweep_with("float64")
+def test_kronecker_products(fast_backend, dtype):
+    compare_kronecker_solvers(fast_backend, dtype)
+
+
+@pytest.mark.parametrize(("damping", "tolerance"), [(1e-2, 1e-5), (1e-10, 2e-7)])
+def test_damped_inverses_stay_accurate_in_float32(fast_backend, damping, tolerance):
+    """The factor is singular, so with little damping the work must be done in float64."""
+    rows, results = np.random.default_rng(0).random((20, 37), np.float32) - 0.3, []
+    factor = rows.T @ rows / 20
+    for device in backends.select(fast_backend, "float32"), backends.select("numpy", "float64"):
+        with device.active():
+            algebra, placed = device.algebra, device.asarray(factor)
+            mean, inverse = algebra.tallies(1)[0], algebra.empty(37, 37)
+            algebra.add_dot(mean, placed.diagonal(), scale=1 / 37)
+            algebra.damped_inverse(placed, mean, mean, damping, 0.0, inverse)
+            results.append(inverse)
+    assert_close(*results, tolerance)
+
+
+@pytest.mark.sweep
+def test_resnet9(fast_backend):
+    net = gn.Network.preset("resnet9", (16, 16, 3), classes=2)
+    X = np.random.default_rng(0).integers(256, size=(2, *net.input_shape), dtype=np.uint8)
+    steps = [
+        gn.Classifier(
+            "resnet9", gn.KFAC(1), augment=["flip", "shift"], backend=name, dtype="float64"
+        )
+        .fit(X, [0, 1])
+        .theta_
+        - net.init()
+        for name in (fast_backend, "numpy")
+    ]
+    assert np.abs(steps[1]).max() > 1e-6
+    assert_close(*steps, 1e-7)
 
 
 def test_a_filter_512_wide(fast_backend):

@@ -12,7 +12,9 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 import gpunewton as gn
+from gpunewton.backends.cpu.library import Kernel
 from gpunewton.backends.cpu.operations import WITH_SCRATCH
+from gpunewton.backends.cpu.planning import Buffer, Call, Kind, plan
 from gpunewton.backends.cpu.recycling import Recycler
 from gpunewton.support import machine
 
@@ -237,3 +239,27 @@ def test_long_vectors_in_parts_match_the_plain_form_on_any_threads(monkeypatch):
     ):
         assert np.array_equal(one, three)
         assert_close(one, plain, 1e-12)
+
+
+def test_jacobians_are_read_side_by_side_and_no_result_is_overwritten_meanwhile():
+    calls = {
+        "respond": (0, 1),
+        "hadamard": (1, 2),
+        "respond_2": (0, 3),
+        "hadamard_2": (3, 2),
+        "curvature": (2, 4),
+        "hadamard_transpose": (4, 5),
+        "weight_gradient": (0, 5),
+        "hadamard_transpose_2": (4, 6),
+        "weight_gradient_2": (0, 6),
+    }
+    found = plan(
+        tuple(Call(Kernel(name, 0, 0, False), 0, own) for name, own in calls.items()),
+        (Buffer(Kind.GIVEN, 64), *[Buffer(Kind.PRIVATE, 64)] * 6),
+        8,
+        0,
+        False,
+    )
+    assert found.order == [0, 2, 1, 3, 4, 5, 7, 6, 8]
+    assert found.steps[:, 3].tolist() == [0, 0, 5, 0, 0, 0, 0, 0, 0]
+    assert len(set(found.blocks[:, 0])) == 6

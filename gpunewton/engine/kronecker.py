@@ -36,7 +36,7 @@ class Factor(NamedTuple):
     blocks: list[Block]
 
 
-def _block_spans(size: int) -> list[slice]:
+def block_spans(size: int) -> list[slice]:
     return spans(size, math.ceil(size / math.ceil(size / MAX_BLOCK)))
 
 
@@ -65,7 +65,7 @@ class Factors(ABC):
             (s.stop - s.start) ** 2
             for n in nodes
             for size in cls.sizes(n)
-            for s in _block_spans(size)
+            for s in block_spans(size)
         ]
         held = (5 if saved else 3) * real * sum(squares) + 4 * 8 * max(squares)
         return held, 2 * real * sum(_draws(n, images) * (n.depth + 1 + n.filters) for n in nodes)
@@ -80,7 +80,7 @@ class Factors(ABC):
             return arrays[name]
 
         def factor(name: str, size: int) -> Factor:
-            own = [(f"{name}.{span.start}", span) for span in _block_spans(size)]
+            own = [(f"{name}.{span.start}", span) for span in block_spans(size)]
             squares = [square(f"factor.{key}", span) for key, span in own]
             return Factor(size, squares, [Block(span, square(key, span)) for key, span in own])
 

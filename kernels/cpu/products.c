@@ -1,10 +1,9 @@
 /* A list of matrix products of any sizes, for gpunewton/backends/cpu/kronecker.py. A part is one
  * product, of at most PANEL columns.
  *
- * The left matrix is read where it lies, a value at a time, so an inverse factor is never packed. */
+ * The left matrix is read where it lies, a value at a time, so an inverse factor is never packed.
+ * The right one is staged in the scratch, up to MOST_DEPTH rows of a panel at once. */
 #include "multiply.h"
-
-#define MOST_DEPTH 640 /* of a panel that is staged at once */
 
 /* The first three are byte offsets from the operands of those names. Strides are in reals. */
 typedef struct {
@@ -12,10 +11,6 @@ typedef struct {
     int64_t rows, depth, columns;
     int64_t left_row_stride, left_depth_stride, right_stride, result_row_stride, result_column_stride;
 } product;
-
-typedef vec staged_panel[MOST_DEPTH * TILE_VECTORS];
-
-SCRATCH(products, staged_panel);
 
 /* A tile that overhangs the rows repeats the last of them. */
 INLINE void multiply_rows(real *result, const real *left, const vec *right, const product *own, int64_t depth,

@@ -86,9 +86,8 @@ class CpuDevice(Device):
 
     def _kronecker_solver(self, layers: Sequence[Inverses]) -> KroneckerSolver:
         files, sizes = tiling.products(self.target)
-        panel = sizes["TILE_VECTORS"] * self.target.lanes
         return KroneckerSolver(
-            layers, self._build(files, sizes), panel, self.algebra.empty, self._crew
+            layers, self._build(files, sizes), sizes, self.algebra.empty, self._crew
         )
 
     def ends(self) -> CpuEnds:

@@ -6,7 +6,7 @@ BLAS would pack each inverse anew at every step, which takes longer than a produ
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from ...support.arrays import spans
 from ..algebra import Inverses
 from .library import Library, address
-from .program import Crew, Program, Shared
+from .program import Crew, Program, Shared, Workspace
 
 _MOST_ROWS = 192  # of one part, which share the staging of a panel
 _THREADED_WORK = 2**22  # multiply-adds
@@ -88,13 +88,17 @@ class KroneckerSolver:
         self,
         layers: Sequence[Inverses],
         library: Library,
-        panel: int,
+        sizes: Mapping[str, int],
         empty: Callable[[int], np.ndarray],
         crew: Callable[[], Crew],
     ) -> None:
         self._layers = layers  # the lists point into their inverses
-        self._kernel, self._empty, self._crew = library.kernel("products"), empty, crew
-        real, self._lists, self._work = layers[0].patches[0].inverse.itemsize, [], 0
+        self._empty, self._crew, self._workspace = empty, crew, Workspace()
+        real, panel = sizes["REAL_BYTES"], sizes["TILE_VECTORS"] * sizes["LANES"]
+        deepest = max(len(block.inverse) for own in layers for block in own.patches + own.responses)
+        scratch = min(deepest, sizes["MOST_DEPTH"]) * panel * real
+        self._kernel = library.kernel("products")._replace(scratch_bytes=scratch)
+        self._lists, self._work = [], 0
         for stage in _by_responses, _by_patches:
             parts = [
                 part
@@ -109,7 +113,7 @@ class KroneckerSolver:
     def __call__(self, vector: np.ndarray) -> np.ndarray:
         half, result = self._empty(len(vector)), self._empty(len(vector))
         result[: self._layers[0].node.offset] = 0
-        program, crew = Program(), self._crew()
+        program, crew = Program(), self._crew()._replace(workspace=self._workspace)
         program.together, program.work = True, self._work
         stages = (vector[None], None, half[None]), (None, half[None], result[None])
         for products, operands in zip(self._lists, stages, strict=True):

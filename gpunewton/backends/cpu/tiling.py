@@ -76,14 +76,15 @@ def _has_winograd(node: Affine) -> bool:
     return plain and node.channels >= _MIN_WINOGRAD_CHANNELS
 
 
-def _square(node: Affine) -> int:
+def _square(node: Affine, for_weights: bool = True) -> int:
     """The larger of Winograd's squares takes fewer multiplications, unless it overhangs much. But
     its weights are over twice as many, and take that much longer to pack and to read."""
+    if not _has_winograd(node):
+        return 0
     sides = node.out_height * node.pool, node.out_width * node.pool
     small, large = (ceil(sides[0] / m) * ceil(sides[1] / m) * (m + 2) ** 2 for m in (2, 4))
-    return (
-        4 if large < 0.8 * small and node.channels * node.filters <= 2**10 * node.positions else 2
-    )
+    too_many = for_weights and node.channels * node.filters > 2**10 * node.positions
+    return 4 if large < 0.8 * small and not too_many else 2
 
 
 def _convolve(node: Affine, direction: int, square: int, target: Target) -> Choice:
@@ -127,7 +128,8 @@ def _forward(node: Affine, role: Role, target: Target) -> Choice:
     return ["direct_forward.c"], {"TILE_VECTORS": vectors, "TILE_ROWS": rows, "BAND": band}
 
 
-def _wide_sum(node: Affine, role: Role, square: int, target: Target) -> Choice:
+def _wide_sum(node: Affine, role: Role, target: Target) -> Choice:
+    square = _square(node, for_weights=False)
     values, most_values, most_filters = (
         (node.channels, 64, 256) if square else (node.depth, 256, 128)
     )
@@ -154,10 +156,9 @@ def _wide_sum(node: Affine, role: Role, square: int, target: Target) -> Choice:
 
 def _wide(node: Affine, role: Role, target: Target) -> list[Choice]:
     """Dense derivatives. Each has its own tile under the same names, so each is a library."""
-    square = _square(node) if _has_winograd(node) else 0
     directions = [_RESPOND, *[_TRANSPOSE] * role.passes_back]
-    convolutions = [_convolve(node, direction, square, target) for direction in directions]
-    return [_wide_sum(node, role, square, target), *convolutions]
+    convolutions = [_convolve(node, direction, _square(node), target) for direction in directions]
+    return [_wide_sum(node, role, target), *convolutions]
 
 
 def _suits_lanes(node: Affine, target: Target) -> bool:
@@ -255,7 +256,11 @@ def _affine(node: Affine, role: Role, target: Target) -> list[Choice]:
 def products(target: Target) -> Choice:
     """Of matrices whose sizes are not known yet."""
     rows, vectors = _register_tile(target.registers * target.lanes, target)
-    return ["products.c"], target.constants | {"TILE_ROWS": rows, "TILE_VECTORS": vectors}
+    return ["products.c"], target.constants | {
+        "TILE_ROWS": rows,
+        "TILE_VECTORS": vectors,
+        "MOST_DEPTH": 640,
+    }
 
 
 def choose(node: Node, role: Role, target: Target) -> list[Choice]:

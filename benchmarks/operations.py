@@ -1,0 +1,33 @@
+"""The floating-point operations of a mini-batch run. Convolutions count as direct and dense, though
+both our kernels and PyTorch's may take fewer."""
+
+from __future__ import annotations
+
+import math
+
+import gpunewton as gn
+from gpunewton.engine import kronecker
+from gpunewton.nn.nodes import IMAGES
+
+
+def of_gradients(net: gn.Network, images: int) -> float:
+    return 2 * images * sum(n.multiply_adds * (2 + (n.source != IMAGES)) for n in net.affines)
+
+
+def of_factors(net: gn.Network, solver: gn.KFAC, images: int) -> float:
+    """What K-FAC adds: applying the inverses at every step, and estimating and inverting."""
+    steps, sample = (
+        solver.epochs * math.ceil(images / solver.batch_size),
+        kronecker.Factors.sampled_images,
+    )
+    applying, refreshing = 0, of_gradients(net, sample) * 2 / 3  # there is no weight gradient
+    for node in net.affines:
+        sizes, patches = (
+            (node.depth + 1, node.filters),
+            min(kronecker.SAMPLED_PATCHES, sample * node.positions),
+        )
+        for size, other in sizes, sizes[::-1]:
+            for side in (span.stop - span.start for span in kronecker.block_spans(size)):
+                applying += 2 * other * side**2
+                refreshing += (patches + side) * side**2
+    return steps * applying + sum(map(solver._refreshes_at, range(steps))) * refreshing
