@@ -13,7 +13,7 @@ import gpunewton as gn
 from gpunewton.io.readers.base import Dataset
 from gpunewton.nn.nodes import IMAGES, Affine, Node
 
-_BATCH, _MOST_SHIFT = 128, 2
+_BATCH = 128
 
 
 class Recipe(NamedTuple):
@@ -21,11 +21,13 @@ class Recipe(NamedTuple):
     rate: float  # at the peak
     decay: float
     output_scale: float = 1.0
+    smoothing: float = 0.0
+    shift: int = 2  # the most, in pixels
 
 
 ADAMW = Recipe(False, 5e-3, 0.05)
 # Under one rate for all layers, the output layer is the first to overshoot.
-SGD = Recipe(True, 0.2, 5e-4, 1 / 8)
+SGD = Recipe(True, 0.2, 5e-4, 1 / 8, 0.1)
 
 
 def _module(node: Node) -> nn.Module:
@@ -55,11 +57,11 @@ class _Normalised(nn.Module):
         return x
 
 
-def _augmented(padded: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
+def _augmented(padded: torch.Tensor, rows: torch.Tensor, shift: int) -> torch.Tensor:
     """Each image has its own shift and flip. The result is channels-last."""
-    height, width = (side - 2 * _MOST_SHIFT for side in padded.shape[1:3])
+    height, width = (side - 2 * shift for side in padded.shape[1:3])
     views = padded.unfold(1, height, 1).unfold(2, width, 1).movedim(3, 5)
-    images = views[rows, *torch.randint(2 * _MOST_SHIFT + 1, (2, len(rows)), device=rows.device)]
+    images = views[rows, *torch.randint(2 * shift + 1, (2, len(rows)), device=rows.device)]
     images[::2] = images[::2].flip(2)  # their order is random
     return images.contiguous().movedim(3, 1)
 
@@ -81,7 +83,7 @@ def train_and_score(
         for each in (train, test)
     )
     spread, mean = torch.std_mean(images)
-    padded = nn.functional.pad((images - mean) / spread, (_MOST_SHIFT,) * 4, mode="reflect")
+    padded = nn.functional.pad((images - mean) / spread, (recipe.shift,) * 4, mode="reflect")
     padded, labels = padded.movedim(1, 3).contiguous(), torch.tensor(train.y, device=device).long()
     kind, own = (
         (torch.optim.SGD, {"momentum": 0.9, "nesterov": True})
@@ -96,8 +98,11 @@ def train_and_score(
     start = time.perf_counter()
     for _ in range(epochs):
         for rows in torch.randperm(len(labels), device=device).split(_BATCH):
-            outputs = recipe.output_scale * module(_augmented(padded, rows))
-            (loss := nn.functional.cross_entropy(outputs, labels[rows])).backward()
+            outputs = recipe.output_scale * module(_augmented(padded, rows, recipe.shift))
+            loss = nn.functional.cross_entropy(
+                outputs, labels[rows], label_smoothing=recipe.smoothing
+            )
+            loss.backward()
             optimiser.step(), optimiser.zero_grad(), cycle.step()
     loss.item()
     seconds = time.perf_counter() - start

@@ -50,7 +50,8 @@ def _torch(
     device = "cuda" if args.backend == "cuda" else "cpu"
     if name != "torch":
         recipe = ADAMW if name == "batchnorm" else SGD
-        recipe = recipe._replace(rate=args.rate or recipe.rate)
+        shift = 4 if "pan" in (args.augment or ()) else 2
+        recipe = recipe._replace(rate=args.rate or recipe.rate, shift=shift)
         return {epochs: train_and_score(net, train, test, recipe, epochs, seed, device)}
     mean = train.X.mean(axis=0, dtype=np.float32)
     peer = TorchPeer(net, net.init(seed), device)

@@ -2,7 +2,8 @@
 
     python -m benchmarks.versus_torch [--trained] [--backend cuda] [--plot FILE]
 
-Each time is the least of all rounds, and for PyTorch of all batch sizes too.
+In a round PyTorch takes each of its batch sizes, we run as often, and each side's least time counts.
+The times are the rounds' medians, and the ratios their range.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from __future__ import annotations
 import argparse
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +49,8 @@ def _trained(
     )
 
 
-def measure(name: str, shape: common.Shape, args: argparse.Namespace) -> tuple[Times, Times]:
+def measure(name: str, shape: common.Shape, args: argparse.Namespace) -> list[tuple[Times, Times]]:
+    """Our times and PyTorch's, for each round."""
     device = "cuda" if args.backend == "cuda" else "cpu"
     check_agreement(name, shape, device)
     images = args.images or (3000 if shape[0] * shape[1] <= 100**2 else 32)
@@ -56,18 +59,32 @@ def measure(name: str, shape: common.Shape, args: argparse.Namespace) -> tuple[T
     else:
         f, X = common.random_problem(name, shape, images, args.backend)
         theta = f.net.init(0)
-    ours, theirs = defaultdict(lambda: math.inf), defaultdict(lambda: math.inf)
 
     def take(best: Times, jobs: dict[str, common.Job]) -> None:
         for job, work in jobs.items():
             best[job] = min(best[job], 1e6 * common.seconds(work) / len(X))
 
     own, peer = common.our_jobs(f, theta), TorchPeer(f.net, theta, device, args.tf32)
-    for _ in range(args.rounds):
+    rounds = [
+        (defaultdict(lambda: math.inf), defaultdict(lambda: math.inf)) for _ in range(args.rounds)
+    ]
+    for ours, theirs in rounds:
         for size in batch_sizes(device, shape):
             take(theirs, peer.jobs(X, f.net.init(1), size))
             take(ours, own)
-    return ours, theirs
+    return rounds
+
+
+def _medians(rounds: Sequence[Times]) -> Times:
+    return {job: float(np.median([each[job] for each in rounds])) for job in rounds[0]}
+
+
+def _cell(rounds: list[tuple[Times, Times]], job: str) -> str:
+    if job not in rounds[0][0]:
+        return ""
+    ours, theirs = map(_medians, zip(*rounds, strict=True))
+    ratios = [peer[AGAINST[job]] / own[job] for own, peer in rounds]
+    return f"{theirs[AGAINST[job]]:.0f} / {ours[job]:.0f}: {min(ratios):.1f} to {max(ratios):.1f}x"
 
 
 def plot(results: dict[str, tuple[Times, Times]], path: Path) -> None:
@@ -95,7 +112,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Time gpunewton against PyTorch.")
     parser.add_argument("--backend", default="cpu")
     parser.add_argument("--images", type=int, help="(3000, or 32 large ones)")
-    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--trained", action="store_true", help="trained weights on real images")
     parser.add_argument("--case", nargs=4, action="append", metavar=("NET", "H", "W", "C"))
     parser.add_argument("--tf32", action="store_true", help="let PyTorch use TF32")
@@ -110,11 +127,9 @@ def main() -> None:
         common.RESNET,
     ]:
         case = f"{name}, {'x'.join(map(str, shape))}"
-        ours, theirs = results[case] = measure(name, shape, args)
-        cells = (
-            f"{theirs[b]:.0f} / {ours[a]:.0f} = {theirs[b] / ours[a]:.2f}x" if a in ours else ""
-            for a, b in AGAINST.items()
-        )
+        rounds = measure(name, shape, args)
+        results[case] = tuple(map(_medians, zip(*rounds, strict=True)))
+        cells = (_cell(rounds, job) for job in AGAINST)
         print(f"| {case} |", " | ".join(cells), "|", flush=True)
     if args.plot:
         plot(results, args.plot)

@@ -88,6 +88,33 @@ def test_augmented_runs_agree_across_backends_and_resume_exactly(fast_backend, s
     assert np.abs(found - fit("numpy", None)).max() > 1e-3
 
 
+@pytest.mark.parametrize(("kind", "most"), [("shift", (2, 3)), ("pan", (4, 5))])
+def test_how_far_images_move(kind, most):
+    views = augmentation.draw_views((kind,), (32, 40, 3), 500, np.random.default_rng(0))
+    for axis in range(2):
+        assert set(views[:, axis]) == set(range(-most[axis], most[axis] + 1))
+    assert (views[:, 2:] == 1).all()
+
+
+def test_kfac_smooths_the_labels_only_with_augmentation(tmp_path, monkeypatch):
+    """A flip leaves these images as they are."""
+    images, labels = np.tile(np.eye(2)[:, :, None], (20, 1, 3)), [0, 1] * 20
+
+    def sureness(augment, **job):
+        model = gn.Classifier(
+            [], gn.KFAC(40, trust=0.03), C=np.inf, augment=augment, backend="numpy"
+        )
+        return model.fit(images, labels, **job).predict_proba(images).max(axis=1)
+
+    np.testing.assert_allclose(sureness(["flip"]), 0.95, atol=0.02)
+    assert sureness(None).min() > 0.99
+    # A run that began with hard labels goes on with them.
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(gn.estimators.defaults, "_SMOOTHING", 0.0)
+        sureness(["flip"], checkpoint=tmp_path / "state", callback=interrupt_after(1))
+    assert sureness(["flip"], checkpoint=tmp_path / "state", resume=True).min() > 0.99
+
+
 def test_newton_refuses_augmentation():
     with pytest.raises(ValueError, match="mini-batch solver"):
         classifier(augment=["flip"]).fit(X, Y)

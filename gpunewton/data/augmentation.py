@@ -11,8 +11,8 @@ import numpy as np
 from ..nn.nodes import Shape
 from ..support import checks
 
-KINDS = ("flip", "shift", "crop")
-_SHIFT = 1 / 16  # the most, of each side
+KINDS = ("flip", "shift", "crop", "pan")
+_MOVES = {"shift": 1 / 16, "pan": 1 / 8}  # the most, of each side
 _LEAST_CROP = 0.6  # of each side
 
 
@@ -34,8 +34,8 @@ def draw_views(
     if "crop" in kinds:
         step *= rng.uniform(_LEAST_CROP, 1, (count, 1))
         corner += rng.random((count, 2)) * (sides - 1) * (1 - step)
-    if "shift" in kinds:
-        most = np.ceil(_SHIFT * sides).astype(int)
+    for share in (_MOVES[kind] for kind in kinds if kind in _MOVES):
+        most = np.ceil(share * sides).astype(int)
         corner += rng.integers(-most, most + 1, (count, 2))
     if "flip" in kinds:
         flipped = rng.random(count) < 0.5

@@ -7,6 +7,7 @@ import math
 from typing import Any, NamedTuple
 
 from .. import solvers
+from ..data.augmentation import check_kinds
 from ..nn.layers import GlobalAvgPool, Residual
 from ..nn.network import Network
 from ..solvers import KFAC, Newton
@@ -17,6 +18,7 @@ from .options import Options
 
 _PAPERS_FEWEST_IMAGES = 2000  # simpleNN's demonstration
 _KFAC_WEIGHT_DECAY, _KFAC_STEPS = 1e-3, 300  # the most, and the fewest
+_SMOOTHING = 0.1
 _TUNING_STEPS = 120  # the fewest
 _LONG_EPOCHS, _LONG_STEPS = 4, 200  # a long run has both, which no default does
 
@@ -99,7 +101,7 @@ def _from_pretrained(solver: Solver, net: Network, images: float, only_head: boo
         )
     if isinstance(solver, KFAC) and solver.factors != "patches":
         tuning = _centred(solver, images, damping=5.0, trust=1.5e-2, momentum=0.8)
-        return Recipe(tuning, math.inf, 0.1)
+        return Recipe(tuning, math.inf, _SMOOTHING)
     return Recipe(from_scratch(solver, net, images).solver, math.inf)
 
 
@@ -112,6 +114,9 @@ def complete(
         recipe = Recipe(solver, solver.default_C)
     elif options.pretrained is None:
         recipe = from_scratch(solver, net, images)
+        if isinstance(solver, KFAC) and check_kinds(options.augment):
+            smoothing = (resumed["label smoothing"] or 0.0) if resumed else _SMOOTHING
+            recipe = recipe._replace(smoothing=smoothing)
     else:
         recipe = _from_pretrained(solver, net, images, only_head)
     return recipe if options.C is None else recipe._replace(C=options.C)
