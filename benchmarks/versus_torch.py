@@ -2,7 +2,7 @@
 
     python -m benchmarks.versus_torch [--trained] [--backend cuda] [--plot FILE]
 
-In a round PyTorch takes each of its batch sizes, we run as often, and each side's least time counts.
+In a round we take turns with each of PyTorch's batch sizes, and each side's least time counts.
 The times are the rounds' medians, and the ratios their range.
 """
 
