@@ -23,6 +23,8 @@ COVERING = {
         (17, 12, 9), [gn.Conv(7, 1), gn.Conv(11, 4, stride=2, padding=3, pool=3), gn.Dense(4)]
     ),
 }
+# The input gradient by positions, with masks of more than one word.
+GROUPED = gn.Network((9, 11, 2), [gn.Conv(19, 1), gn.Conv(83, 3, pool=2), gn.Dense(3)])
 NONE = Preprocessing()
 
 # Overlapping and average pools, a projection, a body that ends in a pool and one in a ReLU, a
@@ -172,6 +174,7 @@ if __name__ == "__main__":
             lambda shape, dtype, allocate=np.empty: allocate(shape, dtype)
         )
         compare_covering("cpu", images=27)
+        compare(GROUPED, "cpu", "float32", 3)
         compare_kronecker_solvers("cpu", "float32")
         if "wide" in sys.argv:
             compare(RESIDUAL, "cpu", "float32", 5)

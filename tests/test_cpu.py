@@ -64,7 +64,7 @@ def test_grouped_input_gradient_over_several_blocks():
 import gpunewton as gn
 from gpunewton.backends.cpu import tiling
 from tests.comparison import compare
-net = gn.Network((45, 50, 2), [gn.Conv(13, 1), gn.Conv(33, 3, stride=2, pool=2), gn.Dense(3)])
+net = gn.Network((45, 50, 2), [gn.Conv(19, 1), gn.Conv(83, 3, stride=2, pool=2), gn.Dense(3)])
 role = tiling.Role(3, True, True, False)
 ((files, sizes),) = tiling.choose(net.nodes[1], role, tiling.Target(4, 4, 16, False))
 assert "sparse_grouped_input_gradient.c" in files

@@ -14,12 +14,16 @@
 #define PATCH_VECTORS (TAPS * SLAB_VECTORS)
 #define STAGED_PIXELS (REACH(BLOCK_HEIGHT) * REACH(BLOCK_WIDTH))
 #define BLOCK_UNITS ((int64_t)BLOCK_HEIGHT * BLOCK_WIDTH * FILTERS)
+#define FILTER_WORDS CEIL_DIV(FILTERS, 64)
 #define RESPONSES (ROUND_UP(OUTPUTS, LANES) + LANES) /* a block may end in mid-vector */
 
 typedef struct {
     uint32_t start[BLOCKS * FILTERS + 1]; /* the first unit of each block and filter */
     uint32_t patch[OUTPUTS];              /* byte offset of the unit's patch in the staged block */
     uint32_t output[OUTPUTS];             /* its index in the pooled output */
+#if GROUPED
+    uint64_t chosen[WINDOWS][POOL * POOL][FILTER_WORDS]; /* a bit for each filter that is live there */
+#endif
 } pattern;
 
 /* One slab of one filter. Lane 0 of `bias` in slab 0 is the bias; the rest of it is unused. */
@@ -33,6 +37,11 @@ typedef struct {
 typedef vec staged_block[REACH(BLOCK_HEIGHT)][REACH(BLOCK_WIDTH)][SLAB_VECTORS];
 
 INLINE int64_t live_units(const pattern *units) { return units->start[BLOCKS * FILTERS]; }
+
+/* Of the patch at this position in a block. */
+INLINE uint32_t staged_offset(uint32_t y, uint32_t x) {
+    return (y * REACH(BLOCK_WIDTH) + x) * STRIDE * SLAB_VECTORS * sizeof(vec);
+}
 
 /* Vector k of the patch that starts `offset` bytes into the staged block. */
 INLINE vec *patch_vector(void *staged, uint32_t offset, int k) {

@@ -1,69 +1,55 @@
-/* sparse_input_gradient.c's job, with a block's live units regrouped by position. See sparse.h.
+/* sparse_input_gradient.c's job, a position at a time, from the pooled cotangent itself. See sparse.h.
  *
- * A patch's sum then stays in registers while its filters go by, so that a multiply-add costs a load
- * and no store. The regrouping serves every slab. */
+ * A patch's sum stays in registers while the filters that chose it go by, so that a multiply-add
+ * costs a load and no store. */
 #include "sparse.h"
 
-typedef struct {
-    uint32_t filter; /* byte offset in a slab of all filters */
-    real response;
-} live_filter;
+SCRATCH(input_gradient, staged_block);
+const int64_t input_gradient_is_pooled = 1;
 
-typedef struct {
-    staged_block staged;
-    uint32_t count[STAGED_PIXELS];
-    live_filter live[STAGED_PIXELS][FILTERS + 1]; /* the spare keeps lists in different cache sets */
-} grouped_scratch;
+INLINE void spread_position(void *staged, uint32_t patch, const filter_slab *filters, const uint64_t *chosen,
+                            const real *cotangent) {
+    vec sum[PATCH_VECTORS];
+    UNROLL for (int k = 0; k < PATCH_VECTORS; k++) sum[k] = ZERO;
+    ROLLED for (int64_t word = 0; word < FILTER_WORDS; word++, filters += 64, cotangent += 64)
+        ROLLED for (uint64_t left = chosen[word]; left; left &= left - 1) {
+            uint64_t f = __builtin_ctzll(left);
+            const vec *weight = filters[f].weight;
+            __asm__("" : "+r"(weight)); /* as in patch_vector */
+            UNROLL for (int k = 0; k < PATCH_VECTORS; k++) sum[k] += cotangent[f] * weight[k];
+        }
+    UNROLL for (int k = 0; k < PATCH_VECTORS; k++) *patch_vector(staged, patch, k) += sum[k];
+}
 
-SCRATCH(input_gradient, grouped_scratch);
-
-static void group_block(grouped_scratch *work, const uint32_t *start, const uint32_t *patch,
-                        const real *responses) {
-    memset(work->count, 0, sizeof work->count);
-    ROLLED for (uint32_t f = 0; f < FILTERS; f++)
-        ROLLED for (uint64_t unit = start[f], end = start[f + 1]; unit < end; unit++) {
-            uint32_t corner = corner_of(patch[unit]);
-            work->live[corner][work->count[corner]++] =
-                (live_filter){f * sizeof(filter_slab), responses[unit]};
+static void spread_block(void *staged, const filter_slab *filters, const pattern *units, const real *cotangent,
+                         int64_t block) {
+    int64_t top = block / BLOCKS_X * BLOCK_HEIGHT, left = block % BLOCKS_X * BLOCK_WIDTH;
+    int64_t height = MIN(BLOCK_HEIGHT, OUT_HEIGHT - top) * POOL, width = MIN(BLOCK_WIDTH, OUT_WIDTH - left) * POOL;
+    memset(staged, 0, sizeof(staged_block));
+    ROLLED for (uint32_t y = 0; y < height; y++)
+        ROLLED for (uint32_t x = 0; x < width; x++) {
+            int64_t window = (top + y / POOL) * OUT_WIDTH + left + x / POOL;
+            spread_position(staged, staged_offset(y, x), filters, units->chosen[window][y % POOL * POOL + x % POOL],
+                            cotangent + window * FILTERS);
         }
 }
 
-static void spread_groups(grouped_scratch *work, const filter_slab *filters) {
-    memset(work->staged, 0, sizeof(staged_block));
-    ROLLED for (int64_t corner = 0; corner < STAGED_PIXELS; corner++) {
-        const live_filter *unit = work->live[corner], *end = unit + work->count[corner];
-        if (unit == end) continue;
-        vec sum[PATCH_VECTORS];
-        UNROLL for (int k = 0; k < PATCH_VECTORS; k++) sum[k] = ZERO;
-        ROLLED do {
-            const vec *weight = (const vec *)((const char *)filters + unit->filter);
-            __asm__("" : "+r"(weight)); /* as in patch_vector */
-            UNROLL for (int k = 0; k < PATCH_VECTORS; k++) sum[k] += unit->response * weight[k];
-        } while (++unit < end);
-        UNROLL for (int k = 0; k < PATCH_VECTORS; k++)
-            *patch_vector(work->staged, corner * SLAB_VECTORS * sizeof(vec), k) += sum[k];
-    }
-}
-
 KERNEL(input_gradient) {
-    grouped_scratch *work = job->scratch;
     const filter_slab *filters = job->operand[0];
-    const real *responses = job->operand[1];
+    const real *cotangent = job->operand[1];
     const pattern *units = job->operand[2];
     real *gradient = job->operand[3];
 
     int64_t live = 0;
-    for (int64_t row = 0; row < job->images * job->option; row++) {
+    for (int64_t row = 0; row < job->images * job->option; row++, cotangent += OUTPUTS, gradient += INPUTS) {
         const pattern *own = units + row / job->option;
         live += live_units(own);
-        memset(gradient + row * INPUTS, 0, INPUTS * REAL_BYTES);
-        for (int64_t block = 0; block < BLOCKS; block++) {
-            group_block(work, own->start + block * FILTERS, own->patch, responses + row * RESPONSES);
-            for (int64_t slab = 0; slab < SLABS; slab++) {
-                spread_groups(work, filters + slab * FILTERS);
-                add_block(gradient + row * INPUTS, work->staged, block, slab);
+        memset(gradient, 0, INPUTS * REAL_BYTES);
+        for (int64_t slab = 0; slab < SLABS; slab++)
+            for (int64_t block = 0; block < BLOCKS; block++) {
+                spread_block(job->scratch, filters + slab * FILTERS, own, cotangent, block);
+                add_block(gradient, job->scratch, block, slab);
             }
-        }
     }
     return 2 * live * DEPTH;
 }

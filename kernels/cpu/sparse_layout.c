@@ -27,9 +27,32 @@ void unpack_sum(const filter_slab *packed, real *parameters) {
         }
 }
 
-INLINE uint32_t staged_offset(uint32_t y, uint32_t x) {
-    return (y * REACH(BLOCK_WIDTH) + x) * STRIDE * SLAB_VECTORS * sizeof(vec);
+#if GROUPED
+/* A bit for each of `count` choices, at most 16, that is `place`. */
+INLINE uint64_t bits_of(const choice_t *choice, int count, choice_t place) {
+#ifdef __SSE2__
+    typedef choice_t eight __attribute__((vector_size(16), aligned(2)));
+    const eight *halves = (const eight *)choice;
+    if (count == 16)
+        return __builtin_ia32_pmovmskb128(__builtin_ia32_packsswb128(halves[0] == place, halves[1] == place));
+#endif
+    uint64_t bits = 0;
+    for (int f = 0; f < count; f++) bits |= (uint64_t)(choice[f] == place) << f;
+    return bits;
 }
+
+static void mark_positions(pattern *units, const choice_t *choice) {
+    ROLLED for (int64_t w = 0; w < WINDOWS; w++, choice += FILTERS)
+        ROLLED for (int place = 0; place < POOL * POOL; place++) {
+            uint64_t words[FILTER_WORDS] = {0};
+            UNROLL for (int f = 0; f < FILTERS; f += 16)
+                words[f / 64] |= bits_of(choice + f, MIN(16, FILTERS - f), place) << f % 64;
+            memcpy(units->chosen[w][place], words, sizeof words);
+        }
+}
+#else
+#define mark_positions(units, choice)
+#endif
 
 /* choice -> pattern. Every unit is written and only a live one kept, so that nothing branches. */
 KERNEL(route) {
@@ -59,6 +82,7 @@ KERNEL(route) {
             }
         }
         units->start[BLOCKS * FILTERS] = count;
+        mark_positions(units, choice);
     }
     return 0;
 }

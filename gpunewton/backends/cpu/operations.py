@@ -83,6 +83,8 @@ class CpuOperation(Operation):
         kernel = (
             "input_jacobian" if rows > 1 and self.holder("input_jacobian") else "input_gradient"
         )
+        if self.constant(f"{kernel}_is_pooled"):
+            responses = self._program().step_of(responses).operands[1]  # what was scattered
         packed = weights and weights.packed("input_gradient")
         self._add(kernel, packed, responses, pattern, gradient, option=rows, passes=rows)
         return gradient

@@ -150,6 +150,10 @@ class Program:
                 return step.operands[-1]
         return None
 
+    def step_of(self, result: Deferred) -> Step:
+        """The call that writes it."""
+        return next(step for step in self.steps if step.operands[-1] is result)
+
     def keep(self, nest: Any) -> Any:
         """`nest` with an array, which `run` will fill, for each deferred result in it."""
         return _replace_deferred(nest, _allocate)

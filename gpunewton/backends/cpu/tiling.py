@@ -189,13 +189,8 @@ def _lanes(node: Affine, classes: int, target: Target) -> Choice:
 
 
 def _suits_grouping(node: Affine, slab_vectors: int, target: Target) -> bool:
-    """Whether enough vectors share the regrouping, and enough filters each position's stores."""
-    in_registers = node.size**2 * slab_vectors < target.registers
-    return (
-        in_registers
-        and node.channels > 2 * min(target.lanes, 8)
-        and node.filters >= 8 * node.pool**2
-    )
+    """Whether a patch's sum fits the registers, and enough filters share each position's stores."""
+    return node.size**2 * slab_vectors < target.registers and node.filters >= 8 * node.pool**2
 
 
 def _suits_dense(node: Affine) -> bool:
@@ -225,11 +220,16 @@ def _sparse(node: Affine, role: Role, target: Target) -> Choice:
     ]
     height, width = min(fitting or [(1, 1)], key=blocks)
     kernels = ["layout", "respond", "weight_gradient", "explicit_jacobian"]
-    grouped = _suits_grouping(node, vectors, target)
+    grouped = role.passes_back and _suits_grouping(node, vectors, target)
     kernels += ["grouped_input_gradient" if grouped else "input_gradient"] * role.passes_back
     if role.passes_back and classes >= _MIN_JACOBIAN_ROWS:
         kernels.append("input_jacobian")
-    tile = {"SLAB_VECTORS": vectors, "BLOCK_HEIGHT": height, "BLOCK_WIDTH": width}
+    tile = {
+        "GROUPED": int(grouped),
+        "SLAB_VECTORS": vectors,
+        "BLOCK_HEIGHT": height,
+        "BLOCK_WIDTH": width,
+    }
     tile |= _jacobian_tile(classes, node.size**2 * vectors, target)
     pixel_tile = _jacobian_tile(classes, ceil(node.channels / target.lanes), target)
     tile["PIXEL_VECTORS"] = pixel_tile["JACOBIAN_VECTORS"]
