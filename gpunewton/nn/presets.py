@@ -33,13 +33,15 @@ def _resnet(*repeats: int, bottleneck: bool = False) -> list[Layer]:
     return [*layers, GlobalAvgPool()]
 
 
-def _resnet9(width: int) -> list[Layer]:
+def _resnet9() -> list[Layer]:
+    """For small colour images. It ends in a small pool, as K-FAC takes shorter steps under a global
+    mean."""
+
     def stage(filters: int) -> list[Layer]:
         body = [Conv(filters, 3), Conv(filters, 3, relu=False)]
         return [Conv(filters, 3, pool=2), Residual(body)]
 
-    middle = Conv(4 * width, 3, pool=2)
-    return [Conv(width, 3), *stage(2 * width), middle, *stage(8 * width), MaxPool(2)]
+    return [Conv(48, 3), *stage(96), Conv(192, 3, pool=2), *stage(384), MaxPool(2)]
 
 
 PRESETS = {
@@ -50,7 +52,7 @@ PRESETS = {
     "vgg13": _vgg(2, 2, 2, 2, 2),
     "vgg16": _vgg(2, 2, 3, 3, 3),
     "vgg19": _vgg(2, 2, 4, 4, 4),
-    "resnet9": _resnet9(32),
+    "resnet9": _resnet9(),
     "resnet18": _resnet(2, 2, 2, 2),
     "resnet34": _resnet(3, 4, 6, 3),
     "resnet50": _resnet(3, 4, 6, 3, bottleneck=True),
