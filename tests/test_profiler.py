@@ -24,7 +24,8 @@ def test_rows_cover_every_phase_and_layer(backend):
     assert {"explicit_product", "explicit_transpose"} <= {r["kernel"] for r in rows}
     assert sum(r["share"] for r in rows) == pytest.approx(1)
     product = next(r for r in rows if r["kernel"].endswith(("forward", "matmul_respond")))
-    assert product["gflops"] * 1e9 * product["seconds"] == pytest.approx(2 * 2 * 12 * 64 * 9 * 4)
+    taps = 6 if backend == "cpu" else 9  # F(2, 3) down the columns
+    assert product["gflops"] * 1e9 * product["seconds"] == pytest.approx(2 * 2 * 12 * 64 * taps * 4)
     assert product["of_peak_flops"] > 0 and product["of_peak_bandwidth"] > 0
     assert "GFLOP/s" in str(recording)
 
