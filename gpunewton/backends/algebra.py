@@ -213,6 +213,9 @@ class Algebra:
         """Adds scale·rowsᵀ·rows. NumPy sees the symmetry, and does half the work."""
         self.combine(1.0, total, scale, rows.T @ rows, total)
 
+    def prepare_inverses(self) -> None:
+        """Called before threads take any side by side."""
+
     def invert_positive(self, matrix: Array) -> Array:
         """The inverse of a symmetric positive definite matrix."""
         return self.xp.linalg.inv(matrix)

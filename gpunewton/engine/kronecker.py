@@ -72,6 +72,7 @@ class Factors(ABC):
 
     def __init__(self, f: TrainingSet, arrays: dict[str, Array]) -> None:
         self._f, self._nodes = f, [each.node for each in f.passes.affines]
+        f.algebra.prepare_inverses()
         self._is_new = f"factor.{self._nodes[0].name}.A.0" not in arrays
 
         def square(name: str, span: slice) -> Array:

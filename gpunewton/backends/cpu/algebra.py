@@ -112,6 +112,10 @@ class CpuAlgebra(Algebra):
         *vectors, rates = arguments[:5]
         self._in_parts("adam_step", tuple(vectors), *rates, *arguments[5:])
 
+    def prepare_inverses(self) -> None:
+        """If the threads were to load SciPy, the first run would round unlike later ones."""
+        invert_lower_triangle(np.ones((1, 1), self.dtype))
+
     def invert_positive(self, matrix: np.ndarray) -> np.ndarray:
         """By Cholesky's factor, in three eighths of the operations."""
         inverse = np.array(matrix, order="C")
