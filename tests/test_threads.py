@@ -74,6 +74,43 @@ def test_fits_side_by_side_give_blas_its_threads_back():
         assert {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"} <= {2}
 
 
+BLAS_THREADS = """
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info, threadpool_limits
+from gpunewton.support.threads import one_blas_thread
+def show():
+    print(*{own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}, end=";")
+other = ThreadPoolExecutor(1)
+"""
+
+
+def test_a_blas_that_another_thread_loads_is_limited_too():
+    code = """
+import numpy
+def load():
+    import scipy.linalg
+    with one_blas_thread():
+        show()
+with one_blas_thread():
+    other.submit(load).result()
+"""
+    assert python("-c", BLAS_THREADS + code, OPENBLAS_NUM_THREADS="2").stdout == "1;"
+
+
+def test_any_thread_sets_and_lifts_the_limit_of_blas():
+    code = """
+import numpy
+with threadpool_limits(2):
+    first, last = one_blas_thread(), one_blas_thread()
+    other.submit(first.__enter__).result(), show()
+    last.__enter__(), other.submit(first.__exit__, None, None, None).result(), show()
+    last.__exit__(None, None, None), show()
+    with threadpool_limits(1):
+        show()
+"""
+    assert python("-c", BLAS_THREADS + code).stdout == "1;1;2;1;"
+
+
 def test_ctrl_c_does_not_wait_for_a_long_call(monkeypatch):
     """The call is held until the interruption has come through."""
     f, released, call = problem("cpu"), threading.Event(), library.Library.call

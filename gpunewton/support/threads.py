@@ -85,13 +85,21 @@ def interruptibly(job: Callable[[], None], abandon: Callable[[], None]) -> None:
         raise
 
 
+def _set_threads(blas: Any, count: int) -> None:
+    """Newer threadpoolctl ignores all threads but the first that asked, until that is cleared."""
+    clear = getattr(blas, "clear_controlling_thread", lambda force: None)
+    clear(force=True)
+    blas.set_num_threads(count)
+    clear(force=True)
+
+
 class _BlasLimit:
     """The first thread to ask sets the limit, and the last to leave lifts it."""
 
     def __init__(self) -> None:
         self._lock, self._holders = threading.Lock(), list[int]()
-        self._pools: dict[bool, Any] = {}
-        self._limits: dict[bool, Any] = {}
+        self._libraries: dict[bool, list[Any]] = {}
+        self._earlier: dict[str, tuple[Any, int]] = {}  # a library and its threads, by its path
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(
                 before=self._lock.acquire,
@@ -105,20 +113,26 @@ class _BlasLimit:
         self._lock.release()
 
     def _lift_if_unused(self) -> None:
-        while self._limits and not self._holders:
-            self._limits.popitem()[1].restore_original_limits()
+        while self._earlier and not self._holders:
+            _set_threads(*self._earlier.popitem()[1])
+
+    def _loaded(self) -> list[Any]:
+        """The search is slow, so it is made again only once SciPy has brought its own BLAS."""
+        with_scipy = "scipy.linalg.cython_lapack" in sys.modules
+        if with_scipy not in self._libraries:
+            from threadpoolctl import ThreadpoolController
+
+            found = ThreadpoolController().select(user_api="blas")
+            self._libraries[with_scipy] = found.lib_controllers
+        return self._libraries[with_scipy]
 
     @contextmanager
     def held(self) -> Iterator[None]:
         with self._lock:
-            # Only loaded libraries are found, and SciPy brings a BLAS of its own.
-            with_scipy = "scipy.linalg" in sys.modules
-            if with_scipy not in self._limits:
-                if with_scipy not in self._pools:
-                    from threadpoolctl import ThreadpoolController
-
-                    self._pools[with_scipy] = ThreadpoolController().select(user_api="blas")
-                self._limits[with_scipy] = self._pools[with_scipy].limit(limits=1)
+            for blas in self._loaded():
+                if blas.filepath not in self._earlier:
+                    self._earlier[blas.filepath] = blas, blas.num_threads
+                    _set_threads(blas, 1)
             self._holders.append(threading.get_ident())
         try:
             yield
