@@ -257,6 +257,25 @@ def test_factors_are_inverted_alike_on_every_backend(backend, shift):
         )
 
 
+def test_nesterovs_rule_keeps_the_point_that_momentum_looks_ahead_to():
+    algebra, rates = backends.select("numpy", "float64").algebra, np.array([0.1])
+    (behind, ahead), (velocity, own) = np.ones((2, 3)), np.zeros((2, 3))
+    for _ in range(4):
+        algebra.momentum_step(behind, velocity, np.sin(behind + 0.9 * velocity), 0.9, rates)
+        algebra.momentum_step(ahead, own, np.sin(ahead), 0.9, rates, nesterov=True)
+    assert_close(ahead, behind + 0.9 * velocity, 1e-14)
+
+
+@pytest.mark.parametrize(("factors", "reach"), [("patches", 1.9), ("centred", 1.0)])
+def test_kfac_looks_ahead_with_patch_factors(factors, reach):
+    f, start = problem(), NET.init()
+    plain, pushed = (
+        gn.KFAC(1, momentum=momentum, factors=factors).minimize(f, start).theta - start
+        for momentum in (0.0, 0.9)
+    )
+    assert_close(pushed, reach * plain, 1e-9)
+
+
 def test_kfac_refreshes_its_factors_ever_less_often():
     steps = [step for step in range(500) if gn.KFAC(refresh=10)._refreshes_at(step)]
     assert steps == [*range(0, 100, 10), *range(100, 300, 20), *range(320, 500, 40)]

@@ -7,7 +7,7 @@ import gpunewton as gn
 from gpunewton.cli.demo import DATA
 from gpunewton.data import augmentation
 
-from .helpers import LAYERS, SMALL_RESIDUAL, assert_close, bars, classifier, optional
+from .helpers import LAYERS, NET, SMALL_RESIDUAL, assert_close, bars, classifier, optional
 from .test_model_files import interrupt_after
 
 X, Y = bars()
@@ -113,6 +113,38 @@ def test_kfac_smooths_the_labels_only_with_augmentation(tmp_path, monkeypatch):
         patch.setattr(gn.estimators.defaults, "_SMOOTHING", 0.0)
         sureness(["flip"], checkpoint=tmp_path / "state", callback=interrupt_after(1))
     assert sureness(["flip"], checkpoint=tmp_path / "state", resume=True).min() > 0.99
+
+
+@pytest.mark.parametrize(
+    ("images", "given", "pooled", "expected"),
+    [
+        (4095, {}, False, (32, 1e-3)),
+        (32767, {}, False, (128, 1e-3)),
+        (32768, {}, False, (256, 2e-3)),
+        (32768, {}, True, (256, 2e-4)),
+        (32768, {"batch_size": 256}, False, (256, 1e-3)),
+        (32768, {"trust": 1e-3}, False, (256, 1e-3)),
+    ],
+)
+def test_kfacs_batch_and_trust_grow_with_the_data(images, given, pooled, expected):
+    net = SMALL_RESIDUAL if pooled else NET
+    solver = gn.estimators.defaults.from_scratch(gn.KFAC(**given), net, images).solver
+    assert (solver.batch_size, solver.trust) == expected
+
+
+def test_a_run_that_began_with_smaller_batches_goes_on_with_them(tmp_path, monkeypatch):
+    images, labels = np.random.default_rng(0).random((32768, 1, 2)), np.arange(32768) % 2
+
+    def fit(**job):
+        return gn.Classifier([], gn.KFAC(2), backend="numpy").fit(images, labels, **job).theta_
+
+    with monkeypatch.context() as patch:
+        patch.delitem(gn.estimators.defaults._BATCH_SIZES, 32768)
+        unbroken = fit()
+        with pytest.raises(KeyboardInterrupt):
+            fit(checkpoint=tmp_path / "state", callback=interrupt_after(1))
+    np.testing.assert_array_equal(fit(checkpoint=tmp_path / "state", resume=True), unbroken)
+    assert not np.array_equal(fit(), unbroken)
 
 
 def test_newton_refuses_augmentation():

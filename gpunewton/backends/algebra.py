@@ -181,6 +181,7 @@ class Algebra:
         rates: Array,
         length2: Array = None,
         least: float = 0.0,
+        nesterov: bool = False,
     ) -> None:
         """Downhill at `rates[0]`; with a tally `length2`, at that over √max(length2, least)."""
         rate = float(rates[0])
@@ -188,7 +189,7 @@ class Algebra:
             rate /= float(np.sqrt(np.maximum(length2[0], least)))
         velocity *= momentum
         velocity -= rate * direction
-        theta += velocity
+        theta += momentum * velocity - rate * direction if nesterov else velocity
 
     def adam_step(
         self,
@@ -212,9 +213,6 @@ class Algebra:
     def add_gram(self, rows: Array, total: Array, scale: float) -> None:
         """Adds scale·rowsᵀ·rows. NumPy sees the symmetry, and does half the work."""
         self.combine(1.0, total, scale, rows.T @ rows, total)
-
-    def prepare_inverses(self) -> None:
-        """Called before threads take any side by side."""
 
     def invert_positive(self, matrix: Array) -> Array:
         """The inverse of a symmetric positive definite matrix."""

@@ -16,7 +16,7 @@ import numpy as np
 from ..backends.algebra import Block, Inverses
 from ..nn.nodes import Affine
 from ..support import progress
-from ..support.arrays import Array, spans
+from ..support.arrays import Array, even_part, spans
 from .passes import Passes
 from .training_set import TrainingSet
 
@@ -37,7 +37,7 @@ class Factor(NamedTuple):
 
 
 def block_spans(size: int) -> list[slice]:
-    return spans(size, math.ceil(size / math.ceil(size / MAX_BLOCK)))
+    return spans(size, even_part(size, MAX_BLOCK))
 
 
 def _draws(node: Affine, images: int) -> int:
@@ -72,7 +72,6 @@ class Factors(ABC):
 
     def __init__(self, f: TrainingSet, arrays: dict[str, Array]) -> None:
         self._f, self._nodes = f, [each.node for each in f.passes.affines]
-        f.algebra.prepare_inverses()
         self._is_new = f"factor.{self._nodes[0].name}.A.0" not in arrays
 
         def square(name: str, span: slice) -> Array:

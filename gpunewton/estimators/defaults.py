@@ -19,6 +19,7 @@ from .options import Options
 _PAPERS_FEWEST_IMAGES = 2000  # simpleNN's demonstration
 _KFAC_WEIGHT_DECAY, _KFAC_STEPS = 1e-3, 300  # the most, and the fewest
 _SMOOTHING = 0.1
+_BATCH_SIZES = {0: 32, 4096: 64, 8192: 128, 32768: 256}  # K-FAC's, from so many images on
 _TUNING_STEPS = 120  # the fewest
 _LONG_EPOCHS, _LONG_STEPS = 4, 200  # a long run has both, which no default does
 
@@ -87,9 +88,12 @@ def from_scratch(solver: Solver, net: Network, images: float) -> Recipe:
     C = max(solver.default_C, 1 / (_KFAC_WEIGHT_DECAY * images))
     if solver.factors == "centred":
         return Recipe(_centred(solver, images, damping=0.1, trust=3e-4), C)
-    if any(isinstance(layer, GlobalAvgPool) for layer in net.layers):
-        solver = _filled(solver, trust=1e-4)  # its factors understate the curvature
-    filled = _filled(solver, batch_size=32 if images < 4096 else 64 if images < 8192 else 128)
+    # Under global pooling, the factors understate the curvature.
+    trust = 1e-4 if any(isinstance(layer, GlobalAvgPool) for layer in net.layers) else 1e-3
+    size = max(size for fewest, size in _BATCH_SIZES.items() if images >= fewest)
+    if isinstance(solver.batch_size, Unset):
+        trust *= max(1, size // 128)  # fewer steps have as far to go
+    filled = _filled(solver, batch_size=size, trust=trust)
     return Recipe(_filled(filled, epochs=_epochs(filled, images, _KFAC_STEPS, 3, 30)), C)
 
 
@@ -110,6 +114,8 @@ def complete(
 ) -> Recipe:
     """`resumed` is the identity of the run that goes on, if any."""
     solver = solver_of(options)
+    if isinstance(solver, KFAC) and resumed.get("solver setting batch_size") == 128:
+        solver = _filled(solver, batch_size=128)  # the most that earlier releases chose
     if resumed and "augment" not in resumed:  # of the first release, whose defaults were fixed
         recipe = Recipe(solver, solver.default_C)
     elif options.pretrained is None:

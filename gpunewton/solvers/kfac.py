@@ -21,6 +21,8 @@ _LEAST_DAMPING = 1e-5  # below it, singular factors throw a run off in float32
 # With centred factors. A pretrained network's factors change fast at first.
 _CENTRED_MEMORY, _EARLY_REFRESHES, _PROBED_IMAGES = 0.6, (3, 12), 24
 _SCALE, _TINY = "exact over factored curvature", 1e-30
+# Kept in the state, so that a checkpoint from before Nesterov's rule goes on as it began.
+_NESTEROV = "nesterov"
 
 
 @dataclass
@@ -62,6 +64,8 @@ class KFAC(MinibatchSolver):
 
     def _prepare(self, f: Problem, state: State, seed: int) -> None:
         state.arrays["velocity"] = f.algebra.zeros(len(state.theta))
+        if self.factors != "centred":
+            state.numbers[_NESTEROV] = 1.0
 
     def _refreshes_at(self, step: int) -> bool:
         doublings = (1 + step // (_REFRESHES_TO_DOUBLE * self.refresh)).bit_length() - 1
@@ -90,6 +94,7 @@ class KFAC(MinibatchSolver):
             f.algebra.tallies(1),
         )
         least = _TINY if is_centred else self.trust / self.max_step**2
+        nesterov = _NESTEROV in state.numbers
 
         def rates(turn: Turn) -> list[float]:
             if is_centred and (
@@ -113,7 +118,7 @@ class KFAC(MinibatchSolver):
             f.algebra.assign(length2)
             f.algebra.add_dot(length2[0], gradient, direction)
             f.algebra.momentum_step(
-                state.theta, velocity, direction, self.momentum, rates, length2[0], least
+                state.theta, velocity, direction, self.momentum, rates, length2[0], least, nesterov
             )
 
         return Update(

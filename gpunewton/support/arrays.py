@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -119,6 +120,11 @@ def extremes(array: Array) -> tuple[float, float]:
 
 def spans(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def even_part(total: int, most: int) -> int:
+    """The size of the fewest equal parts of at most `most` that cover `total`."""
+    return math.ceil(total / math.ceil(total / most))
 
 
 def like(given: Any, result: Array) -> Any:

@@ -37,8 +37,11 @@ void mirror(int64_t length, real *matrix) {
 }
 
 void momentum_step(int64_t length, real *restrict theta, real *restrict velocity,
-                   const real *restrict direction, double momentum, double rate) {
-    EACH(i) theta[i] += velocity[i] = (real)momentum * velocity[i] - (real)rate * direction[i];
+                   const real *restrict direction, double momentum, double rate, double nesterov) {
+    EACH(i) {
+        real moved = velocity[i] = (real)momentum * velocity[i] - (real)rate * direction[i];
+        theta[i] += nesterov ? (real)momentum * moved - (real)rate * direction[i] : moved;
+    }
 }
 
 void adam_step(int64_t length, real *restrict theta, real *restrict mean, real *restrict square,

@@ -1,9 +1,11 @@
-// velocity = momentum velocity - rate direction, then theta += velocity.
+// velocity = momentum velocity - rate direction, then theta += velocity, or by Nesterov's rule
+// theta += momentum velocity - rate direction.
 // With a tally, the rate is first divided by the root of that or of `least`, whichever is larger.
 
 KERNEL momentum_step(T* __restrict__ theta, T* __restrict__ velocity,
                      const T* __restrict__ direction, const double* __restrict__ rates,
-                     const double* __restrict__ length2, index_t length, T momentum, double least) {
+                     const double* __restrict__ length2, index_t length, T momentum, double least,
+                     int nesterov) {
     double rate = rates[0];
     if (length2) {
         const double found = read_tally(length2);
@@ -12,6 +14,6 @@ KERNEL momentum_step(T* __restrict__ theta, T* __restrict__ velocity,
     FOR_EACH_ELEMENT(i, length) {
         const T moved = momentum * velocity[i] - (T)rate * direction[i];
         velocity[i] = moved;
-        theta[i] += moved;
+        theta[i] += nesterov ? momentum * moved - (T)rate * direction[i] : moved;
     }
 }

@@ -104,17 +104,14 @@ class CpuAlgebra(Algebra):
         rates: Array,
         length2: Array = None,
         least: float = 0.0,
+        nesterov: bool = False,
     ) -> None:
         rate = rates[0] if length2 is None else rates[0] / np.sqrt(np.maximum(length2[0], least))
-        self._in_parts("momentum_step", (theta, velocity, direction), momentum, rate)
+        self._in_parts("momentum_step", (theta, velocity, direction), momentum, rate, nesterov)
 
     def adam_step(self, *arguments: Array) -> None:
         *vectors, rates = arguments[:5]
         self._in_parts("adam_step", tuple(vectors), *rates, *arguments[5:])
-
-    def prepare_inverses(self) -> None:
-        """If the threads were to load SciPy, the first run would round unlike later ones."""
-        invert_lower_triangle(np.ones((1, 1), self.dtype))
 
     def invert_positive(self, matrix: np.ndarray) -> np.ndarray:
         """By Cholesky's factor, in three eighths of the operations."""

@@ -5,13 +5,12 @@ BLAS would pack each inverse anew at every step, which takes longer than a produ
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...support.arrays import spans
+from ...support.arrays import even_part, spans
 from ..algebra import Inverses
 from .library import Library, address
 from .program import Crew, Program, Shared, Workspace
@@ -40,9 +39,8 @@ class _Product(NamedTuple):
         return self.rows * self.depth * self.columns
 
     def parts(self, panel: int, real: int) -> Iterator[_Product]:
-        most = math.ceil(self.rows / math.ceil(self.rows / _MOST_ROWS))
         for columns in spans(self.columns, panel):
-            for rows in spans(self.rows, most):
+            for rows in spans(self.rows, even_part(self.rows, _MOST_ROWS)):
                 corner = (
                     rows.start * self.result_row_stride + columns.start * self.result_column_stride
                 )

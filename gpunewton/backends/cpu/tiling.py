@@ -7,6 +7,7 @@ from math import ceil
 from typing import NamedTuple
 
 from ...nn.nodes import Affine, Node
+from ...support.arrays import even_part
 
 _STAGED_BYTES = 24 * 1024  # three quarters of a first-level cache
 _MIN_WINOGRAD_CHANNELS = 8  # with fewer, the transforms cost more than they save
@@ -54,11 +55,6 @@ def works_together(nodes: Sequence[Node]) -> bool:
     return filters > _CACHED_WEIGHTS or weights > max(4 * _CACHED_WEIGHTS, work / 4)
 
 
-def _even_part(total: int, most: int) -> int:
-    """The size of the fewest equal parts of at most `most` that cover `total`."""
-    return ceil(total / ceil(total / most))
-
-
 def _register_rows(total: int, most: int) -> int:
     """A tile height that wastes few rows of `total`; each tile costs about half a row more."""
     return min(range(1, most + 1), key=lambda rows: ceil(total / rows) * (rows + 0.5))
@@ -66,7 +62,7 @@ def _register_rows(total: int, most: int) -> int:
 
 def _register_tile(depth: int, target: Target) -> tuple[int, int]:
     """The rows and vectors of a dense product's tile, for a target of this depth."""
-    vectors = _even_part(ceil(depth / target.lanes), target.registers // 8)
+    vectors = even_part(ceil(depth / target.lanes), target.registers // 8)
     # The sums, one panel row of weights and one broadcast input must all stay in registers.
     return min((target.registers - vectors - 1) // vectors, 14), vectors
 
@@ -115,15 +111,15 @@ def _forward(node: Affine, role: Role, target: Target) -> Choice:
     row_bytes = node.width * node.channels * node.stride * target.real_bytes
     run = target.registers - node.size - 1
     if node.stride == 1 and node.pool <= 2 and node.size >= 3 and run >= _LEAST_CHAINS:
-        band = _even_part(
+        band = even_part(
             ceil(node.out_height * node.pool / 2), max(1, _STAGED_BYTES // (2 * row_bytes))
         )
         return ["rows_forward.c"], {
-            "RUN": _even_part(node.out_width * node.pool, run),
+            "RUN": even_part(node.out_width * node.pool, run),
             "BAND": band,
         }
     rows, vectors = _register_tile(node.filters, target)
-    band = _even_part(node.out_height, max(1, _STAGED_BYTES // (row_bytes * node.pool)))
+    band = even_part(node.out_height, max(1, _STAGED_BYTES // (row_bytes * node.pool)))
     rows = _register_rows(node.out_width * node.pool, rows)
     return ["direct_forward.c"], {"TILE_VECTORS": vectors, "TILE_ROWS": rows, "BAND": band}
 
@@ -135,9 +131,9 @@ def _wide_sum(node: Affine, role: Role, target: Target) -> Choice:
     )
     rows, vectors = _register_tile(values, target)
     panel = vectors * target.lanes
-    panels = _even_part(ceil(values / panel), max(1, most_values // panel))
+    panels = even_part(ceil(values / panel), max(1, most_values // panel))
     strip = target.lanes * ceil(min(max(16, 2 * rows), node.filters) / target.lanes)
-    filters = strip * _even_part(ceil(node.filters / strip), most_filters // strip)
+    filters = strip * even_part(ceil(node.filters / strip), most_filters // strip)
     blocks = ceil(node.filters / filters) * ceil(values / panel / panels)
     copies = min(ceil(_WIDE_PARTS / blocks), ceil(node.positions / 64)) if role.together else 1
     kind = "winograd" if square else "patches"
@@ -170,9 +166,9 @@ def _suits_lanes(node: Affine, target: Target) -> bool:
 
 def _jacobian_tile(classes: int, vectors: int, target: Target) -> dict[str, int]:
     """Each vector takes a register for its patch, and one for each class's sum."""
-    rows = _even_part(classes, (target.registers - 4) // 2)
+    rows = even_part(classes, (target.registers - 4) // 2)
     most = (target.registers - 2) // (rows + 1)
-    return {"JACOBIAN_ROWS": rows, "JACOBIAN_VECTORS": _even_part(vectors, most)}
+    return {"JACOBIAN_ROWS": rows, "JACOBIAN_VECTORS": even_part(vectors, most)}
 
 
 def _lanes(node: Affine, classes: int, target: Target) -> Choice:
@@ -202,7 +198,7 @@ def _sparse(node: Affine, role: Role, target: Target) -> Choice:
     classes = role.classes
     # A slab that overflows the registers a little is read from cache, which beats halving it.
     most_vectors = max(1, 27 // node.size**2 if target.registers > 16 else 12 // node.size**2)
-    vectors = _even_part(ceil(node.channels / target.lanes), most_vectors)
+    vectors = even_part(ceil(node.channels / target.lanes), most_vectors)
     pixels = _STAGED_BYTES // (vectors * target.lanes * target.real_bytes)
 
     def reach(windows: int) -> int:

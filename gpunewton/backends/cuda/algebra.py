@@ -217,8 +217,9 @@ class CudaAlgebra(Algebra):
         rates: Array,
         length2: Array = None,
         least: float = 0.0,
+        nesterov: bool = False,
     ) -> None:
-        scalars = self.dtype.type(momentum), np.float64(least)
+        scalars = self.dtype.type(momentum), np.float64(least), np.int32(nesterov)
         self._stride("momentum_step", (theta, velocity, direction, rates, length2), *scalars)
 
     def adam_step(self, *vectors_and_scalars: Any) -> None:
