@@ -96,6 +96,7 @@ def algebra_results(name, dtype, length):
             algebra.momentum_step(x, q, r, 0.9, rates, fit, least)
         algebra.momentum_step(x, q, r, 0.9, rates)
         algebra.momentum_step(x, q, r, 0.9, rates, nesterov=True)
+        algebra.momentum_step(x, q, r, 0.9, rates, kept=rates[1:])
         algebra.adam_step(x, q, s, r, rates, 0.2, 0.3, 0.01)
         return [x, r, p, q, s, algebra.combine(2.0, x, -3.0, s), *algebra.read(tallies)]
 

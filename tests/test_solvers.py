@@ -276,6 +276,15 @@ def test_kfac_looks_ahead_with_patch_factors(factors, reach):
     assert_close(pushed, reach * plain, 1e-9)
 
 
+def test_shrinking_falls_with_the_step_and_spares_frozen_layers(backend):
+    f, start = problem(backend, trainable=2), NET.init()
+    solver = gn.KFAC(4, trust=1e-30, shrink=0.2)  # so that it all but stands still
+    frozen, trained = np.split(to_host(solver.minimize(f, start).theta), [f.first_trained])
+    np.testing.assert_array_equal(frozen, start[: f.first_trained])
+    assert frozen.any()
+    assert_close(trained, 0.8 * 0.85 * 0.9 * 0.95 * start[f.first_trained :], 1e-12)
+
+
 def test_kfac_refreshes_its_factors_ever_less_often():
     steps = [step for step in range(500) if gn.KFAC(refresh=10)._refreshes_at(step)]
     assert steps == [*range(0, 100, 10), *range(100, 300, 20), *range(320, 500, 40)]

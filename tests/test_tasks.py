@@ -90,10 +90,25 @@ def test_augmented_runs_agree_across_backends_and_resume_exactly(fast_backend, s
 
 @pytest.mark.parametrize(("kind", "most"), [("shift", (2, 3)), ("pan", (4, 5))])
 def test_how_far_images_move(kind, most):
-    views = augmentation.draw_views((kind,), (32, 40, 3), 500, np.random.default_rng(0))
+    views = augmentation.draw_views(
+        (kind,), (32, 40, 3), np.arange(500), 0, np.random.default_rng(0)
+    )
     for axis in range(2):
         assert set(views[:, axis]) == set(range(-most[axis], most[axis] + 1))
     assert (views[:, 2:] == 1).all()
+
+
+def test_each_image_flips_in_every_other_epoch():
+    rng = np.random.default_rng(0)
+    flipped = np.zeros((3, 1000), bool)
+    for epoch in range(3):
+        order = rng.permutation(1000)
+        flipped[epoch, order] = (
+            augmentation.draw_views(("flip",), (4, 4, 1), order, epoch, rng)[:, 3] < 0
+        )
+    assert (flipped[:-1] != flipped[1:]).all()
+    for classes in (2, 10):  # taking turns through the data, they must not show in the flips
+        np.testing.assert_allclose(flipped[0].reshape(-1, classes).mean(axis=0), 0.5, atol=0.05)
 
 
 def test_kfac_smooths_the_labels_only_with_augmentation(tmp_path, monkeypatch):
@@ -145,6 +160,43 @@ def test_a_run_that_began_with_smaller_batches_goes_on_with_them(tmp_path, monke
             fit(checkpoint=tmp_path / "state", callback=interrupt_after(1))
     np.testing.assert_array_equal(fit(checkpoint=tmp_path / "state", resume=True), unbroken)
     assert not np.array_equal(fit(), unbroken)
+
+
+MANY = np.random.default_rng(0).random((8192, 1, 2)), np.arange(8192) % 2
+
+
+@pytest.mark.parametrize(
+    ("images", "settings", "options", "expected"),
+    [
+        (8192, {}, {}, (1e-3**0.5 / 4, np.inf)),
+        (8192, {"trust": 9.0}, {}, (0.0125, np.inf)),
+        (8192, {"shrink": 0.01}, {}, (0.01, np.inf)),
+        (8192, {"shrink": 0.0}, {}, (0.0, 1000 / 8192)),
+        (8192, {}, {"C": 2.0}, (0.0, 2.0)),
+        (8192, {}, {"loss": "squared"}, (0.0, 1000 / 8192)),
+        (8000, {}, {}, (0.0, 1000 / 8000)),
+    ],
+)
+def test_on_large_sets_shrinking_replaces_the_regulariser(images, settings, options, expected):
+    layers = [gn.Dense(3), gn.Dense(2)]
+    model = gn.Classifier(layers, gn.KFAC(0, **settings), backend="numpy", **options)
+    model.fit(*(each[:images] for each in MANY))
+    used = model.model_.settings["solver"]["settings"]
+    assert (used["shrink"], model.C_) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("fewest", [8192, np.inf], ids=["with", "without"])
+def test_a_run_goes_on_with_or_without_shrinking_as_it_began(tmp_path, monkeypatch, fewest):
+    def fit(**job):
+        return gn.Classifier([], gn.KFAC(2), backend="numpy").fit(*MANY, **job).theta_
+
+    with monkeypatch.context() as patch:
+        patch.setattr(gn.estimators.defaults, "_FEWEST_TO_SHRINK", fewest)
+        unbroken = fit()
+        with pytest.raises(KeyboardInterrupt):
+            fit(checkpoint=tmp_path / "state", callback=interrupt_after(1))
+    np.testing.assert_array_equal(fit(checkpoint=tmp_path / "state", resume=True), unbroken)
+    assert np.array_equal(fit(), unbroken) == (fewest == 8192)
 
 
 def test_newton_refuses_augmentation():

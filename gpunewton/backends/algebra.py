@@ -182,11 +182,17 @@ class Algebra:
         length2: Array = None,
         least: float = 0.0,
         nesterov: bool = False,
+        kept: Array = None,
     ) -> None:
-        """Downhill at `rates[0]`; with a tally `length2`, at that over √max(length2, least)."""
+        """Downhill at `rates[0]`; with a tally `length2`, at that over √max(length2, least).
+
+        θ is first multiplied by `kept[0]`, if given.
+        """
         rate = float(rates[0])
         if length2 is not None:
             rate /= float(np.sqrt(np.maximum(length2[0], least)))
+        if kept is not None:
+            theta *= float(kept[0])
         velocity *= momentum
         velocity -= rate * direction
         theta += momentum * velocity - rate * direction if nesterov else velocity

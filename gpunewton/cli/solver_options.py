@@ -34,6 +34,7 @@ _MEANINGS = {
     "max_step": "largest step along the natural gradient",
     "refresh": "steps between estimates of the factors, at first; later up to 4 times as many",
     "factors": "patches, or for large pretrained layers centred",
+    "shrink": "share of the weights that a step takes off, at first",
     "lr": "learning rate; without it, SGD cross-validates",
     "decay": "the rate is lr / (1 + decay * step)",
     "beta1": "memory of the gradient's mean",

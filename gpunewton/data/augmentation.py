@@ -14,6 +14,7 @@ from ..support import checks
 KINDS = ("flip", "shift", "crop", "pan")
 _MOVES = {"shift": 1 / 16, "pan": 1 / 8}  # the most, of each side
 _LEAST_CROP = 0.6  # of each side
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # its fraction, in 64 bits
 
 
 def check_kinds(augment: object) -> tuple[str, ...]:
@@ -26,10 +27,17 @@ def check_kinds(augment: object) -> tuple[str, ...]:
     return tuple(kind for kind in KINDS if kind in given)
 
 
+def _flipped(images: np.ndarray, epoch: int) -> np.ndarray:
+    """Each image flips in every other epoch, which repeats fewer views than chance does (Jordan
+    2024). A hash picks its epochs, as its number may go with its class."""
+    return (images.astype(np.uint64) * _GOLDEN_RATIO >> np.uint64(63)) != epoch % 2
+
+
 def draw_views(
-    kinds: tuple[str, ...], shape: Shape, count: int, rng: np.random.Generator
+    kinds: tuple[str, ...], shape: Shape, images: np.ndarray, epoch: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """(count, 4)."""
+    """A row for each of the images with these numbers."""
+    count = len(images)
     sides, corner, step = np.array(shape[:2]), np.zeros((count, 2)), np.ones((count, 2))
     if "crop" in kinds:
         step *= rng.uniform(_LEAST_CROP, 1, (count, 1))
@@ -38,7 +46,7 @@ def draw_views(
         most = np.ceil(share * sides).astype(int)
         corner += rng.integers(-most, most + 1, (count, 2))
     if "flip" in kinds:
-        flipped = rng.random(count) < 0.5
+        flipped = _flipped(images, epoch)
         corner[flipped, 1] += (sides[1] - 1) * step[flipped, 1]
         step[flipped, 1] *= -1
     return np.hstack([corner, step])

@@ -228,11 +228,13 @@ class Objective(TrainingSet):
         marks = (np.arange(len(order)) + rng.random()) * (ends[-1] / len(order))
         return rng.permutation(order[np.searchsorted(ends[:-1], marks, side="right")])
 
-    def batches(self, order: np.ndarray, size: int, rng: np.random.Generator) -> Iterator[Batch]:
-        """Each image's view comes from `rng` and its place in the order, whatever rank it is on."""
+    def batches(
+        self, order: np.ndarray, size: int, epoch: int, rng: np.random.Generator
+    ) -> Iterator[Batch]:
+        """An image's view does not depend on the rank that it is on."""
         kinds, targets = self._setup.augment, self.targets
         views = (
-            draw_views(kinds, self.net.input_shape, len(order), rng).astype(self.device.dtype)
+            draw_views(kinds, self.net.input_shape, order, epoch, rng).astype(self.device.dtype)
             if kinds
             else None
         )

@@ -20,6 +20,7 @@ _PAPERS_FEWEST_IMAGES = 2000  # simpleNN's demonstration
 _KFAC_WEIGHT_DECAY, _KFAC_STEPS = 1e-3, 300  # the most, and the fewest
 _SMOOTHING = 0.1
 _BATCH_SIZES = {0: 32, 4096: 64, 8192: 128, 32768: 256}  # K-FAC's, from so many images on
+_FEWEST_TO_SHRINK, _MOST_SHRINKING = 8192, 0.025  # images, and a share of the outputs
 _TUNING_STEPS = 120  # the fewest
 _LONG_EPOCHS, _LONG_STEPS = 4, 200  # a long run has both, which no default does
 
@@ -97,6 +98,20 @@ def from_scratch(solver: Solver, net: Network, images: float) -> Recipe:
     return Recipe(_filled(filled, epochs=_epochs(filled, images, _KFAC_STEPS, 3, 30)), C)
 
 
+def _shrinking(recipe: Recipe, net: Network, images: float) -> Recipe:
+    """In place of the regulariser, which through K-FAC's inverse reaches only the flat directions.
+
+    Every layer's shrinking adds to that of the outputs, which is held to half of what a step may
+    change them by. That would bias a regression, so it is for classes alone.
+    """
+    solver = recipe.solver
+    if not isinstance(solver, KFAC) or solver.factors == "centred" or images < _FEWEST_TO_SHRINK:
+        return recipe
+    shrink = min(math.sqrt(solver.trust) / 2, _MOST_SHRINKING) / len(net.affines)
+    filled = _filled(solver, shrink=shrink)
+    return recipe._replace(solver=filled, C=math.inf if filled.get_params()["shrink"] else recipe.C)
+
+
 def _from_pretrained(solver: Solver, net: Network, images: float, only_head: bool) -> Recipe:
     """A regulariser would pull pretrained weights to zero."""
     if isinstance(solver, Newton) and only_head:
@@ -110,7 +125,12 @@ def _from_pretrained(solver: Solver, net: Network, images: float, only_head: boo
 
 
 def complete(
-    options: Options, net: Network, images: float, only_head: bool, resumed: dict[str, Any]
+    options: Options,
+    net: Network,
+    loss: str,
+    images: float,
+    only_head: bool,
+    resumed: dict[str, Any],
 ) -> Recipe:
     """`resumed` is the identity of the run that goes on, if any."""
     solver = solver_of(options)
@@ -123,6 +143,9 @@ def complete(
         if isinstance(solver, KFAC) and check_kinds(options.augment):
             smoothing = (resumed["label smoothing"] or 0.0) if resumed else _SMOOTHING
             recipe = recipe._replace(smoothing=smoothing)
+        began_without = resumed and not resumed.get("solver setting shrink")
+        if options.C is None and loss == "cross_entropy" and not began_without:
+            recipe = _shrinking(recipe, net, images)
     else:
         recipe = _from_pretrained(solver, net, images, only_head)
     return recipe if options.C is None else recipe._replace(C=options.C)

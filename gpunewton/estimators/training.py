@@ -91,10 +91,10 @@ class Training:
         )
         self._frozen_layers = defaults.frozen_layers(options, self._net, max(count, 1))
         only_head = self._net.parameters_before(self._frozen_layers) == self._net.affines[-1].offset
-        self._solver, self._C, smoothing = defaults.complete(
-            options, self._net, max(count, 1), only_head, resumed
-        )
         self._loss = self._task.loss(defaults.loss_of(options))
+        self._solver, self._C, smoothing = defaults.complete(
+            options, self._net, self._loss, max(count, 1), only_head, resumed
+        )
         self._smoothing = smoothing * (self._loss == "cross_entropy")
         if self._checkpoint:
             self._checkpoint.claim(self._identity(train, start), self._solver)

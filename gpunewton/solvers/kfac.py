@@ -30,6 +30,7 @@ class KFAC(MinibatchSolver):
     """K-FAC with momentum, and a step that a trust region sets and that falls linearly to zero.
 
     The step along F⁻¹g is min(max_step, sqrt(trust / gᵀF⁻¹g)), so it has no scale to tune.
+    `shrink` is a decay of the weights that, unlike the regulariser's, does not pass through F⁻¹.
     """
 
     name = "kfac"
@@ -45,6 +46,7 @@ class KFAC(MinibatchSolver):
     max_step: float = 0.1
     refresh: int = 10
     factors: str = "auto"
+    shrink: float = UnsetNumber(0.0)
 
     def check(self) -> None:
         super().check()
@@ -52,6 +54,7 @@ class KFAC(MinibatchSolver):
         checks.number("damping", self.damping, "[0, inf)")
         checks.number("trust", self.trust, "(0, inf)")
         checks.number("max_step", self.max_step, "(0, inf)")
+        checks.number("shrink", self.shrink, "[0, 1)")
         checks.integer("refresh", self.refresh, 1)
         checks.one_of("factors", self.factors, ("auto", "patches", "centred"))
 
@@ -111,14 +114,17 @@ class KFAC(MinibatchSolver):
                 )
             # A short last batch is noisier, so it counts for its share of a full one.
             weight = turn.images / min(self.batch_size, f.count) * (1 - turn.step / turn.steps)
-            return [weight * math.sqrt(self.trust / state.numbers.get(_SCALE, 1.0))]
+            reach = math.sqrt(self.trust / state.numbers.get(_SCALE, 1.0))
+            return [weight * reach, 1 - weight * self.shrink]
 
         def apply(gradient: Array, rates: Array) -> None:
-            direction, velocity = factors.solve(gradient), state.arrays["velocity"]
+            direction = factors.solve(gradient)
             f.algebra.assign(length2)
             f.algebra.add_dot(length2[0], gradient, direction)
+            vectors = state.theta, state.arrays["velocity"], direction
+            trained = (own[f.first_trained :] for own in vectors)
             f.algebra.momentum_step(
-                state.theta, velocity, direction, self.momentum, rates, length2[0], least, nesterov
+                *trained, self.momentum, rates, length2[0], least, nesterov, rates[1:]
             )
 
         return Update(

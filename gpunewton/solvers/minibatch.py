@@ -80,7 +80,7 @@ class MinibatchSolver(Solver):
             update.apply(gradient, rates)
             return gradient
 
-        for done, batch in enumerate(f.batches(order, self.batch_size, rng.spawn(1)[0])):
+        for done, batch in enumerate(f.batches(order, self.batch_size, epoch, rng.spawn(1)[0])):
             size, gradient = min(self.batch_size, len(order) - done * self.batch_size), None
             with progress.part(done / per_epoch, done / per_epoch):
                 rates = update.rates(

@@ -37,10 +37,11 @@ void mirror(int64_t length, real *matrix) {
 }
 
 void momentum_step(int64_t length, real *restrict theta, real *restrict velocity,
-                   const real *restrict direction, double momentum, double rate, double nesterov) {
+                   const real *restrict direction, double momentum, double rate, double nesterov,
+                   double kept) {
     EACH(i) {
         real moved = velocity[i] = (real)momentum * velocity[i] - (real)rate * direction[i];
-        theta[i] += nesterov ? (real)momentum * moved - (real)rate * direction[i] : moved;
+        theta[i] = (real)kept * theta[i] + (nesterov ? (real)momentum * moved - (real)rate * direction[i] : moved);
     }
 }
 

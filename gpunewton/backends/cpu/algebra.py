@@ -105,9 +105,11 @@ class CpuAlgebra(Algebra):
         length2: Array = None,
         least: float = 0.0,
         nesterov: bool = False,
+        kept: Array = None,
     ) -> None:
         rate = rates[0] if length2 is None else rates[0] / np.sqrt(np.maximum(length2[0], least))
-        self._in_parts("momentum_step", (theta, velocity, direction), momentum, rate, nesterov)
+        numbers = momentum, rate, nesterov, 1.0 if kept is None else kept[0]
+        self._in_parts("momentum_step", (theta, velocity, direction), *numbers)
 
     def adam_step(self, *arguments: Array) -> None:
         *vectors, rates = arguments[:5]

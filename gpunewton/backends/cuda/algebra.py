@@ -218,9 +218,10 @@ class CudaAlgebra(Algebra):
         length2: Array = None,
         least: float = 0.0,
         nesterov: bool = False,
+        kept: Array = None,
     ) -> None:
         scalars = self.dtype.type(momentum), np.float64(least), np.int32(nesterov)
-        self._stride("momentum_step", (theta, velocity, direction, rates, length2), *scalars)
+        self._stride("momentum_step", (theta, velocity, direction, rates, length2, kept), *scalars)
 
     def adam_step(self, *vectors_and_scalars: Any) -> None:
         vectors, scalars = vectors_and_scalars[:5], vectors_and_scalars[5:]
