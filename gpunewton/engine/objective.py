@@ -39,6 +39,7 @@ class Setup(NamedTuple):
     solver: Any = None  # whose memory is set aside from the start
     spare_bytes: int = 0  # and the estimator's own
     saves_state: bool = False  # in checkpoints, which copy it
+    flips_in_turns: bool = True  # or by chance, as the runs of older checkpoints do
 
 
 class Batch(NamedTuple):
@@ -233,8 +234,9 @@ class Objective(TrainingSet):
     ) -> Iterator[Batch]:
         """An image's view does not depend on the rank that it is on."""
         kinds, targets = self._setup.augment, self.targets
+        turn = epoch if self._setup.flips_in_turns else None
         views = (
-            draw_views(kinds, self.net.input_shape, order, epoch, rng).astype(self.device.dtype)
+            draw_views(kinds, self.net.input_shape, order, turn, rng).astype(self.device.dtype)
             if kinds
             else None
         )

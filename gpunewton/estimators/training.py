@@ -96,6 +96,9 @@ class Training:
             options, self._net, self._loss, max(count, 1), only_head, resumed
         )
         self._smoothing = smoothing * (self._loss == "cross_entropy")
+        self._flips_in_turns = "flip" in check_kinds(options.augment) and (
+            not resumed or bool(resumed.get("flips in turns"))
+        )
         if self._checkpoint:
             self._checkpoint.claim(self._identity(train, start), self._solver)
             if (found := self._checkpoint.found) and found.run:
@@ -154,6 +157,7 @@ class Training:
             "network": describe_network(self._net),
             "frozen layers": self._frozen_layers or None,
             "augment": check_kinds(self._options.augment) or None,
+            "flips in turns": self._flips_in_turns or None,
             "label smoothing": self._smoothing or None,
             "loss": self._loss,
             "C": self._C,
@@ -194,7 +198,9 @@ class Training:
             images, own = (
                 (sets[0], targets) if rows is None else (sets[0][rows], targets.take(rows))
             )
-            setup = Setup(preprocessing, own, augment, self._solver, spare, saves)
+            setup = Setup(
+                preprocessing, own, augment, self._solver, spare, saves, self._flips_in_turns
+            )
             more = {
                 "memory_limit": options.memory_limit,
                 "comm": self.ranks,
