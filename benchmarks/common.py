@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import json
 import platform
 import re
@@ -35,6 +36,14 @@ def working_backends() -> list[str]:
         except BackendUnavailable:
             continue
     return names
+
+
+def keep_freed_memory() -> None:
+    """Otherwise glibc may hand PyTorch's tensors back at every step, and the page faults slow it."""
+    if platform.libc_ver()[0] == "glibc":
+        libc, trim_threshold, mmap_max = ctypes.CDLL(None), -1, -4  # from malloc.h
+        libc.mallopt(trim_threshold, 2**31 - 1)
+        libc.mallopt(mmap_max, 0)
 
 
 def hardware(backend: str) -> str:

@@ -143,6 +143,7 @@ def main() -> None:
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
 
+    common.keep_freed_memory()
     train, test = _splits(args.folder, args.hold_out)
     net = gn.Network.preset(args.net, train.X.shape[1:], train.y.max() + 1)
     print(common.hardware(args.backend))

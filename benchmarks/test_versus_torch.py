@@ -21,6 +21,7 @@ pytestmark = pytest.mark.benchmark(min_rounds=3, warmup=True, warmup_iterations=
 
 @pytest.fixture(scope="module", params=PROBLEMS, ids=lambda own: f"{own[0]}-{own[1][0]}-{own[3]}")
 def problem(request):
+    common.keep_freed_memory()
     name, shape, images, backend = request.param
     return *common.random_problem(
         *request.param

@@ -119,6 +119,7 @@ def main() -> None:
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
 
+    common.keep_freed_memory()
     print(common.hardware(args.backend), "\n\n| network, input |", " | ".join(AGAINST), "|")
     print("| --- " * 6 + "|")
     results = {}
