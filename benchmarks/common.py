@@ -39,7 +39,7 @@ def working_backends() -> list[str]:
 
 
 def keep_freed_memory() -> None:
-    """Otherwise glibc may hand PyTorch's tensors back at every step, and the page faults slow it."""
+    """Otherwise glibc may hand PyTorch's tensors back at every step, and page faults slow it."""
     if platform.libc_ver()[0] == "glibc":
         libc, trim_threshold, mmap_max = ctypes.CDLL(None), -1, -4  # from malloc.h
         libc.mallopt(trim_threshold, 2**31 - 1)
