@@ -85,12 +85,12 @@ def _ours(
     return points
 
 
-def _splits(folder: Path, hold_out: int | None) -> list[Dataset]:
+def _splits(folder: Path, hold_out: int | None, images: int | None) -> list[Dataset]:
     """To train on and to score on, with classes numbered from 0."""
     train = gn.read_dataset(folder, "train")
     if hold_out:
-        parts = np.split(np.random.default_rng(0).permutation(len(train.y)), [hold_out])
-        splits = [Dataset(train.X[rows], train.y[rows]) for rows in parts[::-1]]
+        held, rest = np.split(np.random.default_rng(0).permutation(len(train.y)), [hold_out])
+        splits = [Dataset(train.X[rows], train.y[rows]) for rows in (rest[:images], held)]
     else:
         splits = [train, gn.read_dataset(folder, "test")]
     return [Dataset(each.X, np.searchsorted(np.unique(train.y), each.y)) for each in splits]
@@ -140,11 +140,14 @@ def main() -> None:
     parser.add_argument("-C", type=float, help="for our solvers, in place of their own")
     parser.add_argument("--rate", type=float, help="the peak, for the peers with normalisation")
     parser.add_argument("--hold-out", type=int, metavar="N", help="score on N training images")
+    parser.add_argument("--images", type=int, metavar="N", help="train on N of those not held out")
     parser.add_argument("--plot", type=Path)
     args = parser.parse_args()
+    if args.images and not args.hold_out:
+        parser.error("--images needs --hold-out")
 
     common.keep_freed_memory()
-    train, test = _splits(args.folder, args.hold_out)
+    train, test = _splits(args.folder, args.hold_out, args.images)
     net = gn.Network.preset(args.net, train.X.shape[1:], train.y.max() + 1)
     print(common.hardware(args.backend))
     found: dict[tuple[str, int], list[tuple[float, float]]] = defaultdict(list)
