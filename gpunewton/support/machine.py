@@ -56,6 +56,16 @@ def thread_count(ranks_here: int = 1) -> int:
     return max(1, min(allowed, everything // ranks_here))
 
 
+@cache
+def first_cache_bytes() -> int:
+    """Of the first core's first-level data cache, within the sizes that kernels were tuned for."""
+    least, most = 32, 48
+    with suppress(OSError, ValueError):
+        size = Path("/sys/devices/system/cpu/cpu0/cache/index0/size").read_text()
+        return 1024 * min(max(int(size.strip().removesuffix("K")), least), most)
+    return 1024 * least
+
+
 def host_memory() -> int:
     """Installed memory, or the container's limit.
 

@@ -64,10 +64,11 @@ INLINE int64_t block_left(int64_t block) {
     ROLLED for (int64_t y = MAX(top, 0); y < MIN(top + REACH(BLOCK_HEIGHT), HEIGHT); y++) \
         ROLLED for (int64_t x = MAX(left, 0); x < MIN(left + REACH(BLOCK_WIDTH), WIDTH); x++)
 
-/* A block's slabs must be staged in order, as the first leaves its padding for the rest. */
-static void stage_block(staged_block staged, const real *image, int64_t block, int64_t slab) {
+/* A block's slabs must be staged in order, as the first leaves its padding for the rest. Where an
+ * image is one block, the first image of a call does so too. */
+static void stage_block(staged_block staged, const real *image, int64_t block, int64_t slab, int first_image) {
     int64_t top = block_top(block), left = block_left(block);
-    if (slab == 0) memset(staged, 0, sizeof(staged_block));
+    if (slab == 0 && (BLOCKS > 1 || first_image)) memset(staged, 0, sizeof(staged_block));
     EACH_PIXEL_INSIDE(y, x, top, left)
         UNROLL for (int v = 0; v < SLAB_VECTORS; v++)
             staged[y - top][x - left][v] =

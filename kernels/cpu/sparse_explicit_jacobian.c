@@ -52,7 +52,7 @@ static int64_t add_image_jacobian(void *staged, void *jacobian, const real *imag
                                   const pattern *units, const real *responses) {
     for (int64_t block = 0; block < BLOCKS; block++)
         for (int64_t slab = 0; slab < SLABS; slab++) {
-            stage_block(staged, image, block, slab);
+            stage_block(staged, image, block, slab, 1);
             ROLLED for (int64_t row = 0; row < CLASSES; row += JACOBIAN_ROWS)
                 add_units(staged, (filter_slab *)jacobian + row * CLASS_STRIDE + slab * FILTERS,
                           units->start + block * FILTERS, units->patch, responses + row * RESPONSES,

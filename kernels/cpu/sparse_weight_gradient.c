@@ -32,7 +32,7 @@ KERNEL(weight_gradient) {
         live += live_units(units);
         for (int64_t block = 0; block < BLOCKS; block++)
             for (int64_t slab = 0; slab < SLABS; slab++) {
-                stage_block(job->scratch, input, block, slab);
+                stage_block(job->scratch, input, block, slab, i == 0);
                 accumulate_block(job->scratch, gradient + slab * FILTERS,
                                  units->start + block * FILTERS, units->patch, responses);
             }

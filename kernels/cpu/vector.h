@@ -25,6 +25,7 @@ typedef lane_int ivec __attribute__((vector_size(LANES * REAL_BYTES), aligned(RE
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 
+#define CACHE_LINE 64
 #define ZERO ((vec){0})
 
 INLINE vec load(const real *from) { return *(const vec *)from; }
@@ -76,10 +77,6 @@ INLINE vec permute(vec table, ivec index) {
 #endif
 }
 
-/* Shuffles are cheap inside a 16-byte segment, and of whole segments. Others are slow on some
- * processors, and tie up registers with their indices. */
-#define SEGMENT MIN(LANES, 16 / REAL_BYTES)
-
 #define EACH_2(F, i, odd) F((i), odd), F((i + 1), odd)
 #define EACH_4(F, i, odd) EACH_2(F, i, odd), EACH_2(F, i + 2, odd)
 #define EACH_8(F, i, odd) EACH_4(F, i, odd), EACH_4(F, i + 4, odd)
@@ -114,28 +111,12 @@ INLINE vec permute_four(const real *table, ivec index) {
 }
 #endif
 
-#define OTHER_LANE(i, odd) \
-    (2 * i / SEGMENT % 2 * LANES + i / SEGMENT * SEGMENT + 2 * i % SEGMENT + odd)
-#define OTHER_SEGMENT(i, odd) ((2 * (i / SEGMENT) + odd) * SEGMENT + i % SEGMENT)
-
-/* One level of a tree of sums, which has so far added `summed` lanes into each. It adds neighbouring
- * lanes until a segment is used up, and then neighbouring segments; `a`'s sums come before `b`'s. */
-INLINE vec add_pairs(vec a, vec b, int summed) {
-    if (summed < SEGMENT) return SHUFFLE(a, b, OTHER_LANE, 0) + SHUFFLE(a, b, OTHER_LANE, 1);
-    return SHUFFLE(a, b, OTHER_SEGMENT, 0) + SHUFFLE(a, b, OTHER_SEGMENT, 1);
-}
+#define PARTNER(i, distance) (((i) ^ (distance)) % LANES)
 
 INLINE real sum_lanes(vec value) {
-    UNROLL for (int summed = 1; summed < LANES; summed *= 2) value = add_pairs(value, value, summed);
+    value += SHUFFLE(value, value, PARTNER, 1);
+    if (LANES > 2) value += SHUFFLE(value, value, PARTNER, 2);
+    if (LANES > 4) value += SHUFFLE(value, value, PARTNER, 4);
+    if (LANES > 8) value += SHUFFLE(value, value, PARTNER, 8);
     return value[0];
-}
-
-/* result[i] = sum_lanes(rows[i]) for LANES rows, in a quarter of the shuffles. */
-INLINE vec sum_each(const vec *rows) {
-    vec level[LANES / 2];
-    UNROLL for (int i = 0; i < LANES / 2; i++) level[i] = add_pairs(rows[2 * i], rows[2 * i + 1], 1);
-    UNROLL for (int summed = 2; summed < LANES; summed *= 2)
-        UNROLL for (int i = 0; i < LANES / summed / 2; i++)
-            level[i] = add_pairs(level[2 * i], level[2 * i + 1], summed);
-    return level[0];
 }

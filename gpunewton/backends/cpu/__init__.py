@@ -12,7 +12,7 @@ import numpy as np
 
 from ...nn.fused import Affine, Fused
 from ...nn.nodes import Node
-from ...support import profiling, threads
+from ...support import machine, profiling, threads
 from ...support.profiling import Peak
 from ..algebra import Inverses
 from ..device import Device, Seat, Working
@@ -49,7 +49,13 @@ class CpuDevice(Device):
         super().__init__(dtype, seat)
         self.compiler = compiler = find_compiler()
         lanes = compiler.vector_bytes // dtype.itemsize
-        self.target = tiling.Target(dtype.itemsize, lanes, compiler.registers, compiler.permutes)
+        self.target = tiling.Target(
+            dtype.itemsize,
+            lanes,
+            compiler.registers,
+            compiler.permutes,
+            machine.first_cache_bytes(),
+        )
         self._runner = self._build(("runner.c",), self.target.constants)
         self._common = self._build(("images.c", "loss.c", "vectors.c"), self.target.constants)
         self.algebra: CpuAlgebra = CpuAlgebra(

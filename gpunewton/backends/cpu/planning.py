@@ -62,9 +62,9 @@ class Plan(NamedTuple):
 def tile_bytes(weight_bytes: int) -> int:
     """What a tile's images may take: what fits the cache beside the weights.
 
-    Weights that do not fit come from memory once a tile, so then the tile must outweigh them.
+    Many weights are fetched again for each tile in any case, so then the tile must outweigh them.
     """
-    return _CACHE_BYTES - weight_bytes if weight_bytes < _CACHE_BYTES else 2 * weight_bytes
+    return max(_CACHE_BYTES - weight_bytes, 2 * weight_bytes)
 
 
 def _tile(calls: Sequence[Call], buffers: Sequence[Buffer], total_bytes: int) -> int:

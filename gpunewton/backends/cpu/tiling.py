@@ -10,7 +10,6 @@ from ...nn.fused import Affine, Fused
 from ...nn.nodes import Node
 from ...support.arrays import even_part
 
-_STAGED_BYTES = 24 * 1024  # three quarters of a first-level cache
 _MIN_WINOGRAD_CHANNELS = 8  # with fewer, the transforms cost more than they save
 _LEAST_CHAINS = 8  # of multiply-adds, that keep a processor busy
 _MIN_JACOBIAN_ROWS = 4  # with fewer, carrying each row back on its own is as fast
@@ -28,6 +27,12 @@ class Target(NamedTuple):
     lanes: int
     registers: int
     permutes: bool  # whether one instruction permutes a vector by a variable index
+    first_cache_bytes: int = 32 * 1024
+
+    @property
+    def staged_bytes(self) -> int:
+        """Of an image's pixels, that stay in the first-level cache while weights go by."""
+        return 3 * self.first_cache_bytes // 4
 
     @property
     def constants(self) -> dict[str, int]:
@@ -113,14 +118,14 @@ def _forward(node: Affine, role: Role, target: Target) -> Choice:
     run = target.registers - node.size - 1
     if node.stride == 1 and node.pool <= 2 and node.size >= 3 and run >= _LEAST_CHAINS:
         band = even_part(
-            ceil(node.out_height * node.pool / 2), max(1, _STAGED_BYTES // (2 * row_bytes))
+            ceil(node.out_height * node.pool / 2), max(1, target.staged_bytes // (2 * row_bytes))
         )
         return ["rows_forward.c"], {
             "RUN": even_part(node.out_width * node.pool, run),
             "BAND": band,
         }
     rows, vectors = _register_tile(node.filters, target)
-    band = even_part(node.out_height, max(1, _STAGED_BYTES // (row_bytes * node.pool)))
+    band = even_part(node.out_height, max(1, target.staged_bytes // (row_bytes * node.pool)))
     rows = _register_rows(node.out_width * node.pool, rows)
     return ["direct_forward.c"], {"TILE_VECTORS": vectors, "TILE_ROWS": rows, "BAND": band}
 
@@ -200,7 +205,7 @@ def _sparse(node: Affine, role: Role, target: Target) -> Choice:
     # A slab that overflows the registers a little is read from cache, which beats halving it.
     most_vectors = max(1, 27 // node.size**2 if target.registers > 16 else 12 // node.size**2)
     vectors = even_part(ceil(node.channels / target.lanes), most_vectors)
-    pixels = _STAGED_BYTES // (vectors * target.lanes * target.real_bytes)
+    pixels = target.staged_bytes // (vectors * target.lanes * target.real_bytes)
 
     def reach(windows: int) -> int:
         return (windows * node.pool - 1) * node.stride + node.size
