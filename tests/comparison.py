@@ -8,6 +8,7 @@ import gpunewton as gn
 from gpunewton.backends.algebra import Block, Inverses
 from gpunewton.data.preprocessing import Preprocessing
 from gpunewton.engine.objective import Setup
+from gpunewton.nn.losses import Targets
 from gpunewton.support.arrays import to_host
 from tests.helpers import TOLERANCE, assert_close
 
@@ -110,6 +111,29 @@ def compare(
         assert_close(own, right, TOLERANCE[dtype])
 
 
+def compare_curvature(net, dtype, images=5):
+    """The cpu backend's kernels for it, against products of the parts that they never write."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((images, *net.input_shape))
+    theta = net.init() + 0.1 * rng.standard_normal(net.size)
+    targets = Targets(np.arange(images) % net.classes, rng.random(images) + 0.5)
+
+    def parts(backend, dtype):
+        setup = Setup(targets=targets)
+        f = gn.Objective(net, X, targets.values, "squared", np.inf, backend, dtype, setup=setup)
+        assert bool(f.passes.curvature_kernels) == (backend == "cpu")
+        G = f.gauss_newton(theta, jacobian="free")
+        vectors = f.image_gradients(theta), G.diagonal(), G.kronecker() @ theta
+        return [
+            vector[..., node.offset : node.offset + node.parameter_count]
+            for vector in vectors
+            for node in net.weighted
+        ]
+
+    for own, right in zip(parts("cpu", dtype), parts("numpy", "float64"), strict=True):
+        assert_close(own, right, TOLERANCE[dtype])
+
+
 def compare_kronecker_solvers(backend, dtype):
     """With a frozen front, each width of tile, rows in several parts, and a long depth."""
     layers = [gn.Conv(3, 1), gn.Conv(73, 3), gn.Conv(19, 3), gn.Dense(1), gn.Dense(5)]
@@ -193,12 +217,14 @@ if __name__ == "__main__":
         cpu.library.aligns_buffers = False
         compare_covering("cpu", images=27)
         compare(GROUPED, "cpu", "float32", 3)
+        compare_curvature(GROUPED, "float32", 3)
         compare_kronecker_solvers("cpu", "float32")
         if "wide" in sys.argv:
             compare(RESIDUAL, "cpu", "float32", 5)
             compare(MODERN, "cpu", "float32", 5)
             cpu.tiling.works_together = lambda _: True
             compare(WIDE, "cpu", "float32", 5)
+            compare_curvature(WIDE, "float32", 2)
         print(gn.backends.select("cpu", "float32").describe())
     else:
         import cupy

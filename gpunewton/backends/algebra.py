@@ -176,7 +176,8 @@ class Algebra:
         return np.linalg.inv(matrix)
 
     def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
-        """Of a symmetric matrix with no negative eigenvalue. The vectors are contiguous columns."""
+        """Of a symmetric matrix with no negative eigenvalue, from its lower triangle. The vectors
+        are contiguous columns."""
         values, vectors = self.xp.linalg.eigh(matrix)
         return self.xp.maximum(values, 0), self.xp.ascontiguousarray(vectors)
 

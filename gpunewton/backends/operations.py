@@ -105,7 +105,33 @@ class Operation(ABC):
         """The sum of two cotangents of the output."""
 
 
+class CurvatureKernels(ABC):
+    """What a backend may have for a convolution's exact curvature, in place of products of its
+    patches and responses written out. A cotangent has one row."""
+
+    gradient_values: int  # that one image's gradient takes on its way
+
+    @abstractmethod
+    def write_gradients(self, trace: Trace, cotangent: Array, rows: Array) -> None:
+        """Each image's gradient, into the node's part of (images, net.size) `rows`."""
+
+    @abstractmethod
+    def add_squares(self, trace: Trace, cotangent: Array, total: Any) -> None:
+        """Adds the squares of those gradients to a sum from `Device.new_sum`."""
+
+    @abstractmethod
+    def add_patch_gram(self, trace: Trace, roots: Array, gram: Array) -> None:
+        """Adds patch·patchᵀ at all positions to the lower triangle, in a pass of its own. Each
+        patch has a 1 appended, and is multiplied by its image's root, if there are any."""
+
+    @abstractmethod
+    def add_response_gram(self, trace: Trace, cotangent: Array, total: Array, start: int) -> None:
+        """The same for the responses, into a square in the vector `total`, from `start`."""
+
+
 class WeightedOperation(Operation):
+    curvature_kernels: CurvatureKernels | None = None
+
     @property
     def stores_explicitly(self) -> bool:
         """Whether the Jacobian is better kept against the parameters than against the output.

@@ -15,6 +15,7 @@ from ..support.arrays import Array, spans
 from ..support.formulas import Rule, Vector
 from .feed import Batch
 from .image_parts import Chunk, chunks
+from .kernel_moments import KernelGrams, KernelMoments, KernelSquares
 from .training_set import TrainingSet
 
 _BAND_SHARE = 1 / 256  # of a chunk's bytes, so that a band of gradients stays in cache
@@ -120,10 +121,17 @@ class _Grams(_Moment):
         return self._grams
 
 
-def _add_chunk(f: TrainingSet, moments: Sequence[_Moment], chunk: Chunk, sample: Batch) -> None:
+def _add_chunk(
+    f: TrainingSet,
+    moments: Sequence[_Moment],
+    by_kernels: KernelMoments,
+    chunk: Chunk,
+    sample: Batch,
+) -> None:
     assert sample.own.targets
     targets = sample.own.targets.take(chunk.span)
     roots = None if targets.weights is None else targets.weights**0.5
+    by_kernels.add_patches(chunk.tape, roots)
     patches = chunk.patches
     factored = [each for each in moments if each.node.has_factors]
     f.algebra.each(lambda each: each.add_patches(patches[each.node], roots), factored)
@@ -131,7 +139,8 @@ def _add_chunk(f: TrainingSet, moments: Sequence[_Moment], chunk: Chunk, sample:
     def add_column(output: int) -> None:
         noise = f.algebra.zeros(*chunk.outputs.shape)
         noise[:, output] = 1 if roots is None else roots
-        parts = chunk.carried_back(partial(f.ends.loss_root, f.loss, chunk.outputs, targets, noise))
+        seed = partial(f.ends.loss_root, f.loss, chunk.outputs, targets, noise)
+        parts = chunk.carried_back(seed, by_kernels.add)
         f.algebra.each(lambda each: each.add(parts[each.node], patches.get(each.node)), moments)
 
     for output in range(f.net.classes):
@@ -139,13 +148,18 @@ def _add_chunk(f: TrainingSet, moments: Sequence[_Moment], chunk: Chunk, sample:
 
 
 def _means(
-    f: TrainingSet, weights: list[Any], sample: Batch, moments: Sequence[_Moment]
+    f: TrainingSet,
+    weights: list[Any],
+    sample: Batch,
+    moments: Sequence[_Moment],
+    by_kernels: KernelMoments,
 ) -> dict[Node, list[Array]]:
     def sweep(size: int) -> None:
         for moment in moments:
             moment.start()
-        for chunk in chunks(f, weights, f.images, sample.own, size):
-            _add_chunk(f, moments, chunk, sample)
+        by_kernels.start()
+        for chunk in chunks(f, weights, f.images, sample.own, size, by_kernels.kernels):
+            _add_chunk(f, moments, by_kernels, chunk, sample)
             del chunk
 
     def mean(total: Array) -> Array:
@@ -154,23 +168,27 @@ def _means(
 
     with f.device.phase("factors"):
         f.in_chunks("parts", sample.own.count, sweep)
-        return {moment.node: list(map(mean, moment.sums())) for moment in moments}
+        sums = {moment.node: moment.sums() for moment in moments} | by_kernels.sums()
+        return {each.node: list(map(mean, sums[each.node])) for each in f.passes.weighted}
 
 
-def _nodes(f: TrainingSet) -> list[Node]:
-    return [each.node for each in f.passes.weighted]
+def _other_nodes(f: TrainingSet) -> list[Node]:
+    """Those that have no kernels for their curvature."""
+    return [each.node for each in f.passes.weighted if not each.curvature_kernels]
 
 
 def diagonal(f: TrainingSet, weights: list[Any], sample: Batch) -> Array:
     """With the regulariser."""
     moments = [
         (_DenseSquares if node.has_factors and node.positions == 1 else _Squares)(f, node)
-        for node in _nodes(f)
+        for node in _other_nodes(f)
     ]
-    with f.holding("the diagonal", f.net.size + sum(each.values for each in moments), "parts"):
+    by_kernels = KernelSquares(f)
+    values = f.net.size + by_kernels.values + sum(each.values for each in moments)
+    with f.holding("the diagonal", values, "parts"):
         result = f.algebra.zeros(f.net.size)
-        for node, (squares,) in _means(f, weights, sample, moments).items():
-            if node.has_factors:
+        for node, (squares,) in _means(f, weights, sample, moments, by_kernels).items():
+            if squares.ndim == 2:
                 weight, bias = node.split(result)
                 f.algebra.copy(squares[:, :-1], weight)
                 f.algebra.copy(squares[:, -1:], bias[:, None])
@@ -180,15 +198,23 @@ def diagonal(f: TrainingSet, weights: list[Any], sample: Batch) -> Array:
     return result
 
 
+def decomposing_bytes(node: Node) -> int:
+    """An eigendecomposition of a factor takes four squares of float64."""
+    return 4 * 8 * max(node.depth + 1, node.out_channels) ** 2 if node.has_factors else 0
+
+
 def factors(f: TrainingSet, weights: list[Any], sample: Batch) -> dict[Node, list[Array]]:
-    """A and S for each node that has them, and else its diagonal, without the regulariser."""
-    moments = [(_Grams if node.has_factors else _Squares)(f, node) for node in _nodes(f)]
-    sides = [max(node.depth + 1, node.out_channels) for node in _nodes(f) if node.has_factors]
-    # An eigendecomposition takes four squares of float64.
-    decomposing = 4 * max(sides, default=0) ** 2 * 8 // f.device.dtype.itemsize
-    values = decomposing + sum(each.values for each in moments)
+    """A and S for each node that has them, and else its diagonal, without the regulariser.
+
+    Only the factors' lower triangles are to be read.
+    """
+    moments = [(_Grams if node.has_factors else _Squares)(f, node) for node in _other_nodes(f)]
+    by_kernels = KernelGrams(f)
+    largest = max(decomposing_bytes(each.node) for each in f.passes.weighted)
+    decomposing = largest // f.device.dtype.itemsize
+    values = decomposing + by_kernels.values + sum(each.values for each in moments)
     with f.holding("the Kronecker factors", values, "parts"):
-        found = _means(f, weights, sample, moments)
+        found = _means(f, weights, sample, moments, by_kernels)
         assert sample.own.targets
         if (own := sample.own.targets.weights) is not None:
             # Both factors hold the images' weights, and their product must hold them once.

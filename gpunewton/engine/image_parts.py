@@ -6,7 +6,8 @@ responsesᵀ·patches. Any other node gives that gradient itself.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,22 +18,33 @@ from ..support.arrays import Array, spans
 from ..support.threads import lazy
 from .feed import Feed, Selection
 from .inference import Inference
+from .passes import Arrival
 from .training_set import TrainingSet
 
 
 class Chunk:
-    """Some images, after their forward pass."""
+    """Some images, after their forward pass. It has no parts for the nodes that are `left_out`."""
 
     def __init__(
-        self, f: Inference, weights: list[Any], feed: Feed, selection: Selection, span: slice
+        self,
+        f: Inference,
+        weights: list[Any],
+        load: Callable[[], Array],
+        span: slice,
+        left_out: Collection[Node],
     ) -> None:
         self._f = f
         self._weights = weights
+        self._left_out = left_out
         self.span = span
-        self.outputs, self._tape = f.device.run(
-            lambda: f.passes.record(weights, feed.load(selection, span), keep_choices=True)
+        self.outputs, self.tape = f.device.run(
+            lambda: f.passes.record(weights, load(), keep_choices=True)
         )
-        self._factored = [each for each in f.passes.weighted if each.node.has_factors]
+        self._factored = [
+            each
+            for each in f.passes.weighted
+            if each.node.has_factors and each.node not in left_out
+        ]
         self._positions = {each.node: self._all_positions(each.node) for each in self._factored}
 
     def _all_positions(self, node: Node) -> Array:
@@ -44,22 +56,29 @@ class Chunk:
         """Each is (images, positions, depth + 1), and is the caller's to change."""
         found = self._f.device.run(
             lambda: [
-                each.patches_at(self._tape[each.node.index], self._positions[each.node])
+                each.patches_at(self.tape[each.node.index], self._positions[each.node])
                 for each in self._factored
             ]
         )
         return dict(zip(self._positions, found, strict=True))
 
-    def carried_back(self, seed: Callable[[], Array]) -> dict[Node, Array]:
+    def carried_back(
+        self, seed: Callable[[], Array], visit: Callable[[Arrival], None] = lambda _: None
+    ) -> dict[Node, Array]:
         """The cotangent of the outputs that `seed` gives, as each node's responses, (images,
-        positions, filters), or else as its gradients, (images, 1, parameters)."""
+        positions, filters), or else as its gradients, (images, 1, parameters).
+
+        `visit` sees it at the nodes that are left out, within the pass.
+        """
         nodes = []
 
         def chunk_pass() -> list[Array]:
             parts = []
-            for each, trace, cotangent in self._f.passes.carry_back(
-                self._weights, self._tape, seed()
-            ):
+            for arrival in self._f.passes.carry_back(self._weights, self.tape, seed()):
+                each, trace, cotangent = arrival
+                if each.node in self._left_out:
+                    visit(arrival)
+                    continue
                 nodes.append(each.node)
                 if each.node.has_factors:
                     parts.append(each.responses_at(trace, cotangent, self._positions[each.node]))
@@ -72,21 +91,30 @@ class Chunk:
 
 
 def chunks(
-    f: Inference, weights: list[Any], feed: Feed, selection: Selection, size: int
+    f: Inference,
+    weights: list[Any],
+    feed: Feed,
+    selection: Selection,
+    size: int,
+    left_out: Collection[Node] = (),
 ) -> Iterator[Chunk]:
     """Drop each before taking the next, or two will be held at once."""
     for span in progress.through(spans(selection.count, size)):
-        yield Chunk(f, weights, feed, selection, span)
+        yield Chunk(f, weights, partial(feed.load, selection, span), span, left_out)
 
 
 def image_gradients(f: TrainingSet, theta: Array, selection: Selection) -> Array:
     assert selection.targets
     targets = selection.targets
     algebra = f.algebra
+    kernels = f.passes.curvature_kernels
 
     def fill(rows: Array, chunk: Chunk) -> None:
-        own = targets.take(chunk.span)
-        parts = chunk.carried_back(lambda: f.ends.loss_derivative(f.loss, chunk.outputs, own))
+        def write(arrival: Arrival) -> None:
+            kernels[arrival.operation.node].write_gradients(arrival.trace, arrival.cotangent, rows)
+
+        seed = partial(f.ends.loss_derivative, f.loss, chunk.outputs, targets.take(chunk.span))
+        parts = chunk.carried_back(seed, write)
         patches = chunk.patches
 
         def fill_node(node: Node) -> None:
@@ -103,7 +131,7 @@ def image_gradients(f: TrainingSet, theta: Array, selection: Selection) -> Array
         algebra.each(fill_node, list(parts))
 
     def sweep(size: int) -> None:
-        for chunk in chunks(f, weights, f.images, selection, size):
+        for chunk in chunks(f, weights, f.images, selection, size, kernels):
             fill(gradients[chunk.span], chunk)
             del chunk
 

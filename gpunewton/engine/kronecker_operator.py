@@ -18,6 +18,8 @@ from .columns import by_columns
 from .feed import Batch
 from .training_set import TrainingSet
 
+_SIDE_BY_SIDE_SHARE = 0.25  # of the memory, that the eigendecompositions may take at once
+
 
 class Spectrum(NamedTuple):
     """Of one node's block. A diagonal block has its `values` alone."""
@@ -40,8 +42,20 @@ def _spectrum_of(moments: list[Array], device: Device) -> Spectrum:
 def spectra(f: TrainingSet, weights: list[Any], sample: Batch) -> dict[Node, Spectrum]:
     """Of each trained node, without the regulariser."""
     factors = exact_moments.factors(f, weights, sample)
+    found = {}
+
+    def decompose(node: Node) -> None:
+        found[node] = _spectrum_of(factors[node], f.device)
+
+    largest_first = sorted(factors, key=lambda node: -factors[node][0].size)
+    needed = sum(exact_moments.decomposing_bytes(node) for node in factors)
     with f.device.active():
-        return {node: _spectrum_of(own, f.device) for node, own in factors.items()}
+        if f.memory.limit == math.inf and needed < _SIDE_BY_SIDE_SHARE * f.device.memory_budget():
+            f.algebra.each(decompose, largest_first)
+        else:
+            for node in largest_first:
+                decompose(node)
+    return {node: found[node] for node in factors}
 
 
 class Kronecker:

@@ -125,20 +125,26 @@ class MemoryPlan:
             each.node.inputs * real * (not each.footprint.inputs) for each in self._passes.trained
         )
         frozen = forward if first is not everything[0] else 0
+        if work == "parts":
+            kernels = self._passes.curvature_kernels.values()
+            held += real * max((each.gradient_values for each in kernels), default=0)
         return tape + held + max(frozen, *map(backward, self._passes.trained))
 
-    @lazy
-    def _parts_bytes(self) -> int:
-        """Of one image in `image_parts.py`: its tape, its parts, and a copy of the largest."""
-        nodes = [each.node for each in self._passes.weighted]
+    def _parts_bytes(self, work: str) -> int:
+        """Of one image in `image_parts.py`: the parts that are written out, and a copy of one."""
+        left_out = self._passes.curvature_kernels if work == "parts" else {}
+        nodes = [each.node for each in self._passes.weighted if each.node not in left_out]
         parts = [
             node.positions * (node.depth + node.out_channels + 2)
             if node.has_factors
             else node.parameter_count
             for node in nodes
         ]
-        tape = self.kept_bytes(Layout("free", "patches")) + sum(map(_choices, self._passes.trained))
-        return tape + (sum(parts) + max(parts)) * self._real
+        return (sum(parts) + max(parts, default=0)) * self._real
+
+    @lazy
+    def _parts_tape_bytes(self) -> int:
+        return self.kept_bytes(Layout("free", "patches")) + sum(map(_choices, self._passes.trained))
 
     def _working(self, work: str) -> Working:
         fixed, per_image, per_thread = self._device.working_memory(
@@ -147,10 +153,10 @@ class MemoryPlan:
         per_image += self._classes * self._real * (2 * self._classes if work == "jacobian" else 8)
         per_image += self.sampled_bytes * (work == "factors")
         if work in _BY_PARTS:
-            per_image += self._parts_bytes
+            per_image += self._parts_tape_bytes + self._parts_bytes(work)
         if work == "variances":
             largest = max(each.node.parameter_count for each in self._passes.weighted)
-            per_image += self._parts_bytes + 2 * largest * self._real
+            per_image += self._parts_tape_bytes + self._parts_bytes(work) + 2 * largest * self._real
         return Working(fixed + _BOOKKEEPING, per_image, per_thread)
 
     def working_bytes(self, work: str, chunk: int) -> int:
@@ -225,9 +231,10 @@ class MemoryPlan:
         fixed, per_image, _ = self._working(work)
         # Products read all weights and sums once a chunk, and a Jacobian's images are large.
         room: float = max(self._device.chunk_bytes, 2 * fixed * (work == "jacobian"))
-        if work in _BY_PARTS:
-            room = min(room, max(room * _PARTS_SHARE, _LEAST_PARTS_CHUNK * per_image))
         preferred = max(1, room // per_image)
+        if work in _BY_PARTS:
+            cached = room * _PARTS_SHARE // max(1, self._parts_bytes(work))
+            preferred = min(preferred, max(cached, _LEAST_PARTS_CHUNK))
         return 1 << int(min(fitting, preferred, MAX_CHUNK)).bit_length() - 1
 
     def chunk(self, work: str) -> int:

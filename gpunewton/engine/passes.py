@@ -32,6 +32,9 @@ class Passes:
         self.trained = self.operations[frozen:]
         with_weights = [each for each in self.trained if each.node.parameter_count]
         self.weighted = cast(list[WeightedOperation], with_weights)
+        self.curvature_kernels = {
+            each.node: each.curvature_kernels for each in self.weighted if each.curvature_kernels
+        }
         self.last_reader = {source: node.index for node in nodes for source in node.reads}
         self._varies: set[int] = set()  # the nodes whose output depends on trained weights
         for node in nodes[frozen:]:

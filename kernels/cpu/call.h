@@ -16,7 +16,9 @@ typedef struct {
 
 /* A kernel returns the floating-point operations that it did, for the profiler. */
 #define KERNEL(name) int64_t name(const call *job)
-#define SCRATCH(name, type) const int64_t name##_scratch_bytes = sizeof(type)
+#define SCRATCH(name, type)           \
+    typedef type name##_scratch_type; \
+    const int64_t name##_scratch_bytes = sizeof(type)
 
 /* Threads share another kernel's work by images. They all call one of these with the same job, and
  * each takes parts of it. No part may write what another does, so their order cannot matter. */

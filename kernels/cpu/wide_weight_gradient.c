@@ -14,8 +14,10 @@ void pack_explicit_weights(const real *parameters, real *packed) {
     memcpy(packed, parameters, PARAMETERS * REAL_BYTES);
 }
 
+INLINE void unpack_one_copy(const real *copy, real *parameters) { memcpy(parameters, copy, PARAMETERS * REAL_BYTES); }
+
 void unpack_sum(const real *restrict copies, real *restrict parameters) {
-    memcpy(parameters, copies, PARAMETERS * REAL_BYTES);
+    unpack_one_copy(copies, parameters);
     for (int64_t copy = 1; copy < COPIES; copy++)
         for (int64_t k = 0; k < PARAMETERS; k++) parameters[k] += copies[copy * PACKED_LENGTH + k];
 }
@@ -30,17 +32,23 @@ PARTED_KERNEL(weight_gradient) {
     return operations;
 }
 
+static int64_t add_to_one_copy(const call *job) {
+    int64_t operations = 0;
+    for (int64_t block = 0; block < SUM_BLOCKS; block++)
+        operations += add_to_block(job->scratch, job->gather.gradient, block, job, 0, job->images * SUM_ROWS_AN_IMAGE);
+    return operations;
+}
+
 KERNEL(explicit_jacobian) {
     int64_t operations = 0;
     for (int64_t row = 0; row < job->images * CLASSES; row++) {
-        real *gradient = (real *)job->gather.gradient + row * PACKED_LENGTH;
-        call one = {.images = 1};
+        call one = {.images = 1, .scratch = job->scratch};
+        one.gather.gradient = (real *)job->gather.gradient + row * PACKED_LENGTH;
         one.gather.inputs = (real *)job->gather.inputs + row / CLASSES * INPUTS;
         one.gather.pattern = (choice_t *)job->gather.pattern + row / CLASSES * OUTPUTS;
         one.gather.responses = (real *)job->gather.responses + row * OUTPUTS;
-        memset(gradient, 0, PACKED_LENGTH * REAL_BYTES);
-        for (int64_t block = 0; block < SUM_BLOCKS; block++)
-            operations += add_to_block(job->scratch, gradient, block, &one, 0, SUM_ROWS_AN_IMAGE);
+        memset(one.gather.gradient, 0, PACKED_LENGTH * REAL_BYTES);
+        operations += add_to_one_copy(&one);
     }
     return operations;
 }

@@ -20,6 +20,7 @@ from tests.comparison import (
     WIDE,
     compare,
     compare_covering,
+    compare_curvature,
     compare_kronecker_solvers,
 )
 from tests.helpers import NET, assert_close, problem
@@ -175,6 +176,17 @@ def test_a_residual_network(fast_backend, dtype, trainable):
 def test_the_cpu_kernels_of_large_networks(monkeypatch, dtype, trainable):
     monkeypatch.setattr(gn.backends.cpu.tiling, "works_together", lambda _: True)
     compare(WIDE, "cpu", dtype, images=5, trainable=trainable)
+
+
+def test_the_cpu_kernels_of_exact_curvature(dtype):
+    compare_curvature(COVERING[dtype], dtype, images=11)
+
+
+@pytest.mark.sweep
+def test_the_exact_curvature_of_large_networks(monkeypatch):
+    monkeypatch.setattr(gn.backends.cpu.tiling, "works_together", lambda _: True)
+    layers = [gn.Conv(19, 5), gn.Conv(170, 3, pool=2), gn.Conv(7, 1, 2, 0), gn.Dense(3)]
+    compare_curvature(gn.Network((17, 15, 3), layers), "float64")
 
 
 @pytest.mark.sweep

@@ -22,6 +22,7 @@ from ..plain import PlainOperation
 from . import measuring, tiling
 from .algebra import CpuAlgebra, update_source
 from .compiler import find_compiler
+from .curvature import CpuCurvature
 from .ends import CpuEnds
 from .kronecker import KroneckerSolver
 from .library import Library
@@ -103,9 +104,18 @@ class CpuDevice(Device):
             calls = Calls(node, libraries, self, self._program, together)
             if family := family_of(node):
                 return CpuKernelOperation(node, family, calls)
-            return CpuAffine(node, calls) if isinstance(node, Affine) else CpuMixing(node, calls)
+            return self._affine(node, calls) if isinstance(node, Affine) else CpuMixing(node, calls)
 
         return list(map(operation, nodes, recipes))
+
+    def _affine(self, node: Affine, calls: Calls) -> CpuAffine:
+        def build_gram(of_patches: bool) -> Library:
+            return self._build(*tiling.gram(node, of_patches, self.target))
+
+        operation = CpuAffine(node, calls)
+        if calls.holder("image_gradients") and node.positions > 1:
+            operation.curvature_kernels = CpuCurvature(operation, build_gram)
+        return operation
 
     def _kronecker_solver(self, layers: Sequence[Inverses]) -> KroneckerSolver:
         files, sizes = tiling.products(self.target)

@@ -35,22 +35,29 @@ SIGNATURES = (
         "weights source pattern result extra",
         "forward respond input_gradient input_jacobian",
     ),
-    _declare("gather", "gradient inputs pattern responses", "weight_gradient explicit_jacobian"),
+    _declare(
+        "gather",
+        "gradient inputs pattern responses",
+        "weight_gradient explicit_jacobian image_gradients",
+    ),
     _declare("route", "choice pattern"),
     _declare("select", "pattern source result", "select_live scatter"),
     _declare("add_live", "base added choice result"),
     _declare("hadamard", "pattern jacobian source result", "hadamard hadamard_transpose", True),
     _declare("sample_patches", "inputs positions result"),
     _declare("sample_responses", "cotangent choice positions result"),
+    # Exact curvature. `factors` are the roots of the images' weights, or for responses the choices.
+    _declare("unpack_gradients", "gradients place result"),
+    _declare("add_gram", "gram source factors"),
     # Any node with weights
     _declare("explicit_product", "direction jacobian total", reads_jacobian=True),
     _declare("explicit_transpose", "gradient jacobian shares", reads_jacobian=True),
+    _declare("add_blocks", "gradient blocks", "add_blocks add_squares"),
     # The families of node_kernels.py
     _declare("node_forward", "weights first second result saved"),
     _declare("node_tangent", "weights direction first second moved second_moved result"),
     _declare("node_transpose", "weights first second cotangent result second_result"),
     _declare("node_blocks", "first second cotangent result"),
-    _declare("add_blocks", "gradient blocks"),
     _declare("add_rows", "base added result"),
     # A network's ends
     _declare("stretch_bytes", "pixels mean result"),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from math import ceil
+from math import ceil, gcd
 from typing import NamedTuple
 
 from ...nn.fused import Affine, Fused
@@ -17,6 +17,8 @@ _LARGEST_SMALL_FILTER = 11  # the sparse kernels keep a filter in registers, or 
 _CACHED_WEIGHTS = 600_000  # of all convolutions
 _STREAMED_BYTES = 2**18  # of a node's packed weights, from which they are fetched ahead
 _WIDE_PARTS = 16  # that a dense weight gradient offers to the threads, at least
+_GRAM_SQUARE = 160  # the most values of a row that one part of a Gram matrix takes
+_ON_ANY_SUM = ("hadamard.c", "image_gradients.c")  # for every layout of a convolution's sum
 _FORWARD, _RESPOND, _TRANSPOSE = range(3)  # as in convolve.h
 
 Choice = tuple[list[str], dict[str, int]]  # source files and constants
@@ -143,7 +145,7 @@ def _wide_sum(node: Affine, role: Role, target: Target) -> Choice:
     blocks = ceil(node.filters / filters) * ceil(values / panel / panels)
     copies = min(ceil(_WIDE_PARTS / blocks), ceil(node.positions / 64)) if role.together else 1
     kind = "winograd" if square else "patches"
-    return [f"{kind}_weight_gradient.c", "wide_weight_gradient.c", "hadamard.c"], {
+    return [f"{kind}_weight_gradient.c", "wide_weight_gradient.c", *_ON_ANY_SUM], {
         "DIRECTION": _RESPOND,
         "SQUARE": square,
         "TILE_ROWS": rows,
@@ -252,7 +254,7 @@ def _affine(node: Affine, role: Role, target: Target) -> list[Choice]:
         derivatives, tile = _lanes(node, role.classes, target)
     else:
         derivatives, tile = _sparse(node, role, target)
-    return [([*files, *derivatives, "hadamard.c"], sizes | tile)]
+    return [([*files, *derivatives, *_ON_ANY_SUM], sizes | tile)]
 
 
 def products(target: Target) -> Choice:
@@ -263,6 +265,19 @@ def products(target: Target) -> Choice:
         "TILE_VECTORS": vectors,
         "MOST_DEPTH": 640,
     }
+
+
+def gram(node: Affine, of_patches: bool, target: Target) -> Choice:
+    length = ceil((node.depth + 1 if of_patches else node.filters) / target.lanes)
+    vectors = min(length, 2)
+    panels = even_part(ceil(length / vectors), _GRAM_SQUARE // (vectors * target.lanes))
+    tile = {
+        "OF_PATCHES": of_patches,
+        "TILE_VECTORS": vectors,
+        "TILE_ROWS": gcd(vectors * target.lanes, target.registers // 2 // vectors),
+        "SQUARE_VECTORS": panels * vectors,
+    }
+    return ["gram.c"], node.constants() | target.constants | tile
 
 
 def choose(node: Fused, role: Role, target: Target) -> list[Choice]:
