@@ -229,8 +229,8 @@ class MemoryPlan:
 
     def _preferred(self, work: str, fitting: float = math.inf) -> int:
         fixed, per_image, _ = self._working(work)
-        # Products read all weights and sums once a chunk, and a Jacobian's images are large.
-        room: float = max(self._device.chunk_bytes, 2 * fixed * (work == "jacobian"))
+        # Derivatives read all weights and sums once a chunk.
+        room: float = max(self._device.chunk_bytes, 2 * fixed * (work in ("gradient", "jacobian")))
         preferred = max(1, room // per_image)
         if work in _BY_PARTS:
             cached = room * _PARTS_SHARE // max(1, self._parts_bytes(work))

@@ -45,8 +45,7 @@ INLINE uint32_t staged_offset(uint32_t y, uint32_t x) {
 
 /* Vector k of the patch that starts `offset` bytes into the staged block. */
 INLINE vec *patch_vector(void *staged, uint32_t offset, int k) {
-    vec *corner = (vec *)((char *)staged + offset);
-    __asm__("" : "+r"(corner)); /* base + constant addresses issue faster than indexed ones */
+    vec *corner = OPAQUE((vec *)((char *)staged + offset));
     return corner + k / (SIZE * SLAB_VECTORS) * REACH(BLOCK_WIDTH) * SLAB_VECTORS +
            k % (SIZE * SLAB_VECTORS);
 }

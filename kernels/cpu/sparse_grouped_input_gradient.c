@@ -14,8 +14,7 @@ INLINE void spread_position(void *staged, uint32_t patch, const filter_slab *fil
     ROLLED for (int64_t word = 0; word < FILTER_WORDS; word++, filters += 64, cotangent += 64)
         ROLLED for (uint64_t left = chosen[word]; left; left &= left - 1) {
             uint64_t f = __builtin_ctzll(left);
-            const vec *weight = filters[f].weight;
-            __asm__("" : "+r"(weight)); /* as in patch_vector */
+            const vec *weight = OPAQUE(filters[f].weight);
             UNROLL for (int k = 0; k < PATCH_VECTORS; k++) sum[k] += cotangent[f] * weight[k];
         }
     UNROLL for (int k = 0; k < PATCH_VECTORS; k++) *patch_vector(staged, patch, k) += sum[k];

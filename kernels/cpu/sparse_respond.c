@@ -8,7 +8,7 @@
 #include "sparse.h"
 
 #define CHAINS MIN(2, PATCH_VECTORS)
-#define LINES_A_FILTER CEIL_DIV(INPUTS * REAL_BYTES, CACHE_LINE * FILTERS * SLABS * BLOCKS)
+#define BYTES_A_FILTER ROUND_UP(CEIL_DIV(INPUTS * REAL_BYTES, FILTERS * SLABS * BLOCKS), CACHE_LINE)
 
 typedef struct {
     staged_block staged;
@@ -22,16 +22,17 @@ typedef struct {
     const uint32_t *patch;
     real *responses;
     const real *jacobian;
-    const char *next_image;
+    uintptr_t next_image;
     int64_t fetched_units;
 } progress;
 
 INLINE void fetch_ahead(progress *at, int64_t units) {
-    for (int64_t line = 0; line < LINES_A_FILTER; line++, at->next_image += CACHE_LINE)
-        __builtin_prefetch(at->next_image, 0, 2);
-    ROLLED for (; at->jacobian && at->fetched_units < units; at->fetched_units += CACHE_LINE / REAL_BYTES)
+    fetch(at->next_image, BYTES_A_FILTER);
+    at->next_image += BYTES_A_FILTER;
+    if (!at->jacobian) return;
+    ROLLED for (; at->fetched_units < units; at->fetched_units += CACHE_LINE / REAL_BYTES)
         UNROLL for (int k = 0; k < CLASSES; k++)
-            __builtin_prefetch(at->jacobian + k * RESPONSES + at->fetched_units, 0, 2);
+            fetch((uintptr_t)(at->jacobian + k * RESPONSES + at->fetched_units), CACHE_LINE);
 }
 
 INLINE vec add_products(vec first, const vec *weight, void *staged, uint32_t patch) {
@@ -72,7 +73,7 @@ INLINE int64_t respond_images(const call *job, int adds) {
     int64_t live = 0;
     for (int64_t i = 0; i < job->images; i++, units++, input += INPUTS, responses += RESPONSES) {
         progress at = {units->patch, responses, jacobian ? jacobian + i * CLASSES * RESPONSES : 0,
-                       (const char *)(input + INPUTS)};
+                       (uintptr_t)(input + INPUTS)};
         for (int64_t block = 0; block < BLOCKS; block++)
             ROLLED for (int64_t slab = 0; slab < SLABS; slab++) {
                 const filter_slab *filters = (const filter_slab *)job->convolve.weights + slab * FILTERS;

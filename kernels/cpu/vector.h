@@ -32,6 +32,12 @@ INLINE vec load(const real *from) { return *(const vec *)from; }
 INLINE void store(real *to, vec value) { *(vec *)to = value; }
 INLINE vec splat(real value) { return value - ZERO; }
 
+/* Asks for so many bytes to be brought to the second-level cache. They need not exist. */
+INLINE void fetch(uintptr_t address, int64_t bytes) {
+    _Pragma("GCC unroll 8") for (int64_t at = 0; at < bytes; at += CACHE_LINE)
+        __builtin_prefetch((const void *)(address + at), 0, 2);
+}
+
 /* Vector `index` of a row of `length` reals; lanes past the row's end read as zero. */
 INLINE vec load_within(const real *row, int64_t index, int64_t length) {
     if (index < length / LANES) return load(row + index * LANES);
@@ -58,6 +64,12 @@ INLINE void store_part(real *row, int64_t index, int64_t length, vec value) {
     else
         store(row + index * LANES, value);
 }
+
+/* Hides where an address or an index comes from, so that those near it are taken as it plus a
+ * constant. The compiler would else index them, which issues slower, or keep dozens on the stack. */
+#define OPAQUE(value) ({ __typeof__((value) + 0) hidden = (value); __asm__("" : "+r"(hidden)); hidden; })
+/* The same in a loop over the vectors `v` of the rows near `row`. */
+#define ANCHORED(row, v) (OPAQUE((row) + (v) * LANES) - (v) * LANES)
 
 INLINE ivec blend_int(ivec mask, ivec yes, ivec no) { return (mask & yes) | (~mask & no); }
 INLINE vec blend(ivec mask, vec yes, vec no) { return (vec)blend_int(mask, (ivec)yes, (ivec)no); }
@@ -120,3 +132,5 @@ INLINE real sum_lanes(vec value) {
     if (LANES > 8) value += SHUFFLE(value, value, PARTNER, 8);
     return value[0];
 }
+
+INLINE int is_zero(vec value) { return sum_lanes(blend(value != ZERO, splat(1), ZERO)) == 0; }

@@ -1,77 +1,157 @@
 /* See convolve.h and winograd.h. POOL is 1 or 2, so a square holds whole windows.
  *
  * Squares are taken GROUP at a time, across images: transformed, multiplied plane by plane with a
- * block of BLOCK_PANELS panels, and transformed back. */
+ * block of BLOCK_PANELS panels, and transformed back. The source's depth is taken in stretches.
+ *
+ * The planes of a wide layer's weights would have to come from memory. With SPREADS_LATE its taps
+ * come instead, which are a quarter as many, and each stretch of them is transformed as it is due. */
 #include "winograd.h"
 
 #define BLOCK_VECTORS (BLOCK_PANELS * TILE_VECTORS)
 #define WEIGHT_BLOCKS (PANELS / BLOCK_PANELS)
-#define DEPTH_PART CEIL_DIV(SOURCE_DEPTH, CEIL_DIV(SOURCE_DEPTH, CACHED_DEPTH))
+#define STRETCH_DEPTH (STRETCH_VECTORS * LANES)
+#define STRETCHES CEIL_DIV(SOURCE_VECTORS, STRETCH_VECTORS)
+#define CLEARS_BLANKS (DIRECTION == FORWARD && SQUARE > 2)
+#define SPARE (128 / sizeof(vec)) /* keeps planes out of each other's cache sets */
 
-/* The spare vectors keep rows, and planes, out of each other's cache sets. */
-#define SLOT (SOURCE_VECTORS + (SOURCE_DEPTH * REAL_BYTES >= 1024) * 64 / sizeof(vec))
-#define SPARE (128 / sizeof(vec))
+typedef vec stretch_planes[PLANES][BLOCK_VECTORS * STRETCH_DEPTH + SPARE]; /* by panel, then channel */
+typedef vec stretch_taps[BLOCK_PANELS][STRETCH_DEPTH][TILE_VECTORS][TAPS];
 
 typedef struct {
-    vec weight[PLANES][BLOCK_VECTORS * SOURCE_DEPTH + SPARE]; /* by panel, then channel */
+#if SPREADS_LATE
+    stretch_taps weights[STRETCHES];
+#else
+    stretch_planes weights[STRETCHES];
+#endif
     vec bias[BLOCK_VECTORS];
 } winograd_block;
 
 typedef struct {
-    vec source[PLANES][GROUP * SLOT + SPARE];
+    vec source[STRETCHES][PLANES][GROUP * STRETCH_VECTORS + SPARE];
     vec product[PLANES][GROUP * BLOCK_VECTORS + SPARE];
+    stretch_planes weights[SPREADS_LATE];
+    uint16_t blank[GROUP]; /* see blank_results */
 } winograd_scratch;
 
 EXPANDED(SCRATCH, CONVOLVE, winograd_scratch);
 const int64_t NAMED(, _weight_bytes) = WEIGHT_BLOCKS * sizeof(winograd_block);
 const int64_t NAMED(, _weight_parts) = WEIGHT_BLOCKS;
 
+INLINE int64_t depth_of(int64_t stretch) {
+    return SOURCE_DEPTH % STRETCH_DEPTH ? MIN(STRETCH_DEPTH, SOURCE_DEPTH - stretch * STRETCH_DEPTH) : STRETCH_DEPTH;
+}
+
+INLINE void spread_filter(stretch_planes planes, int64_t at, const vec *taps) {
+    TRANSFORM(spread_taps, 3, SPAN, taps[3 * y + x], planes[y * SPAN + x][at] = value);
+}
+
+#define EACH_FILTER_VECTOR(panel, c, v, stretch)               \
+    ROLLED for (int64_t panel = 0; panel < BLOCK_PANELS; panel++) \
+        ROLLED for (int64_t c = 0; c < depth_of(stretch); c++)    \
+            ROLLED for (int64_t v = 0; v < TILE_VECTORS; v++)
+
 /* The transpose turns the filter half round. */
 void NAMED(pack_, _weights)(const real *parameters, winograd_block *blocks, int64_t first, int64_t end) {
-    for (int64_t panel = first * BLOCK_PANELS; panel < end * BLOCK_PANELS; panel++) {
-        winograd_block *block = blocks + panel / BLOCK_PANELS;
-        int64_t at = panel % BLOCK_PANELS * TILE_VECTORS, vector = panel * TILE_VECTORS;
-        for (int v = 0; v < TILE_VECTORS; v++) block->bias[at + v] = bias_vector(parameters, vector + v);
-        ROLLED for (int64_t c = 0; c < SOURCE_DEPTH; c++)
-            ROLLED for (int v = 0; v < TILE_VECTORS; v++) {
-                vec taps[9];
-                ROLLED for (int t = 0; t < 9; t++)
-                    taps[DIRECTION == TRANSPOSE ? 8 - t : t] = weight_vector(parameters, t, c, vector + v);
-                TRANSFORM(spread_taps, 3, SPAN, taps[3 * y + x],
-                          block->weight[y * SPAN + x][at * SOURCE_DEPTH + c * TILE_VECTORS + v] = value);
+    for (int64_t b = first; b < end; b++) {
+        for (int64_t v = 0; v < BLOCK_VECTORS; v++) blocks[b].bias[v] = bias_vector(parameters, b * BLOCK_VECTORS + v);
+        for (int64_t stretch = 0; stretch < STRETCHES; stretch++)
+            EACH_FILTER_VECTOR(panel, c, v, stretch) {
+                vec taps[TAPS];
+                ROLLED for (int t = 0; t < TAPS; t++)
+                    taps[DIRECTION == TRANSPOSE ? TAPS - 1 - t : t] =
+                        weight_vector(parameters, t, stretch * STRETCH_DEPTH + c, b * BLOCK_VECTORS + panel * TILE_VECTORS + v);
+#if SPREADS_LATE
+                memcpy(blocks[b].weights[stretch][panel][c][v], taps, sizeof taps);
+#else
+                spread_filter(blocks[b].weights[stretch], (panel * STRETCH_DEPTH + c) * TILE_VECTORS + v, taps);
+#endif
             }
     }
 }
 
-static void spread_group(winograd_scratch *work, const call *job, int64_t first, int64_t count) {
-    enum { STRIDE_OF_PLANES = GROUP * SLOT + SPARE };
-    for (int64_t slot = 0; slot < count; slot++) {
-        square at = square_at(first + slot);
-        vec *planes = work->source[0] + slot * SLOT;
-#if DIRECTION == TRANSPOSE
-        const real *responses = (const real *)job->convolve.source + at.image * OUTPUTS;
-        const choice_t *choice = (const choice_t *)job->convolve.pattern + at.image / job->option * OUTPUTS;
-        int64_t top = at.top + PAD - 2, left = at.left + PAD - 2;
-        ROLLED for (int64_t v = 0; v < SOURCE_VECTORS; v++, planes++)
-            TRANSFORM(spread_pixels, SPAN, SPAN,
-                      is_position(top + y, left + x) ? response_at(responses, choice, top + y, left + x, v) : ZERO,
-                      planes[(y * SPAN + x) * STRIDE_OF_PLANES] = value);
-#else
-        spread_input(planes, STRIDE_OF_PLANES, job->convolve.source, at, 0, SOURCE_VECTORS);
-#endif
+/* As spread_input does, for the responses that reach a square of the input. */
+INLINE void spread_responses(vec *planes, int64_t stride, const call *job, square at, int64_t first, int64_t end) {
+    enum { ODD = PAD % POOL }; /* how far into its window the corner lies */
+    int64_t top = at.top + PAD - 2, left = at.left + PAD - 2;
+    int64_t corner = ((top - ODD) / POOL * OUT_WIDTH + (left - ODD) / POOL) * FILTERS;
+    const real *responses = (const real *)job->convolve.source + at.image * OUTPUTS + corner;
+    const choice_t *choice = (const choice_t *)job->convolve.pattern + at.image / job->option * OUTPUTS + corner;
+#define RESPONSE response_at(ANCHORED(responses, v), ANCHORED(choice, v), y + ODD, x + ODD, v)
+    if (is_position(top, left) && is_position(top + SPAN - 1, left + SPAN - 1)) {
+        ROLLED for (int64_t v = first; v < end; v++, planes++)
+            TRANSFORM(spread_pixels, SPAN, SPAN, RESPONSE, planes[(y * SPAN + x) * stride] = value);
+    } else {
+        ROLLED for (int64_t v = first; v < end; v++, planes++)
+            TRANSFORM(spread_pixels, SPAN, SPAN, is_position(top + y, left + x) ? RESPONSE : ZERO,
+                      planes[(y * SPAN + x) * stride] = value);
     }
 }
 
-__attribute__((noinline)) static void multiply_block(winograd_scratch *work,
-                                                     const winograd_block *block, int64_t count) {
-    ROLLED for (int plane = 0; plane < PLANES; plane++)
-        ROLLED for (int64_t v = 0; v < BLOCK_VECTORS; v += TILE_VECTORS)
-            ROLLED for (int64_t c = 0; c < SOURCE_DEPTH; c += DEPTH_PART)
+/* A bit for each result whose patch is all zeros. The larger square would leave a rounding error
+ * there, which could bring a dead unit to life. */
+static uint16_t blank_results(const real *input, square at) {
+    const real *image = input + at.image * INPUTS;
+    uint64_t filled = 0; /* a byte for each row of pixels */
+    ROLLED for (int64_t y = MAX(at.top - PAD, 0); y < MIN(at.top - PAD + SPAN, HEIGHT); y++)
+        ROLLED for (int64_t x = MAX(at.left - PAD, 0); x < MIN(at.left - PAD + SPAN, WIDTH); x++) {
+            int64_t v = 0;
+            while (v < CHANNEL_VECTORS && is_zero(input_at(image, y, x, v))) v++;
+            filled |= (uint64_t)(v < CHANNEL_VECTORS) << (8 * (y - at.top + PAD) + x - at.left + PAD);
+        }
+    filled |= filled >> 1 | filled >> 2;
+    filled |= filled >> 8 | filled >> 16;
+    uint16_t blank = 0;
+    UNROLL for (int y = 0; y < SQUARE; y++) blank |= (~filled >> 8 * y & ((1 << SQUARE) - 1)) << SQUARE * y;
+    return blank;
+}
+
+static void spread_group(winograd_scratch *work, const call *job, int64_t first, int64_t count) {
+    enum { STRIDE_OF_PLANES = GROUP * STRETCH_VECTORS + SPARE };
+    for (int64_t slot = 0; slot < count; slot++) {
+        square at = square_at(first + slot);
+        ROLLED for (int64_t stretch = 0; stretch < STRETCHES; stretch++) {
+            vec *planes = work->source[stretch][0] + slot * STRETCH_VECTORS;
+            int64_t start = stretch * STRETCH_VECTORS, end = MIN(start + STRETCH_VECTORS, SOURCE_VECTORS);
+            if (DIRECTION == TRANSPOSE)
+                spread_responses(planes, STRIDE_OF_PLANES, job, at, start, end);
+            else
+                spread_input(planes, STRIDE_OF_PLANES, job->convolve.source, at, start, end);
+        }
+        if (CLEARS_BLANKS) work->blank[slot] = blank_results(job->convolve.source, at);
+    }
+}
+
+INLINE void fetch_source(const call *job, square strip) {
+    if (DIRECTION != TRANSPOSE) return fetch_input(job->convolve.source, strip, 0, CHANNELS);
+    fetch_output(job->convolve.source, REAL_BYTES, strip, PAD, 0, FILTERS);
+    strip.image /= job->option;
+    fetch_output(job->convolve.pattern, sizeof(choice_t), strip, PAD, 0, FILTERS);
+}
+
+/* Meanwhile it fetches the source of the group that starts at `later`, unless that is 0. */
+__attribute__((noinline)) static void multiply_block(winograd_scratch *work, const call *job, int64_t b,
+                                                     int64_t count, int64_t later) {
+    const winograd_block *block = (const winograd_block *)job->convolve.weights + b;
+    pace ahead = {STRETCHES * PLANES, FETCHES && later ? count * SQUARE : 0};
+    ROLLED for (int64_t stretch = 0; stretch < STRETCHES; stretch++) {
+#if SPREADS_LATE
+        const stretch_planes *weights = work->weights;
+        EACH_FILTER_VECTOR(panel, c, v, stretch)
+            spread_filter(work->weights[0], (panel * STRETCH_DEPTH + c) * TILE_VECTORS + v, block->weights[stretch][panel][c][v]);
+#else
+        const stretch_planes *weights = block->weights + stretch;
+#endif
+        ROLLED for (int plane = 0; plane < PLANES; plane++) {
+            enum { SHARE = ROUND_UP(sizeof(stretch_taps) / PLANES, CACHE_LINE) };
+            if (SPREADS_LATE) fetch((uintptr_t)(block->weights + stretch + 1) + plane * SHARE, SHARE);
+            EACH_DUE(strip, ahead) fetch_source(job, strip_at(later, strip));
+            ROLLED for (int64_t v = 0; v < BLOCK_VECTORS; v += TILE_VECTORS)
                 multiply_panel(work->product[plane] + v, BLOCK_VECTORS,
-                               (matrix){(const real *)work->source[plane] + c, SLOT * LANES, 1},
-                               block->weight[plane] + v * SOURCE_DEPTH + c * TILE_VECTORS, TILE_VECTORS, count,
-                               SOURCE_DEPTH % DEPTH_PART ? MIN(DEPTH_PART, SOURCE_DEPTH - c) : DEPTH_PART,
-                               c > 0, STREAMS);
+                               (matrix){(const real *)work->source[stretch][plane], STRETCH_DEPTH, 1},
+                               (*weights)[plane] + v * STRETCH_DEPTH, TILE_VECTORS, count, depth_of(stretch),
+                               stretch > 0, STREAMS);
+        }
+    }
 }
 
 INLINE void finish_square(results to, square at, int64_t v, vec found[SQUARE][SQUARE], vec bias, int add) {
@@ -80,14 +160,15 @@ INLINE void finish_square(results to, square at, int64_t v, vec found[SQUARE][SQ
     UNROLL for (int y = 0; y < SQUARE; y++)
         UNROLL for (int x = 0; x < SQUARE; x++)
             if ((HEIGHT % SQUARE == 0 || at.top + y < HEIGHT) && (WIDTH % SQUARE == 0 || at.left + x < WIDTH))
-                store_part(corner + (y * WIDTH + x) * CHANNELS, v, CHANNELS, found[y][x]);
+                store_part(ANCHORED(corner, v) + (y * WIDTH + x) * CHANNELS, v, CHANNELS, found[y][x]);
 #else
     enum { SIDE = SQUARE / POOL };
     int64_t top = (uint64_t)at.top / POOL, left = (uint64_t)at.left / POOL;
+    int64_t corner = ANCHORED(at.image * OUTPUTS + (top * OUT_WIDTH + left) * FILTERS, v);
     UNROLL for (int y = 0; y < SIDE; y++)
         UNROLL for (int x = 0; x < SIDE; x++) {
             if ((OUT_HEIGHT % SIDE && top + y >= OUT_HEIGHT) || (OUT_WIDTH % SIDE && left + x >= OUT_WIDTH)) continue;
-            int64_t pixel = at.image * OUTPUTS + ((top + y) * OUT_WIDTH + left + x) * FILTERS;
+            int64_t pixel = corner + (y * OUT_WIDTH + x) * FILTERS;
             maximum best;
             UNROLL for (int j = 0; j < POOL * POOL; j++)
                 offer(&best, to, pixel, v, found[y * POOL + j / POOL][x * POOL + j % POOL], j);
@@ -107,21 +188,25 @@ static void finish_group(const winograd_scratch *work, const call *job, int64_t 
             vec squared[SQUARE][SQUARE];
             TRANSFORM(gather_results, SPAN, SQUARE, work->product[y * SPAN + x][slot * BLOCK_VECTORS + v],
                       squared[y][x] = value);
+            if (CLEARS_BLANKS && work->blank[slot])
+                UNROLL for (int k = 0; k < SQUARE * SQUARE; k++)
+                    if (work->blank[slot] >> k & 1) squared[k / SQUARE][k % SQUARE] = ZERO;
             finish_square(to, at, block * BLOCK_VECTORS + v, squared, bias[v], add);
         }
     }
 }
 
 EXPANDED(PARTED_KERNEL, CONVOLVE) {
-    const winograd_block *blocks = job->convolve.weights;
-    int64_t squares = job->images * (DIRECTION == TRANSPOSE ? job->option : 1) * SQUARES, done = 0;
+    int64_t squares = job->images * (DIRECTION == TRANSPOSE ? job->option : 1) * SQUARES, done = 0, spread = -1;
     division by = divide(job, squares, GROUP, WEIGHT_BLOCKS);
     EACH_PART(part, by.groups * by.slices) {
-        int64_t first = part % by.groups * by.group, count = MIN(by.group, squares - first);
-        int64_t slice = part / by.groups, end = (slice + 1) * WEIGHT_BLOCKS / by.slices;
-        spread_group(job->scratch, job, first, count);
+        int64_t first = part / by.slices * by.group, count = MIN(by.group, squares - first);
+        int64_t slice = part % by.slices, end = (slice + 1) * WEIGHT_BLOCKS / by.slices;
+        int64_t later = (part + job->threads) / by.slices * by.group; /* if the threads keep pace */
+        if (first != spread) spread_group(job->scratch, job, first, count);
+        spread = first;
         for (int64_t block = slice * WEIGHT_BLOCKS / by.slices; block < end; block++, done += count) {
-            multiply_block(job->scratch, blocks + block, count);
+            multiply_block(job->scratch, job, block, count, block == end - 1 && later > first ? later : 0);
             finish_group(job->scratch, job, block, first, count);
         }
     }

@@ -13,6 +13,11 @@ typedef struct {
     struct { strip_sum sum; char spare[64]; } products[PLANES];
 } sum_scratch;
 
+INLINE vec counted(vec *total, vec value) {
+    *total += value;
+    return value;
+}
+
 /* For the strip that starts at vector `first`. It adds to the biases, if given. */
 static void spread_responses(sum_scratch *work, real *biases, const call *job, int64_t first, int64_t row,
                              int64_t count) {
@@ -27,9 +32,8 @@ static void spread_responses(sum_scratch *work, real *biases, const call *job, i
             TRANSFORM(spread_results, SQUARE, SPAN,
                       (OUT_HEIGHT * POOL % SQUARE == 0 || top + y / POOL < OUT_HEIGHT) &&
                               (OUT_WIDTH * POOL % SQUARE == 0 || left + x / POOL < OUT_WIDTH)
-                          ? response_at(responses + corner, choice + corner, y, x, first + v) : ZERO,
+                          ? counted(&total, response_at(responses + corner, choice + corner, y, x, first + v)) : ZERO,
                       work->responses[y * SPAN + x].staged[slot][v] = value);
-            total += work->responses[SPAN + 1].staged[slot][v]; /* that plane is the square's sum */
         }
         if (biases) add_part(biases, first + v, FILTERS, total);
     }
@@ -42,6 +46,12 @@ static void gather_strip(const sum_scratch *work, real *sum, int64_t filter, int
                       add_part(sum + (filter + f) * DEPTH + (3 * y + x) * CHANNELS, vector + v, CHANNELS, value));
 }
 
+INLINE void fetch_strip(const call *job, square at, int64_t vector, int64_t filter) {
+    fetch_input(job->gather.inputs, at, vector * LANES, MIN(CHANNELS, SUM_VECTORS * LANES));
+    fetch_output(job->gather.responses, REAL_BYTES, at, 0, filter, MIN(FILTERS, SUM_FILTERS));
+    fetch_output(job->gather.pattern, sizeof(choice_t), at, 0, filter, MIN(FILTERS, SUM_FILTERS));
+}
+
 static int64_t add_to_block(sum_scratch *work, real *sum, int64_t block, const call *job, int64_t first,
                             int64_t end) {
     int64_t start = block / VALUE_BLOCKS * SUM_FILTERS, stop = MIN(start + SUM_FILTERS, FILTERS);
@@ -51,11 +61,14 @@ static int64_t add_to_block(sum_scratch *work, real *sum, int64_t block, const c
         for (int64_t slot = 0; slot < count; slot++)
             spread_input(work->values[0].staged[slot], sizeof work->values[0] / sizeof(vec), job->gather.inputs,
                          square_at(first + slot), vector, vector + vectors);
+        pace ahead = {CEIL_DIV(stop - start, STRIP) * PLANES, FETCHES * count * SQUARE};
         for (int64_t filter = start; filter < stop; filter += STRIP) {
             spread_responses(work, vector ? 0 : sum + BIASES, job, filter / LANES, first, count);
-            for (int plane = 0; plane < PLANES; plane++)
+            for (int plane = 0; plane < PLANES; plane++) {
+                EACH_DUE(strip, ahead) fetch_strip(job, strip_at(first + count, strip), vector, start);
                 multiply_strip(work->products[plane].sum, work->responses[plane].staged,
                                work->values[plane].staged, count, 0);
+            }
             gather_strip(work, sum, filter, vector, vectors);
         }
     }

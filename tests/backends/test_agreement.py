@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import gpunewton as gn
 from gpunewton import backends
 from gpunewton.backends.algebra import Damping
+from gpunewton.backends.cpu import tiling
 from gpunewton.nn.losses import LOSSES, Targets
 from gpunewton.solvers.adam import adam_step
 from gpunewton.solvers.kfac_steps import trusted_step
@@ -174,8 +175,38 @@ def test_a_residual_network(fast_backend, dtype, trainable):
 )
 @pytest.mark.sweep
 def test_the_cpu_kernels_of_large_networks(monkeypatch, dtype, trainable):
-    monkeypatch.setattr(gn.backends.cpu.tiling, "works_together", lambda _: True)
+    monkeypatch.setattr(tiling, "works_together", lambda _: True)
     compare(WIDE, "cpu", dtype, images=5, trainable=trainable)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(("pool", "padding"), [(1, 1), (2, 1), (2, 0), (1, 2)])
+def test_weights_that_are_spread_late_in_several_stretches_and_groups(monkeypatch, pool, padding):
+    monkeypatch.setattr(tiling, "works_together", lambda _: True)
+    monkeypatch.setattr(tiling, "_SPREAD_BYTES", 0)
+    layers = [gn.Conv(75, 1), gn.Conv(69, 3, padding=padding, pool=pool), gn.Dense(2)]
+    net = gn.Network((14 + padding, 18, 1), layers)
+    target = gn.backends.select("cpu", "float64").target
+    _, sizes = tiling.choose(net.nodes[1], tiling.Role(2, True, True, True), target)[-1]
+    assert sizes["SPREADS_LATE"] and sizes["STRETCH_VECTORS"] * target.lanes < 69
+    compare(net, "cpu", "float64", images=5)
+
+
+def test_the_larger_square_leaves_the_units_on_a_blank_background_dead(monkeypatch):
+    monkeypatch.setattr(tiling, "works_together", lambda _: True)
+    net = gn.Network((12, 11, 19), [gn.Conv(9, 3), gn.Dense(2)])
+    target = gn.backends.select("cpu", "float32").target
+    assert (
+        tiling.choose(net.nodes[0], tiling.Role(2, True, False, True), target)[0][1]["SQUARE"] == 4
+    )
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((3, 12, 11, 19)) * (rng.random((3, 12, 11, 19)) < 0.005)
+    assert not net.unpack(net.init())[0][1].any()
+    found, expected = (
+        gn.Objective(net, X, [0, 1, 0], backend=name).value_and_gradient(net.init())[1]
+        for name in ("cpu", "numpy")
+    )
+    assert_close(found, expected, 1e-5)
 
 
 def test_the_cpu_kernels_of_exact_curvature(dtype):
@@ -184,19 +215,19 @@ def test_the_cpu_kernels_of_exact_curvature(dtype):
 
 @pytest.mark.sweep
 def test_the_exact_curvature_of_large_networks(monkeypatch):
-    monkeypatch.setattr(gn.backends.cpu.tiling, "works_together", lambda _: True)
+    monkeypatch.setattr(tiling, "works_together", lambda _: True)
     layers = [gn.Conv(19, 5), gn.Conv(170, 3, pool=2), gn.Conv(7, 1, 2, 0), gn.Dense(3)]
     compare_curvature(gn.Network((17, 15, 3), layers), "float64")
 
 
 @pytest.mark.sweep
 def test_explicit_jacobians_of_large_networks_in_several_strips(monkeypatch):
-    monkeypatch.setattr(gn.backends.cpu.tiling, "works_together", lambda _: True)
+    monkeypatch.setattr(tiling, "works_together", lambda _: True)
     layers = [gn.Conv(9, 3), gn.Conv(131, 3, pool=2), gn.Conv(5, 1), gn.Conv(2, 3), gn.Dense(3)]
     net = gn.Network((15, 14, 2), layers)
     operations = gn.backends.select("cpu", "float64").compile(net.nodes, 0, 3)
     assert [each.stores_explicitly for each in operations[:3]] == [True, True, False]
-    tiling, target = gn.backends.cpu.tiling, gn.backends.select("cpu", "float64").target
+    target = gn.backends.select("cpu", "float64").target
     _, sizes = tiling.choose(net.nodes[1], tiling.Role(3, True, True, True), target)[1]
     assert sizes["STRIP"] < sizes["SUM_FILTERS"] and sizes["COPIES"] > 1
     compare(net, "cpu", "float64", images=3)
@@ -205,7 +236,7 @@ def test_explicit_jacobians_of_large_networks_in_several_strips(monkeypatch):
 @pytest.mark.sweep
 def test_a_winograd_weight_gradient_in_several_blocks_and_groups():
     layers = [gn.Conv(67, 1), gn.Conv(259, 3), gn.Conv(1, 1), gn.Dense(2)]
-    net, tiling = gn.Network((11, 12, 1), layers), gn.backends.cpu.tiling
+    net = gn.Network((11, 12, 1), layers)
     target = gn.backends.select("cpu", "float32").target
     _, sizes = tiling.choose(net.nodes[1], tiling.Role(2, True, True, False), target)[1]
     assert sizes["SUM_FILTERS"] < 259 and sizes["SUM_VECTORS"] * target.lanes < 67
@@ -223,7 +254,7 @@ def test_a_winograd_weight_gradient_in_several_blocks_and_groups():
     ],
 )
 def test_first_layers_by_pairs_of_rows(shape, layer):
-    net, tiling = gn.Network(shape, [layer, gn.Dense(2)]), gn.backends.cpu.tiling
+    net = gn.Network(shape, [layer, gn.Dense(2)])
     device = gn.backends.select("cpu", "float32")
     assert (
         tiling.choose(net.nodes[0], tiling.Role(2, True, False, False), device.target)[0][0][0]

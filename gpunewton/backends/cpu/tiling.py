@@ -16,6 +16,8 @@ _MIN_JACOBIAN_ROWS = 4  # with fewer, carrying each row back on its own is as fa
 _LARGEST_SMALL_FILTER = 11  # the sparse kernels keep a filter in registers, or near them
 _CACHED_WEIGHTS = 600_000  # of all convolutions
 _STREAMED_BYTES = 2**18  # of a node's packed weights, from which they are fetched ahead
+_CACHED_PLANE_BYTES = 2**20  # the same for weights in Winograd's planes
+_SPREAD_BYTES = 2**22  # of such planes, past which they are made anew for each group of squares
 _WIDE_PARTS = 16  # that a dense weight gradient offers to the threads, at least
 _GRAM_SQUARE = 160  # the most values of a row that one part of a Gram matrix takes
 _ON_ANY_SUM = ("hadamard.c", "image_gradients.c")  # for every layout of a convolution's sum
@@ -80,42 +82,56 @@ def _has_winograd(node: Affine) -> bool:
     return plain and node.channels >= _MIN_WINOGRAD_CHANNELS
 
 
-def _square(node: Affine, for_weights: bool = True) -> int:
-    """The larger of Winograd's squares takes fewer multiplications, unless it overhangs much. But
-    its weights are over twice as many, and take that much longer to pack and to read."""
+def _square(node: Affine) -> int:
+    """The larger of Winograd's squares takes fewer multiplications, unless it overhangs much."""
     if not _has_winograd(node):
         return 0
     sides = node.out_height * node.pool, node.out_width * node.pool
     small, large = (ceil(sides[0] / m) * ceil(sides[1] / m) * (m + 2) ** 2 for m in (2, 4))
-    too_many = for_weights and node.channels * node.filters > 2**10 * node.positions
-    return 4 if large < 0.8 * small and not too_many else 2
+    return 4 if large < 0.8 * small else 2
 
 
-def _convolve(node: Affine, direction: int, square: int, target: Target) -> Choice:
+def _convolve(node: Affine, direction: int, square: int, role: Role, target: Target) -> Choice:
     """A `square` of 0 takes patches instead."""
-    depth = node.channels if direction == _TRANSPOSE else node.filters
+    source, depth = node.channels, node.filters
+    if direction == _TRANSPOSE:
+        source, depth = depth, source
     rows, vectors = _register_tile(depth, target)
-    rows, panels = min(rows, 12) // 2 * 2, ceil(depth / (vectors * target.lanes))
-    taps = (square + 2) ** 2 if square else node.size**2
-    streams = taps * node.channels * node.filters * target.real_bytes >= _STREAMED_BYTES
-    sizes = {"DIRECTION": direction, "TILE_VECTORS": vectors, "TILE_ROWS": rows, "STREAMS": streams}
+    rows = min(rows, 12) // 2 * 2
+    tap_bytes = node.channels * node.filters * target.real_bytes
+    sizes = {"DIRECTION": direction, "TILE_VECTORS": vectors, "TILE_ROWS": rows}
     if not square:
-        return ["patches_convolve.c"], sizes | {"GROUP": rows * ceil(96 / rows)}
-    group = 48 if max(node.channels, node.filters) > 128 else 24 if square == 2 or streams else 12
-    block = max(count for count in range(1, 4 * streams + 2) if panels % count == 0)
+        streams = node.size**2 * tap_bytes >= _STREAMED_BYTES
+        group = rows * ceil(96 / rows)
+        return ["patches_convolve.c"], sizes | {"GROUP": group, "STREAMS": streams}
+
+    plane_bytes = (square + 2) ** 2 * tap_bytes
+    late = plane_bytes > _SPREAD_BYTES
+    streams = _CACHED_PLANE_BYTES < plane_bytes <= _SPREAD_BYTES
+    group = 64 if late else 24 if square == 2 or streams else 12
+    panel = vectors * target.lanes
+    most_panels = 5 if plane_bytes >= _STREAMED_BYTES and not late else 1
+    block = max(count for count in range(1, most_panels + 1) if ceil(depth / panel) % count == 0)
+    # A stretch of one panel takes half a first-level cache, or a quarter if it is spread late.
+    stretch = (2**13 if late else 2**14) // (panel * target.real_bytes)
+    stretch = min(stretch, 64) if late else stretch
     return ["winograd_convolve.c"], sizes | {
         "SQUARE": square,
         "GROUP": rows * ceil(group / rows),
         "BLOCK_PANELS": block,
+        "STRETCH_VECTORS": even_part(ceil(source / target.lanes), stretch // target.lanes),
+        "STREAMS": streams,
+        "SPREADS_LATE": late,
+        "FETCHES": role.together,
     }
 
 
 def _forward(node: Affine, role: Role, target: Target) -> Choice:
     if _has_winograd(node):
-        exact = role.trains or node.pool > 1 or not role.together
-        return _convolve(node, _FORWARD, 2 if exact else _square(node), target)
+        exact = node.pool > 1 or not role.together
+        return _convolve(node, _FORWARD, 2 if exact else _square(node), role, target)
     if node.size > _LARGEST_SMALL_FILTER or (role.together and node.channels > 2 * target.lanes):
-        return _convolve(node, _FORWARD, 0, target)
+        return _convolve(node, _FORWARD, 0, role, target)
     row_bytes = node.width * node.channels * node.stride * target.real_bytes
     run = target.registers - node.size - 1
     if node.stride == 1 and node.pool <= 2 and node.size >= 3 and run >= _LEAST_CHAINS:
@@ -133,7 +149,7 @@ def _forward(node: Affine, role: Role, target: Target) -> Choice:
 
 
 def _wide_sum(node: Affine, role: Role, target: Target) -> Choice:
-    square = _square(node, for_weights=False)
+    square = _square(node)
     values, most_values, most_filters = (
         (node.channels, 64, 256) if square else (node.depth, 256, 128)
     )
@@ -154,6 +170,7 @@ def _wide_sum(node: Affine, role: Role, target: Target) -> Choice:
         "SUM_FILTERS": filters,
         "SUM_VECTORS": panels * vectors,
         "SUM_GROUP": 128 if square != 4 else 64 if node.filters > 64 else 32,
+        "FETCHES": role.together,
         "COPIES": copies,
     }
 
@@ -161,7 +178,9 @@ def _wide_sum(node: Affine, role: Role, target: Target) -> Choice:
 def _wide(node: Affine, role: Role, target: Target) -> list[Choice]:
     """Dense derivatives. Each has its own tile under the same names, so each is a library."""
     directions = [_RESPOND, *[_TRANSPOSE] * role.passes_back]
-    convolutions = [_convolve(node, direction, _square(node), target) for direction in directions]
+    convolutions = [
+        _convolve(node, direction, _square(node), role, target) for direction in directions
+    ]
     return [_wide_sum(node, role, target), *convolutions]
 
 
