@@ -12,8 +12,8 @@ import numpy as np
 
 from ..backends.operations import Trace
 from ..support import checks, progress
-from ..support.arrays import Array, as_real_array, spans, to_host
-from . import exact_moments, krylov
+from ..support.arrays import Array, as_real_array, spans
+from . import eigenpairs, exact_moments, krylov
 from .columns import by_columns, column_count
 from .feed import Batch
 from .inference import out_of_memory
@@ -218,18 +218,10 @@ class GaussNewton:
     def eigenpairs(self, k: int) -> tuple[Array, Array]:
         """The k largest eigenvalues, the largest first, and their vectors as columns."""
         f = self._f
-        first = f.first_trained
-        size = f.net.size - first
-        k = checks.integer("k", k, 1, size)
-
-        def multiply(v: np.ndarray) -> np.ndarray:
-            return to_host(self._times(f.vector("v", np.pad(v, (first, 0)))))[first:]
-
-        held = krylov.eigen_values_held(size, k) + k * f.net.size
+        k = checks.integer("k", k, 1, f.net.size - f.first_trained)
+        held = eigenpairs.values_held(f.net.size, k)
         with self._holding(f"the search for {k:,} eigenpairs", held):
-            values, vectors = krylov.largest_eigenpairs(multiply, size, k, self.dtype)
-            whole = np.pad(vectors, ((first, 0), (0, 0)))
-            return self._device.asarray(values), self._device.asarray(whole)
+            return eigenpairs.largest(self._device, self._times, k, f.first_trained, f.net.size)
 
     def solve(self, b: Any, damping: float = 0.0) -> Array:
         """(G + damping·I)⁻¹·b by conjugate gradients, for a vector or a matrix's columns.
