@@ -3,18 +3,24 @@
 // memory, and the sums on their way out of registers. It needs many registers, so few warps hide its
 // loads, and with few channels the transforms cost more than they save.
 //
-// A block takes SQUARES squares, which run on across rows and images, and BLOCK_FILTERS filters.
+// A block takes SQUARES squares, which run on across rows and images, and BLOCK_FILTERS filters. Each of
+// its four warps multiplies one row of the 4x4 planes, so that a thread's tile is wide and needs few loads.
 
 constexpr int OWN_THREADS = 128, CHUNK = 8, LANES = 8, BLOCK_FILTERS = LANES * FV;
 constexpr int SQUARES = OWN_SQUARES * OWN_THREADS / LANES, N = widest(4);
 constexpr int SQUARES_ACROSS = ceil_div(OUT_WIDTH * POOL, 2), IMAGE_SQUARES = ceil_div(OUT_HEIGHT * POOL, 2) * SQUARES_ACROSS;
 
-// The spare values spread a chunk's channels over the banks.
-struct Stage {
-    alignas(16) T pixels[CHUNK][16 * SQUARES + 4];  // (16 / N, squares, N)
-    alignas(16) T weights[CHUNK][16 * BLOCK_FILTERS + 4];
-    alignas(16) T bias[BLOCK_FILTERS];
+constexpr int TILE_LANES = 4, TILE_PACKS = LANES / TILE_LANES, TILE_SQUARES = SQUARES * TILE_LANES / WARP;
+
+union Stage {
+    // A channel's squares and packs are shuffled by its number, which spreads a chunk over the banks.
+    struct {
+        alignas(16) T pixels[CHUNK][16 * SQUARES];  // (16 / N, squares, N)
+        alignas(16) T weights[CHUNK][16 * BLOCK_FILTERS];
+    } factors;
+    Units halves[4][2][TILE_PACKS][SQUARES][TILE_LANES];  // each row's sums, transformed along it
 };
+typedef T Sums[TILE_SQUARES][TILE_PACKS][FV][4];
 
 // Eight threads share a square: when staging one for each channel, and then one for each pack of filters.
 struct Square {
@@ -28,6 +34,13 @@ struct Square {
     }
     static INLINE int slot(int s) { return s * (OWN_THREADS / LANES) + threadIdx.x / LANES; }
 };
+
+// A bit, every `step` bits, for each of the four pixels from `first` that lies within the length.
+INLINE unsigned within(int first, unsigned length, int step) {
+    unsigned bits = 0;
+    UNROLL for (int k = 0; k < 4; k++) bits |= (unsigned(first + k) < length) << k * step;
+    return bits;
+}
 
 INLINE void transform_pixels(T& a, T& b, T& c, T& d) {
     const T second = b;
@@ -66,56 +79,85 @@ INLINE void stage_weights(T* to, const T* taps, bool exists) {
     UNROLL for (int k = 0; k < 16; k++) to[k * BLOCK_FILTERS] = g[k / 4][k % 4];
 }
 
+INLINE int tile_square(int s) { return s * (WARP / TILE_LANES) + threadIdx.x % WARP / TILE_LANES; }
+
+INLINE void multiply_channel(Sums& sums, const Stage& stage, int c) {
+    const T *pixels = stage.factors.pixels[c], *weights = stage.factors.weights[c];
+    const int first_plane = threadIdx.x / WARP * 4;
+    UNROLL for (int first = 0; first < 4; first += N) {
+        Pack<T, N> values[TILE_SQUARES];
+        UNROLL for (int s = 0; s < TILE_SQUARES; s++) values[s] = load<N>(pixels + (first_plane + first) * SQUARES + (tile_square(s) ^ c) * N);
+        UNROLL for (int k = first; k < first + N; k++)
+            UNROLL for (int p = 0; p < TILE_PACKS; p++) {
+                const Units w = load<FV>(weights + (first_plane + k) * BLOCK_FILTERS + ((p * TILE_LANES + threadIdx.x % TILE_LANES) ^ c) * FV);
+                UNROLL for (int s = 0; s < TILE_SQUARES; s++)
+                    UNROLL for (int v = 0; v < FV; v++) sums[s][p][v][k] = fma(values[s][k - first], w[v], sums[s][p][v][k]);
+            }
+    }
+}
+
+// The odd packs lie one square further on, so that the eight lanes which read a square meet no conflict.
+INLINE Units& half_of(Stage& stage, int row, int x, int square, int pack) {
+    return stage.halves[row][x][pack / TILE_LANES][square ^ pack / TILE_LANES][pack % TILE_LANES];
+}
+
+INLINE void share_halves(Stage& stage, Sums& sums) {
+    UNROLL for (int s = 0; s < TILE_SQUARES; s++)
+        UNROLL for (int p = 0; p < TILE_PACKS; p++) {
+            Units columns[2];
+            UNROLL for (int v = 0; v < FV; v++) {
+                T(&m)[4] = sums[s][p][v];
+                transform_sums(m[0], m[1], m[2], m[3]);
+                columns[0][v] = m[0], columns[1][v] = m[1];
+            }
+            UNROLL for (int x = 0; x < 2; x++)
+                half_of(stage, threadIdx.x / WARP, x, tile_square(s), p * TILE_LANES + threadIdx.x % TILE_LANES) = columns[x];
+        }
+}
+
 #define WINOGRAD_KERNEL extern "C" __global__ void __launch_bounds__(OWN_THREADS, 2)
 
 WINOGRAD_KERNEL winograd_forward(const T* __restrict__ input, const T* __restrict__ weights, const T* __restrict__ addend,
                         T* __restrict__ output, choice_t* __restrict__ choice, index_t images) {
     __shared__ Stage stage;
     const int lane = threadIdx.x % LANES, first_filter = blockIdx.y * BLOCK_FILTERS;
-    if (threadIdx.x < BLOCK_FILTERS && first_filter + threadIdx.x < FILTERS)
-        stage.bias[threadIdx.x] = weights[FILTERS * DEPTH + first_filter + threadIdx.x];
     index_t corners[OWN_SQUARES];
     unsigned inner[OWN_SQUARES] = {};  // a bit for each of a square's pixels that lies in the image
     UNROLL for (int s = 0; s < OWN_SQUARES; s++) {
         const Square own(s);
         corners[s] = own.image * INPUTS + ((own.top - PAD) * WIDTH + own.left - PAD) * CHANNELS;
-        UNROLL for (int k = 0; k < 16; k++) inner[s] |= (own.image < images && inside(own.top - PAD + k / 4, own.left - PAD + k % 4)) << k;
+        inner[s] = own.image < images ? within(own.left - PAD, WIDTH, 1) * within(own.top - PAD, HEIGHT, 4) : 0;
     }
 
-    T sums[OWN_SQUARES][FV][4][4] = {};
+    Sums sums = {};
     ROLLED for (int first_channel = 0; first_channel < CHANNELS; first_channel += CHUNK) {
         const int channel = first_channel + lane;
         const bool exists = CHANNELS % CHUNK == 0 || channel < CHANNELS;
         __syncthreads();
         UNROLL for (int s = 0; s < OWN_SQUARES; s++)
-            stage_pixels(stage.pixels[lane] + Square::slot(s) * N, input + corners[s] + channel, exists ? inner[s] : 0);
+            stage_pixels(stage.factors.pixels[lane] + (Square::slot(s) ^ lane) * N, input + corners[s] + channel, exists ? inner[s] : 0);
         UNROLL for (int s = 0; s < ceil_div(BLOCK_FILTERS, OWN_THREADS / LANES); s++)
             if (const int f = Square::slot(s); FV > 1 || f < BLOCK_FILTERS)
-                stage_weights(stage.weights[lane] + f, weights + (first_filter + f) * DEPTH + channel,
+                stage_weights(stage.factors.weights[lane] + (f ^ lane * FV), weights + (first_filter + f) * DEPTH + channel,
                               exists && (FILTERS % BLOCK_FILTERS == 0 || first_filter + f < FILTERS));
         __syncthreads();
-        _Pragma("unroll 2") for (int c = 0; c < CHUNK; c++)
-            UNROLL for (int first = 0; first < 16; first += N) {
-                Pack<T, N> values[OWN_SQUARES];
-                UNROLL for (int s = 0; s < OWN_SQUARES; s++) values[s] = load<N>(stage.pixels[c] + first * SQUARES + Square::slot(s) * N);
-                UNROLL for (int k = first; k < first + N; k++) {
-                    const Units w = load<FV>(stage.weights[c] + k * BLOCK_FILTERS + lane * FV);
-                    UNROLL for (int s = 0; s < OWN_SQUARES; s++)
-                        UNROLL for (int v = 0; v < FV; v++) sums[s][v][k / 4][k % 4] = fma(values[s][k - first], w[v], sums[s][v][k / 4][k % 4]);
-                }
-            }
+        UNROLL for (int c = 0; c < CHUNK; c++) multiply_channel(sums, stage, c);
     }
+    const int filter = first_filter + lane * FV;
+    const Units bias = filter < FILTERS ? load_biases(weights + FILTERS * DEPTH, filter) : Units{};
+    __syncthreads();
+    share_halves(stage, sums);
+    __syncthreads();
 
-    if (first_filter + lane * FV >= FILTERS) return;
-    const Units bias = load<FV>(stage.bias + lane * FV);
+    if (filter >= FILTERS) return;
     UNROLL for (int s = 0; s < OWN_SQUARES; s++) {
-        UNROLL for (int v = 0; v < FV; v++) {
-            T(&m)[4][4] = sums[s][v];
-            UNROLL for (int k = 0; k < 4; k++) transform_sums(m[k][0], m[k][1], m[k][2], m[k][3]);
-            UNROLL for (int k = 0; k < 2; k++) transform_sums(m[0][k], m[1][k], m[2][k], m[3][k]);
+        Units m[4][2];
+        UNROLL for (int x = 0; x < 2; x++) {
+            UNROLL for (int row = 0; row < 4; row++) m[row][x] = half_of(stage, row, x, Square::slot(s), lane);
+            UNROLL for (int v = 0; v < FV; v++) transform_sums(m[0][x][v], m[1][x][v], m[2][x][v], m[3][x][v]);
         }
         if (const Square own(s); own.image < images)
-            finish_square(own.image, own.top / 2, own.left / 2, first_filter + lane * FV, addend, output, choice,
-                          [&](int y, int x, int v) { return sums[s][v][y][x] + bias[v]; });
+            finish_square(own.image, own.top / 2, own.left / 2, filter, addend, output, choice,
+                          [&](int y, int x, int v) { return m[y][x][v] + bias[v]; });
     }
 }
