@@ -81,10 +81,15 @@ TILED_KERNEL sparse_respond(const T* __restrict__ input, const T* __restrict__ d
     }
     respond_over_items(tile, input, bias, choice, jacobian, result, images, run, slab, add, [&] {
         each_window(tile, [&](int window, const Channels (*columns)[REACH]) {
-            T sums[OWN_FILTERS] = {};
+            // Two chains, since a branch leaves nothing else to do while a multiply-add is under way.
+            T chains[OWN_FILTERS][2] = {}, sums[OWN_FILTERS];
             each_live_tap(tile, warp, window, columns, [&](int f, int tap, const Channels& pixel) {
-                UNROLL for (int c = 0; c < OWN_CHANNELS; c++) sums[f] = fma(weights[f][tap][c], pixel[c], sums[f]);
+                UNROLL for (int c = 0; c < OWN_CHANNELS; c++) {
+                    T& chain = chains[f][(tap * OWN_CHANNELS + c) % 2];
+                    chain = fma(weights[f][tap][c], pixel[c], chain);
+                }
             });
+            UNROLL for (int f = 0; f < OWN_FILTERS; f++) sums[f] = chains[f][0] + chains[f][1];
             const T own = sum_each<WARP>(sums);
             if (threadIdx.x % (WARP / OWN_FILTERS) == 0) tile.values[window * BLOCK_FILTERS + threadIdx.x / (WARP / OWN_FILTERS)] = own;
         });

@@ -51,22 +51,42 @@ INLINE void stage_pixels(Tile& tile, const T* input, const Item& item, int slab)
     }
 }
 
-// Calls visit(a pack's place in the tile, and in its image or else -1). A thread keeps its filters.
-template <typename Visit>
-INLINE void each_pack(const Item& item, Visit visit) {
-    ROLLED for (unsigned k = threadIdx.x * FV; k < TILE_UNITS; k += THREADS * FV) {
-        const int y = item.top() + k / BLOCK_FILTERS / TILE_WIDTH, x = item.left() + k / BLOCK_FILTERS % TILE_WIDTH;
-        const int filter = first_filter() + threadIdx.x * FV % BLOCK_FILTERS;
-        visit(k, y < OUT_HEIGHT && x < OUT_WIDTH && has_filter(filter) ? (y * OUT_WIDTH + x) * FILTERS + filter : -1);
-    }
+// Where this thread's pack at a place in the tile lies in its image, or else -1. A thread keeps its filters.
+INLINE int unit_at(const Item& item, unsigned k) {
+    const int y = item.top() + k / BLOCK_FILTERS / TILE_WIDTH, x = item.left() + k / BLOCK_FILTERS % TILE_WIDTH;
+    const int filter = first_filter() + threadIdx.x * FV % BLOCK_FILTERS;
+    return k < TILE_UNITS && y < OUT_HEIGHT && x < OUT_WIDTH && has_filter(filter) ? (y * OUT_WIDTH + x) * FILTERS + filter : -1;
 }
 
-INLINE Pack<signed char, FV> stage_choices(Tile& tile, const choice_t* choice, int k, int unit) {
-    Pack<signed char, FV> narrow;
-    const Choices chosen = unit < 0 ? Choices{} : load<FV>(choice + unit);
-    UNROLL for (int v = 0; v < FV; v++) narrow[v] = unit < 0 ? DEAD : chosen[v];
-    store(tile.choices + k, narrow);
-    return narrow;
+// Calls visit(a pack's place in the tile, and in its image or else -1).
+template <typename Visit>
+INLINE void each_pack(const Item& item, Visit visit) {
+    ROLLED for (unsigned k = threadIdx.x * FV; k < TILE_UNITS; k += THREADS * FV) visit(k, unit_at(item, k));
+}
+
+// Stages the choices, and a cotangent if there is one, with several loads waiting together. Calls
+// visit(a pack's choices, its cotangent).
+template <typename Visit>
+INLINE void stage_units(Tile& tile, const Item& item, const choice_t* choice, const T* cotangent, Visit visit) {
+    constexpr int ROUND = THREADS * FV, ROUNDS = ceil_div(TILE_UNITS, ROUND), TOGETHER = ceil_div(ROUNDS, ceil_div(ROUNDS, 4));
+    ROLLED for (unsigned first = threadIdx.x * FV; first < ROUNDS * ROUND; first += TOGETHER * ROUND) {
+        Choices chosen[TOGETHER];
+        Units values[TOGETHER] = {};
+        UNROLL for (int round = 0; round < TOGETHER; round++) {
+            const int unit = unit_at(item, first + round * ROUND);
+            UNROLL for (int v = 0; v < FV; v++) chosen[round][v] = DEAD;
+            if (unit >= 0) chosen[round] = load_whole<FV>(choice + item.image * OUTPUTS + unit);
+            if (unit >= 0 && cotangent) values[round] = load<FV>(cotangent + item.row * OUTPUTS + unit);
+        }
+        UNROLL for (int round = 0; round < TOGETHER; round++) {
+            const unsigned k = first + round * ROUND;
+            Pack<signed char, FV> narrow;
+            UNROLL for (int v = 0; v < FV; v++) narrow[v] = chosen[round][v];
+            if (k < TILE_UNITS) store(tile.choices + k, narrow);
+            if (k < TILE_UNITS && cotangent) store(tile.values + k, values[round]);
+            visit(narrow, values[round]);
+        }
+    }
 }
 
 // The frame of V * input at the choices. `respond()` puts that in the tile's values.
@@ -87,7 +107,7 @@ INLINE void respond_over_items(Tile& tile, const T* input, const T* bias, const 
     FOR_EACH_ITEM(number, images, run) {
         const Item item(number, 1);
         stage_pixels(tile, input, item, slab);
-        each_pack(item, [&](int k, int unit) { stage_choices(tile, choice + item.image * OUTPUTS, k, unit); });
+        stage_units(tile, item, choice, (const T*)nullptr, [](const auto&, const Units&) {});
         __syncthreads();
         respond();
         __syncthreads();
@@ -119,17 +139,20 @@ template <typename Accumulate>
 INLINE void sum_over_items(Tile& tile, const T* input, const choice_t* choice, const T* cotangent, const T* weights,
                            T* part, index_t rows_in_all, int rows, int run, Accumulate accumulate) {
     Units bias = {};
+    const auto add_to_bias = [&](const Pack<signed char, FV>& chosen, const Units& values) {
+        UNROLL for (int v = 0; v < FV; v++) bias[v] += chosen[v] == DEAD ? T(0) : values[v];
+    };
     FOR_EACH_ITEM(number, rows_in_all, run) {
         const Item item(number, rows);
         stage_pixels(tile, input, item, own_slab());
-        each_pack(item, [&](int k, int unit) {
-            const auto chosen = stage_choices(tile, choice + item.image * OUTPUTS, k, unit);
-            if (unit < 0) return;
-            const Units values = weights ? combine_classes<FV>(cotangent + item.row * CLASSES * OUTPUTS, weights + item.row * CLASSES, unit)
-                                         : load<FV>(cotangent + item.row * OUTPUTS + unit);
-            store(tile.values + k, values);
-            UNROLL for (int v = 0; v < FV; v++) bias[v] += chosen[v] == DEAD ? T(0) : values[v];
-        });
+        stage_units(tile, item, choice, weights ? nullptr : cotangent, add_to_bias);
+        if (weights)
+            each_pack(item, [&](int k, int unit) {
+                if (unit < 0) return;
+                const Units values = combine_classes<FV>(cotangent + item.row * CLASSES * OUTPUTS, weights + item.row * CLASSES, unit);
+                store(tile.values + k, values);
+                add_to_bias(load<FV>(tile.choices + k), values);
+            });
         __syncthreads();
         accumulate();
         __syncthreads();
