@@ -19,7 +19,6 @@ import numpy as np
 import gpunewton as gn
 from gpunewton import backends
 from gpunewton.backends.device import BackendUnavailable, Device
-from gpunewton.estimators import calibration
 
 Job = Callable[[], object]
 Shape = tuple[int, int, int]
@@ -47,7 +46,8 @@ def working_backends() -> list[str]:
 
 def on_all_images() -> Any:
     """A context or a decorator, under which no image is set aside for calibration."""
-    return mock.patch.object(calibration, "images_to_set_aside", lambda _: 0)
+    # By name, as this module is also run on older commits that have no calibration.
+    return mock.patch("gpunewton.estimators.calibration.images_to_set_aside", lambda _: 0)
 
 
 def keep_freed_memory() -> None:

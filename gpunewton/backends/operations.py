@@ -130,7 +130,9 @@ class CurvatureKernels(ABC):
 
 
 class WeightedOperation(Operation):
-    curvature_kernels: CurvatureKernels | None = None
+    @property
+    def curvature_kernels(self) -> CurvatureKernels | None:
+        return None
 
     @property
     def stores_explicitly(self) -> bool:

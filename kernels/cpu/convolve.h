@@ -64,15 +64,17 @@ INLINE void finish_window(results to, int64_t at, int64_t v, maximum best, vec b
     store_part(to.output + at, v, FILTERS, blend(best.choice == DEAD, ZERO, value));
 }
 
-/* Vector `v` along the target's depth, of the weights from source channel `c` at one tap. */
-INLINE vec weight_vector(const real *parameters, int64_t tap, int64_t c, int64_t v) {
-    if (DIRECTION == TRANSPOSE) return load_within(parameters + c * DEPTH + tap * CHANNELS, v, CHANNELS);
-    vec value;
-    UNROLL for (int lane = 0; lane < LANES; lane++) {
-        int64_t f = v * LANES + lane;
-        value[lane] = FILTERS % PANEL && f >= FILTERS ? 0 : parameters[f * DEPTH + tap * CHANNELS + c];
-    }
-    return value;
+/* Vector `v` along the target's depth, of the weights at one tap from each of LANES source channels.
+ * Those start at `first`, and there are `sources` of them in all. */
+static void load_weights(vec rows[LANES], const real *parameters, int64_t tap, int64_t first, int64_t sources,
+                         int64_t v) {
+    parameters += tap * CHANNELS;
+    ROLLED for (int64_t k = 0; k < LANES; k++)
+        if (DIRECTION == TRANSPOSE)
+            rows[k] = first + k < FILTERS ? load_within(parameters + (first + k) * DEPTH, v, CHANNELS) : ZERO;
+        else
+            rows[k] = v * LANES + k < FILTERS ? load_within(parameters + (v * LANES + k) * DEPTH, first / LANES, sources) : ZERO;
+    if (DIRECTION != TRANSPOSE) transpose(rows);
 }
 
 INLINE vec bias_vector(const real *parameters, int64_t v) {

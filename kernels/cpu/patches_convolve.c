@@ -39,10 +39,13 @@ void NAMED(pack_, _weights)(const real *parameters, patch_weights *packed, int64
         for (int64_t v = p * TILE_VECTORS; v < (p + 1) * TILE_VECTORS; v++) packed->bias[v] = bias_vector(parameters, v);
         for (int64_t run = 0; run < RUNS; run++)
             EACH_STRETCH(start, depth)
-                ROLLED for (int64_t k = 0; k < depth; k++)
-                    ROLLED for (int v = 0; v < TILE_VECTORS; v++)
-                        packed->weight[panel_start(run, start, depth, p) + k][v] =
-                            weight_vector(parameters, run, start + k, p * TILE_VECTORS + v);
+                ROLLED for (int64_t at = 0; at < depth; at += LANES)
+                    ROLLED for (int v = 0; v < TILE_VECTORS; v++) {
+                        vec rows[LANES];
+                        load_weights(rows, parameters, run, start + at, RUN, p * TILE_VECTORS + v);
+                        for (int64_t k = 0; k < MIN(LANES, depth - at); k++)
+                            packed->weight[panel_start(run, start, depth, p) + at + k][v] = rows[k];
+                    }
     }
 }
 

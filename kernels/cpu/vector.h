@@ -133,4 +133,18 @@ INLINE real sum_lanes(vec value) {
     return value[0];
 }
 
+#define ZIPPED(i, upper) ((i) % 2 * LANES + (upper) * LANES / 2 + (i) / 2)
+
+/* Of a square of LANES rows. Zipping the two halves of the rows so often turns it over. */
+INLINE void transpose(vec rows[LANES]) {
+    UNROLL for (int zipped = 1; zipped < LANES; zipped *= 2) {
+        vec old[LANES];
+        memcpy(old, rows, sizeof old);
+        UNROLL for (int k = 0; k < LANES / 2; k++) {
+            rows[2 * k] = SHUFFLE(old[k], old[k + LANES / 2], ZIPPED, 0);
+            rows[2 * k + 1] = SHUFFLE(old[k], old[k + LANES / 2], ZIPPED, 1);
+        }
+    }
+}
+
 INLINE int is_zero(vec value) { return sum_lanes(blend(value != ZERO, splat(1), ZERO)) == 0; }

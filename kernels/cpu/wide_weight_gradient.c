@@ -1,4 +1,4 @@
-/* See wide_sum.h. It is built after a file that says how one block is summed.
+/* See wide_sum.h. It is built after a file that says how one block of the sum is made.
  * A row of the explicit Jacobian is the weight gradient of one image and class. */
 #include "wide.h"
 

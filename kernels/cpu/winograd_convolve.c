@@ -15,7 +15,7 @@
 #define SPARE (128 / sizeof(vec)) /* keeps planes out of each other's cache sets */
 
 typedef vec stretch_planes[PLANES][BLOCK_VECTORS * STRETCH_DEPTH + SPARE]; /* by panel, then channel */
-typedef vec stretch_taps[BLOCK_PANELS][STRETCH_DEPTH][TILE_VECTORS][TAPS];
+typedef vec stretch_taps[BLOCK_VECTORS * STRETCH_DEPTH][TAPS];
 
 typedef struct {
 #if SPREADS_LATE
@@ -45,27 +45,29 @@ INLINE void spread_filter(stretch_planes planes, int64_t at, const vec *taps) {
     TRANSFORM(spread_taps, 3, SPAN, taps[3 * y + x], planes[y * SPAN + x][at] = value);
 }
 
-#define EACH_FILTER_VECTOR(panel, c, v, stretch)               \
-    ROLLED for (int64_t panel = 0; panel < BLOCK_PANELS; panel++) \
-        ROLLED for (int64_t c = 0; c < depth_of(stretch); c++)    \
-            ROLLED for (int64_t v = 0; v < TILE_VECTORS; v++)
+/* LANES source channels from `first`, for vector `v` of a block. The transpose turns the filter half round. */
+static void pack_channels(winograd_block *block, const real *parameters, int64_t first, int64_t v, int64_t target) {
+    vec rows[TAPS][LANES];
+    for (int tap = 0; tap < TAPS; tap++)
+        load_weights(rows[DIRECTION == TRANSPOSE ? TAPS - 1 - tap : tap], parameters, tap, first, SOURCE_DEPTH, target);
+    ROLLED for (int64_t k = 0; k < LANES; k++) {
+        vec taps[TAPS];
+        UNROLL for (int tap = 0; tap < TAPS; tap++) taps[tap] = rows[tap][k];
+        int64_t at = (v / TILE_VECTORS * STRETCH_DEPTH + first % STRETCH_DEPTH + k) * TILE_VECTORS + v % TILE_VECTORS;
+#if SPREADS_LATE
+        memcpy(block->weights[first / STRETCH_DEPTH][at], taps, sizeof taps);
+#else
+        spread_filter(block->weights[first / STRETCH_DEPTH], at, taps);
+#endif
+    }
+}
 
-/* The transpose turns the filter half round. */
 void NAMED(pack_, _weights)(const real *parameters, winograd_block *blocks, int64_t first, int64_t end) {
     for (int64_t b = first; b < end; b++) {
         for (int64_t v = 0; v < BLOCK_VECTORS; v++) blocks[b].bias[v] = bias_vector(parameters, b * BLOCK_VECTORS + v);
-        for (int64_t stretch = 0; stretch < STRETCHES; stretch++)
-            EACH_FILTER_VECTOR(panel, c, v, stretch) {
-                vec taps[TAPS];
-                ROLLED for (int t = 0; t < TAPS; t++)
-                    taps[DIRECTION == TRANSPOSE ? TAPS - 1 - t : t] =
-                        weight_vector(parameters, t, stretch * STRETCH_DEPTH + c, b * BLOCK_VECTORS + panel * TILE_VECTORS + v);
-#if SPREADS_LATE
-                memcpy(blocks[b].weights[stretch][panel][c][v], taps, sizeof taps);
-#else
-                spread_filter(blocks[b].weights[stretch], (panel * STRETCH_DEPTH + c) * TILE_VECTORS + v, taps);
-#endif
-            }
+        for (int64_t channel = 0; channel < SOURCE_DEPTH; channel += LANES)
+            ROLLED for (int64_t v = 0; v < BLOCK_VECTORS; v++)
+                pack_channels(blocks + b, parameters, channel, v, b * BLOCK_VECTORS + v);
     }
 }
 
@@ -136,8 +138,8 @@ __attribute__((noinline)) static void multiply_block(winograd_scratch *work, con
     ROLLED for (int64_t stretch = 0; stretch < STRETCHES; stretch++) {
 #if SPREADS_LATE
         const stretch_planes *weights = work->weights;
-        EACH_FILTER_VECTOR(panel, c, v, stretch)
-            spread_filter(work->weights[0], (panel * STRETCH_DEPTH + c) * TILE_VECTORS + v, block->weights[stretch][panel][c][v]);
+        ROLLED for (int64_t at = 0; at < depth_of(stretch) * TILE_VECTORS; at++) /* a block is one panel */
+            spread_filter(work->weights[0], at, block->weights[stretch][at]);
 #else
         const stretch_planes *weights = block->weights + stretch;
 #endif

@@ -22,7 +22,7 @@ from ..plain import PlainOperation
 from . import measuring, tiling
 from .algebra import CpuAlgebra, update_source
 from .compiler import find_compiler
-from .curvature import CpuCurvature
+from .curvature import CpuConvolution
 from .ends import CpuEnds
 from .kronecker import KroneckerSolver
 from .library import Library
@@ -112,10 +112,10 @@ class CpuDevice(Device):
         def build_gram(of_patches: bool) -> Library:
             return self._build(*tiling.gram(node, of_patches, self.target))
 
-        operation = CpuAffine(node, calls)
+        # At one position, products of whole matrices are faster than those kernels.
         if calls.holder("image_gradients") and node.positions > 1:
-            operation.curvature_kernels = CpuCurvature(operation, build_gram)
-        return operation
+            return CpuConvolution(node, calls, build_gram)
+        return CpuAffine(node, calls)
 
     def _kronecker_solver(self, layers: Sequence[Inverses]) -> KroneckerSolver:
         files, sizes = tiling.products(self.target)

@@ -7,38 +7,41 @@ from typing import Any
 
 import numpy as np
 
+from ...nn.fused import Affine
 from ...support.threads import lazy
 from ..operations import CurvatureKernels, Trace
 from .library import Kernel, Library
-from .operations import CpuAffine, Sum
+from .operations import Calls, CpuAffine, Sum
 from .program import Deferred, Shared, Summed
 
 
-class CpuCurvature(CurvatureKernels):
+class CpuConvolution(CpuAffine, CurvatureKernels):
     """The Gram kernels are compiled when they are first needed, as training never needs them."""
 
-    def __init__(self, operation: CpuAffine, build_gram: Callable[[bool], Library]) -> None:
-        self._operation = operation
-        self._node = operation.node
-        self._calls = operation.calls
+    def __init__(self, node: Affine, calls: Calls, build_gram: Callable[[bool], Library]) -> None:
+        super().__init__(node, calls)
         self._build_gram = build_gram
-        self.gradient_values = self._calls.constant("image_gradient_length")
+        self.gradient_values = calls.constant("image_gradient_length")
 
-    def _image_gradients(self, trace: Trace, cotangent: Any) -> Deferred:
-        responses = self._operation.scatter(trace.pattern, cotangent)
-        gradients = self._calls.device.result(len(cotangent), self.gradient_values)
+    @property
+    def curvature_kernels(self) -> CurvatureKernels:
+        return self
+
+    def _packed_gradients(self, trace: Trace, cotangent: Any) -> Deferred:
+        responses = self.scatter(trace.pattern, cotangent)
+        gradients = self._new(len(cotangent), self.gradient_values)
         operands = {"inputs": trace.patches, "pattern": trace.pattern, "responses": responses}
-        self._calls.add("image_gradients", passes=1, gradient=gradients, **operands)
+        self.calls.add("image_gradients", passes=1, gradient=gradients, **operands)
         return gradients
 
     def write_gradients(self, trace: Trace, cotangent: Any, rows: np.ndarray) -> None:
-        gradients = self._image_gradients(trace, cotangent)
-        place = Shared(np.array([self._node.offset, rows.shape[1]], np.int64))
-        self._calls.add("unpack_gradients", gradients=gradients, place=place, result=rows)
+        gradients = self._packed_gradients(trace, cotangent)
+        place = Shared(np.array([self.node.offset, rows.shape[1]], np.int64))
+        self.calls.add("unpack_gradients", gradients=gradients, place=place, result=rows)
 
     def add_squares(self, trace: Trace, cotangent: Any, total: Sum) -> None:
-        gradients = self._image_gradients(trace, cotangent)
-        self._calls.add("add_squares", gradient=total.parts[self._operation], blocks=gradients)
+        gradients = self._packed_gradients(trace, cotangent)
+        self.calls.add("add_squares", gradient=total.parts[self], blocks=gradients)
 
     @lazy
     def _patch_kernel(self) -> Kernel:
@@ -49,20 +52,20 @@ class CpuCurvature(CurvatureKernels):
         return self._build_gram(False).kernel("add_gram")
 
     def _add_gram(self, kernel: Kernel, side: int, **operands: Any) -> None:
-        program = self._calls.program()
-        program.add(self._node.name, kernel, 0, operands)
-        program.work += self._node.positions * side**2 // 2
+        program = self.calls.program()
+        program.add(self.node.name, kernel, 0, operands)
+        program.work += self.node.positions * side**2 // 2
 
     def add_patch_gram(self, trace: Trace, roots: Any, gram: np.ndarray) -> None:
         operands = {"gram": Shared(gram), "source": trace.inputs, "factors": roots}
         self._add_gram(self._patch_kernel, len(gram), **operands)
         # Apart, each thread would need copies of these large matrices.
-        self._calls.program().together = True
+        self.calls.program().together = True
 
     def add_response_gram(
         self, trace: Trace, cotangent: Any, total: np.ndarray, start: int
     ) -> None:
         gram = Summed(total, start * total.itemsize)
         operands = {"gram": gram, "source": cotangent, "factors": trace.choice}
-        self._add_gram(self._response_kernel, self._node.filters, **operands)
-        self._calls.program().together |= self._calls.together
+        self._add_gram(self._response_kernel, self.node.filters, **operands)
+        self.calls.program().together |= self.calls.together

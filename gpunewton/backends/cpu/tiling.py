@@ -148,6 +148,21 @@ def _forward(node: Affine, role: Role, target: Target) -> Choice:
     return ["direct_forward.c"], {"TILE_VECTORS": vectors, "TILE_ROWS": rows, "BAND": band}
 
 
+def _copies(node: Affine, role: Role, blocks: int) -> int:
+    """Of a sum that is cut into so many blocks."""
+    return min(ceil(_WIDE_PARTS / blocks), ceil(node.positions / 64)) if role.together else 1
+
+
+def _direct_sum(node: Affine, role: Role, target: Target) -> Choice:
+    rows, vectors = _register_tile(node.filters, target)
+    return ["direct_weight_gradient.c", "wide_weight_gradient.c", *_ON_ANY_SUM], {
+        "DIRECTION": _RESPOND,
+        "TILE_ROWS": _register_rows(node.size * node.channels, rows),
+        "TILE_VECTORS": vectors,
+        "COPIES": _copies(node, role, ceil(node.filters / (vectors * target.lanes))),
+    }
+
+
 def _wide_sum(node: Affine, role: Role, target: Target) -> Choice:
     square = _square(node)
     values, most_values, most_filters = (
@@ -159,7 +174,6 @@ def _wide_sum(node: Affine, role: Role, target: Target) -> Choice:
     strip = target.lanes * ceil(min(max(16, 2 * rows), node.filters) / target.lanes)
     filters = strip * even_part(ceil(node.filters / strip), most_filters // strip)
     blocks = ceil(node.filters / filters) * ceil(values / panel / panels)
-    copies = min(ceil(_WIDE_PARTS / blocks), ceil(node.positions / 64)) if role.together else 1
     kind = "winograd" if square else "patches"
     return [f"{kind}_weight_gradient.c", "wide_weight_gradient.c", *_ON_ANY_SUM], {
         "DIRECTION": _RESPOND,
@@ -171,7 +185,7 @@ def _wide_sum(node: Affine, role: Role, target: Target) -> Choice:
         "SUM_VECTORS": panels * vectors,
         "SUM_GROUP": 128 if square != 4 else 64 if node.filters > 64 else 32,
         "FETCHES": role.together,
-        "COPIES": copies,
+        "COPIES": _copies(node, role, blocks),
     }
 
 
@@ -181,7 +195,8 @@ def _wide(node: Affine, role: Role, target: Target) -> list[Choice]:
     convolutions = [
         _convolve(node, direction, _square(node), role, target) for direction in directions
     ]
-    return [_wide_sum(node, role, target), *convolutions]
+    is_thin = node.channels < _MIN_WINOGRAD_CHANNELS and 1 < node.size <= _LARGEST_SMALL_FILTER
+    return [(_direct_sum if is_thin else _wide_sum)(node, role, target), *convolutions]
 
 
 def _suits_lanes(node: Affine, target: Target) -> bool:
