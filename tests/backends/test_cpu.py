@@ -225,6 +225,7 @@ from gpunewton.backends.cpu import tiling
 from tests.comparison import compare
 compiler = find_compiler()
 compiler.vector_bytes, compiler.registers = {target}
+gn.support.machine.first_cache_bytes = lambda: 2**15
 net = gn.Network((29, 31, 1), [gn.Conv(67, 1), gn.Conv(5, 3, stride=2, pool=2), gn.Dense(7)])
 target = gn.backends.select("cpu", "float32").target
 ((_, sizes),) = tiling.choose(net.nodes[1], tiling.Role(7, True, True, False), target)
