@@ -10,6 +10,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ Settled = Callable[[np.ndarray, np.ndarray], bool]  # of the values so far, and 
 _TOLERANCES = {4: 1e-4, 8: 1e-9}  # of a residual, by the bytes of a number
 _ROUGH_TOLERANCE = 0.02
 _LEAST_EXTRA_STEPS = 7  # a random start may hardly touch a large eigenvalue's vector
+_MOST_EXTRA_PASSES = 2
 _MOST_RESTARTS = 1000
 _TESTS_A_BASIS = 32
 
@@ -35,6 +37,11 @@ def values_held(size: int, count: int) -> int:
     return size * (basis + (basis + count) // 2 + count + 6) + 8 * basis**2
 
 
+class _Remainder(NamedTuple):
+    shares: np.ndarray  # of a vector, that lay in the rows
+    norms: list[float]  # of the vector at first, and after each pass
+
+
 class _Basis:
     """Orthonormal rows, which are zero before `first`."""
 
@@ -47,28 +54,38 @@ class _Basis:
         self.capacity = min(_basis_size(count), self.dimensions)
         self.rows = self._algebra.empty(self.capacity + 1, length)
 
-    def _norm(self, vector: Array) -> float:
-        return math.sqrt(self._algebra.dots((vector, vector))[0])
-
-    def _take_out(self, vector: Array, rows: Array) -> np.ndarray:
-        shares = self._algebra.matmul(rows, vector[:, None])
-        self._algebra.matmul(shares.T, rows, vector[None], -1.0, add=True)
-        return to_host(shares)[:, 0]
+    def _take_out(self, vector: Array, filled: int, starts: list[int]) -> _Remainder:
+        """A pass over the `filled` rows from each start. All are queued before any wait."""
+        algebra = self._algebra
+        squares = algebra.tallies(len(starts) + 1)
+        algebra.add_dot(squares[0], vector, vector)
+        taken = []
+        for start, square in zip(starts, squares[1:], strict=True):
+            rows = self.rows[start:filled]
+            taken.append(algebra.matmul(rows, vector[:, None]))
+            algebra.matmul(taken[-1].T, rows, vector[None], -1.0, add=True)
+            algebra.add_dot(square, vector, vector)
+        norms = list(map(math.sqrt, algebra.read(squares)))
+        shares = np.zeros(filled)
+        for start, own in zip(starts, taken, strict=True):
+            shares[start:] += to_host(own)[:, 0]
+        return _Remainder(shares, norms)
 
     def extend(self, filled: int, vector: Array) -> tuple[np.ndarray, float]:
         """Makes the next row of a vector, which it overwrites. Returns the vector's coordinates
         in the `filled` rows and in the new one. If nothing is left of it, the row is random."""
-        shares = np.zeros(filled)
-        whole = left = self._norm(vector)
+        # Nearly all of a product lies in the last two rows.
+        shares, norms = self._take_out(vector, filled, [max(filled - 2, 0), 0] if filled else [])
+        whole = norms[0]
         if not math.isfinite(whole):
             raise ValueError("the matrix has a value that is not finite; scale the images down")
-        # Nearly all of a product lies in the last two rows. Where a pass over all of them takes
-        # much away, its rounding errors need another.
-        for start in (max(filled - 2, 0), 0, 0, 0) if filled else ():
-            shares[start:] += self._take_out(vector, self.rows[start:filled])
-            before, left = left, self._norm(vector)
-            if start == 0 and left > before / 2:
+        # Where a pass over all the rows takes much away, its rounding errors need another.
+        for _ in range(_MOST_EXTRA_PASSES if filled else 0):
+            if norms[-1] > norms[-2] / 2:
                 break
+            more, norms = self._take_out(vector, filled, [0])
+            shares += more
+        left = norms[-1]
         if left > np.finfo(vector.dtype).eps * whole:
             self._algebra.combine(1 / left, vector, out=self.rows[filled])
             return shares, left

@@ -19,7 +19,6 @@ class KernelMoments(ABC):
 
     def __init__(self, f: TrainingSet) -> None:
         self._f = f
-        self._operations = [each for each in f.passes.weighted if each.curvature_kernels]
         self.kernels: dict[Node, CurvatureKernels] = f.passes.curvature_kernels
 
     @abstractmethod
@@ -41,6 +40,7 @@ class KernelSquares(KernelMoments):
 
     def __init__(self, f: TrainingSet) -> None:
         super().__init__(f)
+        self._operations = [each for each in f.passes.weighted if each.curvature_kernels]
         self.values = f.net.size * bool(self.kernels)
 
     def start(self) -> None:
