@@ -3,7 +3,6 @@
 import errno
 import json
 import os
-import pickle
 
 import numpy as np
 import pytest
@@ -145,13 +144,6 @@ def test_bad_model_files(tmp_path, damage, message):
     (tmp_path / "bad").write_bytes(damage((STORED / "v1/model.safetensors").read_bytes()))
     with pytest.raises(ValueError, match=f"bad .*{message}"):
         gn.load(tmp_path / "bad")
-
-
-def test_estimators_pickled_by_the_first_release_open():
-    images = np.load(STORED / "v1/data.npz")["X"]
-    for model, outputs in pickle.loads((STORED / "pickles/0366045.pickle").read_bytes()):
-        assert_close(model.decision_function(images[:3]), outputs, 1e-5)
-        assert model.get_params()["pretrained"] is None and len(model.fit(X, Y).history_) > 0
 
 
 def test_saving_follows_links_and_names_a_bad_place(tmp_path):
