@@ -16,7 +16,7 @@ from ..engine.inference import Inference
 from ..engine.memory import MemoryPlan
 from ..engine.objective import set_aside
 from ..estimators import defaults
-from ..solvers import SOLVERS, BatchNewton, Newton
+from ..solvers import NAMES, BatchNewton, Newton, resolve, with_settings
 from ..solvers.batch_newton_pace import first_batch, sample_size
 from ..solvers.minibatch import MinibatchSolver
 from ..support.checks import format_bytes
@@ -29,7 +29,7 @@ Figures = dict[str, int]
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_problem(parser, images=60_000)
     add = parser.add_argument
-    add("--solver", default="newton", choices=SOLVERS)
+    add("--solver", default="auto", choices=NAMES, help="(auto)")
     add(
         "--sample",
         type=options.count_or_share,
@@ -81,11 +81,15 @@ def run(args: argparse.Namespace) -> None:
         for name in ("sample", "precondition", "batch_size")
         if (value := getattr(args, name))
     }
-    if wrong := set(given) - set(SOLVERS[args.solver]().get_params()):
+    if args.solver == "auto" and args.jacobian != "auto":
+        given["jacobian"] = args.jacobian
+    elif args.solver != "auto" and (wrong := set(given) - set(resolve(args.solver).get_params())):
         raise UsageError(
             f"--{wrong.pop().replace('_', '-')} is no setting of --solver {args.solver}"
         )
-    solver = defaults.from_scratch(SOLVERS[args.solver](**given), net, args.images).solver
+    asked = with_settings(args.solver, given)
+    asked.check()
+    solver = defaults.from_scratch(asked, net, args.images).solver
     frozen = net.nodes_before(net.frozen_layers(args.trainable))
     inference = Inference(net, device, args.memory_limit, frozen=frozen)
     plan, summary = inference.memory, {"backend": device.name, "solver": solver.name}
@@ -116,7 +120,7 @@ def run(args: argparse.Namespace) -> None:
         else:
             assert isinstance(solver, MinibatchSolver)
             batch, works = (
-                min(solver.batch_size, args.images),
+                min(solver.images_a_step, args.images),
                 ["gradient"] + ["factors"] * ("factors" in memory),
             )
             memory["chunks"] = max(

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
-from ..estimators.defaults import default_solver
-from ..solvers import SOLVERS
+from ..solvers import SOLVERS, AutoSolver, Newton, implied_by
 from ..solvers.base import AnySolver
-from ..support.parameters import Unset
+from ..support.parameters import AUTO
 from .options import UsageError, count_or_share
 
 _MEANINGS = {
     "max_iter": "Newton iterations",
     "sample": "images in the Gauss-Newton matrix: a share like 0.05, or a count",
     "cg_max_iter": "most CG steps an iteration",
-    "damping": "added to the curvature; Newton's initial one",
+    "damping": "added to the curvature; at first, where it adapts",
     "cg_tolerance": "the relative residual that ends CG",
     "adapt_damping": "Levenberg-Marquardt updates of the damping",
     "drop": "factor on the damping after a well-predicted step",
@@ -58,8 +58,8 @@ def _defaults() -> dict[str, dict[str, Any]]:
     """For each setting, its default in each solver that has it."""
     found: dict[str, dict[str, Any]] = {}
     for name, kind in SOLVERS.items():
-        for setting, value in kind().get_params().items():
-            found.setdefault(setting, {})[name] = value
+        for setting in kind().get_params():
+            found.setdefault(setting, {})[name] = kind().setting(setting)
     return found
 
 
@@ -74,19 +74,32 @@ def _type_of(setting: str, defaults: dict[str, Any]) -> Any:
     return next(kind for kind in (bool, int, float, str) if isinstance(examples[0], kind))
 
 
+def _adapts(setting: str) -> bool:
+    return any(setting in kind.usual for kind in SOLVERS.values())
+
+
+def _or_auto(kind: Callable[[str], object]) -> Callable[[str], object]:
+    def parse(text: str) -> object:
+        return AUTO if text == AUTO else kind(text)
+
+    parse.__name__ = kind.__name__  # which argparse shows in its error
+    return parse
+
+
 def _help(setting: str, defaults: dict[str, Any]) -> str:
     texts = {
         name: f"{value:.4g}" if isinstance(value, float) else str(value).lower()
         for name, value in defaults.items()
     }
     shown = ", ".join(f"{name} {text}" if len(texts) > 1 else text for name, text in texts.items())
-    adapts = any(isinstance(value, Unset) for value in defaults.values())
-    return f"{_MEANINGS[setting]} [{shown}{'; adapts to the data' * adapts}]"
+    note = "; by default it adapts to the data" if _adapts(setting) else ""
+    return f"{_MEANINGS[setting]} [{shown}{note}]"
 
 
 def _add_setting(group: argparse._ArgumentGroup, setting: str, defaults: dict[str, Any]) -> None:
     kind = _type_of(setting, defaults)
-    how: dict[str, Any] = {"type": kind, "metavar": {int: "N", str: "NAME"}.get(kind, "X")}
+    parse = _or_auto(kind) if _adapts(setting) else kind
+    how: dict[str, Any] = {"type": parse, "metavar": {int: "N", str: "NAME"}.get(kind, "X")}
     group.add_argument(
         _flag(setting),
         *filter(None, [_SIMPLENN_NAMES.get(setting)]),
@@ -110,22 +123,41 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
                 _add_setting(group, setting, defaults)
 
 
-def build(args: argparse.Namespace, earlier: AnySolver | None = None) -> AnySolver:
-    """A warm start keeps its `earlier` solver, and each setting that is not given."""
-    usual = earlier.name if earlier else default_solver(args.pretrained, args.trainable)
-    args.solver = args.solver or usual
-    kept = earlier.get_params() if earlier and earlier.name == args.solver else {}
-    given = {}
-    for setting, defaults in _defaults().items():
-        if (value := getattr(args, setting)) is not None:
-            if args.solver not in defaults:
-                raise UsageError(
-                    f"{_flag(setting)} is a setting of --solver "
-                    f"{' or '.join(defaults)}, not of {args.solver}"
-                )
-            given[setting] = value
+def _meant(
+    args: argparse.Namespace, given: dict[str, Any], earlier: AnySolver | None, is_papers: bool
+) -> type[AnySolver | AutoSolver]:
+    if args.solver not in (None, AUTO):
+        return SOLVERS[args.solver]
+    if earlier and set(given) <= set(earlier.get_params()):
+        return type(earlier)
+    is_augmented = args.augment not in (None, [], ["none"])
+    wants_paper = is_papers and args.solver is None and not is_augmented
+    if wants_paper and set(given) <= set(Newton().get_params()):
+        return Newton
     try:
-        return SOLVERS[args.solver](**kept | given)
+        return implied_by(given)
+    except ValueError as error:
+        raise UsageError(f"{', '.join(map(_flag, given))}: {error} (--solver)") from None
+
+
+def build(
+    args: argparse.Namespace, earlier: AnySolver | None = None, is_papers: bool = False
+) -> AnySolver | AutoSolver:
+    """A warm start keeps its `earlier` solver, and each setting that is not given. `is_papers`
+    says that the network came from a file of simpleNN's, which implies the paper's solver."""
+    owners = _defaults()
+    given = {name: value for name in owners if (value := getattr(args, name)) is not None}
+    kind = _meant(args, given, earlier, is_papers)
+    args.solver = kind.name
+    for setting in given:
+        if setting not in kind().get_params():
+            raise UsageError(
+                f"{_flag(setting)} is a setting of --solver "
+                f"{' or '.join(owners[setting])}, not of {args.solver}"
+            )
+    kept = earlier.get_params() if earlier and earlier.name == kind.name else {}
+    try:
+        return kind(**kept | given)
     except ValueError as error:
         setting = next((name for name in given if str(error).startswith(name)), "")
         raise UsageError(f"{_flag(setting)}: {error}" if setting else str(error)) from None

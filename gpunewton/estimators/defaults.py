@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -16,15 +17,16 @@ from ..io.model import Model
 from ..nn.fused import Fused
 from ..nn.layers import Dense, GlobalAvgPool, Residual
 from ..nn.network import Network
-from ..solvers import KFAC, BatchNewton, Newton
-from ..solvers.base import AnySolver
+from ..solvers import KFAC, SOLVERS, AutoSolver, BatchNewton, Newton
+from ..solvers.base import AnySolver, Solver
 from ..solvers.batch_newton_pace import first_batch
 from ..solvers.minibatch import MinibatchSolver
 from ..support import checks
-from ..support.parameters import Unset
+from ..support.parameters import is_auto
 from . import calibration
 from .options import Options
 from .preparation import Prepared
+from .solver_choice import Situation, choose
 
 PRECISIONS = ("auto", "full")
 _PAPERS_FEWEST_IMAGES = 2000  # simpleNN's demonstration
@@ -54,26 +56,16 @@ class Recipe(NamedTuple):
     loss: str = ""
     frozen_layers: int = 0
     augment: tuple[str, ...] = ()
-    flips_in_turns: bool = True  # or by chance
     precision: str = "full"
     set_aside: int = 0  # training images, to calibrate the probabilities on
 
 
-def default_solver(pretrained: object, trainable: object) -> str:
-    return "newton" if pretrained is None or trainable in ("head", 1) else "kfac"
-
-
-def solver_of(options: Options) -> AnySolver:
-    given = options.solver
-    return copy.copy(
-        solvers.resolve(
-            default_solver(options.pretrained, options.trainable) if given is None else given
-        )
-    )
+def solver_of(options: Options) -> AnySolver | AutoSolver:
+    return copy.copy(solvers.resolve(options.solver))
 
 
 def loss_of(options: Options, earlier: Model | None = None) -> str:
-    """`earlier` is the model that a warm start goes on from."""
+    """`earlier` is the model that a warm start or a resumed run goes on from."""
     if options.loss is not None:
         return str(options.loss)
     if earlier:
@@ -121,133 +113,189 @@ def frozen_layers(options: Options, net: Network, images: float) -> int:
     stages = _stages(net)
     if options.pretrained is None or options.trainable != "auto" or not stages:
         return net.frozen_layers(options.trainable)
-    solver = _from_pretrained(solver_of(options), net, images, only_head=False).solver
+    job = Situation(net, images, images, is_pretrained=True)
+    solver = _recipe(_chosen(solver_of(options), job), job).solver
     is_long = (
         isinstance(solver, MinibatchSolver)
-        and solver.epochs >= _LONG_EPOCHS
-        and solver.epochs * images >= _LONG_STEPS * solver.batch_size
+        and solver.iterations >= _LONG_EPOCHS
+        and solver.iterations * images >= _LONG_STEPS * solver.images_a_step
     )
     return stages[-2:][0] if is_long else stages[-1]
 
 
-def _filled(solver: AnySolver, **settings: Any) -> AnySolver:
-    unset = {
-        name: value for name, value in settings.items() if isinstance(getattr(solver, name), Unset)
-    }
-    return copy.copy(solver).set_params(**unset)
+# The parts that recipes share
 
 
-def _epochs(solver: Any, images: float, steps: int, least: int, most: int) -> int:
-    return max(least, min(most, round(steps / math.ceil(images / solver.batch_size))))
+def _for_steps(solver: KFAC, job: Situation, steps: int, least: int, most: int) -> KFAC:
+    epochs = round(steps / math.ceil(job.images / solver.images_a_step))
+    return solver.filled(epochs=max(least, min(most, epochs)))
 
 
-def _centred(solver: KFAC, images: float, **settings: float) -> AnySolver:
-    filled = _filled(solver, batch_size=32, **settings).set_params(factors="centred")
-    return _filled(filled, epochs=_epochs(filled, images, _FEWEST_TUNING_STEPS, 2, 10))
+def _centred(solver: KFAC, job: Situation, **settings: float) -> KFAC:
+    filled = solver.filled(batch_size=32, factors="centred", **settings)
+    return _for_steps(filled, job, _FEWEST_TUNING_STEPS, 2, 10)
 
 
-def from_scratch(solver: AnySolver, net: Network, images: float) -> Recipe:
-    """The weight decay is 1 / (C·images), so a fixed C would flatten the model of a small set."""
-    if not isinstance(solver, KFAC | BatchNewton):
-        return Recipe(solver, solver.default_C * max(1, _PAPERS_FEWEST_IMAGES / images) ** 1.5)
-    C = max(solver.default_C, 1 / (_MOST_KFAC_DECAY * images))
-    if isinstance(solver, BatchNewton):
-        return Recipe(solver, C)
-    if solver.factors == "centred":
-        return Recipe(_centred(solver, images, damping=0.1, trust=3e-4), C)
-    is_pooled = any(isinstance(layer, GlobalAvgPool) for layer in net.layers)
-    is_open = isinstance(solver.trust, Unset) and isinstance(solver.damping, Unset)
-    if is_pooled and is_open and solver.factors == "auto":
-        solver = copy.copy(solver).set_params(factors="calibrated")
+def _with_patches(solver: KFAC, job: Situation) -> KFAC:
+    if job.is_pooled and is_auto(solver.trust) and is_auto(solver.damping):
+        solver = solver.filled(factors="calibrated")
     # Under global pooling, factors that are not calibrated understate the curvature.
-    trust = 1e-4 if is_pooled and solver.factors != "calibrated" else 1e-3
-    size = max(size for fewest, size in _BATCH_SIZES.items() if images >= fewest)
-    if isinstance(solver.batch_size, Unset):
+    trust = 1e-4 if job.is_pooled and solver.factors != "calibrated" else 1e-3
+    size = max(size for fewest, size in _BATCH_SIZES.items() if job.images >= fewest)
+    if is_auto(solver.batch_size):
         trust *= max(1, size // 128)  # fewer steps have as far to go
-    filled = _filled(solver, batch_size=size, trust=trust)
-    return Recipe(_filled(filled, epochs=_epochs(filled, images, _FEWEST_KFAC_STEPS, 3, 30)), C)
+    return _for_steps(solver.filled(batch_size=size, trust=trust), job, _FEWEST_KFAC_STEPS, 3, 30)
 
 
-def _shrinking(recipe: Recipe, net: Network, images: float) -> Recipe:
-    """In place of the regulariser, which through K-FAC's inverse reaches only the flat directions.
+def _kept_from_flattening(C: float, job: Situation) -> float:
+    classes = job.net.classes
+    if job.task != "class" or classes / (C * job.total_weight) <= _FLATTENING_DECAY:
+        return C
+    return classes / (_SAFE_DECAY * job.total_weight)
 
-    Every layer's shrinking adds to that of the outputs, which is held to half of what a step may
-    change them by. That would bias a regression, so it is for classes alone.
-    """
-    solver = recipe.solver
-    if not isinstance(solver, KFAC | BatchNewton) or solver.factors == "centred":
-        return recipe
-    if images < _FEWEST_TO_SHRINK:
-        return recipe
-    if isinstance(solver, KFAC):
-        of_outputs = min(math.sqrt(solver.trust) / 2, _MOST_SHRINKING)
+
+def _on_batches(solver: KFAC | BatchNewton, job: Situation, of_outputs: float) -> Recipe:
+    """Through the factors' inverse, the regulariser reaches only the flat directions. So on a large
+    set the weights shrink instead, and a step takes `of_outputs` off the outputs, to which every
+    layer adds."""
+    C = max(solver.default_C, 1 / (_MOST_KFAC_DECAY * job.total_weight))
+    C = _kept_from_flattening(C, job)
+    if job.may_shrink and job.images >= _FEWEST_TO_SHRINK and solver.factors != "centred":
+        solver = solver.filled(shrink=of_outputs / len(job.net.weighted))
+        C = math.inf if solver.shrink else C
+    return Recipe(solver, C, _SMOOTHING if job.is_augmented else 0.0)
+
+
+# The recipes. A regulariser would pull pretrained weights to zero, so those have none.
+
+
+def _head(solver: Newton, job: Situation) -> Recipe:
+    filled = solver.filled(max_iter=20, sample=1.0, damping=0.0, gradient_tolerance=1e-3)
+    return Recipe(filled, None)
+
+
+def _tuning_by_kfac(solver: KFAC, job: Situation) -> Recipe:
+    if solver.factors not in ("auto", "centred"):
+        return Recipe(_with_patches(solver, job), math.inf)
+    tuning = _centred(solver, job, damping=5.0, trust=1.5e-2, momentum=0.8)
+    return Recipe(tuning, math.inf, _SMOOTHING)
+
+
+def _tuning_by_batch_newton(solver: BatchNewton, job: Situation) -> Recipe:
+    smoothing = 0.0 if solver.factors == "patches" else _SMOOTHING
+    return Recipe(solver.filled(factors="centred"), math.inf, smoothing)
+
+
+def _tuning(solver: AnySolver, job: Situation) -> Recipe:
+    return Recipe(solver, math.inf)
+
+
+def _kfac(solver: KFAC, job: Situation) -> Recipe:
+    """Shrinking is held to half of what a step may change the outputs by."""
+    if solver.factors == "centred":
+        filled = _centred(solver, job, damping=0.1, trust=3e-4)
     else:
-        of_outputs = _NEWTON_SHRINKING * math.sqrt(first_batch(images))
-    filled = _filled(solver, shrink=of_outputs / len(net.weighted))
-    return recipe._replace(solver=filled, C=math.inf if filled.get_params()["shrink"] else recipe.C)
+        filled = _with_patches(solver, job)
+    return _on_batches(filled, job, min(math.sqrt(filled.setting("trust")) / 2, _MOST_SHRINKING))
 
 
-def _from_pretrained(solver: AnySolver, net: Network, images: float, only_head: bool) -> Recipe:
-    """A regulariser would pull pretrained weights to zero."""
-    if isinstance(solver, Newton) and only_head:
-        return Recipe(
-            _filled(solver, max_iter=20, sample=1.0, damping=0.0, gradient_tolerance=1e-3), None
-        )
-    if isinstance(solver, KFAC) and solver.factors in ("auto", "centred"):
-        tuning = _centred(solver, images, damping=5.0, trust=1.5e-2, momentum=0.8)
-        return Recipe(tuning, math.inf, _SMOOTHING)
-    if isinstance(solver, BatchNewton) and solver.factors != "patches":
-        return Recipe(copy.copy(solver).set_params(factors="centred"), math.inf, _SMOOTHING)
-    return Recipe(from_scratch(solver, net, images).solver, math.inf)
+def _batch_newton(solver: BatchNewton, job: Situation) -> Recipe:
+    return _on_batches(solver, job, _NEWTON_SHRINKING * math.sqrt(first_batch(job.images)))
 
 
-def _kept_from_flattening(recipe: Recipe, classes: int, images: float) -> Recipe:
-    assert recipe.C
-    if classes / (recipe.C * images) <= _FLATTENING_DECAY:
-        return recipe
-    return recipe._replace(C=classes / (_SAFE_DECAY * images))
+def _papers(solver: AnySolver, job: Situation) -> Recipe:
+    """The weight decay is 1 / (C·images), so a fixed C would flatten the model of a small set."""
+    C = solver.default_C * max(1, _PAPERS_FEWEST_IMAGES / job.total_weight) ** 1.5
+    return Recipe(solver, _kept_from_flattening(C, job))
 
 
-def _by_the_rules(options: Options, data: Prepared, loss: str) -> Recipe:
+# The first row that fits gives the whole recipe: the kind of solver, when, and how.
+_RECIPES: list[
+    tuple[type, Callable[[Any, Situation], bool], Callable[[Any, Situation], Recipe]]
+] = [
+    (Newton, lambda solver, job: job.trains_a_head, _head),
+    (KFAC, lambda solver, job: job.is_pretrained, _tuning_by_kfac),
+    (BatchNewton, lambda solver, job: job.is_pretrained, _tuning_by_batch_newton),
+    (Solver, lambda solver, job: job.is_pretrained, _tuning),
+    (KFAC, lambda solver, job: True, _kfac),
+    (BatchNewton, lambda solver, job: True, _batch_newton),
+    (Solver, lambda solver, job: True, _papers),
+]
+
+
+def _recipe(solver: AnySolver, job: Situation) -> Recipe:
+    rows = (make for kind, fits, make in _RECIPES if isinstance(solver, kind) and fits(solver, job))
+    return next(rows)(solver, job)
+
+
+def _chosen(asked: AnySolver | AutoSolver, job: Situation) -> AnySolver:
+    return choose(asked, job) if isinstance(asked, AutoSolver) else asked
+
+
+def from_scratch(asked: AnySolver | AutoSolver, net: Network, images: float) -> Recipe:
+    """For classes, where there are sizes but no data."""
+    job = Situation(net, images, images)
+    recipe = _recipe(_chosen(asked, job), job)
+    return recipe._replace(solver=recipe.solver.filled(**recipe.solver.usual))
+
+
+# From a run's options and data
+
+
+def _situation(options: Options, data: Prepared, loss: str) -> tuple[Situation, int]:
+    """And the number of frozen layers."""
     net = data.net
     weights = data.train.weights
-    images = max(
-        1, data.ranks.total(len(data.train.images) if weights is None else (weights > 0).sum())
-    )
+    own_images = len(data.train.images) if weights is None else (weights > 0).sum()
+    images = max(1, data.ranks.total(own_images))
     earlier = data.start.earlier.settings if data.start.earlier else {}
     if options.trainable == earlier.get("trainable") and "frozen layers" in earlier:
         frozen = earlier["frozen layers"]
     else:
         frozen = frozen_layers(options, net, images)
-    solver = solver_of(options)
-    if options.takes_features and isinstance(solver, Newton):
-        return _from_pretrained(solver, net, images, only_head=True)
-    if options.pretrained is not None:
-        only_head = net.leaves_only_head(frozen)
-        return _from_pretrained(solver, net, images, only_head)._replace(frozen_layers=frozen)
-
-    # The regulariser counts an image of weight 2 twice, and so must its default.
-    total = images if weights is None else data.ranks.total(float(weights.sum()))
-    recipe = from_scratch(solver, net, images)._replace(C=from_scratch(solver, net, total).C)
-    if data.task.kind == "class":
-        recipe = _kept_from_flattening(recipe, net.classes, total)
-    if isinstance(solver, KFAC | BatchNewton) and check_kinds(options.augment):
-        recipe = recipe._replace(smoothing=_SMOOTHING)
-    if options.C is None and loss == "cross_entropy":
-        recipe = _shrinking(recipe, net, images)
-    return recipe._replace(frozen_layers=frozen)
+    is_pretrained = options.pretrained is not None
+    job = Situation(
+        net,
+        images,
+        # The regulariser counts an image of weight 2 twice, and so must its default.
+        images if weights is None else data.ranks.total(float(weights.sum())),
+        data.task.kind,
+        is_augmented=bool(check_kinds(options.augment)),
+        is_pretrained=is_pretrained,
+        trains_a_head=options.takes_features or (is_pretrained and net.leaves_only_head(frozen)),
+        # Shrinking would bias a regression.
+        may_shrink=options.C is None and loss == "cross_entropy",
+    )
+    return job, frozen
 
 
-def _as_it_began(recipe: Recipe, options: Options, began: dict[str, Any]) -> Recipe:
+def _solver(options: Options, data: Prepared, job: Situation) -> AnySolver:
+    """Under "auto", a checkpoint or a warm start goes on with the solver that it was made with."""
+    asked = solver_of(options)
+    solver = _chosen(asked, job)
+    before = data.resumed or data.start.earlier
+    if not isinstance(asked, AutoSolver) or before is None:
+        return solver
+    used = before.settings.get("solver", {"name": Newton.name, "settings": {}})
+    if used["name"] == solver.name:
+        return solver
+    kept = SOLVERS[used["name"]](**used["settings"])
+    can_augment = kept.takes_batches or not job.is_augmented
+    if can_augment and solvers.takes(kept, asked.given):
+        return kept.set_params(**asked.given)
+    return solver
+
+
+def _as_it_began(
+    recipe: Recipe, given: AnySolver, options: Options, began: dict[str, Any]
+) -> Recipe:
     """What the user left open is what the run had, whatever the rules would say today."""
-    given = solver_of(options)
     if began["solver"] != given.name:
         return recipe
     settings = {
         name: began[f"solver setting {name}"]
         for name, value in given.get_params().items()
-        if isinstance(value, Unset) or (name, value) == ("factors", "auto")
-        if name not in given.extends_by
+        if is_auto(value) and name not in given.extends_by
     }
     if options.trainable == "auto":
         recipe = recipe._replace(frozen_layers=began.get("frozen layers") or 0)
@@ -255,28 +303,26 @@ def _as_it_began(recipe: Recipe, options: Options, began: dict[str, Any]) -> Rec
         solver=copy.copy(recipe.solver).set_params(**settings),
         C=began["C"],
         smoothing=began.get("label smoothing") or 0.0,
-        flips_in_turns=bool(began.get("flips in turns")),
         precision=recipe.precision if began.get("precision") else "full",
         set_aside=began.get("images set aside") or 0,
     )
 
 
 def resolve(options: Options, data: Prepared) -> Recipe:
-    loss = data.task.loss(loss_of(options, data.start.earlier))
-    recipe = _by_the_rules(options, data, loss)
-    if isinstance(recipe.solver, MinibatchSolver):
+    loss = data.task.loss(loss_of(options, data.resumed or data.start.earlier))
+    job, frozen = _situation(options, data, loss)
+    solver = _solver(options, data, job)
+    recipe = _recipe(solver, job)._replace(frozen_layers=frozen)
+    if isinstance(solver, MinibatchSolver):
         recipe = recipe._replace(precision=options.precision)
     # Newton ends at the regularised optimum, whose probabilities are about right as they are.
-    if recipe.solver.takes_batches and loss != "squared" and data.valid is None:
+    if solver.takes_batches and loss != "squared" and data.valid is None:
         images = data.ranks.total(len(data.train.images))
         recipe = recipe._replace(set_aside=calibration.images_to_set_aside(images))
     if data.resumed and data.resumed.run:
-        recipe = _as_it_began(recipe, options, data.resumed.run.identity)
-    # Plain numbers, so that the solver prints what it does.
-    settings = recipe.solver.get_params().items()
-    chosen = {name: value.plain() for name, value in settings if isinstance(value, Unset)}
+        recipe = _as_it_began(recipe, solver, options, data.resumed.run.identity)
     return recipe._replace(
-        solver=copy.copy(recipe.solver).set_params(**chosen),
+        solver=recipe.solver.filled(**solver.usual),
         C=recipe.C if options.C is None else options.C,
         smoothing=recipe.smoothing if loss == "cross_entropy" else 0.0,
         loss=loss,

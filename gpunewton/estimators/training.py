@@ -21,9 +21,10 @@ from ..nn.network import Network
 from ..solvers.base import Result, State
 from ..support import progress
 from ..support.arrays import Array, to_host
+from ..support.parameters import is_auto
 from . import calibration, diagnosis, frozen, head
 from .checkpoint import Identity, fingerprint, solver_identity
-from .defaults import Recipe
+from .defaults import Recipe, solver_of
 from .examples import Examples
 from .judging import Marks, Standing, marks, sample_rows
 from .options import Options
@@ -104,7 +105,6 @@ class Training:
             self._recipe.solver,
             copies * data.net.size * data.device.dtype.itemsize,
             saves,
-            self._recipe.flips_in_turns,
         )
 
     def _refuse_a_small_limit(self) -> None:
@@ -137,7 +137,11 @@ class Training:
         weights = None
         if train.weights is not None:
             weights = fingerprint(train.weights, np.zeros(len(train.weights)), ranks)
-        keeps_preprocessing = data.start.earlier or data.start.pretrained
+        preprocess = self._options.preprocess
+        if data.start.earlier or data.start.pretrained:
+            preprocess = train.preprocessing.kind
+        elif is_auto(preprocess) and data.resumed and data.resumed.run:
+            preprocess = data.resumed.run.identity["preprocess"]
         return {
             "data": fingerprint(train.images, train.targets, ranks),
             "validation data": valid and fingerprint(valid.images, valid.targets, ranks),
@@ -147,15 +151,12 @@ class Training:
             **solver_identity(recipe.solver.name, recipe.solver.get_params()),
             "frozen layers": recipe.frozen_layers or None,
             "augment": recipe.augment or None,
-            "flips in turns": ("flip" in recipe.augment and recipe.flips_in_turns) or None,
             "label smoothing": recipe.smoothing or None,
             "precision": None if recipe.precision == "full" else recipe.precision,
             "images set aside": recipe.set_aside or None,
             "loss": recipe.loss,
             "C": recipe.C,
-            "preprocess": (
-                train.preprocessing.kind if keeps_preprocessing else self._options.preprocess
-            ),
+            "preprocess": preprocess,
             "dtype": data.device.dtype.name,
             "seed": data.seed,
             "patience": self._options.patience,
@@ -260,9 +261,10 @@ class Training:
         progress.report(", ".join(filter(None, [place, standing.describe(self._data.task)])))
 
     def _faster_solver(self) -> str | None:
-        """Newton on an output layer alone is as fast as any."""
+        """For those who asked for a slow one. Newton on an output layer alone is as fast as any."""
         only_head = self._data.net.leaves_only_head(self._recipe.frozen_layers)
-        return "kfac" if self._recipe.solver.name in ("newton", "sgd") and not only_head else None
+        is_slow = solver_of(self._options).name in ("newton", "sgd") and not only_head
+        return "kfac" if is_slow else None
 
     def _is_best(self, state: State, standing: Standing) -> bool:
         """It also records the validation score, and applies the patience."""

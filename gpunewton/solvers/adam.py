@@ -35,7 +35,7 @@ class AdamState(MinibatchState):
     square: Array = None
 
 
-@dataclass(repr=False)
+@dataclass
 class Adam(MinibatchSolver[BatchProblem, AdamState]):
     """Adam at a constant rate, with PyTorch's meanings of `lr`, the betas and `epsilon`.
 

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
 from ..support import progress
 from ..support.arrays import Array
-from ..support.parameters import HasParams, Unset
+from ..support.parameters import HasParams, is_auto
 from .problem import Problem
 
 RUNNING = "running"
@@ -111,10 +112,11 @@ S = TypeVar("S", bound=State)
 
 
 class Solver(HasParams, ABC, Generic[P, S]):
-    """A dataclass of settings. One whose default is `Unset` may also be given as "auto"."""
+    """A dataclass of settings. An estimator suits those that are "auto" to its data."""
 
     name: ClassVar[str]
     round: ClassVar[str] = "epoch"  # what a record of its history stands for
+    usual: ClassVar[dict[str, Any]] = {}  # what "auto" means where nothing has filled it in
     default_loss: ClassVar[str] = "squared"
     default_C: ClassVar[float] = 0.01
     extends_by: ClassVar[tuple[str, ...]] = ()  # the settings that a resumed run may raise
@@ -126,15 +128,15 @@ class Solver(HasParams, ABC, Generic[P, S]):
     def __post_init__(self) -> None:
         self.check()
 
-    def __setattr__(self, name: str, value: object) -> None:
-        default = getattr(type(self), name, None)
-        is_auto = isinstance(value, str) and value == "auto" and isinstance(default, Unset)
-        super().__setattr__(name, default if is_auto else value)
+    def setting(self, name: str) -> Any:
+        """The value that a run takes."""
+        value = getattr(self, name)
+        return self.usual.get(name, value) if is_auto(value) else value
 
-    def __repr__(self) -> str:
-        settings = self.get_params(deep=False).items()
-        shown = (f"{k}={'auto' if isinstance(v, Unset) else v!r}" for k, v in settings)
-        return f"{type(self).__name__}({', '.join(shown)})"
+    def filled(self, **values: object) -> Self:
+        """A copy that has these values for the settings that are "auto"."""
+        unset = {name: value for name, value in values.items() if is_auto(getattr(self, name))}
+        return copy.copy(self).set_params(**unset)
 
     @abstractmethod
     def check(self) -> None:
@@ -217,7 +219,7 @@ class Solver(HasParams, ABC, Generic[P, S]):
 
         `seed` decides all sampling, and None draws one. After each iteration `callback` gets the
         result so far, and stops the run by returning true. The result has `theta`, `value`,
-        `status` and `history`. A setting that is "auto" has the value that its attribute shows.
+        `status` and `history`. A setting that is "auto" has its value in the solver's `usual`.
         """
         self.check()
         seed = f.admit(self, seed)

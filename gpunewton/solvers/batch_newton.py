@@ -8,15 +8,16 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from ..support import checks, progress
-from ..support.parameters import UnsetNumber
+from ..support.parameters import AUTO, Auto
 from .base import Iteration, Solver
-from .batch_newton_pace import BatchNewtonState, reduction_ratio, sample_size
+from .batch_newton_pace import FIRST_DAMPING, BatchNewtonState, reduction_ratio, sample_size
 from .batch_newton_step import Findings, Images, Step, Weights, step_size
-from .kfac_steps import refreshes_at
+from .kfac_steps import LEAST_DAMPING, refreshes_at
 from .problem import FactoredProblem, Preconditioner
 
 _PROBED_IMAGES = 32
@@ -28,7 +29,7 @@ _MOST_FACTOR_DAMPING = 5e-3  # more would only blunt the preconditioner
 _CENTRED_DAMPING = 5.0  # in those factors' own unit
 
 
-@dataclass(repr=False)
+@dataclass
 class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
     """Gauss-Newton steps on batches that grow with the gradient's noise, with nothing to tune.
 
@@ -38,6 +39,7 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
 
     epochs, max_seconds: the run ends at the first of these that it reaches, and a resumed run may
         raise either. With neither, it stops by itself.
+    damping: that of the first step.
     factors, shrink: as for `KFAC`. An estimator chooses both, and shows them in `solver_`.
 
     >>> import gpunewton as gn, numpy as np
@@ -55,21 +57,24 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
     limits = ("max_iter", "max_seconds", "converged")
     resumes_from_theta = True
     takes_batches = True
+    usual: ClassVar = {"damping": FIRST_DAMPING, "shrink": 0.0}
     state_type = BatchNewtonState
 
     epochs: int | None = None
     max_seconds: float | None = None
     _: KW_ONLY
+    damping: float | Auto = AUTO
     factors: str = "auto"
-    shrink: float = UnsetNumber(0.0)
+    shrink: float | Auto = AUTO
 
     def check(self) -> None:
         if self.epochs is not None:
             checks.integer("epochs", self.epochs, 0)
         if self.max_seconds is not None:
             checks.number("max_seconds", self.max_seconds, "(0, inf)")
+        checks.number("damping", self.setting("damping"), "[0, inf)")
         checks.one_of("factors", self.factors, ("auto", "patches", "centred"))
-        checks.number("shrink", self.shrink, "[0, 1)")
+        checks.number("shrink", self.setting("shrink"), "[0, 1)")
 
     @property
     def iterations(self) -> int:
@@ -121,6 +126,7 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
         rng = np.random.default_rng([seed, 0])
         images = rng.choice(f.count, min(f.count, sample_size(f.count)), replace=False)
         state.images = f.count
+        state.damping = max(float(self.setting("damping")), LEAST_DAMPING)
         state.first_loss = state.loss = f.batch_value(state.theta, images)
 
     def legacy(self, state: BatchNewtonState) -> dict[str, float]:
@@ -179,7 +185,7 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
         for done, images in enumerate(self._images(f, epoch, steps, rng)):
             started = time.perf_counter()
             share = self._share_done(state, epoch + done / steps, started - zero_time)
-            rates = state.rates(self.shrink)
+            rates = state.rates(self.setting("shrink"))
             with progress.part(share, share):
                 if needs_factors or refreshes_at(state.steps, _FIRST_REFRESH_INTERVAL):
                     self._refresh(f, state, factors, rng)

@@ -23,7 +23,7 @@ _TRUST = 3e-3  # as a share of the loss, over the root of the first batch
 _NEWEST_BATCH = 0.3  # its share of a running mean
 _AVERAGED_SHARE = 0.1  # of the steps so far
 
-_FIRST_DAMPING = 1e-2
+FIRST_DAMPING = 1e-2
 _MOST_DAMPING = 1e12
 _WANTED_RATIO = 0.78
 _DAMPING_GAIN = 0.5
@@ -63,7 +63,7 @@ class BatchNewtonState(State):
     factors: dict[str, Array] = field(default_factory=dict)
     images: int = 0
     steps: int = 0
-    damping: float = _FIRST_DAMPING
+    damping: float = FIRST_DAMPING
     cg_steps: int = _CG_STEPS[0]
     first_loss: float = 0.0
     loss: float = 0.0  # a running mean over the batches, without the regulariser

@@ -3,10 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
 
 from ..support import checks
-from ..support.parameters import UnsetCount, UnsetNumber
-from .kfac_steps import CalibratedStepper, CentredStepper, FactoredStepper, KFACState, PatchStepper
+from ..support.parameters import AUTO, Auto
+from .kfac_steps import (
+    CalibratedStepper,
+    CentredStepper,
+    FactoredStepper,
+    KFACState,
+    PatchStepper,
+    Settings,
+)
 from .minibatch import MinibatchSolver
 from .problem import FactoredProblem
 
@@ -18,7 +26,7 @@ _STEPPERS: dict[str, type[FactoredStepper]] = {
 }
 
 
-@dataclass(repr=False)
+@dataclass
 class KFAC(MinibatchSolver[FactoredProblem, KFACState]):
     """K-FAC with momentum, and a step that a trust region sets and that falls linearly to zero.
 
@@ -36,37 +44,45 @@ class KFAC(MinibatchSolver[FactoredProblem, KFACState]):
     shrink: the share of the weights that a step takes off. Unlike the regulariser, it does not
         pass through F⁻¹.
 
-    An estimator adapts the settings that print as "auto" to its data, and shows them in `solver_`.
+    An estimator adapts the settings that are "auto" to its data, and shows them in `solver_`.
     """
 
     name = "kfac"
     default_loss = "cross_entropy"
     default_C = 0.04
+    usual: ClassVar = {
+        "epochs": 3,
+        "batch_size": 128,
+        "momentum": 0.9,
+        "damping": 1e-2,
+        "trust": 1e-3,
+        "shrink": 0.0,
+    }
     state_type = KFACState
 
-    epochs: int = UnsetCount(3)
+    epochs: int | Auto = AUTO
     _: KW_ONLY
-    batch_size: int = UnsetCount(128)
-    momentum: float = UnsetNumber(0.9)
-    damping: float = UnsetNumber(1e-2)
-    trust: float = UnsetNumber(1e-3)
+    batch_size: int | Auto = AUTO
+    momentum: float | Auto = AUTO
+    damping: float | Auto = AUTO
+    trust: float | Auto = AUTO
     max_step: float = 0.1
     refresh: int = 10
     factors: str = "auto"
-    shrink: float = UnsetNumber(0.0)
+    shrink: float | Auto = AUTO
 
     def check(self) -> None:
         super().check()
-        checks.number("momentum", self.momentum, "[0, 1)")
-        checks.number("damping", self.damping, "[0, inf)")
-        checks.number("trust", self.trust, "(0, inf)")
+        checks.number("momentum", self.setting("momentum"), "[0, 1)")
+        checks.number("damping", self.setting("damping"), "[0, inf)")
+        checks.number("trust", self.setting("trust"), "(0, inf)")
         checks.number("max_step", self.max_step, "(0, inf)")
-        checks.number("shrink", self.shrink, "[0, 1)")
+        checks.number("shrink", self.setting("shrink"), "[0, 1)")
         checks.integer("refresh", self.refresh, 1)
         checks.one_of("factors", self.factors, _STEPPERS)
 
     def _reported_damping(self) -> float:
-        return self.damping
+        return float(self.setting("damping"))
 
     @property
     def memory_needs(self) -> tuple[int, str | None]:
@@ -77,4 +93,5 @@ class KFAC(MinibatchSolver[FactoredProblem, KFACState]):
         state.nesterov = self.factors != "centred"
 
     def _stepper(self, f: FactoredProblem, state: KFACState) -> FactoredStepper:
-        return _STEPPERS[self.factors](self, f, state)
+        settings = Settings(*map(self.setting, Settings._fields))
+        return _STEPPERS[self.factors](settings, f, state)

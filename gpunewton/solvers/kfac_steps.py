@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple
 
 from ..support.arrays import Array
 from ..support.formulas import Number, Rule, Tally, Vector, maximum, sqrt
@@ -20,8 +20,8 @@ _PROBED_IMAGES = 24
 LEAST_DAMPING = 1e-5  # below it, singular factors throw a run off in float32
 
 
-class Settings(Protocol):
-    """As `KFAC` describes them."""
+class Settings(NamedTuple):
+    """As `KFAC` describes them, with none left "auto"."""
 
     batch_size: int
     momentum: float

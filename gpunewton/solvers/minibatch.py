@@ -56,16 +56,18 @@ class Stepper(Protocol):
 
 class MinibatchSolver(Solver[P, S]):
     takes_batches = True
-    batch_size: int
-    epochs: int
 
     def check(self) -> None:
-        checks.integer("batch_size", self.batch_size, 1)
-        checks.integer("epochs", self.epochs, 0)
+        checks.integer("batch_size", self.setting("batch_size"), 1)
+        checks.integer("epochs", self.setting("epochs"), 0)
 
     @property
     def iterations(self) -> int:
-        return self.epochs
+        return int(self.setting("epochs"))
+
+    @property
+    def images_a_step(self) -> int:
+        return int(self.setting("batch_size"))
 
     def _reported_damping(self) -> float | None:
         return None
@@ -82,7 +84,7 @@ class MinibatchSolver(Solver[P, S]):
         """Returns the last gradient, and what gives the last step's size. The memory of the
         repeated step is freed on return."""
         epoch = len(state.history)
-        per_epoch = math.ceil(len(order) / self.batch_size)
+        per_epoch = math.ceil(len(order) / self.images_a_step)
         stepper = self._stepper(f, state)
 
         @f.repeated
@@ -91,10 +93,10 @@ class MinibatchSolver(Solver[P, S]):
             stepper.apply(gradient, rates)
             return gradient
 
-        for done, batch in enumerate(f.batches(order, self.batch_size, epoch, rng.spawn(1)[0])):
+        for done, batch in enumerate(f.batches(order, self.images_a_step, epoch, rng.spawn(1)[0])):
             gradient = None  # so that two are never held
-            images = min(self.batch_size, len(order) - done * self.batch_size)
-            turn = Turn(images, epoch * per_epoch + done, self.epochs * per_epoch, rng)
+            images = min(self.images_a_step, len(order) - done * self.images_a_step)
+            turn = Turn(images, epoch * per_epoch + done, self.iterations * per_epoch, rng)
             with progress.part(done / per_epoch, done / per_epoch):
                 rates = stepper.rates(turn)
             with progress.part(done / per_epoch, (done + 1) / per_epoch):
@@ -105,8 +107,8 @@ class MinibatchSolver(Solver[P, S]):
         self, f: P, state: S, rng: np.random.Generator, images: np.ndarray
     ) -> Iteration | None:
         epoch = len(state.history)
-        order = f.epoch_order(images, self.batch_size, rng)
-        first = order[: self.batch_size]
+        order = f.epoch_order(images, self.images_a_step, rng)
+        first = order[: self.images_a_step]
         value = f.new_value()
         if state.start is None:
             with progress.part(0, 0):
@@ -120,7 +122,7 @@ class MinibatchSolver(Solver[P, S]):
         with progress.part(1, 1):
             growth = f.batch_value(state.theta, first) / max(state.start, 1.0)
         finite = math.isfinite(mean + norm2 + length2 + growth)
-        if not finite or growth > (_BLOWN_UP if epoch + 1 < self.epochs else _ENDED_WORSE):
+        if not finite or growth > (_BLOWN_UP if epoch + 1 < self.iterations else _ENDED_WORSE):
             state.theta = last_good
             state.status = "diverged" if finite else "non_finite"
             return None

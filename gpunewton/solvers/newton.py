@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
+from typing import ClassVar
 
 import numpy as np
 
 from ..support import checks, progress
 from ..support.arrays import Array
-from ..support.parameters import UnsetCount, UnsetNumber
+from ..support.parameters import AUTO, Auto
 from .base import Iteration, Solver, State
 from .cg import Direction, System, conjugate_gradients
 from .line_search import backtrack
@@ -23,7 +24,7 @@ class NewtonState(State):
     gradient: Array = None  # at θ, where the line search has found it already
 
 
-@dataclass(repr=False)
+@dataclass
 class Newton(Solver[NewtonProblem, NewtonState]):
     """Newton-CG with Levenberg-Marquardt damping. Every default is the paper's.
 
@@ -42,8 +43,8 @@ class Newton(Solver[NewtonProblem, NewtonState]):
     jacobian: "stored", "free" or "auto", as for `Objective.gauss_newton`.
     precondition: precondition CG by Kronecker factors.
 
-    The settings that print as "auto" are the paper's too, except where an estimator trains only
-    the output layer of a pretrained network.
+    The settings that are "auto" are the paper's too, as `Newton.usual` shows, except where an
+    estimator trains only an output layer on features.
 
     >>> import gpunewton as gn, numpy as np
     >>> net = gn.Network((1, 2, 1), [gn.Dense(2)])
@@ -57,12 +58,19 @@ class Newton(Solver[NewtonProblem, NewtonState]):
     round = "iteration"
     extends_by = ("max_iter",)
     resumes_from_theta = True
+    usual: ClassVar = {
+        "max_iter": 100,
+        "sample": 0.05,
+        "damping": 1.0,
+        "gradient_tolerance": 0.0,
+        "precondition": False,
+    }
     state_type = NewtonState
 
-    max_iter: int = UnsetCount(100)
-    sample: float = UnsetNumber(0.05)
+    max_iter: int | Auto = AUTO
+    sample: float | Auto = AUTO
     cg_max_iter: int = 250
-    damping: float = UnsetNumber(1.0)
+    damping: float | Auto = AUTO
     _: KW_ONLY
     cg_tolerance: float = 0.1
     adapt_damping: bool = True
@@ -72,18 +80,18 @@ class Newton(Solver[NewtonProblem, NewtonState]):
     ratio_high: float = 0.75
     eta: float = 1e-4
     max_backtracks: int = 30
-    gradient_tolerance: float = UnsetNumber(0.0)
+    gradient_tolerance: float | Auto = AUTO
     jacobian: str = "auto"
-    precondition: bool = False
+    precondition: bool | Auto = AUTO
 
     def check(self) -> None:
-        checks.integer("max_iter", self.max_iter, 0)
-        if isinstance(self.sample, Integral):
-            checks.integer("sample, as a count,", self.sample, 1)
+        checks.integer("max_iter", self.setting("max_iter"), 0)
+        if isinstance(self.setting("sample"), Integral):
+            checks.integer("sample, as a count,", self.setting("sample"), 1)
         else:
-            checks.number("sample, as a share,", self.sample, "(0, 1]")
+            checks.number("sample, as a share,", self.setting("sample"), "(0, 1]")
         checks.integer("cg_max_iter", self.cg_max_iter, 1)
-        checks.number("damping", self.damping, "[0, inf)")
+        checks.number("damping", self.setting("damping"), "[0, inf)")
         checks.number("cg_tolerance", self.cg_tolerance, "[0, 1)")
         checks.number("drop", self.drop, "(0, 1]")
         checks.number("boost", self.boost, "[1, inf)")
@@ -91,28 +99,30 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         checks.number("ratio_high", self.ratio_high, f"[{self.ratio_low}, inf)")
         checks.number("eta", self.eta, "(0, 1)")
         checks.integer("max_backtracks", self.max_backtracks, 0, 1000)
-        checks.number("gradient_tolerance", self.gradient_tolerance, "[0, inf)")
+        checks.number("gradient_tolerance", self.setting("gradient_tolerance"), "[0, inf)")
+        checks.flag("precondition", self.setting("precondition"))
         checks.one_of("jacobian", self.jacobian, ("auto", "stored", "free"))
 
     @property
     def iterations(self) -> int:
-        return self.max_iter
+        return int(self.setting("max_iter"))
 
     @property
     def memory_needs(self) -> tuple[int, str | None]:
-        return 10 + 2 * self.precondition, "patches" if self.precondition else None
+        return (12, "patches") if self.setting("precondition") else (10, None)
 
     @property
     def _cost_of_start(self) -> float:
         return 0.25
 
     def sample_size(self, images: int) -> int:
-        count = self.sample if isinstance(self.sample, Integral) else round(self.sample * images)
+        sample = self.setting("sample")
+        count = sample if isinstance(sample, Integral) else round(sample * images)
         return max(1, min(int(count), images))
 
     def _prepare(self, f: NewtonProblem, state: NewtonState, seed: int) -> None:
         state.value, state.gradient = f.value_and_gradient(state.theta)
-        state.damping = float(self.damping)
+        state.damping = float(self.setting("damping"))
         if not math.isfinite(state.value):
             raise ValueError(
                 f"the objective is {state.value} at the starting point; "
@@ -126,7 +136,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         sample = np.sort(rng.choice(f.count, self.sample_size(f.count), replace=False))
         damping = state.damping
         inverse = None
-        if self.precondition:
+        if self.setting("precondition"):
             factors = f.kronecker({}, "patches")
             with progress.part(0.1, 0.1):
                 factors.refresh(state.theta, rng, damping + f.weight_decay)
@@ -146,7 +156,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         gradient = state.gradient
         damping = state.damping
         norm = math.sqrt(f.algebra.dots((gradient, gradient))[0])
-        if not self.gradient_tolerance < norm < math.inf:
+        if not self.setting("gradient_tolerance") < norm < math.inf:
             state.status = "converged" if math.isfinite(norm) else "non_finite"
             return None
 

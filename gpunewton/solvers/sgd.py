@@ -32,7 +32,7 @@ class SGDState(MinibatchState):
     velocity: Array = None
 
 
-@dataclass(repr=False)
+@dataclass
 class SGD(MinibatchSolver[TunableProblem, SGDState]):
     """Stochastic gradient with `momentum`, at the rate lr / (1 + decay·step).
 

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import inspect
-from typing import Any, TypeVar
+from typing import Any, Final, Literal, TypeVar
 
 S = TypeVar("S", bound="HasParams")
+
+Auto = Literal["auto"]
+AUTO: Final = "auto"
 
 
 class HasParams:
@@ -31,19 +34,6 @@ class HasParams:
         return self
 
 
-class Unset:
-    """Marks a setting's default, which an estimator may replace by one that suits its data.
-
-    It reads as the number that `minimize` takes, and a solver prints it as "auto".
-    """
-
-    def plain(self) -> float:
-        return int(self) if isinstance(self, int) else float(self)  # type: ignore[arg-type]
-
-
-class UnsetCount(Unset, int):
-    pass
-
-
-class UnsetNumber(Unset, float):
-    pass
+def is_auto(value: object) -> bool:
+    """Whether a setting is left to adapt. It may be anything, even an array."""
+    return isinstance(value, str) and value == AUTO
