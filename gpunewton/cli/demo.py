@@ -33,7 +33,9 @@ def run(args: argparse.Namespace) -> None:
         f"training cnn3 on {len(train.X):,} Fashion-MNIST images, {backend} backend",
         file=sys.stderr,
     )
-    model = Classifier("cnn3", Newton(max_iter=args.max_iter), C=_C, backend=args.backend)
+    model = Classifier(
+        "cnn3", Newton(max_iter=args.max_iter), C=_C, preprocess="paper", backend=args.backend
+    )
     start = time.perf_counter()
     model.fit(*train)
     print(f"trained in {time.perf_counter() - start:.0f} s on the {backend} backend")

@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 
 from ..data.reading import ENDS, RESIZES, Reading
-from ..io.network_file import read_network
+from ..io.network_file import read_network, read_network_file
 from ..io.readers.base import Request
 from ..nn.network import Network, image_shape
 from ..nn.nodes import Shape
@@ -75,6 +75,12 @@ def add_network(parser: argparse._ActionsContainer) -> None:
 
 def network_file(args: argparse.Namespace) -> Path | None:
     return None if args.net in PRESETS else Path(args.net)
+
+
+def is_simplenns(args: argparse.Namespace) -> bool:
+    """Whether --net is a .config file, which implies the paper's method."""
+    path = network_file(args)
+    return path is not None and path.is_file() and read_network_file(path).is_simplenns
 
 
 def network_of(args: argparse.Namespace) -> str | Network:

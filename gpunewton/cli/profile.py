@@ -38,6 +38,8 @@ def run(args: argparse.Namespace) -> None:
         net,
         X,
         y,
+        loss="squared",  # the paper's objective
+        C=0.01,
         backend=args.backend,
         dtype=args.dtype,
         memory_limit=args.memory_limit,

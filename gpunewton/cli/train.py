@@ -20,8 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data import augmentation
-from ..data.preprocessing import KINDS
+from ..data import augmentation, preprocessing
 from ..data.reading import Reading
 from ..engine.ranks import Ranks, ranks_of
 from ..estimators import pretrained
@@ -39,7 +38,7 @@ from ..io.model import Model
 from ..io.readers.base import TASKS, Request
 from ..nn.losses import CHOICES
 from ..nn.network import Network
-from ..solvers import SOLVERS
+from ..solvers import SOLVERS, Newton
 from ..solvers.base import AnySolver, Iteration
 from ..support import checks, progress
 from ..support.text import printable
@@ -112,7 +111,7 @@ def _add_recipe(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="larger regularises less; inf for none (the solver's own)",
     )
-    add("--preprocess", choices=KINDS, help="(paper)")
+    add("--preprocess", choices=preprocessing.CHOICES, help="(auto; with a .config, paper)")
     add("--precision", choices=PRECISIONS, help="full keeps a GPU's tensor cores out (auto)")
     add(
         "--patience",
@@ -312,7 +311,11 @@ def run(args: argparse.Namespace) -> int:
     args.model = args.out
     with ranks.together():
         earlier = load(args.out) if args.warm_start and args.out.is_file() else None
-    solver = solver_options.build(args, earlier.solver if earlier else None)
+        usual = earlier.solver if earlier else None
+        if not earlier and options.is_simplenns(args):  # the paper's method, unless one is named
+            usual = Newton()
+            args.preprocess = args.preprocess or "paper"
+    solver = solver_options.build(args, usual)
     _check_usage(args)
     with ranks.together():
         net = options.network_of(args)

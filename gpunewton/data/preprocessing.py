@@ -11,9 +11,11 @@ import numpy as np
 
 from ..support import checks, progress
 from ..support.arrays import Array, extremes, row_major, spans, to_host
-from .sources import Subset, host_chunks
+from .pixel_range import BYTE, DEEP, UNIT
+from .sources import ImageSource, KnownWhite, Subset, host_chunks
 
 KINDS = ("paper", "scale", "none")
+CHOICES = ("auto", *KINDS)  # "auto" is of the kind "scale"
 _CHUNK_VALUES = 2**16
 
 
@@ -37,9 +39,25 @@ def stretched_sum(images: Array, weights: np.ndarray | None) -> np.ndarray:
     return total
 
 
+def weighed(images: Array, weights: np.ndarray | None) -> tuple[Array, np.ndarray]:
+    """The images that have a weight, and their weights."""
+    if weights is None:
+        return images, np.ones(len(images))
+    if weights.all():
+        return images, weights
+    return Subset(images, np.flatnonzero(weights)), weights[weights > 0]
+
+
+def pixel_type_of(images: Array, gather: Callable[[Any], list[Any]]) -> str:
+    """As far as it bears on their scale, and the widest of all the ranks that `gather` reaches."""
+    dtype = np.result_type(np.uint8, *gather(images.dtype if len(images) else np.uint8))
+    if dtype.name in ("uint8", "uint16"):
+        return dtype.name
+    return "float" if dtype.kind == "f" else "integer"
+
+
 def _largest_magnitude(images: Array, weights: np.ndarray | None) -> float:
-    if weights is not None and not weights.all():
-        images = Subset(images, np.flatnonzero(weights))
+    images, _ = weighed(images, weights)
     parts = (chunk for _, chunk in host_chunks(images)) if isinstance(images, Subset) else [images]
     return max((abs(end) for part in parts if len(part) for end in extremes(part)), default=0.0)
 
@@ -47,12 +65,14 @@ def _largest_magnitude(images: Array, weights: np.ndarray | None) -> float:
 @dataclass(frozen=True, eq=False)
 class Preprocessing:
     """Each image is stretched to [0, 1] ("paper") or divided by `scale`. Then `mean` is taken
-    off, and the result multiplied by `gain`; a pretrained network brings those two."""
+    off, and the result multiplied by `gain`."""
 
     kind: str = "none"
     mean: Array | None = None  # one value a pixel and channel, flat
     scale: float = 1.0
     gain: Array | None = None  # likewise
+    takes_photos: bool = False  # then `scale` is white, and follows the range of the images
+    pixel_type: str | None = None  # of the training photos; later ones of it have their white
 
     @classmethod
     def fit(
@@ -77,13 +97,13 @@ class Preprocessing:
         """From each channel's mean and deviation, on a scale of 0 to 1."""
         gain = np.reciprocal(deviation, dtype=float)
         mean, gain = (np.broadcast_to(values, shape).flatten() for values in (mean, gain))
-        return cls("scale", mean, 255.0, gain)
+        return cls("scale", mean, BYTE, gain, takes_photos=True)
 
     @classmethod
     def for_features(
         cls, rows: Array, weights: np.ndarray | None, total: Callable[[Any], Any]
     ) -> Preprocessing:
-        """Centred, and under one scale for all, which keeps their distances in proportion.
+        """What "paper" means for features: centred, and under one scale for all.
 
         `total` sums over the ranks.
         """
@@ -99,10 +119,24 @@ class Preprocessing:
         spread = float(np.sqrt(mean_of(lambda chunk: (chunk - mean) ** 2).mean())) or 1.0
         return cls("scale", mean / spread, spread)
 
-    @property
-    def takes_photos(self) -> bool:
-        """Whether `scale` stands for white, and so must follow the range of the images."""
-        return self.gain is not None
+    def with_known_white(
+        self, X: Any, gather: Callable[[Any], list[Any]] = lambda own: [own]
+    ) -> Any:
+        """X, marked with our white if it is on the training photos' scale. A guess from its values
+        would take a batch of dark photos for one on a lower scale."""
+        if self.pixel_type is None or isinstance(X, KnownWhite):
+            return X
+        if pixel_type_of(X, gather) == self.pixel_type:
+            return KnownWhite(X, self.scale)
+        if self.scale == BYTE or isinstance(X, ImageSource):
+            return X
+        highest = max(gather(extremes(X)[1] if X.size else 0))
+        is_alike = highest > BYTE if self.scale == DEEP else highest <= UNIT
+        return KnownWhite(X, self.scale) if is_alike else X
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In the pickles of earlier releases, only photos had a gain."""
+        vars(self).update({"takes_photos": state.get("gain") is not None} | state)
 
     def placed(self, convert: Callable[[Array], Array]) -> Preprocessing:
         mean, gain = (None if own is None else convert(own) for own in (self.mean, self.gain))

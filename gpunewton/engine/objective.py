@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar, cast
@@ -61,15 +62,16 @@ class Objective(TrainingSet):
     X is (l, height, width) or (l, height, width, channels) and is used as it is. y holds class
     numbers from 0, or a row of 0 and 1 for each image, or real targets. `task` is "classify",
     "multilabel" or "regress"; without it, whole numbers are classes. `loss` is "squared",
-    "cross_entropy" or a `Loss` of your own. `C=inf` turns the regulariser off. `memory_limit`, in
-    bytes or like "2GB", bounds what is allocated beyond X. With an MPI `comm`, each rank passes its
-    own part of X and y.
+    "cross_entropy" or a `Loss` of your own; "auto" is the first for real targets, and else the
+    second. There is no weight decay unless a finite `C` is given. `memory_limit`, in bytes or like
+    "2GB", bounds what is allocated beyond X. With an MPI `comm`, each rank passes its own part of X
+    and y.
 
     >>> import gpunewton as gn, numpy as np
     >>> net = gn.Network((4, 4, 1), [gn.Conv(2, 3, pool=2), gn.Dense(2)])
     >>> f = gn.Objective(net, np.ones((3, 4, 4)), [0, 1, 0])
-    >>> f.value(np.zeros(net.size))
-    1.0
+    >>> round(f.value(np.zeros(net.size)), 3)  # log 2
+    0.693
     """
 
     def __init__(
@@ -77,8 +79,8 @@ class Objective(TrainingSet):
         net: Network,
         X: Any,
         y: Any,
-        loss: str | Loss = "squared",
-        C: float = 0.01,
+        loss: str | Loss = "auto",
+        C: float = math.inf,
         backend: str | Device = "auto",
         dtype: Any = "float32",
         *,
@@ -96,7 +98,7 @@ class Objective(TrainingSet):
             shown = "classify" if self._setup.targets else task_shown_by(y, net.classes)
         task = agreed_task(task, ranks.gather(shown))
         with ranks.together():
-            loss = loss_of(loss, task)
+            loss = loss_of(loss, task, net.classes)
             C = checks.number("C", C, "(0, inf]")
             frozen = net.frozen_layers(trainable)
             X = X if isinstance(X, ImageSource) else as_array("X", X)

@@ -61,12 +61,15 @@ def targets_of(y: Any, outputs: int, task: str) -> Targets:
     return Targets(rows.argmax(axis=1).astype(np.int32))
 
 
-def loss_of(loss: object, task: str) -> Loss:
+def loss_of(loss: object, task: str, outputs: int) -> Loss:
     if isinstance(loss, Loss):
         return loss
     if isinstance(loss, type) and issubclass(loss, Loss):
         raise ValueError(f"loss must be an object, not its class: pass {loss.__name__}()")
-    name = checks.one_of("loss", loss, CHOICES)
+    name = checks.one_of("loss", loss, ("auto", *CHOICES))
+    if name == "auto":
+        is_one_class = (task, outputs) == ("classify", 1)  # whose cross-entropy is always 0
+        name = "squared" if task == "regress" or is_one_class else "cross_entropy"
     if (name, task) == ("cross_entropy", "regress"):
         raise ValueError("cross_entropy needs classes or marks of 0 and 1, but y has real targets")
     return LOSSES["logistic" if (name, task) == ("cross_entropy", "multilabel") else name]

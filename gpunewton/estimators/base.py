@@ -66,13 +66,9 @@ class Estimator(HasParams, ABC):
 
     @property
     def _options(self) -> Options:
-        return Options(
-            **{
-                each.name: getattr(self, each.name)
-                for each in fields(Options)
-                if hasattr(self, each.name)
-            }
-        )
+        names = (each.name for each in fields(Options))
+        options = Options(**{name: getattr(self, name) for name in names if hasattr(self, name)})
+        return replace(options, solver=None) if options.solver == "auto" else options
 
     @staticmethod
     @abstractmethod
@@ -117,6 +113,7 @@ class Estimator(HasParams, ABC):
 
         with self._shown():
             data = prepare(options, job, self._find_task, earlier)
+            options = options.for_resuming(data.resumed)
             recipe = defaults.resolve(options, data)
             seat = data.ranks.seat
             model = Training(options, data, recipe, self._settings(options)).run(
@@ -189,7 +186,7 @@ class Estimator(HasParams, ABC):
                     f"{self.n_features_in_} features as input, or images of "
                     f"{self.network_.input_shape}; for one image, pass X[None]"
                 )
-        return X
+        return self._fitted.preprocessing.with_known_white(X)
 
     def _serving(self, X: Any, **part: Any) -> prediction.Serving:
         return prediction.Serving(self._fitted, self._options, self._seat, self._checked(X), **part)
@@ -275,6 +272,7 @@ class Estimator(HasParams, ABC):
             "preset": options.network if isinstance(options.network, str) else None,
             "solver": {"name": solver.name, "settings": solver.get_params()},
             "C": options.C,
+            "preprocess": options.preprocess,
             "seed": options.seed,
             "patience": options.patience,
             "pretrained": pretrained.described(options.pretrained),

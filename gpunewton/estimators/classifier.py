@@ -21,11 +21,12 @@ class Classifier(Estimator):
 
     network: a preset's name such as "cnn3" or "resnet9", a list of layers, or a `Network`. A list
         with no `Dense` at its end gets the output layer added.
-    solver: a solver or its name. By default `Newton`, or with `pretrained` the one that suits.
+    solver: a solver or its name. "auto" takes the one that suits the network and the data.
     loss: "squared" or "cross_entropy"; by default the solver's own.
     C: a larger one regularises less, and `inf` not at all. By default it adapts to the data.
-    preprocess: "paper" stretches each image to [0, 1] and takes off the mean image, "scale" divides
-        by the training set's largest value, and "none" takes the images as they are.
+    preprocess: "auto" centres and scales each channel or feature, in all images alike. "paper"
+        stretches each image to [0, 1] and takes off the mean image, "scale" divides by the training
+        set's largest value, and "none" takes the images as they are.
     backend: "auto", "cuda", "cuda:N", "cpu" or "numpy".
     dtype: "float32" or "float64".
     seed: for the weights and all sampling; None draws one.
@@ -57,11 +58,11 @@ class Classifier(Estimator):
     def __init__(
         self,
         network: str | Sequence[Layer] | Network = "cnn3",
-        solver: AnySolver | str | None = None,
+        solver: AnySolver | str = "auto",
         *,
         loss: str | None = None,
         C: float | None = None,
-        preprocess: str = "paper",
+        preprocess: str = "auto",
         backend: str = "auto",
         dtype: Any = "float32",
         seed: int | None = 0,

@@ -21,7 +21,7 @@ def load(path: PathLike, backend: str = "auto") -> Any:
     settings = model.settings
     classifies = model.target_units is None
     try:
-        arguments = {name: settings[name] for name in ("C", "seed", "patience")}
+        arguments = {name: settings[name] for name in ("C", "seed", "patience", "preprocess")}
         arguments |= {
             name: settings[name]
             for name in ("pretrained", "trainable", "augment", "precision")
@@ -34,7 +34,6 @@ def load(path: PathLike, backend: str = "auto") -> Any:
         estimator = (Classifier if classifies else Regressor)(
             settings["preset"] or list(model.network.layers),
             SOLVERS[settings["solver"]["name"]](**settings["solver"]["settings"]),
-            preprocess=model.preprocessing.kind,
             backend=backend,
             dtype=model.theta.dtype.name,
             input_shape=model.network.input_shape,

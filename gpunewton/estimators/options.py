@@ -53,6 +53,12 @@ class Options:
             return self
         return replace(self, network=[], takes_features=True)
 
+    def for_resuming(self, resumed: Model | None) -> Options:
+        """A run goes on with the preprocessing that it began with, unless another is named."""
+        if self.preprocess != "auto" or not (resumed and resumed.run):
+            return self
+        return replace(self, preprocess=resumed.settings["preprocess"])
+
 
 @dataclass(frozen=True)
 class Job:

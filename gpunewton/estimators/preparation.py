@@ -15,9 +15,10 @@ from .. import backends
 from ..backends.device import Device
 from ..backends.ledger import Ledger
 from ..data.duplicates import warn_of_copies
-from ..data.preprocessing import Preprocessing
+from ..data.preprocessing import CHOICES, Preprocessing, pixel_type_of
 from ..data.reading import Reading
 from ..data.sources import KnownWhite
+from ..data.standardising import standardised
 from ..engine.ranks import Ranks, ranks_of
 from ..io.model import Model
 from ..io.resizing import Resized, geometry_of
@@ -64,6 +65,7 @@ def _unpacked(job: Job) -> tuple[Job, Reading, list[str] | None]:
 
 def _check(options: Options, job: Job) -> None:
     checks.flag("warm_start", options.warm_start)
+    checks.one_of("preprocess", options.preprocess, CHOICES)
     if job.resume and job.checkpoint is None:
         raise ValueError("resume=True needs checkpoint=, the file to resume from")
     examples.check_validation(job.validation, options.patience)
@@ -97,13 +99,43 @@ def _warn_if_cropped_twice(reading: Reading, given: Array, net: Network) -> None
         )
 
 
-def _measured(options: Options, train: Examples, device: Device, ranks: Ranks) -> Preprocessing:
+def _as_given(name: str, X: Any) -> Any:
+    return X if isinstance(X, KnownWhite) else as_real_array(name, X)
+
+
+def _measured(
+    options: Options, train: Examples, white: float | None, device: Device, ranks: Ranks
+) -> Preprocessing:
     with progress.job("measuring the images"), at_home(train.images):
+        if options.preprocess == "auto":
+            return standardised(train.images, train.weights, white, ranks.gather)
         if options.takes_features and options.preprocess == "paper":
             return Preprocessing.for_features(train.images, train.weights, ranks.total)
         return Preprocessing.fit(
             options.preprocess, train.images, train.weights, ranks.gather, device.stretched_sum
         )
+
+
+def _validation_set(
+    pair: tuple[Any, Any],
+    options: Options,
+    intake: Intake,
+    train: Examples,
+    task: Task,
+    ranks: Ranks,
+) -> Examples:
+    """Its photos may be on another scale than the training set's."""
+    X, y = pair
+    preprocessing = train.preprocessing
+    with ranks.together():
+        X = _as_given("validation X", X)
+    intake = intake._replace(shape=train.images.shape[1:], takes_photos=preprocessing.takes_photos)
+    images = intake.checked("validation X", preprocessing.with_known_white(X, ranks.gather), ranks)
+    valid = examples.given_set(_in_memory(images, options), y, task, ranks)
+    warn_of_copies("the validation set", valid.images, train.images, ranks.gather)
+    if images.white != preprocessing.scale:
+        preprocessing = images.preprocessed_by(preprocessing)
+    return valid._replace(preprocessing=preprocessing)
 
 
 def prepare(options: Options, job: Job, find_task: FindTask, earlier: Model | None) -> Prepared:
@@ -114,7 +146,7 @@ def prepare(options: Options, job: Job, find_task: FindTask, earlier: Model | No
         _check(options, job)
         dtype = float_type(options.dtype)
         start = Start(options, earlier, None if earlier else pretrained.of(options))
-        X = job.X if isinstance(job.X, KnownWhite) else as_real_array("X", job.X)
+        X = _as_given("X", job.X)
         given = X.images if isinstance(X, KnownWhite) else X
         shape = start.expected_shape(given)
         device = backends.select(options.backend, dtype, ranks.seat, given)
@@ -127,6 +159,8 @@ def prepare(options: Options, job: Job, find_task: FindTask, earlier: Model | No
 
     geometry = resumed.reading.geometry if resumed else start.geometry(reading.geometry)
     intake = Intake(shape, geometry, start.takes_photos, dtype)
+    if origin := start.earlier or start.pretrained:
+        X = origin.preprocessing.with_known_white(X, ranks.gather)
     images = intake.checked("X", X, ranks)
     count = len(images.pixels)
     weights = _image_weights(job.sample_weight, count, ranks)
@@ -143,30 +177,27 @@ def prepare(options: Options, job: Job, find_task: FindTask, earlier: Model | No
         train = Examples(_in_memory(images, options), targets, weights)
 
     valid = None
-    valid_images = images
     if isinstance(job.validation, Real):
         held = examples.held_out(train, float(job.validation), seed, ranks)
         valid = train.take(np.flatnonzero(held))
         train = train.take(np.flatnonzero(~held))
-    elif job.validation is not None:
-        valid_X, valid_y = job.validation
-        valid_images = intake._replace(shape=net.input_shape).checked(
-            "validation X", valid_X, ranks
-        )
-        valid = examples.given_set(_in_memory(valid_images, options), valid_y, task, ranks)
-        warn_of_copies("the validation set", valid.images, train.images, ranks.gather)
     by_class = task.class_weights(options.class_weight, train.targets, train.weights, ranks)
     train = train.weighted(by_class)
 
     if resumed and resumed.network == net:
         preprocessing = resumed.preprocessing
+    elif brought := start.preprocessing(net.input_shape):
+        preprocessing = images.preprocessed_by(brought)
+        if brought.pixel_type:
+            pixel_type = pixel_type_of(train.images, ranks.gather)
+            preprocessing = replace(preprocessing, pixel_type=pixel_type)
     else:
-        brought = start.preprocessing(net.input_shape)
-        preprocessing = images.preprocessed_by(brought or _measured(options, train, device, ranks))
+        preprocessing = _measured(options, train, images.white, device, ranks)
     train = train._replace(preprocessing=preprocessing)
     if valid:
-        is_alike = valid_images.white == images.white
-        own = preprocessing if is_alike else valid_images.preprocessed_by(preprocessing)
-        valid = valid.weighted(by_class)._replace(preprocessing=own)
+        valid = valid._replace(preprocessing=preprocessing)
+    elif job.validation is not None:
+        valid = _validation_set(job.validation, options, intake, train, task, ranks)
+    valid = valid and valid.weighted(by_class)
     reading = reading.with_geometry(geometry)
     return Prepared(ranks, device, seed, start, net, task, reading, train, valid, checkpoint)

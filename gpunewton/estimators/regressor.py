@@ -33,10 +33,10 @@ class Regressor(Estimator):
     def __init__(
         self,
         network: str | Sequence[Layer] | Network = "cnn3",
-        solver: AnySolver | str | None = None,
+        solver: AnySolver | str = "auto",
         *,
         C: float | None = None,
-        preprocess: str = "paper",
+        preprocess: str = "auto",
         backend: str = "auto",
         dtype: Any = "float32",
         seed: int | None = 0,

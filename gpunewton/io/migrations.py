@@ -4,6 +4,7 @@ releases, their defaults included, is here."""
 from __future__ import annotations
 
 import sys
+from collections.abc import Collection
 from dataclasses import asdict, replace
 from types import ModuleType
 from typing import Any
@@ -48,10 +49,23 @@ def _to_version_3(description: Description) -> None:
     run["is_final"] = description["status"] == "max_iter"
 
 
-def migrated(description: Description, version: int) -> Description:
-    for step in (_to_version_2, _to_version_3)[version - 1 :]:
-        step(description)
-    return description
+def _to_version_4(description: Description, tensors: Collection[str]) -> None:
+    preprocess = description["preprocess"]
+    preprocess["takes_photos"] = "preprocess.gain" in tensors
+    preprocess["pixel_type"] = None
+    run = description["run"]
+    began = run and run["identity"].get("preprocess")
+    description["settings"].setdefault("preprocess", began or preprocess["kind"])
+
+
+def migrate(description: Description, version: int, tensors: Collection[str]) -> None:
+    """In place. `tensors` are the names of the file's."""
+    if version < 2:
+        _to_version_2(description)
+    if version < 3:
+        _to_version_3(description)
+    if version < 4:
+        _to_version_4(description, tensors)
 
 
 def migrated_array_name(name: str, version: int) -> str:
@@ -68,6 +82,8 @@ def migrated_model_state(state: dict[str, Any]) -> dict[str, Any]:
         state |= {"reading": _reading_of_version_1(state.pop("resizes")), "settings": {}}
     if "float_white" not in vars(state["reading"]) or not state["settings"]:
         state["reading"] = replace(state["reading"], float_white=BYTE)
+    if state["settings"]:
+        state["settings"] = {"preprocess": state["preprocessing"].kind} | state["settings"]
     if (run := state.get("run")) and run.sizes is None:
         state["run"] = run._replace(is_final=True)
     return state

@@ -23,7 +23,7 @@ from .atomic import PathLike, write_atomically
 from .model import TASKS, Model, Posterior, Run
 from .network_file import build_network, describe_network
 
-FORMAT, VERSION = "gpunewton", 3
+FORMAT, VERSION = "gpunewton", 4
 _STATE = "state."
 _POSTERIOR = "posterior."
 _READ_BYTES = 2**22  # of a tensor, at a time
@@ -101,7 +101,10 @@ def write(path: PathLike, model: Model) -> None:
             "network": describe_network(net),
             "task": model.task,
             "classes": describe_classes(model.classes),
-            "preprocess": {"kind": preprocessing.kind, "scale": preprocessing.scale},
+            "preprocess": {
+                name: getattr(preprocessing, name)
+                for name in ("kind", "scale", "takes_photos", "pixel_type")
+            },
             "loss": model.loss,
             "history": [asdict(record) for record in model.history],
             "status": model.status,
@@ -158,7 +161,8 @@ def _build(
     classes = _build_classes(description["classes"])
     if classes.shape != (net.classes,):
         raise ValueError(f"it has {classes.size} labels for {net.classes} outputs")
-    kind = checks.one_of("preprocess", description["preprocess"]["kind"], KINDS)
+    preprocess = description["preprocess"]
+    kind = checks.one_of("preprocess", preprocess["kind"], KINDS)
     mean, gain = (
         np.broadcast_to(tensors[name], net.input_shape).flatten() if name in tensors else None
         for name in ("preprocess.mean", "preprocess.gain")
@@ -166,7 +170,7 @@ def _build(
     units = tensors["target_units"].reshape(2, net.classes) if "target_units" in tensors else None
     if any(part is not None and not np.isfinite(part).all() for part in (mean, gain, units)):
         raise ValueError("it has weights that are not finite")
-    scale = checks.number("scale", description["preprocess"]["scale"], "(0, inf)")
+    scale = checks.number("scale", preprocess["scale"], "(0, inf)")
     arrays = {
         migrations.migrated_array_name(name.removeprefix(_STATE), version): array
         for name, array in tensors.items()
@@ -181,7 +185,9 @@ def _build(
         net,
         theta,
         classes,
-        Preprocessing(kind, mean, scale, gain),
+        Preprocessing(
+            kind, mean, scale, gain, preprocess["takes_photos"], preprocess["pixel_type"]
+        ),
         checks.one_of("loss", description["loss"], LOSSES),
         [Iteration(**record) for record in description["history"]],
         description["status"],
@@ -229,7 +235,8 @@ def read(path: PathLike) -> Model:
                 f"and this gpunewton reads up to version {VERSION}; upgrade gpunewton"
             )
         try:
-            description = migrations.migrated(json.loads(metadata["description"]), int(version))
+            description = json.loads(metadata["description"])
+            migrations.migrate(description, int(version), file.keys())
             net = build_network(description["network"])
             return _build(description, int(version), net, *_read_tensors(file, metadata, net))
         except KeyError as error:

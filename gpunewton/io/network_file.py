@@ -6,7 +6,7 @@ import json
 import re
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..nn.layers import KINDS, Conv, Dense, Layer
 from ..nn.network import Network
@@ -97,20 +97,33 @@ def parse_config(text: str) -> Network:
     return Network((height, width, channels), [*layers, *map(Dense, units)])
 
 
-def read_network(path: PathLike) -> Network:
+def _read_text(path: PathLike) -> str:
     try:
         with Path(path).open("rb") as file:
             content = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise type(error)(f"cannot read {path}: {error.strerror}") from None
+    if len(content) > _MAX_BYTES:
+        raise ValueError("it is over 1 MB, so it is no network description")
+    return decode(content)
+
+
+class NetworkFile(NamedTuple):
+    network: Network
+    is_simplenns: bool
+
+
+def read_network_file(path: PathLike) -> NetworkFile:
     try:
-        if len(content) > _MAX_BYTES:
-            raise ValueError("it is over 1 MB, so it is no network description")
-        text = decode(content)
+        text = _read_text(path)
         if text.lstrip().startswith("{"):
-            return build_network(json.loads(text))
-        return parse_config(text)
+            return NetworkFile(build_network(json.loads(text)), is_simplenns=False)
+        return NetworkFile(parse_config(text), is_simplenns=True)
     except KeyError as error:
         raise ValueError(f"{path}: it lacks {error}") from None
     except (ValueError, TypeError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def read_network(path: PathLike) -> Network:
+    return read_network_file(path).network

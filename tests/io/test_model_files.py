@@ -9,7 +9,6 @@ import pytest
 import safetensors.numpy
 
 import gpunewton as gn
-from gpunewton.io.model_file import VERSION
 from tests.helpers import ROOT, assert_close, bars, classifier
 
 X, Y = bars()
@@ -45,7 +44,7 @@ def test_a_model_opens_whole_on_any_backend(backend, dtype, tmp_path):
     assert safetensors.numpy.load_file(tmp_path / "model")["conv2.weight"].shape == (5, 3, 3, 4)
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_files_of_every_format_version_open(version, tmp_path):
     """The files in stored/ are never rewritten. Their data is in data.npz."""
     folder = STORED / f"v{version}"

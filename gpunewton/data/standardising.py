@@ -1,0 +1,103 @@
+"""Measures `preprocess="auto"`: one shift and one factor for each channel, the same for all images.
+
+In a row of features, each feature is a channel.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..support import progress
+from ..support.arrays import Array, spans, to_host
+from .pixel_range import BYTE, DEEP, UNIT
+from .preprocessing import Preprocessing, pixel_type_of, weighed
+
+_CHUNK_VALUES = 2**16
+_PIXEL_DEVIATION = 0.3  # about that of photos from 0 to 1, for which the solvers' defaults are made
+_FEATURE_DEVIATION = 1.0
+_WIDEST_RANGE = 10  # deviations; a channel that is rarely lit is not amplified beyond it
+_DIMMEST = 1 / 16  # of white, for the brightest pixel of a set of photos
+_BRIGHTEST = 2  # likewise, with noise
+
+Gather = Callable[[Any], list[Any]]
+
+
+class _Channels(NamedTuple):
+    """A value for each."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+
+
+def _measured(images: Array, weights: np.ndarray | None, gather: Gather) -> _Channels:
+    images, shares = weighed(images, weights)
+    _, height, width, channels = images.shape
+    size = height * width * channels
+    # Sums are taken about one of the pixels, or a large offset would swallow the variance.
+    own_pixel = to_host(images[:1])[0, 0, 0] if len(images) else None
+    pixel = next(each for each in gather(own_pixel) if each is not None).astype(np.float64)
+    origin = np.tile(pixel, height * width)
+    sums, squares = np.zeros((2, size))
+    lowest, highest = origin.copy(), origin.copy()
+    for span in progress.through(spans(len(images), max(16, _CHUNK_VALUES // size))):
+        rows = to_host(images[span]).reshape(-1, size)
+        np.minimum(lowest, rows.min(axis=0), out=lowest)
+        np.maximum(highest, rows.max(axis=0), out=highest)
+        offsets = rows.astype(np.float64, order="C")
+        offsets -= origin
+        sums += shares[span] @ offsets
+        squares += shares[span] @ np.square(offsets, out=offsets)
+
+    def joined(values: np.ndarray, how: np.ufunc) -> np.ndarray:
+        return np.asarray(how.reduce(gather(how.reduce(values.reshape(-1, channels)))))
+
+    pixels = sum(gather(shares.sum())) * height * width
+    shift = joined(sums, np.add) / pixels
+    variance = np.maximum(joined(squares, np.add) / pixels - shift**2, 0)
+    ends = joined(lowest, np.minimum), joined(highest, np.maximum)
+    return _Channels(pixel + shift, variance, *ends)
+
+
+def _white_of_photos(pixel_type: str, lowest: float, highest: float) -> float | None:
+    """None for values that are on none of the scales of photos."""
+    if pixel_type != "float" and highest <= UNIT:
+        return None
+    if pixel_type in ("uint8", "uint16"):
+        return BYTE if highest <= BYTE else DEEP
+    for white in UNIT, BYTE, DEEP:
+        if lowest >= -white / 2 and _DIMMEST < highest / white <= _BRIGHTEST:
+            return white
+    return None
+
+
+def standardised(
+    images: Array, weights: np.ndarray | None, white: float | None, gather: Gather
+) -> Preprocessing:
+    """From the training images of all the ranks that `gather` reaches. `white` is that of their
+    source, if it says."""
+    channels = _measured(images, weights, gather)
+    lowest, highest = float(channels.lowest.min()), float(channels.highest.max())
+    pixel_type = pixel_type_of(images, gather)
+    is_row = images.shape[1:3] == (1, 1)
+    is_features = is_row and pixel_type != "uint8"
+    if white is None and not is_features:
+        white = _white_of_photos(pixel_type, lowest, highest)
+
+    ranges = channels.highest - channels.lowest
+    spread = np.maximum(np.sqrt(channels.variance), ranges / _WIDEST_RANGE)
+    if is_row and not is_features:  # flat images, whose pixels share one unit
+        spread[:] = np.sqrt(np.mean(spread**2))
+    scale = white or max(-lowest, highest) or 1.0
+    spread[spread == 0] = scale
+    gain = (_FEATURE_DEVIATION if is_features else _PIXEL_DEVIATION) * scale / spread
+    mean, gain = (
+        np.broadcast_to(each, images.shape[1:]).flatten() for each in (channels.mean / scale, gain)
+    )
+    if white is None:
+        return Preprocessing("scale", mean, scale, gain)
+    return Preprocessing("scale", mean, scale, gain, takes_photos=True, pixel_type=pixel_type)
