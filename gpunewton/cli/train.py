@@ -38,7 +38,7 @@ from ..io.model import Model
 from ..io.readers.base import TASKS, Request
 from ..nn.losses import CHOICES
 from ..nn.network import Network
-from ..solvers import SOLVERS, Newton
+from ..solvers import NAMES, AutoSolver
 from ..solvers.base import AnySolver, Iteration
 from ..support import checks, progress
 from ..support.text import printable
@@ -81,8 +81,8 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--solver",
-        choices=SOLVERS,
-        help="kfac is the fastest (newton; with --pretrained, the one that suits)",
+        choices=NAMES,
+        help="(auto: the one that suits the data and the network; with a .config, newton)",
     )
     add(
         "--valid",
@@ -229,7 +229,11 @@ def _request(
 
 
 def _estimator(
-    args: argparse.Namespace, solver: AnySolver, sets: Sets, ranks: Ranks, earlier: Estimator | None
+    args: argparse.Namespace,
+    solver: AnySolver | AutoSolver,
+    sets: Sets,
+    ranks: Ranks,
+    earlier: Estimator | None,
 ) -> Estimator:
     model = earlier or (Regressor if sets.task == "regress" else Classifier)()
     settings = {name: getattr(args, name) for name in _HARDWARE}
@@ -277,10 +281,7 @@ def _spare_name(path: Path) -> Path:
 
 
 def _log_line(record: Iteration) -> str:
-    entries = asdict(record)
-    if record.steps is None:
-        del entries["steps"]
-    return json.dumps(entries) + "\n"
+    return json.dumps(asdict(record)) + "\n"
 
 
 class _Watcher:
@@ -311,11 +312,10 @@ def run(args: argparse.Namespace) -> int:
     args.model = args.out
     with ranks.together():
         earlier = load(args.out) if args.warm_start and args.out.is_file() else None
-        usual = earlier.solver if earlier else None
-        if not earlier and options.is_simplenns(args):  # the paper's method, unless one is named
-            usual = Newton()
-            args.preprocess = args.preprocess or "paper"
-    solver = solver_options.build(args, usual)
+        is_papers = not earlier and options.is_simplenns(args)
+    if is_papers and args.preprocess is None:
+        args.preprocess = "paper"
+    solver = solver_options.build(args, earlier.solver if earlier else None, is_papers)
     _check_usage(args)
     with ranks.together():
         net = options.network_of(args)

@@ -45,6 +45,21 @@ class Laplace:
         self.model = model
         self.trainable = trainable
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The posterior goes within the model's bytes."""
+        if self._posterior is None:
+            return vars(self)
+        model = copy.copy(self.model)
+        model.model_ = replace(model.model_, posterior=self._posterior)
+        return {"model": model, "trainable": self.trainable}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        fitted = getattr(self.model, "model_", None)
+        if fitted and fitted.posterior:
+            self._posterior = fitted.posterior
+            self.model.model_ = replace(fitted, posterior=None)
+
     def __repr__(self) -> str:
         return f"Laplace({self.model!r}, trainable={self.trainable!r})"
 

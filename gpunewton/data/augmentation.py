@@ -37,10 +37,10 @@ def draw_views(
     kinds: tuple[str, ...],
     shape: Shape,
     images: np.ndarray,
-    epoch: int | None,
+    epoch: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """A row for each of the images with these numbers. Without an epoch, chance flips them."""
+    """A row for each of the images with these numbers."""
     count = len(images)
     sides, corner, step = np.array(shape[:2]), np.zeros((count, 2)), np.ones((count, 2))
     if "crop" in kinds:
@@ -50,7 +50,7 @@ def draw_views(
         most = np.ceil(share * sides).astype(int)
         corner += rng.integers(-most, most + 1, (count, 2))
     if "flip" in kinds:
-        flipped = rng.random(count) < 0.5 if epoch is None else _flipped(images, epoch)
+        flipped = _flipped(images, epoch)
         corner[flipped, 1] += (sides[1] - 1) * step[flipped, 1]
         step[flipped, 1] *= -1
     return np.hstack([corner, step])

@@ -43,7 +43,6 @@ class Setup(NamedTuple):
     solver: Any = None  # whose memory is set aside from the start
     spare_bytes: int = 0  # and the estimator's own
     saves_state: bool = False  # in checkpoints, which copy it
-    flips_in_turns: bool = True  # or by chance, as the runs of older checkpoints do
 
 
 def set_aside(f: Inference, solver: Any, images: int, setup: Setup | None = None) -> None:
@@ -237,9 +236,8 @@ class Objective(TrainingSet):
     ) -> Iterator[Batch]:
         """An image's view does not depend on the rank that it is on."""
         kinds, targets = self._setup.augment, self.targets
-        turn = epoch if self._setup.flips_in_turns else None
         views = (
-            draw_views(kinds, self.net.input_shape, order, turn, rng).astype(self.device.dtype)
+            draw_views(kinds, self.net.input_shape, order, epoch, rng).astype(self.device.dtype)
             if kinds
             else None
         )

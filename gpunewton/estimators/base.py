@@ -7,7 +7,7 @@ import inspect
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Self
@@ -19,12 +19,12 @@ from ..data.augmentation import check_kinds
 from ..data.sources import ImageSource, KnownWhite
 from ..engine.objective import Objective, Setup
 from ..engine.ranks import Ranks, ranks_of
-from ..io import model_file
+from ..io import migrations, model_file
 from ..io.atomic import PathLike
 from ..io.model import Model
 from ..nn.losses import LOSSES, Targets
 from ..nn.network import Network
-from ..solvers import SOLVERS
+from ..solvers import SOLVERS, with_settings
 from ..solvers.base import AnySolver, Iteration, Result
 from ..support import progress
 from ..support.arrays import Array, as_real_array, like
@@ -36,6 +36,8 @@ from .options import Job, Options
 from .preparation import prepare
 from .tasks import Task, check_weights
 from .training import Training
+
+_PICKLE_VERSION = "format_version"
 
 
 class Unavailable(ValueError, AttributeError):
@@ -58,17 +60,35 @@ class Estimator(HasParams, ABC):
             {each.name: arguments[each.name] for each in fields(Options) if each.name in arguments}
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The model goes as its file's bytes, which every later release opens."""
+        state = vars(self) | {_PICKLE_VERSION: model_file.VERSION}
+        state.pop("_seat", None)
+        if "model_" in state:
+            with suppress(model_file.Unstorable):
+                state["model_"] = model_file.to_bytes(self._stored())
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle lacks the arguments that came after it."""
+        state = dict(state)
+        if state.pop(_PICKLE_VERSION, None) is None:
+            state = migrations.migrated_estimator_state(state)
+        if isinstance(state.get("model_"), bytes):
+            state["model_"] = model_file.from_bytes("the pickled model", state["model_"])
         arguments = inspect.signature(type(self)).parameters.values()
         vars(self).update({each.name: each.default for each in arguments} | state)
-        vars(self).pop("_place", None)
+
+    def __copy__(self) -> Self:
+        """It shares the model, which never changes."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     @property
     def _options(self) -> Options:
         names = (each.name for each in fields(Options))
-        options = Options(**{name: getattr(self, name) for name in names if hasattr(self, name)})
-        return replace(options, solver=None) if options.solver == "auto" else options
+        return Options(**{name: getattr(self, name) for name in names if hasattr(self, name)})
 
     @staticmethod
     @abstractmethod
@@ -308,7 +328,7 @@ class Estimator(HasParams, ABC):
         }
         super().set_params(**params)
         if nested:
-            self.solver = defaults.solver_of(self._options).set_params(**nested)
+            self.solver = with_settings(self.solver, nested)
         return self
 
     def __repr__(self) -> str:

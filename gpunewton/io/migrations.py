@@ -11,14 +11,16 @@ from typing import Any
 
 from ..data.pixel_range import BYTE
 from ..data.reading import Reading
+from ..support import parameters
 
 Description = dict[str, Any]
 
 # What a run did before it could be told otherwise, by its solver and the setting's name today.
-_SETTINGS_BEFORE: dict[str, dict[str, Any]] = {
+_SETTINGS_BEFORE_3: dict[str, dict[str, Any]] = {
     "newton": {"precondition": False},
     "kfac": {"factors": "auto", "shrink": 0.0},
 }
+_SETTINGS_BEFORE_4: dict[str, dict[str, Any]] = {"batch-newton": {"damping": 0.01}}
 _NUMBERS = {"exact over factored curvature": "curvature_ratio"}
 _ARRAYS = {"last good theta": "last_good"}
 
@@ -33,20 +35,36 @@ def _to_version_2(description: Description) -> None:
     description["task"] = "class"
 
 
+def _add_solver_settings(
+    before: dict[str, dict[str, Any]], settings: dict[str, Any], identity: dict[str, Any] | None
+) -> None:
+    if solver := settings.get("solver"):
+        solver["settings"] = before.get(solver["name"], {}) | solver["settings"]
+    if identity:
+        for name, value in before.get(identity["solver"], {}).items():
+            identity.setdefault(f"solver setting {name}", value)
+
+
 def _to_version_3(description: Description) -> None:
     description["reading"]["float_white"] = BYTE  # files of floats were read as they are
     settings = description["settings"]
     settings["precision"] = "full"
-    if solver := settings.get("solver"):
-        solver["settings"] = _SETTINGS_BEFORE.get(solver["name"], {}) | solver["settings"]
-    if not (run := description["run"]):
+    run = description["run"]
+    _add_solver_settings(_SETTINGS_BEFORE_3, settings, run and run["identity"])
+    if not run:
         return
     identity = run["identity"]
-    for name, value in _SETTINGS_BEFORE.get(identity["solver"], {}).items():
-        identity.setdefault(f"solver setting {name}", value)
     identity["C"] = identity["C"] or settings.get("used C")
     run["numbers"] = {_NUMBERS.get(name, name): value for name, value in run["numbers"].items()}
     run["is_final"] = description["status"] == "max_iter"
+
+
+def _settings_to_version_4(
+    settings: dict[str, Any], identity: dict[str, Any] | None, kind: str
+) -> None:
+    """`kind` is that of the model's preprocessing. For features, "paper" gave the kind "scale"."""
+    settings.setdefault("preprocess", identity["preprocess"] if identity else kind)
+    _add_solver_settings(_SETTINGS_BEFORE_4, settings, identity)
 
 
 def _to_version_4(description: Description, tensors: Collection[str]) -> None:
@@ -54,8 +72,7 @@ def _to_version_4(description: Description, tensors: Collection[str]) -> None:
     preprocess["takes_photos"] = "preprocess.gain" in tensors
     preprocess["pixel_type"] = None
     run = description["run"]
-    began = run and run["identity"].get("preprocess")
-    description["settings"].setdefault("preprocess", began or preprocess["kind"])
+    _settings_to_version_4(description["settings"], run and run["identity"], preprocess["kind"])
 
 
 def migrate(description: Description, version: int, tensors: Collection[str]) -> None:
@@ -82,15 +99,31 @@ def migrated_model_state(state: dict[str, Any]) -> dict[str, Any]:
         state |= {"reading": _reading_of_version_1(state.pop("resizes")), "settings": {}}
     if "float_white" not in vars(state["reading"]) or not state["settings"]:
         state["reading"] = replace(state["reading"], float_white=BYTE)
-    if state["settings"]:
-        state["settings"] = {"preprocess": state["preprocessing"].kind} | state["settings"]
     if (run := state.get("run")) and run.sizes is None:
         state["run"] = run._replace(is_final=True)
+    if state["settings"]:
+        _settings_to_version_4(state["settings"], run and run.identity, state["preprocessing"].kind)
+    return state
+
+
+def migrated_estimator_state(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of an estimator that was pickled before format version 4."""
+    state = {name: value for name, value in state.items() if name != "_place"}
+    if state["solver"] is None:
+        is_tuned = state.get("pretrained") is not None and state["trainable"] not in ("head", 1)
+        state["solver"] = "kfac" if is_tuned else "newton"
     return state
 
 
 class _Unused:
     """What a pickle holds, and its owner now works out anew."""
+
+
+class _Unset:
+    """A number that stood for "auto"."""
+
+    def __new__(cls, *_: object) -> Any:
+        return parameters.AUTO
 
 
 # A pickle names each class by the module that it had when it was written.
@@ -104,6 +137,7 @@ _MODULES_OF_THE_FIRST_RELEASE = {
 
 
 def offer_to_old_pickles(*classes: type) -> None:
+    vars(parameters).update(UnsetCount=_Unset, UnsetNumber=_Unset)
     by_name = {each.__name__: each for each in classes}
     for module, names in _MODULES_OF_THE_FIRST_RELEASE.items():
         home = sys.modules.setdefault(f"gpunewton.{module}", ModuleType(f"gpunewton.{module}"))

@@ -29,10 +29,14 @@ _POSTERIOR = "posterior."
 _READ_BYTES = 2**22  # of a tensor, at a time
 
 
+class Unstorable(ValueError):
+    """A model has labels or layers that a file cannot describe."""
+
+
 def _plain(value: object) -> object:
     if isinstance(value, np.generic):
         return value.item()
-    raise ValueError(
+    raise Unstorable(
         f"{value!r} cannot be stored in a model file; use numbers or strings as labels"
     )
 
@@ -46,8 +50,9 @@ def describe_classes(classes: np.ndarray) -> dict[str, Any]:
     values = classes.astype(np.int64).tolist() if kind in "mM" else classes.tolist()
     if kind == "S":
         values = [value.decode("latin-1") for value in values]
-    if any(not isinstance(value, str | int | float | np.generic) for value in values):
-        _plain(values[0])
+    for value in values:
+        if not isinstance(value, str | int | float):
+            _plain(value)
     # Without a width for text, which a damaged file could make enormous.
     return {
         "dtype": kind if kind in "SUO" else "O" if kind == "T" else classes.dtype.str,
@@ -80,10 +85,18 @@ def _parameters(net: Network, theta: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def write(path: PathLike, model: Model) -> None:
+def _check_layers(net: Network) -> None:
+    try:
+        build_network(describe_network(net))
+    except (ValueError, TypeError) as error:
+        raise Unstorable(f"the network cannot be stored in a model file: {error}") from None
+
+
+def to_bytes(model: Model) -> bytes:
     from safetensors.numpy import save
 
     net, run, preprocessing = model.network, model.run, model.preprocessing
+    _check_layers(net)
     tensors = {_STATE + name: array for name, array in (run.arrays if run else {}).items()}
     tensors |= _parameters(net, model.theta)
     if model.posterior:
@@ -117,7 +130,11 @@ def write(path: PathLike, model: Model) -> None:
     )
     metadata = {"format": FORMAT, "format_version": str(VERSION), "description": description}
     metadata["sha256"] = _checksum(description, tensors, tensors.__getitem__)
-    write_atomically(path, save(tensors, metadata))
+    return save(tensors, metadata)
+
+
+def write(path: PathLike, model: Model) -> None:
+    write_atomically(path, to_bytes(model))
 
 
 def _read_tensors(
@@ -210,6 +227,36 @@ def is_model(path: Path) -> bool:
         return False
 
 
+def _read_opened(name: PathLike, file: Any) -> Model:
+    from safetensors import SafetensorError
+
+    metadata = file.metadata() or {}
+    if metadata.get("format") != FORMAT:
+        raise ValueError(f"{name} is a safetensors file, but not a gpunewton model")
+    version = metadata.get("format_version", "")
+    if version not in map(str, range(1, VERSION + 1)):
+        raise ValueError(
+            f"{name} has format version {version}, "
+            f"and this gpunewton reads up to version {VERSION}; upgrade gpunewton"
+        )
+    try:
+        description = json.loads(metadata["description"])
+        migrations.migrate(description, int(version), file.keys())
+        net = build_network(description["network"])
+        return _build(description, int(version), net, *_read_tensors(file, metadata, net))
+    except KeyError as error:
+        raise ValueError(f"{name} is corrupt: it lacks {error}") from None
+    except (
+        ValueError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+        SafetensorError,
+    ) as error:
+        raise ValueError(f"{name} is corrupt: {error}") from None
+
+
 def read(path: PathLike) -> Model:
     from safetensors import SafetensorError, safe_open
 
@@ -224,29 +271,43 @@ def read(path: PathLike) -> Model:
             f"{path} is not a model file, or is truncated or corrupt: {error}"
         ) from None
     with opened as file:
-        metadata = file.metadata() or {}
-        if metadata.get("format") != FORMAT:
-            raise ValueError(f"{path} is a safetensors file, but not a gpunewton model")
-        if (version := metadata.get("format_version", "")) not in [
-            str(v + 1) for v in range(VERSION)
-        ]:
-            raise ValueError(
-                f"{path} has format version {version}, "
-                f"and this gpunewton reads up to version {VERSION}; upgrade gpunewton"
-            )
-        try:
-            description = json.loads(metadata["description"])
-            migrations.migrate(description, int(version), file.keys())
-            net = build_network(description["network"])
-            return _build(description, int(version), net, *_read_tensors(file, metadata, net))
-        except KeyError as error:
-            raise ValueError(f"{path} is corrupt: it lacks {error}") from None
-        except (
-            ValueError,
-            TypeError,
-            AttributeError,
-            OverflowError,
-            RecursionError,
-            SafetensorError,
-        ) as error:
-            raise ValueError(f"{path} is corrupt: {error}") from None
+        return _read_opened(path, file)
+
+
+class _Slice(np.ndarray):
+    def get_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+
+class _InMemory:
+    """As much as we use of what `safe_open` gives, which opens only files."""
+
+    def __init__(self, content: bytes) -> None:
+        from safetensors.numpy import load
+
+        self._tensors = load(content)
+        header_bytes = int.from_bytes(content[:8], "little")
+        self._header = json.loads(content[8 : 8 + header_bytes])
+
+    def metadata(self) -> Any:
+        return self._header.get("__metadata__")
+
+    def keys(self) -> list[str]:
+        return list(self._tensors)
+
+    def get_tensor(self, name: str) -> np.ndarray:
+        return self._tensors[name]
+
+    def get_slice(self, name: str) -> _Slice:
+        return self._tensors[name].view(_Slice)
+
+
+def from_bytes(name: str, content: bytes) -> Model:
+    """`name` stands for the content in errors."""
+    from safetensors import SafetensorError
+
+    try:
+        file = _InMemory(content)
+    except SafetensorError as error:
+        raise ValueError(f"{name} is truncated or corrupt: {error}") from None
+    return _read_opened(name, file)

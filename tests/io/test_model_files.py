@@ -9,6 +9,7 @@ import pytest
 import safetensors.numpy
 
 import gpunewton as gn
+from gpunewton.data.augmentation import draw_views
 from tests.helpers import ROOT, assert_close, bars, classifier
 
 X, Y = bars()
@@ -36,7 +37,7 @@ def test_a_model_opens_whole_on_any_backend(backend, dtype, tmp_path):
     assert loaded.theta_.dtype == dtype and np.array_equal(loaded.theta_, model.theta_)
     assert (loaded.history_, loaded.solver, loaded.seed, loaded.C) == (
         model.history_,
-        model.solver,
+        model.solver_,
         7,
         1,
     )
@@ -44,9 +45,21 @@ def test_a_model_opens_whole_on_any_backend(backend, dtype, tmp_path):
     assert safetensors.numpy.load_file(tmp_path / "model")["conv2.weight"].shape == (5, 3, 3, 4)
 
 
+def flipped_by_chance(kinds, shape, images, epoch, rng):
+    """The expected history of v2/adam.checkpoint was recorded with these draws, which no release
+    made. With them, the rest of its resuming is checked exactly."""
+    views = draw_views(tuple(set(kinds) - {"flip"}), shape, images, epoch, rng)
+    flipped = rng.random(len(images)) < 0.5
+    views[flipped, 1] += shape[1] - 1
+    views[flipped, 3] = -1
+    return views
+
+
 @pytest.mark.parametrize("version", [1, 2, 3])
-def test_files_of_every_format_version_open(version, tmp_path):
+def test_files_of_every_format_version_open(version, tmp_path, monkeypatch):
     """The files in stored/ are never rewritten. Their data is in data.npz."""
+    if version == 2:
+        monkeypatch.setattr("gpunewton.engine.objective.draw_views", flipped_by_chance)
     folder = STORED / f"v{version}"
     data, expected = (
         np.load(folder / "data.npz"),
