@@ -1,83 +1,117 @@
-"""Which value is white in a set of photos: 1, 255 or 65,535."""
+"""Which values are black and white in photos. Their type does not say: cameras put 12 bits into
+16, and floats have any range."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array, extremes
-from .sources import host_chunks
+from ..support.arrays import extremes
 
 UNIT = 1.0
 BYTE = 255.0
+TWELVE_BITS = 4095.0
 DEEP = 65535.0
-_MOST_NOISY_UNIT = 16.0  # as far from 1 as from 255, by ratio
-_MOST_UNIT_MEAN = 1.25
+MOST_NOISY_UNIT = 16.0  # as far from 1 as from 255, by ratio
+MOST_UNIT_MEAN = 1.25
+_RARER_WHITES = 1023.0, 16383.0  # taken only for a set that nearly reaches them
+_NEARLY = 7 / 8
+_LEAST_CONTRAST = 1 / 16  # of its usual range, that a set must use to be left on it
+_DIMMEST = 1 / 6  # likewise, for its brightest pixel
 _OVERSHOOT = 4  # times white, which no noise or resizing reaches
-_MOST_TWELVE_BITS = 4095
+
+
+class PixelRange(NamedTuple):
+    black: float
+    white: float
+
+    @property
+    def span(self) -> float:
+        return self.white - self.black
+
+
+UNITS = PixelRange(0.0, UNIT)
+BYTES = PixelRange(0.0, BYTE)
+
+
+class Claim(NamedTuple):
+    """Pixels are on this range if the brightest is above `lowest`, and at most `highest`."""
+
+    lowest: float
+    highest: float
+    pixel_range: PixelRange
+
+    @classmethod
+    def of(cls, known: PixelRange, is_whole: bool) -> Claim:
+        """For a range that a model was trained on. Later photos may be darker, or overshoot."""
+        if known == UNITS:
+            return cls(-math.inf, UNIT if is_whole else MOST_NOISY_UNIT, known)
+        return cls(-math.inf, known.white + max(abs(known.white), known.span), known)
+
+
+def usual_claims(is_whole: bool) -> list[Claim]:
+    """In the order in which they are tried. Each white is at least 16 times the one before, so a
+    photo would have to be black to be taken for one of a lower depth."""
+    if is_whole:
+        lower = [Claim(-math.inf, BYTE, BYTES)]
+    else:
+        lower = [Claim(-math.inf, UNIT, UNITS), Claim(-math.inf, _OVERSHOOT * BYTE, BYTES)]
+    twelve_bits = Claim(-math.inf, TWELVE_BITS, PixelRange(0.0, TWELVE_BITS))
+    return [*lower, twelve_bits, Claim(-math.inf, math.inf, PixelRange(0.0, DEEP))]
 
 
 class Levels(NamedTuple):
-    """Of some pixels. The last three are measured only where the first two leave a doubt."""
+    """Of some pixels. The last three are needed only where the first three leave a doubt."""
 
     lowest: float = np.inf
     highest: float = -np.inf
+    is_whole: bool = True  # by their type
     total: float = 0.0
     size: int = 0
     has_fractions: bool = False
 
     @classmethod
     def of(cls, pixels: np.ndarray) -> Levels:
+        levels = cls(*extremes(pixels), pixels.dtype.kind != "f")
+        if levels.is_whole:
+            return levels
         total = float(pixels.sum(dtype=np.float64))
-        return cls(*extremes(pixels), total, pixels.size, bool((pixels % 1).any()))
+        has_fractions = bool((pixels != np.floor(pixels)).any())
+        return levels._replace(total=total, size=pixels.size, has_fractions=has_fractions)
 
     @classmethod
     def joined(cls, parts: Iterable[Levels]) -> Levels:
-        lowest, highest, totals, sizes, fractions = zip(cls(), *parts, strict=True)
-        return cls(min(lowest), max(highest), sum(totals), sum(sizes), any(fractions))
+        lowest, highest, whole, totals, sizes, fractions = zip(cls(), *parts, strict=True)
+        return cls(min(lowest), max(highest), all(whole), sum(totals), sum(sizes), any(fractions))
 
     @property
-    def white_of_floats(self) -> float:
-        """Noise may take values from 0 to 1 well past 1, but not their mean."""
-        if self.highest <= UNIT:
-            return UNIT
-        is_noisy_unit = self.has_fractions and self.total <= _MOST_UNIT_MEAN * self.size
-        if self.highest <= _MOST_NOISY_UNIT and is_noisy_unit:
-            return UNIT
-        return BYTE if self.highest <= _OVERSHOOT * BYTE else DEEP
+    def may_be_noisy_unit(self) -> bool:
+        return not self.is_whole and UNIT < self.highest <= MOST_NOISY_UNIT
 
+    def claimed(self, first: Iterable[Claim] = ()) -> PixelRange:
+        """By the first claim that holds, or else by the usual ones."""
+        # Noise may take values from 0 to 1 well past 1, but not their mean.
+        is_dim = self.has_fractions and self.total <= MOST_UNIT_MEAN * self.size
+        highest = UNIT if self.may_be_noisy_unit and is_dim else self.highest
+        claims = [*first, *usual_claims(self.is_whole)]
+        holding = (each.pixel_range for each in claims if each.lowest < highest <= each.highest)
+        return next(holding, BYTES)
 
-def _warn_if_odd(name: str, levels: Levels, white: float) -> None:
-    if levels.lowest < -white / 2:
-        cause = "as if they were normalised already; give the raw photos, or preprocess='none'"
-    elif white == DEEP and not _MOST_TWELVE_BITS < levels.highest <= _OVERSHOOT * DEEP:
-        cause = "which fits neither 8 nor 16 bits; scale them so that white is 1"
-    else:
-        return
-    warnings.warn(
-        f"{name} is taken for photos from 0 to {white:g}, but runs from {levels.lowest:.4g} to "
-        f"{levels.highest:.4g}, {cause}",
-        stacklevel=2,
-    )
-
-
-def white_of(name: str, images: Array, gather: Callable[[Any], list[Any]]) -> float:
-    """One answer for the images of all the ranks that `gather` reaches."""
-    types = {own for own in gather(images.dtype.str[1:] if len(images) else None) if own}
-    if types <= {"u1"}:
-        return BYTE
-    levels = Levels.joined(gather(Levels(*extremes(images)) if len(images) else Levels()))
-    if types == {"u2"}:
-        white = BYTE if levels.highest <= BYTE else DEEP
-    elif all(own[0] in "iu" for own in types):
-        white = max(BYTE, levels.white_of_floats)
-    else:
-        if UNIT < levels.highest <= _MOST_NOISY_UNIT:
-            own = Levels.joined(Levels.of(chunk) for _, chunk in host_chunks(images))
-            levels = Levels.joined(gather(own))
-        white = levels.white_of_floats
-    _warn_if_odd(name, levels, white)
-    return white
+    def measured(self) -> PixelRange:
+        """For a set to train on: a usual range, unless that would leave it nearly blank."""
+        usual = self.claimed()
+        if self.highest <= self.lowest or (usual == BYTES and self.is_whole and self.lowest >= 0):
+            return usual
+        is_faint = self.highest - self.lowest < _LEAST_CONTRAST * usual.span
+        is_beyond = self.lowest < -usual.span / 2 or self.highest > _OVERSHOOT * DEEP
+        if is_faint or is_beyond:
+            return PixelRange(self.lowest, self.highest)
+        if self.highest < _DIMMEST * usual.white:
+            return PixelRange(0.0, self.highest)
+        for white in _RARER_WHITES:
+            if _NEARLY * white < self.highest <= white:
+                return PixelRange(0.0, white)
+        return usual

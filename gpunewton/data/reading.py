@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..nn.network import image_shape
 from ..nn.nodes import Shape
 from ..support import checks
+from .pixel_range import PixelRange
 
 CHANNEL_ORDERS, ENDS, RESIZES = ("hwc", "chw"), ("first", "last"), ("stretch", "crop")
 INTERPOLATIONS = ("nearest", "lanczos", "bilinear", "bicubic", "box", "hamming")  # Pillow's order
 
 
 class Geometry(NamedTuple):
-    """How images of another size are brought to the network's."""
+    """How images of another size are brought to the network's.
 
-    resize: str
+    New models set only `resize`, so that photos which `read_dataset` brings to a model's size are
+    those that the model would have made. Stored models may have the other two.
+    """
+
+    resize: str = "stretch"
     crop_share: float | None = None  # of each side that is kept after resizing; None for all
     interpolation: str | None = None
 
     @property
     def method(self) -> str:
-        return self.interpolation or ("bicubic" if self.resize == "crop" else "bilinear")
+        return self.interpolation or "bilinear"
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,12 @@ class Reading:
     turn_emnist: bool | None = None
     crop_share: float | None = None
     interpolation: str | None = None
-    float_white: float | None = None  # of image files that hold floats
+    float_white: float | None = None  # of all image files that hold floats, whatever their values
+    known_ranges: tuple[PixelRange, ...] = ()  # of the training photos that were not bytes
+    black: float = 0.0  # of the array that the model was trained on
+    # As format versions 1 to 3 did: 16 bits are white at 65,535, other integers stay, the ground
+    # is always white, and Pillow's shortcuts are taken, though arrays have no such thing.
+    decodes_plainly: bool | None = None
 
     @property
     def geometry(self) -> Geometry | None:
@@ -49,6 +61,16 @@ class Reading:
     def with_geometry(self, geometry: Geometry | None) -> Reading:
         chosen = geometry._asdict() if geometry else dict.fromkeys(Geometry._fields)
         return replace(self, **chosen)
+
+    def knowing(self, ranges: Iterable[PixelRange]) -> Reading:
+        known = dict.fromkeys([*self.known_ranges, *ranges])
+        return replace(self, known_ranges=tuple(sorted(known, key=lambda each: each.white)))
+
+    def with_photos_as_in(self, other: Reading) -> Reading:
+        """With its way to decode, scale and resize them."""
+        names = "float_white", "known_ranges", "black", "decodes_plainly"
+        taken = replace(self, **{name: getattr(other, name) for name in names})
+        return taken.with_geometry(other.geometry)
 
     def __post_init__(self) -> None:
         for name, options in (
@@ -70,5 +92,9 @@ class Reading:
                 "label_column must be 'first', 'last' or a column's name, not "
                 f"{self.label_column!r}"
             )
+        known = tuple(PixelRange(*map(float, each)) for each in self.known_ranges)
+        if not math.isfinite(self.black) or not all(0 < each.span < math.inf for each in known):
+            raise ValueError(f"the ranges of pixels must be finite, and not empty: {known}")
+        object.__setattr__(self, "known_ranges", known)
         if self.stored_shape is not None:
             object.__setattr__(self, "stored_shape", image_shape("stored_shape", self.stored_shape))

@@ -51,6 +51,7 @@ class KnownWhite(NamedTuple):
 
     images: Array
     white: float
+    black: float = 0.0
 
 
 def on_host(images: Array) -> Array:

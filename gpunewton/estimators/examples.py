@@ -2,36 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data import labels
-from ..data.images import check_images
-from ..data.pixel_range import white_of
 from ..data.preprocessing import Preprocessing
-from ..data.reading import Geometry
-from ..data.sources import KnownWhite, Subset
+from ..data.reading import Geometry, Reading
+from ..data.sources import Subset
 from ..engine.ranks import Ranks
-from ..io.resizing import Resized
 from ..nn.nodes import Shape
 from ..support import checks
 from ..support.arrays import Array
+from . import intake
+from .intake import Images as Images
 from .tasks import Task
-
-
-class Images(NamedTuple):
-    """A user's images, checked."""
-
-    pixels: Array  # or an `ImageSource` that resizes them
-    white: float | None  # of photos for a pretrained network
-
-    def preprocessed_by(self, preprocessing: Preprocessing) -> Preprocessing:
-        if self.white is None or not preprocessing.takes_photos:
-            return preprocessing
-        return replace(preprocessing, scale=self.white)
 
 
 class Intake(NamedTuple):
@@ -43,15 +29,9 @@ class Intake(NamedTuple):
     dtype: np.dtype
 
     def checked(self, name: str, X: Any, ranks: Ranks) -> Images:
-        X, white = X if isinstance(X, KnownWhite) else (X, None)
-        with ranks.together():
-            pixels = check_images(name, X, self.shape, self.dtype, any_size=bool(self.geometry))
-        if self.takes_photos and white is None:
-            white = white_of(name, pixels, ranks.gather)
-        if self.geometry and self.shape and pixels.shape[1:] != self.shape:
-            with ranks.together():
-                pixels = Resized(name, pixels, self.shape, self.geometry)
-        return Images(pixels, white)
+        reading = Reading().with_geometry(self.geometry)
+        preprocessing = Preprocessing(scale=255.0, takes_photos=self.takes_photos)
+        return intake.Intake(self.shape, reading, preprocessing, self.dtype).checked(name, X, ranks)
 
 
 class Examples(NamedTuple):

@@ -16,12 +16,15 @@ from typing import Any
 
 import numpy as np
 
+from ..data.pixel_range import BYTES
 from ..data.preprocessing import Preprocessing
 from ..data.reading import Geometry
+from ..data.trained_range import TrainedRange
 from ..interop import hub_config, resnets, timm_models
 from ..interop.pytorch import from_torch
 from ..io import model_file
 from ..io.atomic import PathLike
+from ..io.model import Model
 from ..nn.layers import Dense
 from ..nn.lowering import describe_shape
 from ..nn.network import Network, image_shape
@@ -30,6 +33,8 @@ from .options import Options
 
 SHORT_NAMES = {f"resnet{depth}": f"timm/resnet{depth}.a1_in1k" for depth in (18, 34, 50, 101, 152)}
 _WEIGHTS, _CONFIG, _PREPROCESSOR = "model.safetensors", "config.json", "preprocessor_config.json"
+_HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*(?<!\.safetensors)")
+_LOCAL = "a local file or folder"
 _IMAGENET_SHAPE = 224, 224, 3
 # Each channel's mean and deviation. Grey photos get the mean of the three.
 _IMAGENET_STATISTICS = {3: ((0.485, 0.456, 0.406), (0.229, 0.224, 0.225)), 1: (0.449, 0.226)}
@@ -40,7 +45,7 @@ class Pretrained:
     network: Network
     theta: np.ndarray
     preprocessing: Preprocessing
-    geometry: Geometry = Geometry("crop")  # noqa: RUF009
+    geometry: Geometry = Geometry()  # noqa: RUF009
 
     def under_new_head(self, shape: Shape, outputs: int) -> Network:
         net = Network(shape, [*self.network.layers[:-1], Dense(outputs)])
@@ -144,18 +149,25 @@ def _published(
         reason = _why_timm_is_needed(config)  # before the weights are fetched
         if resnets.is_microsofts(config):
             config["preprocessor"] = read(_PREPROCESSOR)
-        shape, preprocessing, geometry = hub_config.inputs(config)
+        shape, preprocessing = hub_config.inputs(config)
         if reason is None:
             net, theta = resnets.convert(config, read(_WEIGHTS), shape)
         else:
             sides = (wanted or shape)[:2]  # on which its padding may depend
             module = timm_models.build(config, read(_WEIGHTS), shape[2], reason)
             net, theta = from_torch(module, (*sides, shape[2]))
-        return Pretrained(net, theta, preprocessing, geometry)
+        return Pretrained(net, theta, preprocessing)
     except KeyError as error:
         raise ValueError(f"pretrained={source!r} cannot be used: it lacks {error}") from None
     except (ValueError, TypeError, IndexError) as error:
         raise ValueError(f"pretrained={source!r} cannot be used: {error}") from None
+
+
+def _of_model(model: Model) -> Pretrained:
+    preprocessing = model.preprocessing
+    if preprocessing.takes_photos:
+        preprocessing = TrainedRange(preprocessing, model.reading).preprocessing_for(BYTES)
+    return Pretrained(model.network, model.theta, preprocessing)
 
 
 def fetch(source: PathLike, shape: Shape | None = None) -> Pretrained:
@@ -164,18 +176,18 @@ def fetch(source: PathLike, shape: Shape | None = None) -> Pretrained:
         raise ValueError(
             f"pretrained must be a name, a folder, a model file or a PyTorch module, not {source!r}"
         )
+    if source == _LOCAL:
+        raise ValueError(
+            f"this model was started from {_LOCAL}, whose path its file does not keep; to fit it "
+            "afresh, set pretrained= again"
+        )
     path, is_short = Path(source), source in SHORT_NAMES
     if (
         not is_short
         and path.is_file()
         and (model_file.is_model(path) or not path.with_name(_CONFIG).exists())
     ):
-        model = model_file.read(path)
-        found = Pretrained(model.network, model.theta, model.preprocessing)
-        geometry = model.reading.geometry
-        return (
-            replace(found, geometry=geometry) if geometry and geometry.resize == "crop" else found
-        )
+        return _of_model(model_file.read(path))
     if not is_short and path.exists():
         folder = path if path.is_dir() else path.parent
 
@@ -192,7 +204,7 @@ def fetch(source: PathLike, shape: Shape | None = None) -> Pretrained:
 def _hub_name(source: PathLike) -> str:
     if isinstance(source, str):
         name = SHORT_NAMES.get(source, source)
-        if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*(?<!\.safetensors)", name):
+        if _HUB_NAME.fullmatch(name):
             return name
         if timm_models.is_installed() and (found := timm_models.hub_name(name)):
             return found
@@ -209,10 +221,17 @@ def _is_module(source: object) -> bool:
 
 
 def described(source: object) -> str | None:
-    """As a model file keeps it."""
+    """As a model file keeps it. That is handed on, so it gets no path, nor even a file's name."""
     if source is None:
         return None
-    return f"a {type(source).__name__} module" if _is_module(source) else str(source)
+    if _is_module(source):
+        return f"a {type(source).__name__} module"
+    if not isinstance(source, str):
+        return _LOCAL
+    if source in SHORT_NAMES or re.fullmatch(r"a \w+ module", source):
+        return source
+    is_name = _HUB_NAME.fullmatch(source) or re.fullmatch(r"\w[\w.-]*", source)
+    return source if is_name and not Path(source).exists() else _LOCAL
 
 
 def _of_module(module: object, shape: Shape, preprocess: object) -> Pretrained:

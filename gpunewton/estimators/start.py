@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..data.preprocessing import Preprocessing
-from ..data.reading import Geometry
+from ..data.reading import Geometry, Reading
 from ..io.model import Model
-from ..nn.layers import Dense
+from ..nn.layers import Activation, Dense, LayerNorm, Scale
 from ..nn.network import Network, image_shape
 from ..nn.nodes import Shape
+from .intake import Intake
 from .options import Options
 from .pretrained import Pretrained
+
+_ON_ROWS = Dense | Activation | LayerNorm | Scale
 
 
 def _with_head(layers: Any, shape: Shape, outputs: int) -> Network:
@@ -49,6 +52,23 @@ class Start:
             return read_with or self.earlier.reading.geometry
         return read_with or (self.pretrained.geometry if self.pretrained else None)
 
+    def intake(
+        self, shape: Shape | None, read_with: Reading, resumed: Model | None, dtype: np.dtype
+    ) -> Intake:
+        """For the training images. Those that were resized already set the way for later ones."""
+        if resumed:
+            reading = read_with.with_photos_as_in(resumed.reading)
+            return Intake(shape, reading, resumed.preprocessing, dtype)
+        if self.earlier:
+            reading = read_with.with_photos_as_in(self.earlier.reading)
+            reading = reading.with_geometry(read_with.geometry or reading.geometry)
+            reading = reading.knowing(read_with.known_ranges)
+            return Intake(shape, reading, self.earlier.preprocessing, dtype)
+        if self.pretrained:
+            reading = replace(read_with, resize=read_with.resize or "stretch")
+            return Intake(shape, reading, self.pretrained.preprocessing, dtype, measures_range=True)
+        return Intake(shape, read_with, None, dtype)
+
     def expected_shape(self, X: Any) -> Shape | None:
         network = self.options.network
         if self.earlier:
@@ -60,7 +80,8 @@ class Start:
         if isinstance(network, Network):
             return network.input_shape
         is_list = isinstance(network, list | tuple)
-        if is_list and all(isinstance(layer, Dense) for layer in network) and X.ndim == 2:
+        takes_rows = is_list and all(isinstance(layer, _ON_ROWS) for layer in network)
+        if takes_rows and X.ndim == 2:
             return 1, 1, X.shape[1]
         return None
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ..nn.nodes import Shape
 from ..support import checks
 from ..support.arrays import as_real_array
 from .atomic import PathLike
+from .model import Model
 from .readers import (
     archives,
     cifar,
@@ -37,7 +38,7 @@ from .readers import (
 )
 from .readers.base import TASKS, Dataset, Request, check_size, join, rows_to_images, warn
 from .readers.files import File, Folder, beside, blaming
-from .resizing import ResizedImages
+from .resizing import ReadImages
 from .text import looks_like_text
 
 
@@ -273,19 +274,24 @@ def read_pictures(paths: Sequence[str], request: Request) -> Dataset:
     return _finish(pictures.read(files, None, list(paths), request), request)
 
 
+class Fitted(Protocol):
+    model_: Model
+
+
 def read_dataset(
     path: PathLike,
     split: str = "train",
     *,
     shape: Sequence[int] | None = None,
-    pool: int = 1,
+    pool: int | None = None,
     channel_order: str | None = None,
     label_column: str | None = None,
     labels: PathLike | None = None,
     image_axis: str | None = None,
     index_base: int | None = None,
-    resize: str = "stretch",
+    resize: str | None = None,
     task: str | None = None,
+    like: Fitted | None = None,
 ) -> Dataset:
     """Images and labels from a file, a folder or an archive, recognised by its content.
 
@@ -294,7 +300,8 @@ def read_dataset(
 
     split: "train", "validation" or "test".
     shape: (height, width, channels) of flat rows; image files are resized to it.
-    resize: "stretch", or "crop" to keep a photo's proportions and take its middle.
+    resize: "stretch", the default, or "crop" to keep a photo's proportions and take its middle.
+    like: a fitted estimator. The data is then read as its training data was, and at its size.
     pool: max-pool the images by this first.
     labels: a table of labels that lies elsewhere.
     task: "classify", "multilabel" or "regress", where the labels do not show it.
@@ -303,8 +310,18 @@ def read_dataset(
     ("first" or "last") and `index_base` (0 or 1) settle what a file leaves open. An error says when
     one is needed.
     """
+    if resize is not None:
+        checks.one_of("resize", resize, RESIZES)
+    model = getattr(like, "model_", None)
+    if like is not None and not isinstance(model, Model):
+        raise ValueError(f"like must be a fitted Classifier or Regressor, not {like!r}")
+    earlier = model.reading if model else None
+    if shape is not None and not (earlier and earlier.resize):
+        resize = resize or "stretch"
+    if shape is None and model:
+        shape = model.network.input_shape
     given = Reading(
-        resize=checks.one_of("resize", resize, RESIZES) if shape is not None else None,
+        resize=None if shape is None else resize,
         pool=pool,
         channel_order=channel_order or None,
         image_axis=image_axis,
@@ -315,12 +332,11 @@ def read_dataset(
         checks.one_of("split", split, splits.PREFERENCES),
         None if shape is None else image_shape("shape", shape),
         given,
+        earlier,
         table=None if labels is None else Path(labels),
         task=None if task is None else checks.one_of("task", task, TASKS),
     )
     found = read(path, request)
     if split == "validation" != found.split and found.split is not None:
         warn(f"{path} has no validation split, so its {found.split} split is taken")
-    if geometry := found.reading.geometry:
-        return replace(found, X=ResizedImages.of(found.X, geometry))
-    return found
+    return replace(found, X=ReadImages.of(found.X, found.reading))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.reading import INTERPOLATIONS, Geometry
+from ..data.reading import INTERPOLATIONS, Geometry, Reading
 from ..data.sources import ImageSource
 from ..nn.lowering import describe_shape
 from ..nn.nodes import Shape
@@ -90,15 +90,15 @@ class Resized(ImageSource):
             return self._fill(large_array(self.shape, self.dtype, most_bytes), 0)
 
 
-class ResizedImages(np.ndarray):
-    """An array that remembers how `read_dataset` resized its images, even when it is passed on
-    without its labels, or a part of it is. A model that is fitted on it then resizes alike."""
+class ReadImages(np.ndarray):
+    """An array that remembers how `read_dataset` scaled and resized its photos, even when it is
+    passed on without its labels, or a part of it is. A model that is fitted on it reads alike."""
 
-    geometry: Geometry | None = None
+    read_as = Reading()
     sides: tuple[int, ...] = ()  # that the images were brought to
 
     def __array_finalize__(self, source: Any) -> None:
-        self.geometry = getattr(source, "geometry", None)
+        self.read_as = getattr(source, "read_as", self.read_as)
         self.sides = getattr(source, "sides", ())
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
@@ -111,13 +111,23 @@ class ResizedImages(np.ndarray):
         return np.asarray(self).__reduce__()
 
     @classmethod
-    def of(cls, images: np.ndarray, geometry: Geometry) -> ResizedImages:
+    def of(cls, images: np.ndarray, reading: Reading) -> np.ndarray:
+        """A plain array if there is nothing to remember."""
+        read_as = Reading().with_photos_as_in(reading)
+        if read_as == Reading():
+            return images
         marked = images.view(cls)
-        marked.geometry = geometry
+        marked.read_as = read_as
         marked.sides = images.shape[1:3]
         return marked
 
 
+def reading_of(images: object) -> Reading:
+    if not isinstance(images, ReadImages):
+        return Reading()
+    is_as_read = images.shape[1:3] == images.sides
+    return images.read_as if is_as_read else images.read_as.with_geometry(None)
+
+
 def geometry_of(images: object) -> Geometry | None:
-    is_marked = isinstance(images, ResizedImages) and images.shape[1:3] == images.sides
-    return getattr(images, "geometry", None) if is_marked else None
+    return reading_of(images).geometry

@@ -12,7 +12,7 @@ from safetensors.numpy import save_file
 
 import gpunewton as gn
 from gpunewton.estimators import prediction, pretrained
-from tests.helpers import assert_close, optional
+from tests.helpers import assert_close
 
 pytestmark = pytest.mark.usefixtures("files")
 RNG = np.random.default_rng(0)
@@ -80,12 +80,12 @@ def test_the_validation_set_has_a_range_of_its_own():
     assert scores(X[12:] / 255) == scores(X[12:]) and max(scores(X[12:])) == 1
 
 
-@pytest.mark.parametrize(
-    ("images", "message"), [((X / 255 - 0.5) / 0.2, "normalised already"), (X * 8.0, "neither 8")]
-)
-def test_an_odd_range_is_reported(images, message):
-    with pytest.warns(UserWarning, match=message):
-        head().fit(images, Y)
+def test_photos_that_are_normalised_already_are_reported():
+    normalised = (X / 255 - 0.5) / 0.2
+    with pytest.warns(UserWarning, match="normalised already"):
+        head().fit(normalised, Y)
+    with pytest.warns(UserWarning, match="normalised already"):
+        head().fit(X, Y).predict(normalised)
 
 
 def test_with_no_preprocessing_the_values_are_used_as_they_are():
@@ -150,28 +150,8 @@ def test_a_model_resizes_as_its_training_photos_were(run, resize):
 
 
 @pytest.mark.parametrize(
-    "inputs",
-    [
-        {"crop_pct": 0.7, "interpolation": "bilinear"},
-        {"crop_pct": 0.95, "interpolation": "bicubic"},
-        {"crop_pct": 0.8, "interpolation": "bicubic", "crop_mode": "squash"},
-    ],
-)
-def test_the_configs_crop_is_timms(timm, inputs):
-    publish(**inputs)
-    transform = timm.data.create_transform(16, mean=[0] * 3, std=[1] * 3, **inputs)
-    geometry = pretrained.fetch("./tiny").geometry
-    for image in X[0], X[1].swapaxes(0, 1):
-        expected = 255 * transform(Image.fromarray(image)).permute(1, 2, 0).numpy()
-        assert np.abs(gn.io.resizing.resized(image, (16, 16, 3), geometry) - expected).max() < 1.01
-
-
-@pytest.mark.parametrize(
     ("config", "inputs", "message"),
     [
-        ({}, {"crop_mode": "border"}, "crop_mode"),
-        ({}, {"interpolation": "random"}, "interpolation"),
-        ({}, {"crop_pct": 1.15}, "crop_pct"),
         ({"model_args": {"output_stride": 8}}, {}, "output_stride=8"),
         ({"global_pool": "catavgmax"}, {}, "global_pool='catavgmax'"),
     ],
@@ -180,15 +160,6 @@ def test_what_a_config_says_is_not_ignored(config, inputs, message):
     publish(config, **inputs)
     with pytest.raises(ValueError, match=message):
         pretrained.fetch("./tiny")
-
-
-def test_the_onnx_file_says_how_to_resize(run):
-    onnx = optional("onnx")
-    head().fit(X, Y).save("model")
-    run("export model model.onnx")
-    notes = {entry.key: entry.value for entry in onnx.load("model.onnx").metadata_props}
-    assert "covers 18 by 18" in notes["resize"] and "crop the middle 16 by 16" in notes["resize"]
-    assert "0 to 255" in notes["pixels"]
 
 
 def test_a_damaged_download_is_fetched_again_or_named(monkeypatch):

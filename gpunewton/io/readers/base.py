@@ -36,6 +36,8 @@ class Dataset:
     sources: tuple[Path, ...] = ()  # the files that it came from
     columns: list[str] | None = None  # the names of y's, if it has several
     white: float | None = None  # of image files
+    # The error of each image that could not be read, and is left black. It fills as they are taken.
+    damaged: dict[int, str] = field(default_factory=dict)
 
     @property
     def images(self) -> Any:
@@ -65,6 +67,7 @@ class Request:
     outputs: tuple[str, ...] | None = None  # the training data's columns of labels
     text_classes: frozenset[str] | None = None  # the training data's, if they are no numbers
     streams: bool = False  # whether image files may be left to be decoded as they are taken
+    spares_damaged: bool = False  # whether those that cannot be read are noted, and not raised
 
     @property
     def geometry(self) -> Geometry | None:

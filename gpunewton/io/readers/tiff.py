@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ...data.pixel_range import BYTE, Levels, PixelRange
+from .bands import Bands, upright
 from .base import check_size
 from .files import Refusal, parsing
 
@@ -64,43 +66,33 @@ def shape(page: Any) -> tuple[int, int, int]:
     return height, width, page.samplesperpixel - (_alpha(page) is not None)
 
 
-def upright(values: np.ndarray, orientation: object) -> np.ndarray:
-    """By the tag that TIFF and EXIF share."""
-    if orientation in (5, 6, 7, 8):
-        values = values.transpose(1, 0, 2)
-    down = -1 if orientation in (3, 4, 7, 8) else 1
-    across = -1 if orientation in (2, 3, 6, 7) else 1
-    return values[::down, ::across]
+def _white(page: Any, values: np.ndarray) -> float:
+    """The most that the type holds; for floats, what the values suggest."""
+    if values.dtype.kind == "f":
+        return Levels.of(values).claimed().white
+    return float(2 ** (page.bitspersample - (values.dtype.kind == "i")) - 1)
 
 
-def pixels(page: Any, float_white: float) -> tuple[np.ndarray, bool]:
-    """(height, width, bands), and whether the last band is an alpha channel.
+def stated_range(page: Any) -> PixelRange | None:
+    """None for 16 bits too, which often hold fewer."""
+    is_stated = page.dtype.kind in "bu" and page.bitspersample < 16
+    return PixelRange(0.0, 2.0**page.bitspersample - 1) if is_stated else None
 
-    Unsigned values of up to 16 bits come to run from 0 to 255, and so do floats up to
-    `float_white`. Other integers have no fixed range, and stay.
-    """
+
+def bands(page: Any) -> Bands:
     planes, _, height, width, samples = page.shaped
     values = page.asarray(maxworkers=1).reshape(planes, height, width, samples)
     values = np.moveaxis(values, 0, -1).reshape(height, width, -1)
-    kind = values.dtype.kind
-    if kind == "c":
+    values = upright(values, page.tags.valueof(_ORIENTATION, 1))
+    if values.dtype.kind == "c":
         raise Refusal("it holds complex numbers")
-    white = 2.0 ** (page.bitspersample - (kind == "i")) - 1
-    if kind in "bu" and page.bitspersample <= 16 and page.bitspersample != 8:
-        values = values.astype(np.float32) / np.float32(white / 255)
-        white = 255.0
-    elif kind == "f":
-        values = values.astype(np.promote_types(values.dtype, np.float32)) * (255 / float_white)
-        is_left_up_to_1 = float_white == 255 and values.max() <= 1
-        white = 1.0 if is_left_up_to_1 else 255.0
-    alpha = _alpha(page)
-    colours = values.shape[2] - (alpha is not None)
-    if page.photometric == _WHITE_IS_ZERO or alpha:
-        values = values.astype(np.float64)
-        if page.photometric == _WHITE_IS_ZERO:
-            values[..., :colours] = white - values[..., :colours]
-        if alpha == _PREMULTIPLIED_ALPHA:
-            values[..., :-1] *= white / np.where(values[..., -1:] > 0, values[..., -1:], 1)
-        if alpha and white != 255:
-            values *= 255 / white
-    return upright(values, page.tags.valueof(_ORIENTATION, 1)), alpha is not None
+    colours = values
+    alpha = None
+    if kind := _alpha(page):
+        colours = values[..., :-1]
+        alpha = values[..., -1:].astype(np.float64) * BYTE / _white(page, values[..., -1:])
+    if page.photometric == _WHITE_IS_ZERO:
+        colours = _white(page, colours) - colours.astype(np.float64)
+    if alpha is not None and kind == _PREMULTIPLIED_ALPHA:
+        colours = colours * (BYTE / np.where(alpha > 0, alpha, BYTE))
+    return Bands(colours, alpha, values.dtype, stated_range(page))

@@ -1,0 +1,110 @@
+"""Lets a user's images in: checked, at the network's size, and with the range that they are on."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.images import check_images
+from ..data.pixel_range import BYTE, BYTES, Levels, PixelRange
+from ..data.preprocessing import Preprocessing, pixel_type_of
+from ..data.reading import Reading
+from ..data.sources import ImageSource, KnownWhite, host_chunks
+from ..data.trained_range import TrainedRange
+from ..engine.ranks import Ranks
+from ..io.model import Model
+from ..io.resizing import Resized
+from ..nn.nodes import Shape
+from ..support.arrays import Array, extremes
+
+
+class Images(NamedTuple):
+    """A user's images, checked."""
+
+    pixels: Array  # or an `ImageSource` that resizes them
+    pixel_range: PixelRange | None  # if they are known to be photos
+    reading: Reading  # of the intake
+
+    @property
+    def white(self) -> float | None:
+        return self.pixel_range.white if self.pixel_range else None
+
+    def preprocessed_by(self, preprocessing: Preprocessing) -> Preprocessing:
+        if self.pixel_range is None or not preprocessing.takes_photos:
+            return preprocessing
+        return TrainedRange(preprocessing, self.reading).preprocessing_for(self.pixel_range)
+
+    def reading_of_model(self, preprocessing: Preprocessing) -> Reading:
+        """For a model that is trained on them, so that it reads files of the same photos alike."""
+        reading = self.reading
+        if not preprocessing.takes_photos:
+            is_from_files = self.pixel_range is not None or reading.known_ranges
+            is_raw = self.pixels.dtype.kind == "f" and not is_from_files
+            return replace(reading, float_white=BYTE) if is_raw else reading
+        own = self.pixel_range or PixelRange(0.0, preprocessing.scale)
+        return replace(reading, black=own.black).knowing([own] if own != BYTES else [])
+
+
+def _levels(pixels: Array, ranks: Ranks) -> Levels:
+    def in_full() -> Levels:
+        return Levels.joined(Levels.of(chunk) for _, chunk in host_chunks(pixels))
+
+    if isinstance(pixels, ImageSource) or not len(pixels):
+        own = in_full()
+    else:
+        own = Levels(*extremes(pixels), pixels.dtype.kind != "f")
+    levels = Levels.joined(ranks.gather(own))
+    return Levels.joined(ranks.gather(in_full())) if levels.may_be_noisy_unit else levels
+
+
+class Intake(NamedTuple):
+    """What a network takes. `fit`, its validation and `predict` all let images in through this."""
+
+    shape: Shape | None
+    reading: Reading
+    preprocessing: Preprocessing | None  # None if it is yet to be measured
+    dtype: np.dtype
+    measures_range: bool = False  # of the first photos that a pretrained network is tuned on
+
+    @classmethod
+    def of(cls, model: Model) -> Intake:
+        return cls(model.network.input_shape, model.reading, model.preprocessing, model.theta.dtype)
+
+    def checked(self, name: str, X: Any, ranks: Ranks) -> Images:
+        pixel_range = None
+        if isinstance(X, KnownWhite):
+            pixel_range = PixelRange(X.black, X.white)
+            X = X.images
+        geometry = self.reading.geometry
+        with ranks.together():
+            pixels = check_images(name, X, self.shape, self.dtype, any_size=bool(geometry))
+        if pixel_range is None:
+            pixel_range = self._range_of(name, pixels, ranks)
+        if geometry and self.shape and pixels.shape[1:] != self.shape:
+            with ranks.together():
+                pixels = Resized(name, pixels, self.shape, geometry)
+        return Images(pixels, pixel_range, self.reading)
+
+    def _range_of(self, name: str, pixels: Array, ranks: Ranks) -> PixelRange | None:
+        """One answer for the images of all the ranks."""
+        if self.preprocessing is None or not self.preprocessing.takes_photos:
+            return None
+        pixel_type = pixel_type_of(pixels, ranks.gather)
+        trained = TrainedRange(self.preprocessing, self.reading)
+        claims = [] if self.measures_range else trained.claims(pixel_type)
+        if pixel_type == "uint8" and all(claim.pixel_range == BYTES for claim in claims):
+            return BYTES
+        levels = _levels(pixels, ranks)
+        found = levels.measured() if self.measures_range else levels.claimed(claims)
+        is_centred = levels.lowest < -levels.highest / 2 < 0
+        if is_centred and (self.measures_range or levels.lowest < found.black - found.span / 2):
+            warnings.warn(
+                f"{name} is taken for photos from {found.black:.4g} to {found.white:g}, but runs "
+                f"from {levels.lowest:.4g} to {levels.highest:.4g}, as if they were normalised "
+                "already; give the raw photos, or preprocess='none'",
+                stacklevel=2,
+            )
+        return found
