@@ -12,6 +12,7 @@ from safetensors.numpy import save_file
 
 import gpunewton as gn
 from gpunewton.estimators import prediction, pretrained
+from gpunewton.interop import timm_models
 from tests.helpers import assert_close
 
 pytestmark = pytest.mark.usefixtures("files")
@@ -156,7 +157,8 @@ def test_a_model_resizes_as_its_training_photos_were(run, resize):
         ({"global_pool": "catavgmax"}, {}, "global_pool='catavgmax'"),
     ],
 )
-def test_what_a_config_says_is_not_ignored(config, inputs, message):
+def test_what_a_config_says_is_not_ignored(monkeypatch, config, inputs, message):
+    monkeypatch.setattr(timm_models, "is_installed", lambda: False)
     publish(config, **inputs)
     with pytest.raises(ValueError, match=message):
         pretrained.fetch("./tiny")
