@@ -1,32 +1,35 @@
-"""Decodes text files, in the encodings that editors and spreadsheets save them in."""
+"""Text from bytes, and numbers and names from text."""
 
 from __future__ import annotations
 
-import codecs
+import re
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+import webencodings
+
+from ..data.labels import label_text
+
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
 
-def decode(content: bytes) -> str:
+def preview(head: bytes) -> str:
     """Bytes of a legacy code page become UNREADABLE, which is harmless in a title or a comment."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    head = content[:512]
-    if encoding == "utf-8" and len(head) > 1:
-        for start, name in ((1, "utf-16-le"), (0, "utf-16-be")):
-            if head[start::2].count(0) > 0.4 * len(head) and 0 not in head[1 - start :: 2]:
-                encoding = name
-    text = content.decode(encoding, "replace").lstrip("\ufeff").rstrip("\x1a")
+    text, _ = webencodings.decode(head, "utf-8")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def decode(content: bytes) -> str:
+    if "\0" in (text := preview(content)):
+        raise ValueError("it has NUL bytes, like UTF-16 with no byte-order mark; save it as UTF-8")
+    return text
+
+
 def looks_like_text(head: bytes) -> bool:
-    return not any(ord(character) < 9 or 13 < ord(character) < 26 for character in decode(head))
+    return len(re.findall("[\x01-\x08\x0e-\x19]", preview(head))) <= len(head) // 1000
+
+
+def tidy(name: str) -> str:
+    """Without the differences that nobody sees, such as a no-break space for a plain one."""
+    return " ".join(re.sub("[\u00ad\u200b\u2060\ufeff]", "", label_text(name)).split())
 
 
 def parse_number(cell: str) -> float | None:

@@ -10,8 +10,8 @@ import pytest
 from PIL import Image
 
 import gpunewton as gn
-from gpunewton.io.readers import label_table
 from gpunewton.io.readers.files import File
+from gpunewton.io.readers.image_names import Index
 
 pytestmark = pytest.mark.usefixtures("files")
 
@@ -145,7 +145,7 @@ def test_finding_a_file_does_not_look_at_its_namesakes():
             return super().name
 
     files = [File(Counted(f"set/case{number}/image.png")) for number in range(300)]
-    index = label_table.Index(files)
+    index = Index(files)
     Counted.looks = 0
     assert [index.find(f"case{number}/image.png") for number in range(300)] == [[f] for f in files]
     assert Counted.looks == 0 and len(index.find("image.png")) == 300

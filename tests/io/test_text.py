@@ -1,5 +1,7 @@
 """CSV files and network descriptions."""
 
+import csv
+import io
 import json
 
 import numpy as np
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 import gpunewton as gn
 from gpunewton.io.model_file import describe_network
 from gpunewton.io.network_file import parse_config, read_network
+from gpunewton.io.readers import table
 from tests.helpers import CONFIG, NET
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (9, 6))
@@ -41,7 +44,7 @@ def read(tmp_path):
     blank=st.sampled_from([None, "", " "]),
     padded=st.booleans(),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
 )
 def test_every_way_of_saving_gives_the_clean_result(
     read,
@@ -97,6 +100,38 @@ def test_a_label_column_found_by_its_values_is_announced(read):
     assert read(text, label_column="first").y.tolist() == [0, 0]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1,2,3,4,5,kind\n9,8,7,6,5,4,a\n",
+        "label,400,450,500,550,600,650\na,9,8,7,6,5,4\n",
+        "# label p0 p1 p2 p3 p4 p5\n  a   9 8 7 6 5 4 \n",
+        'note,label,a,b,c,d,e,f\n"two\nlines", "a",9,8,7,6,5,4\n',
+        'pixels;label\n"[[9 8 7]\n [6 5 4]]";a\n',
+    ],
+)
+def test_headers_and_cells_as_programs_write_them(read, text):
+    X, y = read(text)
+    assert (X.ravel().tolist(), y.tolist()) == ([9, 8, 7, 6, 5, 4], ["a"])
+
+
+@pytest.mark.parametrize(("delimiter", "mark"), [(",", "."), (";", ","), (",", ","), (" ", ".")])
+def test_numpy_parses_pixels_as_the_plain_way_does(read, monkeypatch, delimiter, mark):
+    def refuse(*_):
+        raise ValueError
+
+    pixels, labels = PIXELS / 8, [f"no. {k}, b" for k in LABELS]
+    text = io.StringIO()
+    rows = [[str(value).replace(".", mark) for value in row] for row in pixels]
+    csv.writer(text, delimiter=delimiter).writerows(np.c_[rows, labels].tolist())
+    monkeypatch.setattr(table, "_BLOCK_CELLS", 20)
+    for unused in "_by_cell", "_by_numpy":
+        with monkeypatch.context() as patch:
+            patch.setattr(table, unused, refuse)
+            X, y = read(text.getvalue())
+        assert np.array_equal(X.reshape(9, 6), pixels) and y.tolist() == labels
+
+
 GOOD = "label,a,b,c,d,e,f\n1,9,8,7,6,5,4\n"
 
 
@@ -109,12 +144,15 @@ GOOD = "label,a,b,c,d,e,f\n1,9,8,7,6,5,4\n"
         ("1,9,8,7,6,5,2\n2,9,8,7,6,5,1\n", {}, "--label-column"),
         ("n/a,9,8,7,6,5,2\n70,9,8,7,6,5,1\n200,9,8,7,6,5,1\n", {}, "--label-column"),
         (GOOD + "Total,9,8,7,6,5,4\n", {}, "line 3 is a row of totals"),
-        (GOOD + "1,9,8\n", {}, "line 3 has 3 cells"),
-        (GOOD + "1,9,x,7,6,5,4\n", {}, "line 3: 'x' is not a number"),
-        (GOOD + "1,9,,7,6,5,4\n", {}, "line 3: '' is not a number"),
-        (GOOD + "1,9,nan,7,6,5,4\n", {}, "line 3 .* NaN"),
+        (GOOD + "1,9,8\n", {}, "line 3: its pixel must be a number, not ''"),
+        (GOOD + "1,9,x,7,6,5,4\n", {}, "line 3: .* a number, not 'x'"),
+        (GOOD + "1,9,,7,6,5,4\n", {}, "line 3: .* a number, not ''"),
+        (GOOD + "1,9,nan,7,6,5,4\n", {}, "line 3: .* a number, not 'nan'"),
         (GOOD + ",9,8,7,6,5,4\n", {}, "line 3 has no label"),
-        (GOOD + '1,"1,234",8,7,6,5,4\n', {}, "decimals or thousands"),
+        (GOOD + "1,9,8,7,6,5,4,3\n1,9,8,7,6,5,4\n", {}, "line 3 has 8 cells"),
+        (GOOD.replace(",", ";") + "1;1,234;8;7;6;5;4\n", {}, "line 3: .*a decimal or thousands"),
+        (GOOD.encode("utf-16-be"), {}, "UTF-16 with no byte-order mark"),
+        ((GOOD + "кот,1,2,3,4,5,6\n" + GOOD * 99).encode("utf-16-le"), {}, "no byte-order mark"),
         ((GOOD + "é,9,8,7,6,5,4\n").encode("cp1252"), {}, "line 3: .*UTF-8"),
     ],
 )

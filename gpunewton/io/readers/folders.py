@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import re
 import unicodedata
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +10,8 @@ import numpy as np
 from ...support.text import listed
 from . import foreign, label_table, pictures, splits
 from .base import Dataset, Request, warn
-from .files import File, Folder, blaming
+from .files import File, Folder
+from .label_table import Labelled
 
 
 def _name(folder: Folder) -> str:
@@ -92,63 +91,11 @@ def split_folder(folder: Folder, request: Request) -> tuple[str | None, Folder] 
     return split, chosen[0]
 
 
-def _tables(folder: Folder | None) -> Iterator[File]:
-    """In the folder, and in those above it as far as the one that was given."""
-    if folder is not None:
-        holders = [
-            folder,
-            *(each for each in folder.folders if re.match("(?i)annot|label|meta", _name(each))),
-        ]
-        for file in (file for holder in holders for file in holder.files):
-            if file.stem.endswith(label_table.SUFFIXES) and not re.search(
-                "submission|readme|licen", file.stem
-            ):
-                yield file
-        yield from _tables(folder.parent)
-
-
-def _listing(
-    folder: Folder, files: list[File], split: str | None, request: Request
-) -> label_table.Listing | None:
-    index = label_table.Index(files)
-    if request.table:
-        if found := label_table.listing(File(request.table), index):
-            return found
-        raise ValueError(f"no column of {request.table} names its images")
-    # Under a split's folder, another split's table may well use the same names.
-    tables = [file for file in _tables(folder) if split is None or file.split in (split, None)]
-    listings = list(filter(None, (label_table.listing(file, index) for file in tables)))
-    _, chosen = splits.choose(listings, lambda each: each.file.split, split or request.split)
-    chosen = [each for each in chosen if max(len(row.cells) for row in each.rows) > 1] or chosen
-    if len(chosen) > 1:
-        names = ", ".join(each.file.path.name for each in chosen)
-        raise ValueError(
-            f"several tables list its images ({names}); give --labels FILE (labels= in Python)"
-        )
-    return chosen[0] if chosen else None
-
-
-def _in_split(folder: Folder, found: label_table.Listing) -> label_table.Listing:
-    """Without the rows that a table of all splits has for other folders."""
-    root = folder
-    while root.parent and not found.file.path.is_relative_to(root.path):
-        root = root.parent
-    if root is folder or found.file.split:
-        return found
-    everywhere = label_table.Index(list(filter(pictures.is_picture, root.walk())))
-    rows = [
-        (row, own)
-        for row, own in zip(found.rows, found.images, strict=True)
-        for anywhere in [
-            everywhere.find([*row.cells, *[""] * found.id_column, ""][found.id_column])
-        ]
-        if not anywhere or (own and (len(own) > 1 or own[0] in anywhere))
-    ]
-    return (
-        found._replace(rows=[row for row, _ in rows], images=[own for _, own in rows])
-        if rows
-        else found
-    )
+def _holder_of_classes(folder: Folder) -> Folder:
+    """Such as `images`, beside a folder of lists."""
+    holding = [each for each in folder.folders if any(map(pictures.is_picture, each.walk()))]
+    is_outer = len(holding) == 1 and not has_pictures(folder) and not has_pictures(holding[0])
+    return _holder_of_classes(holding[0]) if is_outer else folder
 
 
 def _class_of(file: File, folder: Folder) -> str:
@@ -168,26 +115,12 @@ def _splits_within_classes(folder: Folder, wanted: str) -> tuple[str | None, lis
     return split, [file for each in chosen for file in each.walk() if pictures.is_picture(file)]
 
 
-def _are_parts(folder: Folder) -> bool:
-    """As `images_001` and `images_002` are, where a large set was cut up."""
-    names = {
-        re.sub(r"\d+", "", _name(each).lower())
-        for each in folder.folders
-        if has_pictures(each) or each.folders
-    }
-    return (
-        len(names) == 1 and re.search("image|img|part|batch|photo|shard", names.pop()) is not None
-    )
-
-
-def _report_left_out(folder: Folder, left: list[File], why: str) -> None:
+def _report_left_out(folder: Folder, left: list[File]) -> None:
     if left:
-        named = next(
-            (f"{file.path}, {text}" for file in left[:50] if (text := _foreign(file))), None
-        )
+        named = (f"{file.path}, {text}" for file in left[:50] if (text := _foreign(file)))
         warn(
-            f"{folder.path}: left out {len(left)} files that are {why}, such as "
-            f"{named or left[0].path}"
+            f"{folder.path}: left out {len(left)} files that are not images in a class folder, "
+            f"such as {next(named, left[0].path)}"
         )
 
 
@@ -204,44 +137,29 @@ def read(folder: Folder, split: str | None, request: Request) -> Dataset:
             if problem := _foreign(file):
                 raise ValueError(f"its {file.path.name} is {problem}")
         raise ValueError("it holds no images, and no data set in a known format")
-    loose = set(folder.files)
-    classed = [file for file in files if file not in loose]
-    by_folder = len({_class_of(file, folder) for file in classed}) > 1 and not _are_parts(folder)
-    found = None
-    if request.table or (request.labels and not by_folder):
-        found = _listing(folder, files, split, request)
-    labels, columns, tables = None, None, []
-    if found:
-        found = _in_split(folder, found)
-        with blaming(found.file.path):
-            taken, own_split, labels, columns = label_table.labelled(found, request)
-        if not own_split or split:
-            in_table = set(taken)
-            left = [file for file in files if file not in in_table]
-            _report_left_out(folder, left, f"not in {found.file.path.name}")
-        files, split, tables = taken, split or own_split, [found.file.path]
-    else:
-        if within := _splits_within_classes(folder, request.split):
-            split, files = within
-        elif classed and request.labels:
-            files = classed
-            _warn_if_splits(folder)
-        if classed and request.labels:
-            labels = np.array([_class_of(file, folder) for file in files], str)
-        if within:
-            beside = list(filter(pictures.is_picture, folder.files))
-            _report_left_out(folder, beside, "not images in a class folder")
-        else:
-            kept = set(files)
-            left = [
-                f
-                for f in everything
-                if f not in kept and (f not in loose or pictures.is_picture(f) or _foreign(f))
-            ]
-            _report_left_out(folder, left, "not images in a class folder")
-    names = ["/".join(file.path.parts[len(folder.path.parts) :]) for file in files]
-    data = pictures.read(files, labels, names, request)
-    return replace(data, split=split, columns=columns, sources=(*data.sources, *tables))
+    holder = _holder_of_classes(folder)
+    classed = {file for file in files if file.path.parent != holder.path}
+    has_folders = len({_class_of(file, holder) for file in classed}) > 1
+    within = _splits_within_classes(holder, request.split)
+    split, taken = within or (split, files)
+    found = Labelled(taken)
+    if request.table or request.labels:
+        found = label_table.read(folder, taken, split, request, has_folders)
+    taken, labels = found.files, found.labels
+    if labels is None and request.labels and classed and (has_folders or not found.tables):
+        taken = [file for file in taken if file in classed]
+        labels = np.array([_class_of(file, holder) for file in taken], str)
+        if not within:
+            _warn_if_splits(holder)
+    if not found.tables:
+        loose = set(folder.files)
+        strays = [file for file in everything if file not in loose or _foreign(file)]
+        left = set(strays) - set(files) | (set(files) - set(taken) - classed)
+        _report_left_out(folder, [file for file in everything if file in left])
+    names = ["/".join(file.path.parts[len(folder.path.parts) :]) for file in taken]
+    data = pictures.read(taken, labels, names, request)
+    sources = (*data.sources, *(table.path for table in found.tables))
+    return replace(data, split=split or found.split, columns=found.columns, sources=sources)
 
 
 def _warn_if_splits(folder: Folder) -> None:

@@ -1,217 +1,209 @@
-"""Tables that label image files, by path, name or id: CSV and its kin, or JSON Lines."""
+"""Tables that label image files, or list those of a split: CSV and its kin, JSON or Parquet."""
 
 from __future__ import annotations
 
 import json
-import unicodedata
-from collections import Counter, defaultdict
-from pathlib import PurePosixPath
-from typing import Any, NamedTuple
+import re
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ...data.labels import label_text
-from ..text import decode, parse_number
-from . import label_column, pictures, split_column, splits, targets
-from .base import Request
-from .files import File, blaming
-from .table import Row, rows_of
+from ...support.text import listed
+from ..text import UNREADABLE, decode
+from . import delimited, parquet, pictures, roles, splits, targets
+from .base import Request, warn
+from .columns import Column, column_of
+from .files import File, Folder, blaming
+from .image_names import Index
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl")
-_SAMPLE_ROWS = 50
-_MAX_COLUMNS = 512  # a wider table holds pixels
+SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".json", "metadata.parquet")
 
 
 class Listing(NamedTuple):
-    """The rows of a table, each with the images that it may name."""
+    """A table with a column that names images."""
 
     file: File
-    header: list[str] | None
-    rows: list[Row]
-    id_column: int
-    images: list[list[File]]
-    delimiter: str
+    names: Column
+    images: dict[int, list[File]]  # that a row may name, unless its image is in another folder
+    splits: list[str | None]
+    others: list[Column]
+
+    def image(self, row: int) -> File:
+        """Where files share a name, another cell may give the folder."""
+        if len(found := self.images[row]) > 1:
+            cells = [column.cells[row] for column in self.others]
+            found = [each for each in found if each.path.parent.name in cells] or found
+        if len(found) == 1:
+            return found[0]
+        problem = f"may be {found[0].path} or {found[1].path}" if found else "is no image here"
+        problem += "; save the table as UTF-8" if UNREADABLE in self.names.cells[row] else ""
+        raise ValueError(f"{self.names.place(row)}: {self.names.cells[row]!r} {problem}")
+
+    def files(self) -> set[File]:
+        return set().union(*self.images.values())
 
 
 class Labelled(NamedTuple):
-    files: list[File]  # that the table lists for the split, in its order
-    split: str | None
+    files: list[File]
+    split: str | None = None
     labels: np.ndarray | None = None
     columns: list[str] | None = None  # of the labels, if there are several
+    tables: tuple[File, ...] = ()
 
 
-def _key(text: str) -> tuple[str, ...]:
-    """A path's parts, with a bare number spelt one way."""
-    *folders, name = (
-        unicodedata.normalize("NFC", text).strip().lower().replace("\\", "/").split("/")
-    )
-    name = name.rpartition(".")[0] if name.endswith(pictures.SUFFIXES) else name
-    name = name.removesuffix(".0")
-    return (
-        *(part for part in folders if part not in ("", ".")),
-        name.lstrip("0") if name.isdecimal() else name,
-    )
-
-
-class Index:
-    """Finds image files by what a table calls them."""
-
-    def __init__(self, files: list[File]) -> None:
-        # By each ending of their paths; and by that with each spelling of their names.
-        self._files: dict[tuple[tuple[str, ...], str | None], list[File]] = defaultdict(list)
-        for file in files:
-            key = _key(file.path.as_posix())
-            for start in range(len(key)):
-                for spelling in {None, file.path.name, file.path.stem}:
-                    self._files[key[start:], spelling].append(file)
-
-    def find(self, cell: str) -> list[File]:
-        """Those that share the most of its path, from the end, and then its very spelling."""
-        if not cell.strip():
-            return []
-        key = _key(cell)
-        spelling = PurePosixPath(cell.strip().replace("\\", "/")).name
-        for start in range(len(key)):
-            if files := self._files.get((key[start:], None)):
-                return self._files.get((key[start:], spelling), files)
-        return []
-
-
-def _record(number: int, line: str) -> Any:
-    try:
-        return json.loads(line)
-    except json.JSONDecodeError as error:
-        raise ValueError(f"line {number} is not JSON: {error.msg}") from None
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, list):
-        return "|".join(map(str, value))
-    return "" if value is None else str(value)
-
-
-def _delimiter(lines: list[str], index: Index) -> str | None:
-    """That by which the most rows name an image, and then all have several cells. None if the
-    table is too wide to be of labels."""
-    merits = {}
-    for delimiter in ";\t,| ":
+def _json_columns(text: str) -> list[Column]:
+    """Of a list of records, or of a record on each line."""
+    is_list, records = text.lstrip().startswith("["), {}
+    for line, part in enumerate([text] if is_list else text.split("\n"), 1):
         try:
-            sample = [row.cells for row in rows_of(lines[:_SAMPLE_ROWS], delimiter)]
-        except ValueError:
-            continue
-        widths = Counter(map(len, sample))
-        if max(widths, default=0) > _MAX_COLUMNS:
-            return None
-        if sample and 2 * widths[1] <= len(sample):
-            naming = sum(any(map(index.find, cells)) for cells in sample)
-            merits[delimiter] = naming, widths[1] == 0
-    return max(merits, key=merits.__getitem__, default=",")
+            if part.strip():
+                records[line] = json.loads(part)
+        except json.JSONDecodeError as error:
+            raise ValueError(f"line {line + error.lineno - 1} is not JSON: {error.msg}") from None
+    records = dict(enumerate(records[1], 1)) if is_list else records
+    if not all(isinstance(record, dict) for record in records.values()):
+        return []
+    names = dict.fromkeys(name for record in records.values() for name in record)
+    lines, unit = list(records), "record" if is_list else "line"
+    return [column_of(n, (each.get(n) for each in records.values()), lines, unit) for n in names]
 
 
-def _rows(file: File, index: Index) -> tuple[list[Row], str]:
-    """And their delimiter."""
-    lines = decode(bytes(file.read())).split("\n")
-    if not file.stem.endswith(".jsonl"):
-        delimiter = _delimiter(lines, index)
-        return (list(rows_of(lines, delimiter)), delimiter) if delimiter else ([], "")
-    records = [(n, _record(n, line)) for n, line in enumerate(lines, 1) if line.strip()]
-    if not all(isinstance(record, dict) for _, record in records):
-        return [], ""
-    names = list(dict.fromkeys(name for _, record in records for name in record))
-    rows = [Row(n, [_cell(record.get(name)) for name in names]) for n, record in records]
-    return [Row(0, names), *rows], ","
+def _columns(file: File, index: Index) -> list[Column]:
+    if parquet.recognises(file.head):
+        return parquet.columns(parquet.table_of([file]))
+    text = decode(bytes(file.read()))
+    if file.stem.endswith(".jsonl") or re.match(r"\s*\[\s*\{", text):
+        return _json_columns(text)
+    table = None if file.stem.endswith(".json") else delimited.read(text, index.fit)
+    return table.columns() if table else []
 
 
-def listing(file: File, index: Index) -> Listing | None:
-    """None unless one of its columns names these images."""
+def _listing(file: File, index: Index, files: set[File], request: Request) -> Listing | None:
+    """None unless it names some of the files."""
     with blaming(file.path):
-        rows, delimiter = _rows(file, index)
-    sample = rows[: _SAMPLE_ROWS // 2] + rows[_SAMPLE_ROWS // 2 :: 1 + len(rows) // _SAMPLE_ROWS]
-
-    def fit(column: int) -> tuple[int, int]:
-        """Row numbers and numeric labels can pass for ids, so words and named columns win ties."""
-        cells = {row.cells[column] for row in sample if column < len(row.cells)}
-        found = [cell for cell in cells if index.find(cell)]
-        named = any(splits.words_of(cell)[-1:] in (["id"], ["name"], ["image"]) for cell in cells)
-        return len(found), named + 2 * any(parse_number(cell) is None for cell in found)
-
-    column = max(range(max((len(row.cells) for row in sample), default=0)), key=fit, default=None)
-    if column is None or fit(column)[0] < max(1, len(sample) // 10):
-        return None
-    images = [index.find(row.cells[column]) if column < len(row.cells) else [] for row in rows]
-    first = next(k for k, found in enumerate(images) if found)
-    # Title lines are narrower than the header, which is the first row as wide as the others.
-    above = [k for k in range(first) if len(rows[k].cells) >= max(len(rows[first].cells), 1)]
-    is_header = above and not rows[above[0]].cells[column].lower().endswith(pictures.SUFFIXES)
-    if is_header and parse_number(rows[above[0]].cells[column]) is None:
-        header, start = [label_text(cell.strip()) for cell in rows[above[0]].cells], above[0] + 1
-    else:
-        header, start = None, min([*above, first])
-    return Listing(file, header, rows[start:], column, images[start:], delimiter)
+        columns = _columns(file, index)
+        if (names := roles.images_among(columns, index.fit)) is None:
+            return None
+        found = dict(enumerate(map(index.find, names.cells)))
+        own = {row: [each for each in found[row] if each in files] for row in found}
+        if not any(own.values()):
+            return None
+        others = [column for column in columns if column is not names and any(column.cells)]
+        by_row, others = roles.splits_among(others, request)
+    images = {row: own[row] for row in found if own[row] or not found[row]}
+    return Listing(file, names, images, by_row or [file.split] * len(found), others)
 
 
-def _one_hot(columns: dict[str, list[str]]) -> list[str] | None:
-    """The name of each row's column that holds a 1."""
-    numbers = {name: list(map(parse_number, cells)) for name, cells in columns.items()}
-    marks = {name: np.array(values) for name, values in numbers.items() if set(values) <= {0, 1}}
-    if len(marks) < 2 or (np.sum(list(marks.values()), axis=0) != 1).any():
-        return None
-    return [list(marks)[place] for place in np.argmax(list(marks.values()), axis=0)]
+def _tables(folder: Folder, split: str | None, request: Request) -> Iterator[tuple[File, Folder]]:
+    """Each with the folder whose images it may name. They lie in this folder, in those above it as
+    far as the one that was given, or in a subfolder of those that is no split."""
+    chain = [folder]
+    while chain[-1].parent:
+        chain.append(chain[-1].parent)
+    if request.table:
+        yield File(request.table), chain[-1]
+        return
+    inner = [each for above in chain for each in above.folders if each not in chain]
+    for holder in [*chain, *(each for each in inner if not splits.named_by(each.path.name))]:
+        has_images = any(map(pictures.is_picture, holder.walk()))
+        for file in (file for file in holder.files if file.stem.endswith(SUFFIXES)):
+            is_of_another_split = split and file.split not in (split, None)
+            if not is_of_another_split and not re.search("submission|readme|licen", file.stem):
+                yield file, holder if has_images else holder.parent or holder
 
 
-def labelled(found: Listing, request: Request) -> Labelled:
-    width = max(len(row.cells) for row in found.rows)
-    names = [*(found.header or []), *(f"column {k + 1}" for k in range(width))]
-    names = names[: len(found.header or [])] + names[2 * len(found.header or []) :]
-    others = [k for k in range(len(names)) if k != found.id_column and names[k]]
+def _splits_of_files(listings: list[Listing]) -> dict[File, str | None]:
+    found: dict[File, str | None] = {}
+    for each in listings:
+        with blaming(each.file.path):
+            for row in (row for row in each.images if each.images[row] and each.splits[row]):
+                if found.setdefault(image := each.image(row), each.splits[row]) != each.splits[row]:
+                    raise ValueError(
+                        f"{each.names.place(row)}: {image.path.name} is in the {found[image]} "
+                        "split too; keep it in one, or give --labels FILE (labels= in Python)"
+                    )
+    return found
 
-    def column(place: int, rows: list[int]) -> list[str]:
-        return ["".join(found.rows[row].cells[place : place + 1]).strip() for row in rows]
 
-    split = found.file.split
-    rows = list(range(len(found.rows)))
-    asked = (request.given.label_column or "").lower()
-    all_lines = [row.line for row in found.rows]
-    for place in [place for place in others if names[place].lower() != asked]:
-        if own := split_column.splits_of(names[place], column(place, rows), all_lines):
-            split, rows = splits.choose(rows, own.__getitem__, request.split)
-            others.remove(place)
-            break
-    for row in rows:
-        if len(images := found.images[row]) != 1:
-            line, (cell,) = found.rows[row].line, column(found.id_column, [row])
-            problem = (
-                f"may be {images[0].path} or {images[1].path}" if images else "is no image here"
-            )
-            raise ValueError(f"line {line}: {cell!r} {problem}")
-    files, lines = [found.images[row][0] for row in rows], [found.rows[row].line for row in rows]
-    columns = {names[place]: column(place, rows) for place in others}
-    columns = {name: cells for name, cells in columns.items() if any(cells)}
+def _labelled(
+    listing: Listing, columns: list[Column], part: Labelled, request: Request
+) -> Labelled:
+    chosen = set(part.files)
+    rows = [
+        row
+        for row, found in listing.images.items()
+        if chosen.intersection(found) or (not found and listing.splits[row] in (part.split, None))
+    ]
+    files = list(map(listing.image, rows))
     numbers = {file: number for number, file in enumerate(dict.fromkeys(files))}
-    unlabelled = Labelled(list(numbers), split)
-    if not columns or not request.labels:
-        return unlabelled
-    is_class = request.task in (None, "classify") and not request.given.label_column
-    cells, outputs = _one_hot(columns) if is_class else None, None
-    if cells is None and (several := targets.in_columns(columns, lines, request, found.delimiter)):
-        labels, outputs = several
-    else:
-        name = None if cells else label_column.among(list(columns), request)
-        if cells is None and name is None:
-            return unlabelled
-        cells = cells or columns[name or ""]
-        if targets.lists_tags(cells, request):
-            return Labelled(
-                list(numbers),
-                split,
-                *targets.from_tags(cells, [numbers[f] for f in files], request),
-            )
-        labels = label_column.parse(name or "label", cells, lines, request, found.delimiter)
-    first: dict[File, int] = {}
-    for place, file in enumerate(files):
-        if np.any(labels[first.setdefault(file, place)] != labels[place]):
-            raise ValueError(
-                f"lines {lines[first[file]]} and {lines[place]} give {file.path.name} different "
-                "labels; if an image may have several, give --task multilabel (task= in Python)"
-            )
-    return Labelled(list(first), split, labels[list(first.values())], outputs)
+    images = [numbers[file] for file in files]
+    labels, names = targets.read([column.take(rows) for column in columns], request, images)
+    if labels is None:
+        return part
+    _, firsts = np.unique(images, return_index=True)
+    for row in np.nonzero(labels != labels[firsts[images]])[0]:
+        first, line = (listing.names.lines[rows[k]] for k in (firsts[images[row]], row))
+        raise ValueError(
+            f"lines {first} and {line} give {files[row].path.name} different labels; "
+            "if an image may have several, give --task multilabel (task= in Python)"
+        )
+    return part._replace(files=list(numbers), labels=labels[firsts], columns=names)
+
+
+def _listings(
+    folder: Folder, files: set[File], split: str | None, request: Request
+) -> list[Listing]:
+    index_of = cache(lambda scope: Index(list(filter(pictures.is_picture, scope.walk()))))
+    listings: list[Listing] = []
+    for file, scope in _tables(folder, split, request):
+        # A file with an image's own name holds its caption or its boxes.
+        if request.table or file.split or not index_of(scope).find(file.path.stem):
+            listings += filter(None, [_listing(file, index_of(scope), files, request)])
+    if request.table and not listings:
+        raise ValueError(f"no column of {request.table} names its images")
+    return listings
+
+
+def _labelling(listings: list[Listing], files: set[File], has_folders: bool) -> list[Listing]:
+    """Those with more to say of the images than their names, and not of just a few."""
+    counts = [len(each.files() & files) if each.others else 0 for each in listings]
+    likely = [each for each, count in zip(listings, counts, strict=True) if 2 * count > max(counts)]
+    if has_folders and 2 * sum(counts) <= len(files):
+        for each in (each for each in likely if not each.names.has_numbers):
+            warn(f"{each.file.path} lists too few of the images, so the folders give the labels")
+        return []
+    return [each for each in likely if each.file.split] or likely
+
+
+def read(
+    folder: Folder, files: list[File], split: str | None, request: Request, has_folders: bool
+) -> Labelled:
+    """All tables together give the splits, and then one labels the split that is taken.
+
+    `has_folders`: whether the folders' names could be the classes instead.
+    """
+    listings = _listings(folder, set(files), split, request)
+    has_folders = has_folders and not request.table
+    by_file = _splits_of_files(listings)
+    # Beside lists of test images alone, the rest of the class folders is for training.
+    has_lists = "train" in by_file.values() if has_folders else bool(by_file or request.table)
+    left = set(files).difference(*map(Listing.files, listings)) if has_lists else set()
+    taken, files = splits.choose([f for f in files if f not in left], by_file.get, request.split)
+    found = part = Labelled(files, taken, tables=tuple(each.file for each in listings))
+    tables = []
+    for each in _labelling(listings, set(files), has_folders):
+        with blaming(each.file.path):
+            if columns := roles.labels_among(each.others, request, has_folders):
+                tables.append(each.file.path)
+                found = _labelled(each, columns, part, request)
+    if len(tables) > 1:
+        raise ValueError(
+            f"several tables label its images ({listed(tables)}); "
+            "give --labels FILE (labels= in Python)"
+        )
+    if left := left | set(files).difference(found.files):
+        first = min(file.path for file in left)
+        warn(f"{folder.path}: left out {len(left)} files that no table labels, such as {first}")
+    return found

@@ -7,14 +7,14 @@ import math
 import re
 from collections.abc import Iterator
 
-from ..text import decode
+from ..text import decode, preview
 from . import splits
 from .base import Dataset, Request, rows_to_images, sparse_to_rows
 from .files import DataError, File
 
 
 def recognises(head: bytes) -> bool:
-    return re.search(r"(?m)^[ \t]*[-+]?[\d.eE+]+[ \t]+\d+:[-+.\d]", decode(head)) is not None
+    return re.search(r"(?m)^[ \t]*[-+]?[\d.eE+]+[ \t]+\d+:[-+.\d]", preview(head)) is not None
 
 
 def _text(file: File) -> str:

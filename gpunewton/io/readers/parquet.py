@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from . import label_column, pictures, split_column, splits
+from ...support.text import listed
+from . import pictures, pixel_columns, targets
 from .base import Dataset, Request, check_size, narrow
+from .columns import Column, column_of
 from .files import File, check_unpacked, parsing
 
 _KIND = "Parquet file"
@@ -43,34 +46,43 @@ def _tables(files: list[File]) -> Iterator[Any]:
             yield pa.Table.from_batches(batches, source.schema_arrow)
 
 
-def _class_names(table: Any, column: str) -> list[str] | None:
-    """Those that Hugging Face's `datasets` keeps beside the numbers."""
+def table_of(files: list[File]) -> Any:
     try:
-        names = json.loads(table.schema.metadata[b"huggingface"])["info"]["features"][column][
-            "names"
-        ]
-    except (KeyError, TypeError, ValueError):
-        return None
-    return names if isinstance(names, list) else None
+        import pyarrow as pa
+    except ImportError:
+        raise ValueError("reading Parquet needs the 'parquet' extra: pip install pyarrow") from None
+    with parsing(_KIND):
+        table = pa.concat_tables(list(_tables(files)))
+        names = table.column_names
+    if not len(table) or len(set(names)) < len(names):
+        raise ValueError("it holds no images, or two columns of one name")
+    return table.drop_columns([name for name in names if name.startswith("__index")])
 
 
-def _labels(
-    table: Any, columns: list[str], request: Request
-) -> tuple[str | None, np.ndarray | None]:
-    name = label_column.among(columns, request)
-    if name is None or not request.labels:
-        return name, None
-    values = table[name].to_pylist()
-    if all(value is None for value in values) or (
-        _class_names(table, name) and set(values) == {-1}
-    ):
-        return name, None  # a test set with its labels withheld
-    if None in values:
-        raise ValueError(f"row {values.index(None)} has no {name}")
-    labels, names = np.array(values), _class_names(table, name)
-    if names and labels.dtype.kind == "i" and labels.min() >= 0 and labels.max() < len(names):
-        return name, np.array(names, str)[labels]
-    return name, labels
+def _class_names(table: Any, column: str) -> list[str]:
+    """Those that Hugging Face's `datasets` keeps beside the numbers, or the lists of them."""
+    try:
+        feature = json.loads(table.schema.metadata[b"huggingface"])["info"]["features"][column]
+        feature = feature[0] if isinstance(feature, list) else feature.get("feature", feature)
+        return list(map(str, feature["names"]))
+    except (LookupError, AttributeError, TypeError, ValueError):
+        return []
+
+
+def _named(value: object, classes: dict[object, str | None]) -> object:
+    if isinstance(value, list):
+        return [_named(each, classes) for each in value]
+    return classes.get(value, value)
+
+
+def columns(table: Any) -> list[Column]:
+    found = []
+    for name in table.column_names:
+        values = table[name].to_pylist()
+        if classes := _class_names(table, name):
+            values = _named(values, {-1: None, **dict(enumerate(classes))})
+        found.append(column_of(name, values, range(len(table)), "row"))
+    return found
 
 
 def _stacked(column: Any) -> np.ndarray:
@@ -88,55 +100,46 @@ def _stacked(column: Any) -> np.ndarray:
     return values.to_numpy(zero_copy_only=False).reshape(shape)
 
 
+def _image_column(table: Any) -> str | None:
+    """Encoded images, or else the longest lists of numbers, since labels may be lists too."""
+    kinds = {field.name: str(field.type) for field in table.schema}
+    lists = {
+        name: np.size(table[name][0].as_py())
+        for name, kind in kinds.items()
+        if re.match(r"\w*list<.*(int|float|double)", kind) and not _class_names(table, name)
+    }
+    likely = [name for name, kind in kinds.items() if "binary" in kind]
+    likely = likely or [name for name, size in lists.items() if size == max(lists.values())]
+    if len(likely) > 1:
+        raise ValueError(f"it has several columns of images ({listed(likely)}); keep one")
+    return likely[0] if likely else None
+
+
 def read(files: list[File], request: Request) -> Dataset:
-    try:
-        import pyarrow as pa
-    except ImportError:
-        raise ValueError("reading Parquet needs the 'parquet' extra: pip install pyarrow") from None
-    with parsing(_KIND):
-        table = pa.concat_tables(list(_tables(files)))
-        types = {f.name: f.type for f in table.schema if not f.name.startswith("__index")}
-    split = None
-    for name in list(types):
-        if split_column.is_named_for_splits(name) and name != request.choice("label_column"):
-            cells = ["" if value is None else str(value) for value in table[name].to_pylist()]
-            if own := split_column.splits_of(name, cells, range(len(cells)), "row"):
-                split, rows = splits.choose(range(len(table)), own.__getitem__, request.split)
-                table = table.take(rows)
-                del types[name]
-    if not len(table) or len(set(table.column_names)) < table.num_columns:
-        raise ValueError("it holds no images, or two columns of one name")
-    encoded = [name for name, kind in types.items() if "binary" in str(kind)]
-    lists = [
-        n
-        for n, kind in types.items()
-        if "list<" in str(kind) and n.lower() not in label_column.NAMES
-    ]
-    if len(encoded or lists) > 1:
-        raise ValueError(
-            f"it has several columns of images ({', '.join(encoded or lists)}); keep one"
-        )
-    if encoded or lists:
-        _, labels = _labels(table, [name for name in types if name not in encoded + lists], request)
-    if encoded:
-        cells = table[encoded[0]].to_pylist()
+    table = table_of(files)
+    names, label = table.column_names, None
+    if image := _image_column(table):
+        pixels = [image]
+    else:
+        sample = table.take(np.arange(0, len(table), 1 + len(table) // _BATCH_ROWS))
+        places, label = pixel_columns.find(columns(sample), request)
+        pixels = [names[place] for place in places]
+    chosen = None if label is None else columns(table.select([label]))[0]
+    others = columns(table.drop_columns(pixels))
+    split, rows, others = pixel_columns.select(others, chosen, len(table), request)
+    if classes := _class_names(table, others[0].name) if len(others) == 1 else None:
+        request = replace(request, text_classes=frozenset(classes), outputs=tuple(classes))
+    labels, outputs = targets.read(others, request)
+    table = table if split is None else table.take(rows)
+    if image is None:
+        found = Dataset(np.stack([narrow(_stacked(table[name])) for name in pixels], 1), labels)
+    elif "binary" not in str(table[image].type):
+        found = Dataset(_stacked(table[image]), labels)
+    else:
+        cells = table[image].to_pylist()
         contents = [cell.get("bytes") if isinstance(cell, dict) else cell for cell in cells]
         if not all(isinstance(content, bytes) for content in contents):
-            raise ValueError(f"a row has no bytes in {encoded[0]}; a path there is not followed")
+            raise ValueError(f"a row has no bytes in {image}; a path there is not followed")
         members = [File(files[0].path / f"row {k}", content) for k, content in enumerate(contents)]
         found = pictures.read(members, labels, list(map(str, range(len(members)))), request)
-        return replace(found, split=split)
-    if lists:
-        return Dataset(_stacked(table[lists[0]]), labels, None, split)
-    numbers = [
-        n for n, kind in types.items() if pa.types.is_integer(kind) or pa.types.is_floating(kind)
-    ]
-    named = request.choice("label_column") or label_column.NAMES & {name.lower() for name in types}
-    label, labels = _labels(table, list(types), request) if named else (None, None)
-    pixels = [
-        name for name in numbers if name != label and name.lower() not in label_column.ID_NAMES
-    ]
-    if not pixels:
-        raise ValueError(f"it has no column of images, only {', '.join(list(types)[:9])}")
-    matrix = np.stack([narrow(_stacked(table[name])) for name in pixels], axis=1)
-    return Dataset(label_column.in_order_of_names(matrix, pixels), labels, None, split)
+    return replace(found, split=split, columns=outputs)

@@ -19,7 +19,7 @@ _WORDS = {
     "test": "test|testing|t10k|tst",
     "validation": "val|valid|validate|validation|dev|eval|evaluation",
 }
-_FILLERS = "set|data|dataset|split|images?|imgs?|files|labels?"
+_FILLERS = "set|data|dataset|split|images?|imgs?|files|labels?|list"
 
 
 def words_of(name: str) -> list[str]:

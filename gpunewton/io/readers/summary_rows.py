@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -28,28 +28,33 @@ def _shows(row: np.ndarray, exact: np.ndarray) -> bool:
     return bool(np.allclose(row, exact, rtol=1e-5, atol=0.5001 * 10.0**-decimals))
 
 
-def _summary(matrix: np.ndarray, place: int, is_odd: bool, is_word: bool) -> str | None:
+def _summary(
+    matrix: np.ndarray, place: int, total: np.ndarray, is_odd: bool, is_word: bool
+) -> str | None:
     """An image can equal a minimum or a median by chance, so those take an odd label too."""
     row, above = matrix[place], matrix[:place]
-    total = above.sum(axis=0, dtype=np.float64)
-    is_new = not (above == row).all(axis=1).any()
-    if row.any() and _shows(row, total) and (is_word or (is_new and (is_odd or place > 2))):
-        return "totals"
+    if row.any() and _shows(row, total):
+        is_new = not (above == row).all(axis=1).any()
+        if is_word or (is_new and (is_odd or place > 2)):
+            return "totals"
     fractions_among_integers = (row % 1).any() and not (above % 1).any()
     if place > 1 and (is_odd or fractions_among_integers):
         return next((name for name, of in _STATISTICS.items() if _shows(row, of(above))), None)
     return None
 
 
-def refuse(matrix: np.ndarray, labels: list[str] | None, lines: list[int]) -> None:
+def refuse(matrix: np.ndarray, labels: Sequence[str] | None, lines: list[int]) -> None:
     """By what a row holds. Its label counts only as odd: blank, or a word that no other row has."""
-    counts = Counter(label.strip() for label in labels or [])
-    for place in range(max(1, len(matrix) - _CLOSING_ROWS), len(matrix)):
-        label = labels[place].strip() if labels else None
+    counts = Counter(labels)
+    start = max(1, len(matrix) - _CLOSING_ROWS)
+    total = matrix[: start - 1].sum(axis=0, dtype=np.float64)
+    for place in range(start, len(matrix)):
+        total += matrix[place - 1]
+        label = labels[place] if labels else None
         is_odd = label is not None and (
             not label or (counts[label] == 1 and parse_number(label) is None)
         )
-        if kind := _summary(matrix, place, is_odd, is_odd and (label or "").isalpha()):
+        if kind := _summary(matrix, place, total, is_odd, is_odd and (label or "").isalpha()):
             raise ValueError(
                 f"line {lines[place]} is a row of {kind}, not an image; "
                 "remove it, and any other totals after it"
