@@ -46,7 +46,7 @@ def rounding() -> Iterator[None]:
     exact = Im2col._matmul
 
     def product(own: Im2col, kernel: str, left: Any, right: Any, add_to: Any = None) -> Any:
-        role = candidates.Role(1, True, own.node.index > 0)
+        role = candidates.Role(True, own.node.index > 0)
         if tensor_cores.serves(own.node, role, _CARD, _CARD):
             return exact(own, kernel, rounded(left), rounded(right), add_to)
         return exact(own, kernel, left, right, add_to)

@@ -190,20 +190,20 @@ def check_candidates(nodes, dtype):
     from gpunewton.backends.cuda import candidates, trials, tuned
 
     device, count = gn.backends.select("cuda", dtype), 0
-    for node, classes in zip(nodes, (7, 3), strict=False):
-        role = candidates.Role(classes, True, node.index > 0)
+    # The classes fill part of a tile, or more than one.
+    for node, classes in zip(nodes, (7, 13) if len(nodes) > 1 else (12,), strict=False):
+        role = candidates.Role(True, node.index > 0)
         for job, entrants in (
             ("forward", candidates.for_forward(node, device.dtype)),
             ("derivatives", candidates.for_derivatives(node, role, device.dtype)),
         ):
-            trial = trials.Trial(trials.Contest(job, node, role, entrants), device, 3)
-            right = trial.results(tuned.assemble(node, device, device.gpu, classes, None, None))
+            trial = trials.Trial(trials.Contest(job, node, role, entrants), device, 3, classes)
+            plain = tuned.assemble(node, device, device.gpu, None, None)
+            right = list(map(to_host, trial.results(plain)))
             for entrant in entrants:
                 pair = (entrant, None) if job == "forward" else (None, entrant)
-                found, count = (
-                    trial.results(tuned.assemble(node, device, device.gpu, classes, *pair)),
-                    count + 1,
-                )
+                found = map(to_host, trial.results(tuned.assemble(node, device, device.gpu, *pair)))
+                count += 1
                 assert all(np.array_equal(*both) for both in zip(found, right, strict=True)), (
                     entrant.name
                 )
@@ -229,10 +229,11 @@ if __name__ == "__main__":
     else:
         import cupy
 
-        from gpunewton.cli import doctor
+        from gpunewton.cli import doctor_checks
 
         cupy.cuda.set_allocator(None)  # the pool would hide an overrun among its neighbours
         for nodes in ODD_NODES[:4]:
             check_candidates(nodes, "float32")
-        for check in doctor.checks("cuda", "float64").values():
+        for check in doctor_checks.checks("cuda", "float64").values():
             check()
+        doctor_checks.checks("cuda", "float32")["wide layer"]()

@@ -8,6 +8,7 @@ import pytest
 from gpunewton import backends
 from gpunewton.backends.cuda import gpu_present
 from gpunewton.cli import main
+from tests.card import Card
 from tests.gpu import emulator
 from tests.helpers import CONFIG, bars, with_torchvision
 
@@ -26,17 +27,25 @@ if not REAL_GPU and (emulator.available() or os.environ.get("GPUNEWTON_REQUIRE_E
 QUICK_ON_THE_EMULATOR = {"test_emulator", "test_reference", "test_classifier", "test_solvers"}
 
 
+def _takes_a_card(item):
+    """Whether it runs on a real GPU where there is one."""
+    values = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    takes_cuda = "cuda" in map(str, values) or "cupy" in item.fixturenames
+    return takes_cuda and "machine" not in item.fixturenames
+
+
 def _is_slow_on_the_emulator(item):
     if REAL_GPU or item.path.stem in QUICK_ON_THE_EMULATOR:
         return False
-    values = getattr(item, "callspec", None) and item.callspec.params.values()
-    takes_gpu = "cuda" in map(str, values or ()) or {"cupy", "machine"} & set(item.fixturenames)
+    takes_gpu = _takes_a_card(item) or "machine" in item.fixturenames
     return takes_gpu or item.path.stem in ("test_backend", "test_long_runs", "test_tuning")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        if _takes_a_card(item):
+            item.add_marker(pytest.mark.gpu)
         if _is_slow_on_the_emulator(item):
             item.add_marker(pytest.mark.sweep)
         for mark in item.iter_markers("sweep_with"):
@@ -78,8 +87,21 @@ def cupy():
 
 
 @pytest.fixture
+def card(cupy, monkeypatch):
+    """The real GPU or else the emulated one, on the plain path."""
+    monkeypatch.setenv("GPUNEWTON_TUNE", "off")
+    return Card(cupy, monkeypatch, None if REAL_GPU else emulator.install())
+
+
+@pytest.fixture
+def tuned_card(card, monkeypatch):
+    monkeypatch.setenv("GPUNEWTON_TUNE", "first")
+    return card
+
+
+@pytest.fixture
 def machine(monkeypatch):
-    """The emulated GPU, with its counters, on the plain path."""
+    """The emulated GPU, for its driver's counts and faults, on the plain path."""
     monkeypatch.setenv("GPUNEWTON_TUNE", "off")
     with _emulated() as emulated:
         yield emulated

@@ -64,11 +64,13 @@ def bars(count=60, seed=0):
 def problem(backend="numpy", dtype="float64", count=12, **settings):
     rng = np.random.default_rng(1)
     X, y = rng.standard_normal((count, *SHAPE)), np.arange(count) % 3
-    return gn.Objective(NET, X, y, backend=backend, dtype=dtype, **{"C": 1.0} | settings)
+    defaults = {"loss": "squared", "C": 1.0}
+    return gn.Objective(NET, X, y, backend=backend, dtype=dtype, **defaults | settings)
 
 
 def classifier(iterations=5, **settings):
     defaults = {"solver": gn.Newton(iterations, 0.5, 10), "C": 1.0, "backend": "cpu"}
+    defaults["preprocess"] = "paper"
     return gn.Classifier(LAYERS, **defaults | settings)
 
 
@@ -87,7 +89,7 @@ def on_gpu():
 def optional(name):
     if os.environ.get("GPUNEWTON_REQUIRE_EXTRAS"):
         return importlib.import_module(name)
-    return pytest.importorskip(name)
+    return pytest.importorskip(name, exc_type=ImportError)
 
 
 @functools.cache
@@ -112,6 +114,16 @@ def from_the_hub(name):
         return pretrained.fetch(name)
     except OSError as error:
         pytest.skip(f"{name} cannot be downloaded: {error}")
+
+
+def interrupt_after(iterations):
+    """A callback for `fit`."""
+
+    def callback(result):
+        if len(result.history) == iterations:
+            raise KeyboardInterrupt
+
+    return callback
 
 
 def python(*arguments, check=True, launcher=(), **environment):

@@ -29,7 +29,7 @@ def modules_of(net: gn.Network, architecture: int) -> Iterator[kernels.Module]:
     dtype = np.dtype(np.float32)
     card: Any = SimpleNamespace(precision="auto", dtype=dtype, architecture=architecture)
     for node in (each for each in net.nodes if isinstance(each, Affine)):
-        role = candidates.Role(net.classes, True, node.index > 0)
+        role = candidates.Role(True, node.index > 0)
         entrants = candidates.for_forward(node, dtype) + candidates.for_derivatives(
             node, role, dtype
         )

@@ -36,15 +36,20 @@ def _create(name: str, dtype: Any, seat: Seat, images: Array) -> Device:
     return open_device(dtype, device, seat)
 
 
+def check_name(name: object) -> str:
+    if not isinstance(name, str) or not re.fullmatch(r"auto|cpu|numpy|cuda(:\d+)?", name):
+        raise ValueError(
+            f"backend must be 'auto', 'cuda', 'cuda:N', 'cpu' or 'numpy', not {name!r}"
+        )
+    return name
+
+
 def select(name: object, dtype: Any, seat: Seat | None = None, images: Array = None) -> Device:
     """The device of the named backend, or for "auto" the best that works. A named one never falls
     back."""
     if isinstance(name, Device):
         return name
-    if not isinstance(name, str) or not re.fullmatch(r"auto|cpu|numpy|cuda(:\d+)?", name):
-        raise ValueError(
-            f"backend must be 'auto', 'cuda', 'cuda:N', 'cpu' or 'numpy', not {name!r}"
-        )
+    name = check_name(name)
     arguments = float_type(dtype), seat or Seat(), images
     if name != "auto":
         return _create(name, *arguments)

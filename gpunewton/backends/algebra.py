@@ -157,6 +157,12 @@ class Algebra:
     def is_finite(self, x: Array) -> bool:
         return self.dots((x, self.zeros(len(x))))[0] == 0
 
+    def largest_gap(self, found: Array, right: Array) -> tuple[float, float]:
+        """Between two arrays of floats or of choices, and the largest magnitude in `right`. A NaN
+        makes the gap huge."""
+        gaps = np.abs(found.astype(np.float64) - right)
+        return float(np.nan_to_num(gaps, nan=1e300).max()), float(np.abs(right).max())
+
     def update(self, rule: Rule, *operands: Array | float) -> None:
         """Applies a rule to contiguous vectors of one length, in place."""
         values = rule.host_values(operands)

@@ -64,6 +64,7 @@ def _computing() -> Iterator[None]:
 
 class Device(ABC):
     name: str
+    index: int | None = None  # of a GPU
     xp: Any = np
     algebra: Algebra
     chunk_bytes = 2**26  # working memory past which larger chunks gain nothing
@@ -137,6 +138,14 @@ class Device(ABC):
     def compile(self, nodes: Sequence[Node], frozen: int, classes: int) -> list[Operation]:
         """The first `frozen` nodes are asked for no derivative."""
 
+    def foresee(self, nodes: Sequence[Node], frozen: int, pixels: np.dtype) -> None:  # noqa: B027
+        """A job is about to run parts of this network on such pixels. A device may compile for
+        all of it at once."""
+
+    def weights(self, operations: Sequence[Operation], theta: Array) -> list[Any]:
+        """Each operation's part of θ, or of a direction."""
+        return [each.weights(theta) for each in operations]
+
     def ends(self) -> Ends:
         return Ends(self.dtype)
 
@@ -200,6 +209,10 @@ class Device(ABC):
         `room` bytes between the calls.
         """
         return step
+
+    def graph_counts(self) -> dict[str, int]:
+        """How many steps this process has "built" as graphs, "replayed" and "given up"."""
+        return {}
 
     # Profiling
 

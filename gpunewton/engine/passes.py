@@ -28,6 +28,7 @@ class Passes:
     """The first `frozen` nodes take no part in derivatives."""
 
     def __init__(self, nodes: Sequence[Node], device: Device, frozen: int) -> None:
+        self._device = device
         self.operations = device.compile(nodes, frozen, nodes[-1].out_channels)
         self.trained = self.operations[frozen:]
         with_weights = [each for each in self.trained if each.node.parameter_count]
@@ -47,7 +48,7 @@ class Passes:
         self.storing = [each for each in self.weighted if each not in self._unstored]
 
     def weights(self, theta: Array) -> list[Any]:
-        return [each.weights(theta) for each in self.operations]
+        return self._device.weights(self.operations, theta)
 
     def _read(self, values: dict[int, Array], node: Node) -> list[Array]:
         """The node's inputs, which are dropped after their last reader."""

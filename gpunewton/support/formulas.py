@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -116,11 +116,16 @@ class Rule:
     As an update, it returns the new values of its first few arguments.
     """
 
+    updates: ClassVar[list[Rule]] = []  # those that the library's modules define
+
     def __init__(self, formula: Callable[..., tuple[Any, ...]]) -> None:
         self.formula = formula
         self.name = formula.__name__
         parameters = inspect.signature(formula).parameters.values()
         self.kinds = tuple(str(each.annotation) for each in parameters)
+        is_ours = formula.__module__.startswith("gpunewton.")
+        if is_ours and formula.__qualname__ == self.name:
+            self.updates.append(self)
 
     @lazy
     def _traced(self) -> tuple[list[Symbol], list[str], tuple[Any, ...]]:

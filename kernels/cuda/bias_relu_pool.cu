@@ -3,7 +3,7 @@
 
 KERNEL bias_relu_pool(const T* __restrict__ responses, const T* __restrict__ bias,
                       const T* __restrict__ addend, T* __restrict__ output,
-                      choice_t* __restrict__ choice, index_t images) {
+                      choice_t* __restrict__ choice, flag_t* __restrict__ peak, index_t images) {
     OWN_PACK(unit, FV, OUTPUTS);
     const Units own_bias = load_biases(bias, unit);
     FOR_EACH_ALONG_Y(image, images) {
@@ -17,6 +17,6 @@ KERNEL bias_relu_pool(const T* __restrict__ responses, const T* __restrict__ bia
                 if (place == 0 || value > best[v] || value != value) best[v] = value, chosen[v] = place;
             }
         }
-        activate(best, chosen, image * OUTPUTS + unit, addend, output, choice);
+        activate(best, chosen, image * OUTPUTS + unit, addend, output, choice, peak);
     }
 }

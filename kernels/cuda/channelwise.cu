@@ -54,6 +54,7 @@ INLINE void linearise(const T* image, int set, Statistics of, Change change, Fin
 }
 
 KERNEL channelwise_forward(FORWARD_OPERANDS) {
+    Largest largest;
     EACH_SET(number) {
         const index_t start = number / SETS * OUTPUTS;
         const int set = number % SETS;
@@ -67,9 +68,12 @@ KERNEL channelwise_forward(FORWARD_OPERANDS) {
             if (saved && threadIdx.x % TEAM == 0) saved[2 * number] = of.mean, saved[2 * number + 1] = of.gain;
         }
         each_value(set, [&](int at, int channel) {
-            result[start + at] = weights[channel] * of.normalised(first[start + at]) + weights[CHANNELS + channel];
+            const T value = weights[channel] * of.normalised(first[start + at]) + weights[CHANNELS + channel];
+            result[start + at] = value;
+            largest.see(value);
         });
     }
+    largest.note(peak);
 }
 
 KERNEL channelwise_tangent(TANGENT_OPERANDS) {
@@ -86,14 +90,19 @@ KERNEL channelwise_tangent(TANGENT_OPERANDS) {
 }
 
 KERNEL channelwise_transpose(TRANSPOSE_OPERANDS) {
+    Largest largest;
     EACH_SET(number) {
         const index_t row = number / SETS, start = row * OUTPUTS;
         const int set = number % SETS;
         linearise(
             first + row / rows * OUTPUTS, set, saved_for(second, row / rows, set),
             [&](int at, int channel) { return weights[channel] * cotangent[start + at]; },
-            [&](int at, int, T, T change) { result[start + at] = change; });
+            [&](int at, int, T, T change) {
+                result[start + at] = change;
+                largest.see(change);
+            });
     }
+    largest.note(peak);
 }
 
 KERNEL channelwise_blocks(BLOCKS_OPERANDS) {

@@ -137,3 +137,28 @@ __device__ inline double read_tally(const double* tally) { return block_sum(tall
 
 #define FOR_EACH_ELEMENT(i, length) \
     for (index_t i = thread_x(); i < (length); i += (index_t)gridDim.x * THREADS)
+
+// An array's peak is kept as one flag for each exponent of a float32, all zero at first. A thread sets
+// that of its largest value. All who set a flag write the same, so no atomics are needed, and the order
+// does not matter. Infinity and NaN set none. Only float32 has peaks, as they serve the tensor cores.
+typedef unsigned char flag_t;
+constexpr int PEAK_FLAGS = 256;
+
+struct Largest {
+    float size = 0;
+
+    INLINE void see(T value) {
+        if constexpr (sizeof(T) == 4) size = fabsf(value) <= 3.4028234e38f ? fmaxf(size, fabsf(value)) : size;
+    }
+
+    template <int N>
+    INLINE void see(const Pack<T, N>& values) {
+        UNROLL for (int v = 0; v < N; v++) see(values[v]);
+    }
+
+    // The peak may be null. A flag is read first, as reads stay in the cache where writes would queue.
+    INLINE void note(flag_t* peak) const {
+        const int exponent = __float_as_int(size) >> 23;
+        if (sizeof(T) == 4 && peak && !peak[exponent]) peak[exponent] = 1;
+    }
+};

@@ -22,8 +22,13 @@ INLINE T respond(const T* filters, const T* image, int at) {
 
 KERNEL depthwise_forward(FORWARD_OPERANDS) {
     OWN_VALUES(at, 1, OUTPUTS);
-    FOR_EACH_ALONG_Y(image, all_rows)
-        result[image * OUTPUTS + at] = respond(weights, first + image * INPUTS, at) + weights[CHANNELS * TAPS + at % CHANNELS];
+    Largest largest;
+    FOR_EACH_ALONG_Y(image, all_rows) {
+        const T sum = respond(weights, first + image * INPUTS, at) + weights[CHANNELS * TAPS + at % CHANNELS];
+        result[image * OUTPUTS + at] = sum;
+        largest.see(sum);
+    }
+    largest.note(peak);
 }
 
 KERNEL depthwise_tangent(TANGENT_OPERANDS) {
@@ -43,6 +48,7 @@ INLINE int covering(int place, int tap, int stride, int count) {
 KERNEL depthwise_transpose(TRANSPOSE_OPERANDS) {
     OWN_VALUES(at, 1, INPUTS);
     const int channel = at % CHANNELS, down = at / CHANNELS / SIDE_X + PAD_Y, across = at / CHANNELS % SIDE_X + PAD_X;
+    Largest largest;
     FOR_EACH_ALONG_Y(row, all_rows) {
         T sum = 0;
         ROLLED for (int ky = 0; ky < SIZE_Y; ky++) {
@@ -52,7 +58,9 @@ KERNEL depthwise_transpose(TRANSPOSE_OPERANDS) {
                     sum = fma(weights[channel * TAPS + ky * SIZE_X + kx], cotangent[row * OUTPUTS + (y * OUT_X + x) * CHANNELS + channel], sum);
         }
         result[row * INPUTS + at] = sum;
+        largest.see(sum);
     }
+    largest.note(peak);
 }
 
 // One row of the filter at a time, so that a large filter's sums stay in registers too.

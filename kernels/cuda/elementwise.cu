@@ -3,25 +3,31 @@
 
 KERNEL elementwise_forward(FORWARD_OPERANDS) {
     OWN_VALUES(at, CV, OUTPUTS);
+    Largest largest;
     FOR_EACH_ALONG_Y(image, all_rows) {
         const Values inputs = load<CV>(first + image * OUTPUTS + at);
         Values values, slopes;
         UNROLL for (int v = 0; v < CV; v++) formula(&values[v], &slopes[v], inputs[v]);
         store(result + image * OUTPUTS + at, values);
         if (saved) store(saved + image * OUTPUTS + at, slopes);
+        largest.see(values);
     }
+    largest.note(peak);
 }
 
-INLINE void by_slopes(T* result, const T* slopes, const T* source, index_t all_rows, int rows) {
+INLINE void by_slopes(T* result, flag_t* peak, const T* slopes, const T* source, index_t all_rows, int rows) {
     OWN_VALUES(at, CV, OUTPUTS);
+    Largest largest;
     FOR_EACH_ALONG_Y(row, all_rows) {
         const Values own = load<CV>(slopes + row / rows * OUTPUTS + at);
         Values values = load<CV>(source + row * OUTPUTS + at);
         UNROLL for (int v = 0; v < CV; v++) values[v] *= own[v];
         store(result + row * OUTPUTS + at, values);
+        largest.see(values);
     }
+    largest.note(peak);
 }
 
-KERNEL elementwise_tangent(TANGENT_OPERANDS) { by_slopes(result, second, moved, all_rows, 1); }
+KERNEL elementwise_tangent(TANGENT_OPERANDS) { by_slopes(result, nullptr, second, moved, all_rows, 1); }
 
-KERNEL elementwise_transpose(TRANSPOSE_OPERANDS) { by_slopes(result, second, cotangent, all_rows, rows); }
+KERNEL elementwise_transpose(TRANSPOSE_OPERANDS) { by_slopes(result, peak, second, cotangent, all_rows, rows); }

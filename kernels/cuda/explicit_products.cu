@@ -4,16 +4,16 @@
 constexpr int PV = widest(PARAMETERS);
 
 // total[image, k] += jacobian[image, k] . direction. A block takes one image and CLASS_TILE classes.
-KERNEL explicit_product(const T* __restrict__ jacobian, const T* __restrict__ direction, T* __restrict__ total) {
-    const int first = blockIdx.y * CLASS_TILE;
-    jacobian += ((index_t)blockIdx.x * CLASSES + first) * PARAMETERS;
+KERNEL explicit_product(const T* __restrict__ jacobian, const T* __restrict__ direction, T* __restrict__ total, int classes) {
+    const int first = blockIdx.y * CLASS_TILE, left = classes - first;
+    jacobian += ((index_t)blockIdx.x * classes + first) * PARAMETERS;
     T sum[CLASS_TILE] = {};
     _Pragma("unroll 2") for (unsigned at = threadIdx.x; at < PARAMETERS; at += THREADS) {
         const T value = direction[at];
         UNROLL for (int k = 0; k < CLASS_TILE; k++)
-            if (has_class(first, k)) sum[k] = fma(jacobian[(index_t)k * PARAMETERS + at], value, sum[k]);
+            sum[k] = fma(k < left ? jacobian[(index_t)k * PARAMETERS + at] : T(0), value, sum[k]);
     }
-    sum_to_classes(total + (index_t)blockIdx.x * CLASSES, first, sum, true);
+    sum_to_classes(total + (index_t)blockIdx.x * classes + first, left, sum, true);
 }
 
 // parts[grid y] = the sum over its run of rows of weights[row] * jacobian[row].

@@ -45,7 +45,7 @@ INLINE void each_tap(int slab, Visit visit) {
 
 TILED_KERNEL gathered_respond(const T* __restrict__ input, const T* __restrict__ direction, const T* __restrict__ bias,
                               const choice_t* __restrict__ choice, const T* __restrict__ jacobian, T* __restrict__ result,
-                              index_t images, int run, int first_slab, int add) {
+                              index_t images, int run, int first_slab, int add, int classes) {
     __shared__ Tile tile;
     const int slab = first_slab + own_slab();
     const bool is_aligned = CHANNELS % OWN_CHANNELS == 0 && (index_t)direction % sizeof(Channels) == 0;
@@ -55,7 +55,7 @@ TILED_KERNEL gathered_respond(const T* __restrict__ input, const T* __restrict__
         UNROLL for (int c = 0; c < OWN_CHANNELS; c++)
             if (!is_aligned && c < channels) weights[tap][c] = direction[at + c];
     });
-    respond_over_items(tile, input, bias, choice, jacobian, result, images, run, slab, add, [&] {
+    respond_over_items(tile, input, bias, choice, jacobian, result, images, run, slab, add, classes, [&] {
         Row pixels = {};
         each_run<RUN>(tile, [&](int unit, const T* corner) {
             constexpr int COUNT = RUN > 4 ? 8 : RUN > 2 ? 4 : 2;
@@ -74,11 +74,11 @@ TILED_KERNEL gathered_respond(const T* __restrict__ input, const T* __restrict__
 // `parts` is (grid x, parameters). With one row to each run, that is the explicit Jacobian.
 TILED_KERNEL gathered_weight_gradient(const T* __restrict__ input, const choice_t* __restrict__ choice,
                                       const T* __restrict__ cotangent, const T* __restrict__ weights, T* __restrict__ parts,
-                                      index_t rows_in_all, int rows, int run) {
+                                      index_t rows_in_all, int rows, int run, int classes) {
     __shared__ Tile tile;
     Channels sums[TAPS] = {};
     parts += (index_t)blockIdx.x * PARAMETERS;
-    sum_over_items(tile, input, choice, cotangent, weights, parts, rows_in_all, rows, run, [&] {
+    sum_over_items(tile, input, choice, cotangent, weights, parts, rows_in_all, rows, run, classes, [&] {
         Row pixels = {};
         each_run<1>(tile, [&](int unit, const T* corner) {
             const int place = tile.choices[unit];

@@ -5,17 +5,17 @@
 // responses once for all of them, and has that many independent loads of the Jacobian in flight.
 
 KERNEL hadamard(const T* __restrict__ jacobian, const T* __restrict__ responses,
-                const T* __restrict__ bias, const choice_t* __restrict__ choice, T* __restrict__ total) {
+                const T* __restrict__ bias, const choice_t* __restrict__ choice, T* __restrict__ total, int classes) {
     const index_t image = blockIdx.x;
     const int first = blockIdx.y * CLASS_TILE;
-    jacobian += (image * CLASSES + first) * OUTPUTS;
+    jacobian += (image * classes + first) * OUTPUTS;
     responses += image * OUTPUTS * PLACES;
     choice += image * OUTPUTS;
 
     T sum[CLASS_TILE] = {};
     ROLLED for (unsigned unit = threadIdx.x * FV; unit < OUTPUTS; unit += THREADS * FV) {
         const Units values = select(responses + first_response(unit), load<FV>(choice + unit), load_biases(bias, unit));
-        add_rows(sum, jacobian + unit, first, values);
+        add_rows(sum, jacobian + unit, classes - first, values);
     }
-    sum_to_classes(total + image * CLASSES, first, sum, true);
+    sum_to_classes(total + image * classes + first, classes - first, sum, true);
 }

@@ -18,7 +18,7 @@ INLINE T passed(T value, int chosen, int place) {
     return MEAN ? (chosen == DEAD ? T(0) : value * SHARE) : chosen == place ? value : T(0);
 }
 
-KERNEL mix_forward(const T* input, const T* addend, T* output, choice_t* choice, index_t images) {
+KERNEL mix_forward(const T* input, const T* addend, T* output, choice_t* choice, flag_t* peak, index_t images) {
     OWN_PACK(unit, FV, OUTPUTS);
     FOR_EACH_ALONG_Y(image, images) {
         Units best = {};
@@ -32,7 +32,7 @@ KERNEL mix_forward(const T* input, const T* addend, T* output, choice_t* choice,
                     best[v] = values[v], chosen[v] = place;
             is_first = false;
         });
-        activate(best, chosen, image * OUTPUTS + unit, addend, output, choice);
+        activate(best, chosen, image * OUTPUTS + unit, addend, output, choice, peak);
     }
 }
 
@@ -50,9 +50,10 @@ KERNEL mix_tangent(const T* __restrict__ moved, const choice_t* __restrict__ cho
 }
 
 KERNEL mix_transpose(const T* __restrict__ cotangent, const choice_t* __restrict__ choice,
-                     T* __restrict__ gradient, index_t all_rows, int rows) {
+                     T* __restrict__ gradient, flag_t* __restrict__ peak, index_t all_rows, int rows) {
     OWN_PACK(value, FV, INPUTS);
     const int y = value / CHANNELS / WIDTH + PAD, x = value / CHANNELS % WIDTH + PAD;
+    Largest largest;
     FOR_EACH_ALONG_Y(row, all_rows) {
         const choice_t* own_choice = choice + row / rows * OUTPUTS;
         Units sum = {};
@@ -65,5 +66,7 @@ KERNEL mix_transpose(const T* __restrict__ cotangent, const choice_t* __restrict
                 UNROLL for (int v = 0; v < FV; v++) sum[v] += passed(values[v], chosen[v], place);
             }
         store(gradient + row * INPUTS + value, sum);
+        largest.see(sum);
     }
+    largest.note(peak);
 }

@@ -1,5 +1,5 @@
 // One node's geometry. Its module defines HEIGHT, WIDTH, CHANNELS, FILTERS, SIZE, STRIDE, PAD, POOL,
-// OUT_HEIGHT, OUT_WIDTH, RELU and CLASSES.
+// OUT_HEIGHT, OUT_WIDTH and RELU. The number of classes is an argument, so that it compiles nothing.
 //
 // Activations are (images, height, width, channels). Responses, the convolution before pooling, are
 // (images, windows, places in a window, filters). Whatever belongs to one image is indexed in 32
@@ -25,10 +25,10 @@ INLINE Units load_biases(const T* bias, unsigned unit) {
     return values;
 }
 
-// The addition and ReLU. The addend and the choices may be null. A NaN stays alive, to be seen.
+// The addition and ReLU. The addend, the choices and the peak may be null. A NaN stays alive, to be seen.
 template <int N>
 INLINE void activate(Pack<T, N> best, Pack<choice_t, N> chosen, index_t at, const T* addend, T* output,
-                     choice_t* choice) {
+                     choice_t* choice, flag_t* peak) {
     if (addend) {
         const Pack<T, N> added = load<N>(addend + at);
         UNROLL for (int v = 0; v < N; v++) best[v] += added[v];
@@ -37,6 +37,11 @@ INLINE void activate(Pack<T, N> best, Pack<choice_t, N> chosen, index_t at, cons
         if (RELU && best[v] <= T(0)) best[v] = 0, chosen[v] = DEAD;
     store_whole(output + at, best);
     if (choice) store_whole(choice + at, chosen);
+    if (peak) {
+        Largest largest;
+        largest.see(best);
+        largest.note(peak);
+    }
 }
 
 // Each unit's response at its choice, plus its bias; zero if it is dead. A whole window is loaded,
@@ -65,42 +70,44 @@ INLINE void unpool(T* window, const Units& values, const Choices& chosen) {
     const unsigned unit = thread_x() * (width); \
     if (thread_x() >= (count) / (width)) return
 
-// Classes are taken CLASS_TILE at a time; the module defines that too.
-INLINE bool has_class(int first, int k) { return CLASSES % CLASS_TILE == 0 || first + k < CLASSES; }
+// Classes are taken so many at a time. `left` counts those from the first of a tile on.
+constexpr int CLASS_TILE = 10;
 
 // sum[k] += a pack of the Jacobian's row k . values
-INLINE void add_rows(T (&sum)[CLASS_TILE], const T* jacobian, int first, const Units& values) {
+INLINE void add_rows(T (&sum)[CLASS_TILE], const T* jacobian, int left, const Units& values) {
     UNROLL for (int k = 0; k < CLASS_TILE; k++) {
-        if (!has_class(first, k)) break;
-        const Units row = load<FV>(jacobian + (index_t)k * OUTPUTS);
+        const Units row = k < left ? load<FV>(jacobian + (index_t)k * OUTPUTS) : Units{};
         UNROLL for (int v = 0; v < FV; v++) sum[k] = fma(row[v], values[v], sum[k]);
     }
 }
 
-// total[first + k] = the block's sum[k], or with `add` that more.
-INLINE void sum_to_classes(T* total, int first, const T (&sum)[CLASS_TILE], bool add) {
-    constexpr int COUNT = CLASS_TILE > 8 ? 16 : CLASS_TILE > 4 ? 8 : 4;
+// total[k] = the block's sum[k], or with `add` that more.
+INLINE void sum_to_classes(T* total, int left, const T (&sum)[CLASS_TILE], bool add) {
+    constexpr int COUNT = 16;
     __shared__ T partial[WARPS][COUNT];
     T padded[COUNT] = {};
     UNROLL for (int k = 0; k < CLASS_TILE; k++) padded[k] = sum[k];
     const T own = sum_each<WARP>(padded);
     if (threadIdx.x % (WARP / COUNT) == 0) partial[threadIdx.x / WARP][threadIdx.x % WARP / (WARP / COUNT)] = own;
     __syncthreads();
-    if (threadIdx.x < CLASS_TILE && has_class(first, threadIdx.x)) {
-        T block_total = add ? total[first + threadIdx.x] : T(0);
+    if (threadIdx.x < smaller(left, CLASS_TILE)) {
+        T block_total = add ? total[threadIdx.x] : T(0);
         for (unsigned warp = 0; warp < WARPS; warp++) block_total += partial[warp][threadIdx.x];
-        total[first + threadIdx.x] = block_total;
+        total[threadIdx.x] = block_total;
     }
 }
 
-// The sum over k of weights[k] * jacobian[k, unit], for one image's pack of units.
-template <int N>
-INLINE Pack<T, N> combine_classes(const T* jacobian, const T* weights, int unit) {
-    Pack<T, N> sum = {};
-    _Pragma("unroll 10") for (int k = 0; k < CLASSES; k++) {
-        const Pack<T, N> row = load<N>(jacobian + (index_t)k * OUTPUTS + unit);
-        const T weight = weights[k];
-        UNROLL for (int v = 0; v < N; v++) sum[v] = fma(weight, row[v], sum[v]);
+// The sum over k of weights[image, k] * jacobian[image, k, unit], for a pack of units.
+INLINE Units combine_classes(const T* jacobian, const T* weights, index_t image, int unit, int classes) {
+    jacobian += image * classes * OUTPUTS + unit;
+    weights += image * classes;
+    Units sum = {};
+    ROLLED for (int left = classes; left > 0; left -= CLASS_TILE, weights += CLASS_TILE, jacobian += (index_t)CLASS_TILE * OUTPUTS) {
+        UNROLL for (int k = 0; k < CLASS_TILE; k++) {
+            const Units row = k < left ? load<FV>(jacobian + (index_t)k * OUTPUTS) : Units{};
+            const T weight = k < left ? weights[k] : T(0);
+            UNROLL for (int v = 0; v < FV; v++) sum[v] = fma(weight, row[v], sum[v]);
+        }
     }
     return sum;
 }
@@ -110,7 +117,7 @@ constexpr int SIDE = POOL > 1 ? POOL : 2;  // of a square: a pooling window, or 
 // Pools, activates and stores a pack of filters at one square, given response(y, x, filter in the pack).
 template <typename Response>
 INLINE void finish_square(index_t image, int down, int across, int filter, const T* addend, T* output, choice_t* choice,
-                          Response response) {
+                          flag_t* peak, Response response) {
     Units best = {};
     Choices chosen = {};
     _Pragma("unroll 9") for (int place = 0; place < SIDE * SIDE; place++) {
@@ -120,6 +127,6 @@ INLINE void finish_square(index_t image, int down, int across, int filter, const
         }
         const int y = POOL > 1 ? down : down * SIDE + place / SIDE, x = POOL > 1 ? across : across * SIDE + place % SIDE;
         if (place % PLACES == PLACES - 1 && y < OUT_HEIGHT && x < OUT_WIDTH)
-            activate(best, chosen, image * OUTPUTS + (y * OUT_WIDTH + x) * FILTERS + filter, addend, output, choice);
+            activate(best, chosen, image * OUTPUTS + (y * OUT_WIDTH + x) * FILTERS + filter, addend, output, choice, peak);
     }
 }

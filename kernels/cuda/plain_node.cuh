@@ -4,17 +4,19 @@
 // Every kernel ends in `all_rows`, the rows of all images, and `rows`, those of one. It has one of
 // three grids: a thread for each value or pack, with the rows along y; a team for each set of
 // values; or a block for each row and WARP channels, whose warps share out the pixels.
+// `peak` is that of the result, and may be null.
 
 constexpr int OUTPUTS = PIXELS * CHANNELS, CV = widest(CHANNELS);
 typedef Pack<T, CV> Values;
 
 #define FORWARD_OPERANDS \
-    const T *weights, const T *first, const T *second, T *result, T *saved, index_t all_rows, int rows
+    const T *weights, const T *first, const T *second, T *result, T *saved, flag_t *peak, index_t all_rows, int rows
 #define TANGENT_OPERANDS                                                                                     \
     const T *weights, const T *direction, const T *first, const T *second, const T *moved, const T *second_moved, \
         T *result, index_t all_rows, int rows
-#define TRANSPOSE_OPERANDS \
-    const T *weights, const T *first, const T *second, const T *cotangent, T *result, T *second_result, index_t all_rows, int rows
+#define TRANSPOSE_OPERANDS                                                                                            \
+    const T *weights, const T *first, const T *second, const T *cotangent, T *result, T *second_result, flag_t *peak, \
+        index_t all_rows, int rows
 #define BLOCKS_OPERANDS const T *first, const T *second, const T *cotangent, T *result, index_t all_rows, int rows
 
 // Declares the first of this thread's values, or ends a thread that has none.

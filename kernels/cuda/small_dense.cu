@@ -24,7 +24,7 @@ KERNEL dense_respond(const T* __restrict__ input, const T* __restrict__ weights,
     if (pattern)
         output[at] = (pattern[at] == DEAD ? T(0) : own) + (add ? output[at] : T(0));
     else
-        activate<1>({own}, {0}, at, nullptr, output, choice);
+        activate<1>({own}, {0}, at, nullptr, output, choice, nullptr);
 }
 
 // parts[grid y] = the weight gradient over its run of images. A thread takes one input, or the bias.

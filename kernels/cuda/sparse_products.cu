@@ -65,7 +65,7 @@ INLINE void each_weight(int slab, Visit visit) {
 
 TILED_KERNEL sparse_respond(const T* __restrict__ input, const T* __restrict__ direction, const T* __restrict__ bias,
                       const choice_t* __restrict__ choice, const T* __restrict__ jacobian, T* __restrict__ result,
-                      index_t images, int run, int first_slab, int add) {
+                      index_t images, int run, int first_slab, int add, int classes) {
     __shared__ Tile tile;
     const int warp = own_warp();
     const int slab = first_slab + own_slab();
@@ -79,7 +79,7 @@ TILED_KERNEL sparse_respond(const T* __restrict__ input, const T* __restrict__ d
             UNROLL for (int v = 0; v < OWN_CHANNELS; v++) weights[f][tap][v] = whole[v];
         });
     }
-    respond_over_items(tile, input, bias, choice, jacobian, result, images, run, slab, add, [&] {
+    respond_over_items(tile, input, bias, choice, jacobian, result, images, run, slab, add, classes, [&] {
         each_window(tile, [&](int window, const Channels (*columns)[REACH]) {
             // Two chains, since a branch leaves nothing else to do while a multiply-add is under way.
             T chains[OWN_FILTERS][2] = {}, sums[OWN_FILTERS];
@@ -99,12 +99,12 @@ TILED_KERNEL sparse_respond(const T* __restrict__ input, const T* __restrict__ d
 // `parts` is (grid x, parameters). With one row to each run, that is the explicit Jacobian.
 TILED_KERNEL sparse_weight_gradient(const T* __restrict__ input, const choice_t* __restrict__ choice,
                               const T* __restrict__ cotangent, const T* __restrict__ weights, T* __restrict__ parts,
-                              index_t rows_in_all, int rows, int run) {
+                              index_t rows_in_all, int rows, int run, int classes) {
     __shared__ Tile tile;
     const int warp = own_warp();
     T sums[OWN_FILTERS][TAPS][OWN_CHANNELS] = {};
     parts += (index_t)blockIdx.x * PARAMETERS;
-    sum_over_items(tile, input, choice, cotangent, weights, parts, rows_in_all, rows, run, [&] {
+    sum_over_items(tile, input, choice, cotangent, weights, parts, rows_in_all, rows, run, classes, [&] {
         each_window(tile, [&](int window, const Channels (*columns)[REACH]) {
             constexpr int N = widest(OWN_FILTERS);
             Pack<T, N> values[OWN_FILTERS / N];

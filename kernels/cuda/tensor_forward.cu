@@ -3,6 +3,11 @@
 // The module defines PLACES, the 1 or 4 positions of a pooling window.
 //
 // With a `pattern` it is a tangent instead: the responses at those choices, plus the addend.
+//
+// With a `copy` it also writes its output as the next layer's operand, as to_halves.cu would: each window
+// at chunk `spots[window]` of its image's frame unless that is negative, and zeros at the `border`'s chunks.
+// The output's peak is not known until all blocks have ended. So the copy is scaled by a bound, from the
+// peaks of the input, of the layer's parameters and of the addend.
 
 typedef Pack<float, 4> Units;
 typedef Pack<choice_t, 4> Choices;
@@ -15,8 +20,22 @@ TENSOR_KERNEL tensor_forward(const half_t* __restrict__ input, const float* __re
                              const half_t* __restrict__ weights, const float* __restrict__ weight_unit,
                              const int* __restrict__ corners, const int* __restrict__ taps, const float* __restrict__ bias,
                              const float* __restrict__ addend, const choice_t* __restrict__ pattern, float* __restrict__ output,
-                             choice_t* __restrict__ choice, int rows, int positions, int image_chunks, int depth_chunks,
-                             int filters, int relu) {
+                             choice_t* __restrict__ choice, flag_t* __restrict__ peak, int rows, int positions,
+                             int image_chunks, int depth_chunks, int filters, int relu, half_t* __restrict__ copy,
+                             float* __restrict__ copy_unit, const flag_t* __restrict__ input_peak,
+                             const flag_t* __restrict__ layer_peaks, const flag_t* __restrict__ addend_peak,
+                             const int* __restrict__ spots, const int* __restrict__ border, int border_chunks, int copy_chunks) {
+    Scale scale(0);
+    if (copy) {
+        float bound = ceiling_of(input_peak) * ceiling_of(layer_peaks + OF_NORMS) + ceiling_of(layer_peaks + OF_BIASES);
+        if (addend) bound += ceiling_of(addend_peak);
+        scale = Scale(__float_as_int(bound) >> 23);
+        const unsigned images = rows / positions;
+        if (thread_x() == 0) finish_operand(copy + (index_t)images * copy_chunks * CHUNK_VALUES, copy_unit, scale);
+        ROLLED for (unsigned k = thread_x(); k < images * border_chunks; k += gridDim.x * OWN_THREADS)
+            store_whole(copy + (index_t)(k / border_chunks * copy_chunks + border[k % border_chunks]) * CHUNK_VALUES, Halves{});
+    }
+
     const int column_blocks = ceil_div(filters, COLUMNS);
     const int first_row = blockIdx.x / column_blocks * ROWS, first_filter = blockIdx.x % column_blocks * COLUMNS;
     int starts[PANELS];
@@ -39,14 +58,21 @@ TENSOR_KERNEL tensor_forward(const half_t* __restrict__ input, const float* __re
     });
 
     const float first_unit = *input_unit, second_unit = *weight_unit;
+    constexpr int WINDOWS = 8 / PLACES;
+    const auto position = [&](int w) { return first_row + position_at(sum_row(w * PLACES / 4, w * PLACES % 4)); };
+    int copy_chunk[WINDOWS];
+    UNROLL for (int w = 0; w < WINDOWS; w++) {
+        const unsigned own = position(w);
+        const int spot = copy && own < rows ? spots[own % positions / PLACES] : -1;
+        copy_chunk[w] = spot < 0 ? -1 : own / positions * copy_chunks + spot;
+    }
+    Largest largest;
     UNROLL for (int n = 0; n < RIGHT_PANELS; n++) {
         const int filter = first_filter + filter_at(sum_column(n));
         if (filter >= filters) break;
         Units own_bias = {};
         if (bias) UNROLL for (int v = 0; v < 4; v++) own_bias[v] = bias[filter + v];
         // All loads come first, so that they wait together.
-        constexpr int WINDOWS = 8 / PLACES;
-        const auto position = [&](int w) { return first_row + position_at(sum_row(w * PLACES / 4, w * PLACES % 4)); };
         const auto unit_at = [&](int w) { return (index_t)(position(w) / PLACES) * filters + filter; };
         Units added[WINDOWS] = {};
         Choices chosen[WINDOWS] = {};
@@ -68,6 +94,12 @@ TENSOR_KERNEL tensor_forward(const half_t* __restrict__ input, const float* __re
             if (position(w) >= rows) continue;
             store_whole(output + unit_at(w), best);
             if (choice) store_whole(choice + unit_at(w), chosen[w]);
+            largest.see(best);
+            if (copy_chunk[w] < 0) continue;
+            Pack<half_t, 4> narrow;
+            UNROLL for (int v = 0; v < 4; v++) narrow[v] = to_half(best[v] * scale.factor);
+            store_whole(copy + (index_t)copy_chunk[w] * CHUNK_VALUES + filter, narrow);
         }
     }
+    largest.note(peak);
 }

@@ -8,8 +8,9 @@
 TENSOR_KERNEL tensor_input_gradient(const half_t* __restrict__ responses, const float* __restrict__ response_unit,
                                     const half_t* __restrict__ weights, const float* __restrict__ weight_unit,
                                     const int* __restrict__ corners, const int* __restrict__ pixels, const int* __restrict__ taps,
-                                    const int* __restrict__ weight_starts, float* __restrict__ gradient, int rows, int image_rows,
-                                    int image_chunks, int inner_chunks, int depth_chunks, int image_pixels, int channels) {
+                                    const int* __restrict__ weight_starts, float* __restrict__ gradient, flag_t* __restrict__ peak,
+                                    int rows, int image_rows, int image_chunks, int inner_chunks, int depth_chunks, int image_pixels,
+                                    int channels) {
     const int column_blocks = ceil_div(channels, COLUMNS);
     const int first_row = blockIdx.x / column_blocks * ROWS, first_channel = blockIdx.x % column_blocks * COLUMNS;
     int starts[PANELS];
@@ -37,6 +38,7 @@ TENSOR_KERNEL tensor_input_gradient(const half_t* __restrict__ responses, const 
     });
 
     const float first_unit = *response_unit, second_unit = *weight_unit;
+    Largest largest;
     UNROLL for (int k = 0; k < 8; k++) {
         const int row = first_row + sum_row(k / 4, k % 4);
         float* pixel = gradient + (index_t)corner_of(row, rows, pixels, image_rows, image_pixels) * channels;
@@ -45,7 +47,10 @@ TENSOR_KERNEL tensor_input_gradient(const half_t* __restrict__ responses, const 
                 const int channel = first_channel + sum_column(n) + 8 * pair;
                 Pack<float, 2> values;
                 UNROLL for (int v = 0; v < 2; v++) values[v] = sums[k / 4][k % 4][n][2 * pair + v] * first_unit * second_unit;
-                if (row < rows && channel < channels) store(pixel + channel, values);
+                if (row >= rows || channel >= channels) continue;
+                store(pixel + channel, values);
+                largest.see(values);
             }
     }
+    largest.note(peak);
 }

@@ -35,14 +35,14 @@ INLINE void each_weight(Visit visit) {
 
 TILED_KERNEL thin_respond(const T* __restrict__ input, const T* __restrict__ direction, const T* __restrict__ bias,
                     const choice_t* __restrict__ choice, const T* __restrict__ jacobian, T* __restrict__ result,
-                    index_t images, int run, int first_slab, int add) {
+                    index_t images, int run, int first_slab, int add, int classes) {
     __shared__ Tile tile;
     __shared__ Filters filters;
     each_weight([&](int f, int k, int at) { filters[f][k] = at < 0 ? T(0) : direction[at]; });
     __syncthreads();
     T weights[DEPTH];
     UNROLL for (int k = 0; k < DEPTH; k++) weights[k] = filters[threadIdx.x % WARP][k];
-    respond_over_items(tile, input, bias, choice, jacobian, result, images, run, first_slab, add, [&] {
+    respond_over_items(tile, input, bias, choice, jacobian, result, images, run, first_slab, add, classes, [&] {
         each_unit(tile, [&](int unit, const T* patch) {
             T sums[2] = {};
             each_value(patch, [&](int k, T pixel) { sums[k % 2] = fma(weights[k], pixel, sums[k % 2]); });
@@ -54,12 +54,12 @@ TILED_KERNEL thin_respond(const T* __restrict__ input, const T* __restrict__ dir
 // `parts` is (grid x, parameters). With one row to each run, that is the explicit Jacobian.
 TILED_KERNEL thin_weight_gradient(const T* __restrict__ input, const choice_t* __restrict__ choice,
                             const T* __restrict__ cotangent, const T* __restrict__ weights, T* __restrict__ parts,
-                            index_t rows_in_all, int rows, int run) {
+                            index_t rows_in_all, int rows, int run, int classes) {
     __shared__ Tile tile;
     __shared__ Filters filters;
     T sums[DEPTH] = {};
     parts += (index_t)blockIdx.x * PARAMETERS;
-    sum_over_items(tile, input, choice, cotangent, weights, parts, rows_in_all, rows, run, [&] {
+    sum_over_items(tile, input, choice, cotangent, weights, parts, rows_in_all, rows, run, classes, [&] {
         each_unit(tile, [&](int unit, const T* patch) {
             const T value = tile.choices[unit] == DEAD ? T(0) : tile.values[unit];
             each_value(patch, [&](int k, T pixel) { sums[k] = fma(value, pixel, sums[k]); });

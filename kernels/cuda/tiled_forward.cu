@@ -70,7 +70,7 @@ INLINE void add_row(Sums& sums, const Stage& stage, const int (&corners)[OWN_SQU
 INLINE int own_square(int s) { return s * (THREADS / LANES) + threadIdx.x / LANES; }
 
 KERNEL tiled_forward(const T* __restrict__ input, const T* __restrict__ weights, const T* __restrict__ addend,
-                     T* __restrict__ output, choice_t* __restrict__ choice, index_t images) {
+                     T* __restrict__ output, choice_t* __restrict__ choice, flag_t* __restrict__ peak, index_t images) {
     __shared__ Stage stage;
     const index_t first_image = (index_t)blockIdx.x * STRIPS / IMAGE_STRIPS;
     const unsigned first_strip = (index_t)blockIdx.x * STRIPS % IMAGE_STRIPS;
@@ -113,7 +113,7 @@ KERNEL tiled_forward(const T* __restrict__ input, const T* __restrict__ weights,
             const int filter = blockIdx.y * BLOCK_FILTERS + (p * LANES + threadIdx.x % LANES) * FV;
             if (FILTERS % BLOCK_FILTERS && filter >= FILTERS) continue;
             const Units bias = load<FV>(stage.bias + filter % BLOCK_FILTERS);
-            finish_square(image, down, across, filter, addend, output, choice,
+            finish_square(image, down, across, filter, addend, output, choice, peak,
                           [&](int y, int x, int v) { return sums[s][y][x][p][v] + bias[v]; });
         }
     }

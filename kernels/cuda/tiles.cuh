@@ -95,7 +95,7 @@ INLINE void stage_units(Tile& tile, const Item& item, const choice_t* choice, co
 // each tile and grid y. Otherwise it is the units of one `slab`, which `add` adds to.
 template <typename Respond>
 INLINE void respond_over_items(Tile& tile, const T* input, const T* bias, const choice_t* choice, const T* jacobian,
-                               T* result, index_t images, int run, int slab, int add, Respond respond) {
+                               T* result, index_t images, int run, int slab, int add, int classes, Respond respond) {
     const int filter = first_filter() + threadIdx.x * FV % BLOCK_FILTERS;
     const Units own_bias = bias && slab == 0 && has_filter(filter) ? load_biases(bias, filter) : Units{};
     const auto live_values = [&](int k) {
@@ -121,13 +121,13 @@ INLINE void respond_over_items(Tile& tile, const T* input, const T* bias, const 
             });
             continue;
         }
-        ROLLED for (int first = 0; first < CLASSES; first += CLASS_TILE) {
+        ROLLED for (int first = 0; first < classes; first += CLASS_TILE) {
             T sum[CLASS_TILE] = {};
             each_pack(item, [&](int k, int unit) {
-                if (unit >= 0) add_rows(sum, jacobian + (item.image * CLASSES + first) * OUTPUTS + unit, first, live_values(k));
+                if (unit >= 0) add_rows(sum, jacobian + (item.image * classes + first) * OUTPUTS + unit, classes - first, live_values(k));
             });
             if (first) __syncthreads();
-            sum_to_classes(result + (((index_t)blockIdx.y * TILES + item.tile) * images + item.image) * CLASSES, first, sum, false);
+            sum_to_classes(result + (((index_t)blockIdx.y * TILES + item.tile) * images + item.image) * classes + first, classes - first, sum, false);
         }
     }
 }
@@ -137,7 +137,7 @@ INLINE void respond_over_items(Tile& tile, const T* input, const T* bias, const 
 // With `weights`, the cotangent is a Jacobian, whose rows they combine. `part` is laid out as theta is.
 template <typename Accumulate>
 INLINE void sum_over_items(Tile& tile, const T* input, const choice_t* choice, const T* cotangent, const T* weights,
-                           T* part, index_t rows_in_all, int rows, int run, Accumulate accumulate) {
+                           T* part, index_t rows_in_all, int rows, int run, int classes, Accumulate accumulate) {
     Units bias = {};
     const auto add_to_bias = [&](const Pack<signed char, FV>& chosen, const Units& values) {
         UNROLL for (int v = 0; v < FV; v++) bias[v] += chosen[v] == DEAD ? T(0) : values[v];
@@ -149,7 +149,7 @@ INLINE void sum_over_items(Tile& tile, const T* input, const choice_t* choice, c
         if (weights)
             each_pack(item, [&](int k, int unit) {
                 if (unit < 0) return;
-                const Units values = combine_classes<FV>(cotangent + item.row * CLASSES * OUTPUTS, weights + item.row * CLASSES, unit);
+                const Units values = combine_classes(cotangent, weights, item.row, unit, classes);
                 store(tile.values + k, values);
                 add_to_bias(load<FV>(tile.choices + k), values);
             });

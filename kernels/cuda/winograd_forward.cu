@@ -118,7 +118,7 @@ INLINE void share_halves(Stage& stage, Sums& sums) {
 #define WINOGRAD_KERNEL extern "C" __global__ void __launch_bounds__(OWN_THREADS, 2)
 
 WINOGRAD_KERNEL winograd_forward(const T* __restrict__ input, const T* __restrict__ weights, const T* __restrict__ addend,
-                        T* __restrict__ output, choice_t* __restrict__ choice, index_t images) {
+                        T* __restrict__ output, choice_t* __restrict__ choice, flag_t* __restrict__ peak, index_t images) {
     __shared__ Stage stage;
     const int lane = threadIdx.x % LANES, first_filter = blockIdx.y * BLOCK_FILTERS;
     index_t corners[OWN_SQUARES];
@@ -157,7 +157,7 @@ WINOGRAD_KERNEL winograd_forward(const T* __restrict__ input, const T* __restric
             UNROLL for (int v = 0; v < FV; v++) transform_sums(m[0][x][v], m[1][x][v], m[2][x][v], m[3][x][v]);
         }
         if (const Square own(s); own.image < images)
-            finish_square(own.image, own.top / 2, own.left / 2, filter, addend, output, choice,
+            finish_square(own.image, own.top / 2, own.left / 2, filter, addend, output, choice, peak,
                           [&](int y, int x, int v) { return m[y][x][v] + bias[v]; });
     }
 }

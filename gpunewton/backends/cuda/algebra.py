@@ -11,12 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from ...support.arrays import Array
+from ...support.arrays import Array, to_host
 from ...support.formulas import Rule
 from ..algebra import TINY, Algebra, Damping, Inverses
 from . import libraries
 from .gpu import Gpu
-from .kernels import THREADS, WARP, Grid, image_grid, shared_module, tally_grid, update_module
+from .kernels import (
+    THREADS,
+    WARP,
+    Grid,
+    gap_module,
+    image_grid,
+    shared_module,
+    tally_grid,
+    update_module,
+    vector_module,
+)
 
 Timer = Callable[[Any, str, int, int], AbstractContextManager[None]]
 
@@ -68,6 +78,7 @@ class CudaAlgebra(Algebra):
         self.xp, self._gpu, self._timed = gpu.cupy, gpu, timed
         self._ones: Array = ()
         self.module = shared_module(dtype)
+        self._vector_module = vector_module(dtype)
         self._workspace_bytes = workspace_bytes
         self._is_short_of_memory = False
 
@@ -76,15 +87,14 @@ class CudaAlgebra(Algebra):
             job(item)
 
     def _launch(self, kernel: str, size: int, passes: int, grid: Grid, *arguments: Any) -> None:
+        module = self._vector_module if kernel in ("combine", "add_dot") else self.module
         if size:
             with self._timed(None, kernel, passes * size, passes * size * self.dtype.itemsize):
-                self._gpu.launch(self.module, kernel, grid, *arguments)
+                self._gpu.launch(module, kernel, grid, *arguments)
 
     def ones(self, length: int) -> Array:
         if len(self._ones) < length:
-            ones = self._gpu.upload(np.ones(length, self.dtype), self.dtype)
-            self.xp.cuda.get_current_stream().synchronize()  # later work may be on another stream
-            self._ones = ones
+            self._ones = self._gpu.table(np.ones(length, self.dtype), self.dtype.type)
         return self._ones[:length]
 
     def combine(
@@ -187,6 +197,15 @@ class CudaAlgebra(Algebra):
     def add_dot(self, tally: Array, x: Array, y: Array = None, scale: float = 1.0) -> None:
         sizes = np.int64(x.size), np.int64(x.strides[0] // x.itemsize), np.float64(scale)
         self._launch("add_dot", x.size, 2, tally_grid(x.size), tally, _corner(x), y, *sizes)
+
+    def largest_gap(self, found: Array, right: Array) -> tuple[float, float]:
+        kernel = "largest_gap_of_choices" if found.dtype == np.int16 else "largest_gap"
+        grid = tally_grid(found.size)
+        parts = self.xp.empty((*grid.blocks, 2), np.float64)
+        arguments = found, right, parts, np.int64(found.size)
+        self._gpu.launch(gap_module(self.dtype), kernel, grid, *arguments)
+        gap, size = to_host(parts).max(axis=0)
+        return float(gap), float(size)
 
     def update(self, rule: Rule, *operands: Any) -> None:
         arguments = []

@@ -4,7 +4,7 @@ first."""
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import gcd
 from typing import NamedTuple
 
@@ -18,12 +18,13 @@ CARRYING_WARPS, _FILTER_CHUNK = 4, 16  # as in sparse_input_gradient.cu
 _GROUP = 8  # lanes, as in gathered_products.cu
 _SHARED_BYTES = 44 * 1024  # of a block's 48 KB
 _MOST_DENSE_UNITS = 20
+TYPICAL_CLASSES = 10  # every trial has so many, so that another number tunes nothing again
 _MOST_SPARSE_CHANNELS = 256
 _MOST_THIN_DEPTH = 80
+_ROWS_BYTES = 20  # of one pixel's sums, where a warp carries several of a Jacobian's rows back
 
 
 class Role(NamedTuple):
-    classes: int
     trains: bool
     passes_back: bool
 
@@ -51,7 +52,13 @@ def _even(total: int, most: int) -> int:
 def _small_dense(node: Affine, dtype: np.dtype) -> list[Candidate]:
     if node.filters > _MOST_DENSE_UNITS:
         return []
-    return [Candidate("small dense", "dense", node_module(node, 1, dtype, "small_dense"))]
+    return [Candidate("small dense", "dense", node_module(node, dtype, "small_dense"))]
+
+
+def stand_in(node: Affine) -> Affine:
+    """The node whose trial decides for this one. A small dense layer's units are mostly classes."""
+    is_small = node.dense and node.filters <= _MOST_DENSE_UNITS
+    return replace(node, filters=TYPICAL_CLASSES) if is_small else node
 
 
 def _tiled(node: Affine, dtype: np.dtype, most_filters: int) -> Iterator[Candidate]:
@@ -77,7 +84,7 @@ def _tiled(node: Affine, dtype: np.dtype, most_filters: int) -> Iterator[Candida
     sizes = {"OWN_SQUARES": squares, "OWN_PACKS": packs, "LANES": lanes}
     sizes |= {"STRIP": strip, "STRIPS": slots // strip, "CHUNK": chunk}
     name = f"direct {slots}x{filters}"
-    yield Candidate(name, "tiled", node_module(node, 1, dtype, "tiled_forward", **sizes))
+    yield Candidate(name, "tiled", node_module(node, dtype, "tiled_forward", **sizes))
 
 
 def for_forward(node: Affine, dtype: np.dtype) -> list[Candidate]:
@@ -88,7 +95,7 @@ def for_forward(node: Affine, dtype: np.dtype) -> list[Candidate]:
     found = [*_tiled(node, dtype, 8), *_tiled(node, dtype, 16)]
     if (node.size, node.stride) == (3, 1) and node.pool <= 2 and node.channels >= 8:
         squares = 1 if dtype.itemsize == 8 else 2
-        module = node_module(node, 1, dtype, "winograd_forward", OWN_SQUARES=squares)
+        module = node_module(node, dtype, "winograd_forward", OWN_SQUARES=squares)
         found.insert(0, Candidate("winograd", "winograd", module))
     return list({each.name: each for each in found}.values())[:2]
 
@@ -135,7 +142,7 @@ def _thin(node: Affine, role: Role, dtype: np.dtype) -> Iterator[Candidate]:
     ):
         sizes["RESIDENT_BLOCKS"] = 2 if node.depth * dtype.itemsize < 200 else 1
         files = "tiles.cuh thin_products explicit_products"
-        yield Candidate("thin", "thin", node_module(node, role.classes, dtype, files, **sizes))
+        yield Candidate("thin", "thin", node_module(node, dtype, files, **sizes))
 
 
 def _patch(node: Affine, real: int, rows: int) -> tuple[int, int, int] | None:
@@ -172,12 +179,12 @@ def _with_input_gradient(
     if not (patch := _patch(node, real, 1)):
         return
     files = f"tiles.cuh {kind}_products explicit_products"
-    module = node_module(node, role.classes, dtype, files, **sizes)
+    module = node_module(node, dtype, files, **sizes)
     carrying = []
     if role.passes_back:
-        for rows in patch, _patch(node, real, _even(role.classes, 20 // real)) or patch:
+        for rows in patch, _patch(node, real, _ROWS_BYTES // real) or patch:
             extents = dict(zip(("ROWS", "HIGH", "WIDE"), rows, strict=True))
-            carrying.append(node_module(node, 1, dtype, "sparse_input_gradient", **extents))
+            carrying.append(node_module(node, dtype, "sparse_input_gradient", **extents))
     name = f"{kind} {sizes['SLAB']}x{sizes['BLOCK_FILTERS']}"
     yield Candidate(name, kind, module, tuple(carrying))
 

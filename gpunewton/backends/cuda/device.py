@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -31,23 +31,30 @@ from ..im2col import matmul_peak
 from ..node_kernels import family_of
 from ..operations import Operation
 from ..plain import PlainOperation
-from . import libraries
+from . import graphs, kernels, libraries, notes
 from .algebra import CudaAlgebra
 from .candidates import Role
 from .ends import CudaEnds
 from .gpu import Gpu, supported
-from .graphs import Repeated
-from .kernels import PACK_BYTES
+from .kernels import PACK_BYTES, Module
 from .node_kernels import CudaKernelOperation
 from .plain import PARTS_SHARE, CudaMixing, CudaOperation
+from .tensor_cores import TensorAffine
+from .tensor_weights import WideWeights
 from .tuner import Tuner
 
 T = TypeVar("T")
 _MEAN_CHUNK_VALUES = 2**22
 
 
+def _roles(nodes: Sequence[Node], frozen: int) -> dict[Affine, Role]:
+    affines = (node for node in nodes if isinstance(node, Affine))
+    return {node: Role(node.index >= frozen, node.source >= frozen) for node in affines}
+
+
 class CudaDevice(Device):
     name = "cuda"
+    index: int
     algebra: CudaAlgebra
     chunk_bytes = 2**31  # which also keeps every matrix within cuBLAS's 32-bit sizes
     keeps_patches = True
@@ -64,6 +71,7 @@ class CudaDevice(Device):
         self.algebra = CudaAlgebra(dtype, self.gpu, self.timed, self._workspace_bytes)
         self._tuner = Tuner(self, self.gpu)
         self._others_bytes: int | None = None  # in CuPy's pool when a limit first applied
+        self._has_wide_layers = False
 
     def describe(self) -> str:
         name = self.xp.cuda.runtime.getDeviceProperties(self.index)["name"].decode()
@@ -109,7 +117,8 @@ class CudaDevice(Device):
     def _workspace_bytes(self) -> int:
         """Of each call to cuBLAS."""
         least = libraries.LEAST_WORKSPACE_BYTES
-        share = min(libraries.WORKSPACE_BYTES, self.memory_limit * libraries.WORKSPACE_SHARE)
+        asked = libraries.workspace_bytes(self.gpu.architecture)
+        share = min(asked, self.memory_limit * libraries.WORKSPACE_SHARE)
         return max(1, int(share // least)) * least
 
     def release_idle_memory(self) -> None:
@@ -193,14 +202,42 @@ class CudaDevice(Device):
     def choices(self, choices: dict[str, str]) -> None:
         self._tuner.choices = dict(choices)
 
+    def _modules(self, nodes: Sequence[Node], frozen: int) -> list[Module]:
+        found = self._tuner.modules(_roles(nodes, frozen))
+        for node in nodes:
+            operation = None if isinstance(node, Affine) else self._untuned(node)
+            if isinstance(operation, CudaMixing | CudaKernelOperation):
+                found.append(operation.module)
+        if frozen < len(nodes):
+            found += [kernels.shared_module(self.dtype), kernels.updates_module(self.dtype)]
+        return found
+
+    def foresee(self, nodes: Sequence[Node], frozen: int, pixels: np.dtype) -> None:
+        has_features = 0 < frozen < len(nodes)  # which are loaded as images are
+        loaded = [supported(pixels), self.dtype] if has_features else [supported(pixels)]
+        loaders = [kernels.loading_module(self.dtype, each) for each in loaded]
+        with self.active():
+            self.gpu.compile([*self._modules(nodes, frozen), *loaders], self.threads)
+
     def compile(self, nodes: Sequence[Node], frozen: int, classes: int) -> list[Operation]:
-        roles = {
-            n: Role(classes, n.index >= frozen, n.source >= frozen)
-            for n in nodes
-            if isinstance(n, Affine)
-        }
-        affines: dict[Any, Operation] = self._tuner.operations(roles)
+        self.gpu.compile(self._modules(nodes, frozen), self.threads)
+        affines: dict[Any, Operation] = self._tuner.operations(_roles(nodes, frozen))
+        self._has_wide_layers |= any(isinstance(each, TensorAffine) for each in affines.values())
         return [affines.get(node) or self._untuned(node) for node in nodes]
+
+    def weights(self, operations: Sequence[Operation], theta: Array) -> list[Any]:
+        wide = [each for each in operations if isinstance(each, TensorAffine)]
+        if not wide:
+            return super().weights(operations, theta)
+        shared = WideWeights(wide[0].layers, theta)
+        return [
+            shared.of(each.node) if isinstance(each, TensorAffine) else each.weights(theta)
+            for each in operations
+        ]
+
+    def run(self, chunk_pass: Callable[..., T], *arguments: Any) -> T:
+        with notes.taken(self.gpu) if self._has_wide_layers else nullcontext():
+            return chunk_pass(*arguments)
 
     def _untuned(self, node: Node) -> Operation:
         if isinstance(node, Mixing):
@@ -225,7 +262,10 @@ class CudaDevice(Device):
         return CudaEnds(self, self.gpu)
 
     def repeated(self, step: Callable[..., T], room: float) -> Callable[..., T]:
-        return Repeated(self.gpu, step, room)
+        return graphs.Repeated(self.gpu, step, room)
+
+    def graph_counts(self) -> dict[str, int]:
+        return dict(graphs.counts)
 
     def mark(self) -> Any:
         event = self.xp.cuda.Event()

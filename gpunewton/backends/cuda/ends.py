@@ -14,7 +14,7 @@ from ...support.arrays import Array, on_device
 from ..device import Device
 from ..ends import Ends, Rows
 from .gpu import Gpu, supported
-from .kernels import WARP, Grid, Module, shared_module, tally_grid
+from .kernels import WARP, Grid, loading_module, shared_module, tally_grid
 
 _VALUES_A_BLOCK = 2**13
 _MOST_BLOCKS_AN_IMAGE = 16  # each of which may have to find the image's range
@@ -53,7 +53,7 @@ class CudaEnds(Ends):
         with self._device.timed(
             None, "load_images", 3 * inputs.size, inputs.nbytes + inputs.size * pixels.itemsize
         ):
-            module = Module(("load_images.cu",), (self.dtype, pixels.dtype, wide))
+            module = loading_module(self.dtype, pixels.dtype)
             self._gpu.launch(module, "load_images", _by_image(inputs), *arrays, *options)
         return inputs
 

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import io
 import os
-import re
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ...support import gpu_errors
+from ...support import gpu_errors, threads
 from ...support.arrays import Array, at_home, on_device, on_gpu, spans
 from ...support.threads import lazy
 from . import kernels
@@ -139,9 +138,25 @@ class Gpu:
             _compiled[key] = compiled
         return compiled
 
-    def compile(self, module: Module) -> None:
-        for kernel in re.findall(r"(?m)^\w*KERNEL (\w+)\(", module.source()):
-            self.with_room(partial(self._kernel, module, kernel))
+    def _compile(self, module: Module) -> Exception | None:
+        try:
+            with self.current():
+                for kernel in kernels.kernels_in(module):
+                    self.with_room(partial(self._kernel, module, kernel))
+        except Exception as error:  # NVRTC's and the driver's share no narrower base
+            return error.with_traceback(None)
+        return None
+
+    def compile(self, modules: Iterable[Module], thread_count: int) -> dict[Module, Exception]:
+        """Side by side, the longest first. It returns the errors, which a launch would raise."""
+        lacking = [
+            module
+            for module in dict.fromkeys(modules)
+            if (self.index, module, kernels.kernels_in(module)[-1]) not in _compiled
+        ]
+        lacking.sort(key=lambda module: -len(module.source()))
+        errors = threads.each(self._compile, lacking, thread_count)
+        return {module: error for module, error in zip(lacking, errors, strict=True) if error}
 
     def launch(self, module: Module, kernel: str, grid: Grid, *arguments: Any) -> None:
         """On the current stream. A Python int goes as `int`; other scalars must be NumPy's.
@@ -159,6 +174,12 @@ class Gpu:
         """Row-major. `cupy.asarray` would stage it in a pinned pool that rounds up and never
         frees."""
         return self.fill(self.cupy.empty(values.shape, dtype), values)
+
+    def table(self, values: np.ndarray, dtype: type = np.int32) -> Array:
+        """Uploads what is kept for later work, which may go on another stream."""
+        placed = self.upload(values, dtype)
+        self.cupy.cuda.get_current_stream().synchronize()
+        return placed
 
     def fill(self, placed: Array, values: np.ndarray) -> Array:
         self.unrepeatable += 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,6 +17,9 @@ from .gpu import CaptureAbandoned, Gpu, supported
 _ALIGNMENT = 512  # as in CuPy's pool
 _REHEARSALS = 2  # the first may upload index tables, which later steps need not
 _CAPTURE_STATUSES = range(900, 909)  # CUDA's for a capture that other work has spoilt
+
+# Of this process. One that is given up could have been built or replayed, but that failed.
+counts = dict.fromkeys(("built", "replayed", "given up"), 0)
 
 
 def _leaves(nest: Any) -> Iterator[Any]:
@@ -108,10 +112,12 @@ class Repeated:
             try:
                 self._captured = self._captured or self._capture(placed, self._block_bytes)
                 self._captured.graph.launch()
+                counts["replayed"] += 1
                 return self._captured.result
             except (MemoryError, RuntimeError) as error:
                 if not _only_stops_the_graph(error):
                     raise
+                _give_up(error)
             self._captured = self._block_bytes = None
             self._room = 0
         if self._rehearsals_left and self._room > 0:
@@ -160,7 +166,23 @@ class Repeated:
             finally:
                 gpu.is_capturing = False
                 graph = stream.end_capture()
+        counts["built"] += 1
         return _Graph(graph, result, block)
+
+
+def _give_up(error: Exception) -> None:
+    counts["given up"] += 1
+    if counts["given up"] > 1:
+        return
+    is_shortage = isinstance(error, MemoryError | CaptureAbandoned) or gpu_errors.lacks_memory(
+        error
+    )
+    cause = "the GPU's memory ran short" if is_shortage else f"{type(error).__name__}: {error}"
+    warnings.warn(
+        f"a CUDA graph was given up ({cause}), so that step's kernels are launched one by one; "
+        "the results are the same, but may come more slowly",
+        stacklevel=2,
+    )
 
 
 def _only_stops_the_graph(error: Exception) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from functools import cache
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from ...support.formulas import Rule
 OPTIONS = ("--std=c++17",)
 THREADS = 256  # as in common.cuh
 WARP = 32
+CLASS_TILE = 10  # as in node.cuh
 PACK_BYTES = 16  # that a kernel may load at once
 _MAX_GRID_Y = 65_535
 _IMAGES_A_THREAD = 8
@@ -70,15 +72,32 @@ class Module(NamedTuple):
         return text + "".join(map(_text, self.files))
 
 
+@cache
+def kernels_in(module: Module) -> list[str]:
+    return re.findall(r"(?m)^\w*KERNEL (\w+)\(", module.source())
+
+
+def vector_module(dtype: np.dtype) -> Module:
+    """It is kept small, as a device tries it before anything else can be compiled."""
+    return Module(("vectors.cu",), (dtype,))
+
+
 def shared_module(dtype: np.dtype) -> Module:
-    """The kernels that are the same for every network."""
-    names = "vectors damp_factor loss augment add_parts kronecker_product"
+    """The other kernels that are the same for every network."""
+    names = "damp_factor loss augment add_parts kronecker_product"
     return Module(tuple(f"{name}.cu" for name in names.split()), (dtype,))
 
 
-@cache
-def update_module(rule: Rule, dtype: np.dtype) -> Module:
-    """Its kernel takes the rule's arguments, with a length after each tally and one at the end."""
+def gap_module(dtype: np.dtype) -> Module:
+    return Module(("largest_gap.cu",), (dtype,))
+
+
+def loading_module(dtype: np.dtype, pixels: np.dtype) -> Module:
+    return Module(("load_images.cu",), (dtype, pixels, np.promote_types(pixels, dtype)))
+
+
+def _update_kernel(rule: Rule) -> str:
+    """It takes the rule's arguments, with a length after each tally and one at the end."""
     parameters, tallies = "", ""
     for place, kind in enumerate(rule.kinds):
         if kind == "Vector":
@@ -88,18 +107,33 @@ def update_module(rule: Rule, dtype: np.dtype) -> Module:
         else:
             parameters += f"const double* tally{place}, int parts{place}, "
             tallies += f"    const double a{place} = value_of(tally{place}, parts{place});\n"
+    formula = f"namespace of_{rule.name} {{\n{rule.c_function}}}\n"
     head = f"KERNEL {rule.name}({parameters}index_t length)"
-    loop = f"    FOR_EACH_ELEMENT(i, length) {rule.c_call()}\n"
-    return Module((), (dtype,), generated=f"{rule.c_function}{head} {{\n{tallies}{loop}}}\n")
+    loop = f"    FOR_EACH_ELEMENT(i, length) of_{rule.name}::{rule.c_call()}\n"
+    return f"{formula}{head} {{\n{tallies}{loop}}}\n"
 
 
-def class_tile(classes: int) -> int:
-    """The classes whose sums a thread holds at once."""
-    return ceil_div(classes, ceil_div(classes, 10))
+@cache
+def updates_module(dtype: np.dtype) -> Module:
+    """All the library's updates in one, so that it can be compiled before a solver asks."""
+    rules = sorted(Rule.updates, key=lambda rule: rule.name)
+    return Module((), (dtype,), generated="".join(map(_update_kernel, rules)))
 
 
-def node_module(node: Fused, classes: int, dtype: np.dtype, files: str, **sizes: int) -> Module:
-    constants = node.constants() | {"CLASSES": classes, "CLASS_TILE": class_tile(classes)} | sizes
+@cache
+def update_module(rule: Rule, dtype: np.dtype) -> Module:
+    together = updates_module(dtype)
+    kernel = _update_kernel(rule)
+    return together if kernel in together.generated else Module((), (dtype,), generated=kernel)
+
+
+def class_grid(images: int, classes: int) -> Grid:
+    """A block for each image and tile of classes."""
+    return Grid((images, ceil_div(classes, CLASS_TILE)))
+
+
+def node_module(node: Fused, dtype: np.dtype, files: str, **sizes: int) -> Module:
+    constants = node.constants() | sizes
     names = (name if "." in name else f"{name}.cu" for name in files.split())
     return Module(("node.cuh", *names), (dtype,), tuple(constants.items()))
 

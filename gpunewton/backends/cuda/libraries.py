@@ -20,12 +20,15 @@ from .gpu import Gpu
 T = TypeVar("T")
 
 LANES = 4  # the streams on which factors are inverted side by side
-# What cuBLAS's manual asks for before Hopper, and the least with which no call fails.
-WORKSPACE_BYTES = 2**22
-LEAST_WORKSPACE_BYTES = 2**14
+LEAST_WORKSPACE_BYTES = 2**14  # with which no call fails
 WORKSPACE_SHARE = 1 / 128  # of a memory limit
 _DEFAULT_MATH, _TF32_MATH = 0, 3
 _LOWER = 0  # of a column-major matrix
+
+
+def workspace_bytes(architecture: int) -> int:
+    """What the manual of `cublasSetWorkspace` asks for: more on sm_90, sm_10x and sm_12x."""
+    return 2**25 if architecture // 10 in (9, 10, 12) else 2**22
 
 
 def _call(gpu: Gpu, function: Callable[..., T], *arguments: Any) -> T:

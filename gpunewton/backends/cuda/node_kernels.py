@@ -11,6 +11,7 @@ from ...support.arrays import Array, on_device
 from ..device import Device
 from ..node_kernels import Family, KernelOperation
 from ..operations import Trace
+from . import notes
 from .gpu import Gpu
 from .kernels import THREADS, WARP, Grid, Module, ceil_div, image_grid, shared_module, widest
 
@@ -48,6 +49,8 @@ class CudaKernelOperation(KernelOperation):
         all_rows = len(operands["result"]) * rows
         name = f"{self.family.name}_{kernel}"
         traffic = sum(each.nbytes for each in operands.values() if on_device(each))
+        if kernel in ("forward", "transpose"):
+            operands["peak"] = notes.peak_to_fill(operands["result"])
         flops = 2 * all_rows * max(self.node.multiply_adds, self.node.outputs)
         with self._device.timed(self.node, name, flops, traffic):
             grid = self._grid(kernel, all_rows)

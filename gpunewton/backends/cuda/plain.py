@@ -16,6 +16,7 @@ from .. import indices
 from ..device import Device
 from ..fused import FusedOperation
 from ..im2col import Im2col
+from . import notes
 from .gpu import Gpu
 from .kernels import (
     THREADS,
@@ -23,7 +24,7 @@ from .kernels import (
     Grid,
     Module,
     ceil_div,
-    class_tile,
+    class_grid,
     image_grid,
     node_module,
     shared_module,
@@ -36,6 +37,10 @@ _PARTS_BYTES = 2**25
 PARTS_SHARE = 1 / 16  # of a memory limit
 _LONG_RUN = 4 * THREADS  # the values of a block of add_long_parts
 _IN_FLIGHT = 4  # images, as in im2col.cu
+
+
+def plain_module(node: Affine, dtype: np.dtype) -> Module:
+    return node_module(node, dtype, f"{_AFFINE_FILES} add_live sample_positions")
 
 
 class CudaOperation(FusedOperation):
@@ -73,22 +78,22 @@ class CudaOperation(FusedOperation):
 
     def add_live(self, base: Array, extra: Array, choice: Array) -> Array:
         result = self.empty(*extra.shape)
-        self._on_outputs(
-            "add_live", extra.size, len(extra), (base, extra, choice, result), self.rows(extra)
-        )
+        arrays = base, extra, choice, result, notes.peak_to_fill(result)
+        self._on_outputs("add_live", extra.size, len(extra), arrays, self.rows(extra))
         return result
 
 
 class CudaMixing(CudaOperation):
     def __init__(self, node: Mixing, device: Device, gpu: Gpu) -> None:
         self.node, self._device, self._gpu = node, device, gpu
-        self.module = node_module(node, 1, device.dtype, "mixing add_live")
+        self.module = node_module(node, device.dtype, "mixing add_live")
 
     def forward(
         self, weights: Any, patches: Array, addend: Array, choose: bool
     ) -> tuple[Array, Array]:
         result = self.new_output(len(patches), choose)
-        self._on_outputs("mix_forward", patches.size, len(patches), (patches, addend, *result))
+        arrays = patches, addend, *result, notes.peak_to_fill(result[0])
+        self._on_outputs("mix_forward", patches.size, len(patches), arrays)
         return result
 
     def tangent(
@@ -109,6 +114,7 @@ class CudaMixing(CudaOperation):
             responses,
             pattern,
             gradient,
+            notes.peak_to_fill(gradient),
             np.int64(count),
             rows,
         )
@@ -116,12 +122,10 @@ class CudaMixing(CudaOperation):
 
 
 class PlainAffine(CudaOperation, Im2col):
-    def __init__(self, node: Affine, device: Device, gpu: Gpu, classes: int) -> None:
+    def __init__(self, node: Affine, device: Device, gpu: Gpu) -> None:
         Im2col.__init__(self, node, device)
         self._gpu = gpu
-        self.module = node_module(
-            node, classes, device.dtype, f"{_AFFINE_FILES} add_live sample_positions"
-        )
+        self.module = plain_module(node, device.dtype)
         pixels = node.positions + node.height * node.width * (node.source != IMAGES)
         self.held_bytes = 0 if self._input_is_patches else 4 * node.size**2 * pixels
 
@@ -139,19 +143,13 @@ class PlainAffine(CudaOperation, Im2col):
         arguments = total, parts, np.int64(total.size), len(parts)
         self.launch(kernel, parts.size, grid, *arguments, module=shared_module(total.dtype))
 
-    def _placed(self, table: np.ndarray) -> Array:
-        placed = self._device.asarray(table, np.int32)
-        # Later work may go on another stream.
-        self._device.xp.cuda.get_current_stream().synchronize()
-        return placed
-
     @lazy
     def _table(self) -> Array:
-        return self._placed(indices.patch_pixels(self.node))
+        return self._gpu.table(indices.patch_pixels(self.node))
 
     @lazy
     def _covering(self) -> Array:
-        return self._placed(indices.covering_positions(self.node))
+        return self._gpu.table(indices.covering_positions(self.node))
 
     def _im2col(self, inputs: Array) -> Array:
         node, images = self.node, len(inputs)
@@ -168,9 +166,8 @@ class PlainAffine(CudaOperation, Im2col):
         self, responses: Array, bias: Array, addend: Array, choose: bool
     ) -> tuple[Array, Array]:
         result = self.new_output(len(responses), choose)
-        self._on_outputs(
-            "bias_relu_pool", 2 * responses.size, len(responses), (responses, bias, addend, *result)
-        )
+        arrays = responses, bias, addend, *result, notes.peak_to_fill(result[0])
+        self._on_outputs("bias_relu_pool", 2 * responses.size, len(responses), arrays)
         return result
 
     def _select(self, pattern: Array, responses: Array, bias: Array) -> Array:
@@ -190,13 +187,14 @@ class PlainAffine(CudaOperation, Im2col):
         self, pattern: Array, jacobian: Array, responses: Array, bias: Array, total: Array
     ) -> None:
         images, classes = total.shape
-        grid = Grid((images, ceil_div(classes, class_tile(classes))))
-        self.launch("hadamard", 2 * jacobian.size, grid, jacobian, responses, bias, pattern, total)
+        arguments = jacobian, responses, bias, pattern, total, classes
+        self.launch("hadamard", 2 * jacobian.size, class_grid(images, classes), *arguments)
 
     def hadamard_transpose(self, pattern: Array, jacobian: Array, weights: Array) -> Array:
-        responses = self.empty(len(weights), 1, self.node.positions, self.node.filters)
+        images, classes = weights.shape
+        responses = self.empty(images, 1, self.node.positions, self.node.filters)
         arrays = jacobian, weights, pattern, responses
-        self._on_outputs("hadamard_transpose", 2 * jacobian.size, len(weights), arrays)
+        self._on_outputs("hadamard_transpose", 2 * jacobian.size, images, arrays, classes)
         return responses
 
     def _sample(

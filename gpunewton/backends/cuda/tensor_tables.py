@@ -57,6 +57,13 @@ class Reach(NamedTuple):
     weight_starts: Array
 
 
+class Placing(NamedTuple):
+    """Of an image in its frame, for the layer that makes the image; see tensor_forward.cu."""
+
+    spots: Array  # of each pixel, or -1 for one that no patch reaches
+    border: Array  # the chunks that stay zero
+
+
 def input_frame(node: Affine) -> Frame:
     height, width = (
         (windows * node.pool - 1) * node.stride + node.size for windows in node.out_shape[:2]
@@ -64,9 +71,18 @@ def input_frame(node: Affine) -> Frame:
     return Frame(node.height, node.width, node.channels, 1, node.pad, node.pad, height, width)
 
 
-def weight_frame(node: Affine) -> Frame:
-    pixels = node.filters * node.size**2
-    return Frame(pixels, 1, node.channels, 1, 0, 0, pixels, 1)
+def weight_chunks(node: Affine) -> int:
+    return node.filters * node.size**2 * input_frame(node).pixel_chunks
+
+
+def placing(frame: Frame) -> Placing:
+    y, x = np.indices((frame.height, frame.width)).reshape(2, -1)
+    y += frame.top
+    x += frame.left
+    is_in_frame = (y < frame.frame_height) & (x < frame.frame_width)
+    spots = frame.chunk_at(y, x)
+    covered = spots[is_in_frame, None] + np.arange(frame.pixel_chunks)
+    return Placing(np.where(is_in_frame, spots, -1), np.setdiff1d(np.arange(frame.chunks), covered))
 
 
 def response_frame(node: Affine) -> Frame:

@@ -9,11 +9,11 @@ import numpy as np
 
 from ...nn.fused import Affine
 from ...support import profiling
-from ...support.arrays import Array, to_host
+from ...support.arrays import Array
 from ..device import Device
-from .candidates import Candidate, Role
+from .candidates import TYPICAL_CLASSES, Candidate, Role
 
-_FEW_CLASSES = 32  # with more, products seldom use a stored Jacobian
+_BLOCK_VALUES = 100_003
 _TOLERANCE = 1e-4
 
 
@@ -29,9 +29,13 @@ class Contest(NamedTuple):
         return any(each.kind == "tensor" for each in self.entrants)
 
     @property
+    def makes_jacobians(self) -> bool:
+        return self.job == "derivatives" and not self.is_check
+
+    @property
     def key(self) -> str:
         """The same for all nodes of one shape."""
-        more = [self.role.classes, self.role.passes_back] if self.job == "derivatives" else []
+        more = [self.role.passes_back] if self.job == "derivatives" else []
         numbers = (str(int(n)) for n in (*self.node.constants().values(), *more))
         return " ".join(
             [self.job, *numbers, *(each.name for each in self.entrants if self.is_check)]
@@ -41,9 +45,11 @@ class Contest(NamedTuple):
 class Trial:
     """A node's work on small whole numbers, whose sums are exact in any order, and often tie."""
 
-    def __init__(self, contest: Contest, device: Device, images: int) -> None:
+    def __init__(
+        self, contest: Contest, device: Device, images: int, classes: int = TYPICAL_CLASSES
+    ) -> None:
         self._contest, self._device, self._rng = contest, device, np.random.default_rng(0)
-        node, classes = contest.node, contest.role.classes
+        node = contest.node
         self._inputs, self._outputs = (
             self._draw(images, node.inputs),
             self._draw(images, node.outputs),
@@ -51,24 +57,30 @@ class Trial:
         self._theta = self._draw(node.offset + node.parameter_count)
         if contest.job == "derivatives":
             self._choice = self._draw(images, node.outputs, places=node.pool**2)
-            some = images if classes <= _FEW_CLASSES else 1
-            self._rows, self._weights = (
-                self._draw(some, classes, node.outputs),
-                self._draw(some, classes),
-            )
+        if contest.makes_jacobians:
+            self._rows = self._draw(images, classes, node.outputs)
+            self._weights = self._draw(images, classes)
 
     def _draw(self, *shape: int, places: int = 0) -> Array:
-        """A block of random numbers is repeated, as drawing all would take longer than the
-        trial."""
+        """A block of random numbers is repeated on the device, as drawing or uploading all would
+        take longer than the trial."""
         size = math.prod(shape)
-        block = self._rng.integers(-2, 3, min(size, 100_003), np.int8)
+        block = self._rng.integers(-2, 3, min(size, _BLOCK_VALUES), np.int8)
         if places:
             block = (
                 self._rng.integers(-places * self._contest.node.relu, places, len(block))
                 .clip(-1)
                 .astype(np.int16)
             )
-        return self._device.asarray(np.resize(block, shape), np.int16 if places else None)
+        assign = self._device.algebra.assign
+        first = self._device.asarray(block, np.int16 if places else None)
+        values = self._device.xp.empty(size, first.dtype)
+        filled = len(first)
+        assign(values[:filled], first)
+        while more := min(filled, size - filled):
+            assign(values[filled : filled + more], values[:more])
+            filled += more
+        return values.reshape(shape)
 
     def forward(self, operation: Any) -> list[Array]:
         addend = None if self._contest.node.dense else self._outputs
@@ -99,10 +111,6 @@ class Trial:
         found += [operation.input_gradient(choice, weights, responses)] if passes_back else []
         if self._contest.is_check:
             return found
-        if len(self._rows) < len(choice):
-            if not jacobians:
-                return found
-            choice, patches = choice[:1], operation.patches(self._inputs[:1])
         found += [product := zeros(*self._weights.shape), total := zeros(len(total))]
         if not operation.stores_explicitly:
             operation.hadamard(choice, self._rows, weights, patches, product)
@@ -129,8 +137,17 @@ class Trial:
             else self.derivatives(operation, everything)
         )
 
-    def results(self, operation: Any) -> list[np.ndarray]:
-        return [to_host(each).ravel() for each in self._run(operation, True)]
+    def results(self, operation: Any) -> list[Array]:
+        return [each.reshape(-1) for each in self._run(operation, True)]
+
+    def is_right(self, operation: Any, right_results: list[Array]) -> bool:
+        for found, right in zip(self.results(operation), right_results, strict=True):
+            if found.shape != right.shape:
+                return False
+            gap, size = self._device.algebra.largest_gap(found, right)
+            if gap > _TOLERANCE * size or not math.isfinite(size):
+                return False
+        return True
 
     def seconds(self, operation: Any) -> float:
         first = profiling.fastest(self._device, lambda: self._run(operation, False), 1)
@@ -140,10 +157,3 @@ class Trial:
                 self._device, lambda: self._run(operation, False), 1 if first > 0.05 else 4
             ),
         )
-
-
-def differs(found: np.ndarray, right: np.ndarray) -> bool:
-    return (
-        found.shape != right.shape
-        or not np.abs(found - right).max() <= _TOLERANCE * np.abs(right).max()
-    )

@@ -10,9 +10,10 @@ import numpy as np
 from ...nn.fused import Affine
 from ...support.arrays import Array
 from ..device import Device
+from . import notes
 from .candidates import CARRYING_WARPS, Candidate
 from .gpu import Gpu
-from .kernels import THREADS, WARP, Grid, ceil_div, class_tile, image_grid, widest
+from .kernels import THREADS, WARP, Grid, ceil_div, class_grid, image_grid, widest
 from .plain import PlainAffine
 
 _STREAMING_BLOCKS = 4  # on a multiprocessor, for a kernel that only streams
@@ -29,10 +30,8 @@ class Combination(NamedTuple):
 class FusedForward(PlainAffine):
     """With plain derivatives, which make their patches when they first need them."""
 
-    def __init__(
-        self, node: Affine, device: Device, gpu: Gpu, classes: int, forward: Candidate | None
-    ) -> None:
-        super().__init__(node, device, gpu, classes)
+    def __init__(self, node: Affine, device: Device, gpu: Gpu, forward: Candidate | None) -> None:
+        super().__init__(node, device, gpu)
         self._forward = forward
 
     def without_patches(self) -> None:
@@ -81,6 +80,7 @@ class FusedForward(PlainAffine):
             weights.flat,
             addend,
             *result,
+            notes.peak_to_fill(result[0]),
             np.int64(images),
             module=own.module,
         )
@@ -95,11 +95,10 @@ class FusedAffine(FusedForward):
         node: Affine,
         device: Device,
         gpu: Gpu,
-        classes: int,
         forward: Candidate | None,
         derivatives: Candidate,
     ) -> None:
-        super().__init__(node, device, gpu, classes, forward)
+        super().__init__(node, device, gpu, forward)
         self._own = derivatives
         self._most_parts = self._parts_that_fit()
         self.passing_bytes = self._most_parts * node.parameter_count * device.dtype.itemsize
@@ -217,7 +216,9 @@ class SparseConv(FusedAffine):
             2 * node.outputs * node.depth,
         )
 
-    def _respond_by_tiles(self, arrays: tuple[Array, ...], slabs: range, add: int) -> None:
+    def _respond_by_tiles(
+        self, arrays: tuple[Array, ...], slabs: range, add: int, classes: int = 0
+    ) -> None:
         images, down = len(arrays[0]), self._filter_blocks * len(slabs)
         run = ceil_div(images * self._tiles, self._runs(down, self._own["RESIDENT_BLOCKS"]))
         grid, flops = (
@@ -233,6 +234,7 @@ class SparseConv(FusedAffine):
             run,
             slabs.start,
             add,
+            classes,
         )
 
     def _respond_into(
@@ -253,6 +255,7 @@ class SparseConv(FusedAffine):
             (patches.inputs, direction.matrix, direction.bias, pattern, jacobian, parts),
             range(self._slabs),
             0,
+            total.shape[1],
         )
         self._add_parts(total, parts)
 
@@ -270,7 +273,8 @@ class SparseConv(FusedAffine):
     ) -> None:
         count = len(pattern) * rows
         grid = Grid((parts.size // self.node.parameter_count, self._filter_blocks * self._slabs))
-        arguments = inputs, pattern, *responses, parts, np.int64(count), rows, run
+        classes = 0 if responses.weights is None else responses.weights.shape[1]
+        arguments = inputs, pattern, *responses, parts, np.int64(count), rows, run, classes
         self._run(f"{self._own.kind}_weight_gradient", count * self._flops, grid, *arguments)
 
     def weight_gradient(
@@ -289,7 +293,9 @@ class SparseConv(FusedAffine):
         node = self.node
         images = len(pattern)
         rows = self.rows(responses.cotangent)
-        module = self._own.more_modules[rows > 1]
+        by_one_row, by_several = self._own.more_modules
+        fills_half = 2 * rows > dict(by_several.constants)["ROWS"]
+        module = by_several if rows > 1 and fills_half else by_one_row
         sizes = dict(module.constants)
         patches = ceil_div(node.height, sizes["HIGH"]) * ceil_div(node.width, sizes["WIDE"])
         blocks = ceil_div(images * patches * ceil_div(node.channels, WARP), CARRYING_WARPS)
@@ -314,8 +320,8 @@ class SparseConv(FusedAffine):
 
     def explicit_product(self, jacobian: Array, direction: Any, total: Array) -> None:
         images, classes = total.shape
-        grid = Grid((images, ceil_div(classes, class_tile(classes))))
-        self._run("explicit_product", 2 * jacobian.size, grid, jacobian, direction.flat, total)
+        arguments = jacobian, direction.flat, total, classes
+        self._run("explicit_product", 2 * jacobian.size, class_grid(images, classes), *arguments)
 
     def explicit_transpose(self, jacobian: Array, weights: Array, total: Array) -> None:
         count = self.node.parameter_count
@@ -338,13 +344,12 @@ def assemble(
     node: Affine,
     device: Device,
     gpu: Gpu,
-    classes: int,
     forward: Candidate | None,
     derivatives: Candidate | None,
 ) -> FusedForward:
     """None stands for the plain path."""
     if derivatives is None:
-        return FusedForward(node, device, gpu, classes, forward)
+        return FusedForward(node, device, gpu, forward)
     return (SmallDense if derivatives.kind == "dense" else SparseConv)(
-        node, device, gpu, classes, forward, derivatives
+        node, device, gpu, forward, derivatives
     )

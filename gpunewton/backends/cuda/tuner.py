@@ -14,13 +14,15 @@ from dataclasses import replace
 from typing import Any
 
 from ...nn.fused import Affine
-from ...support import checks, profiling, threads
+from ...support import checks, profiling
 from ...support.cache import cache_folder
 from ..device import Device
 from . import candidates, tensor_cores, tuned
-from .candidates import PLAIN, Candidate, Role
+from .candidates import PLAIN, TYPICAL_CLASSES, Candidate, Role
 from .gpu import Gpu
-from .trials import Contest, Trial, differs
+from .kernels import Module, gap_module, shared_module
+from .plain import plain_module
+from .trials import Contest, Trial
 
 MODES = ("on", "off", "first")
 _TRIAL_BYTES = 2**29
@@ -35,6 +37,14 @@ def mode() -> str:
     return checks.one_of("GPUNEWTON_TUNE", given, MODES)
 
 
+def _compiler_fault(entrant: Candidate, errors: dict[Module, Exception]) -> str | None:
+    error = next(filter(None, map(errors.get, entrant.modules)), None)
+    if isinstance(error, MemoryError):
+        raise MemoryError
+    first_line = str(error).strip().partition("\n")[0]
+    return f"they do not compile ({first_line})" if error else None
+
+
 class Tuner:
     def __init__(self, device: Device, gpu: Gpu) -> None:
         self._device, self._gpu = device, gpu
@@ -46,7 +56,7 @@ class Tuner:
                 contest.node, self._device, self._gpu, entrant["COLUMNS"]
             )
         pair = (entrant, None) if contest.job == "forward" else (None, entrant)
-        return tuned.assemble(contest.node, self._device, self._gpu, contest.role.classes, *pair)
+        return tuned.assemble(contest.node, self._device, self._gpu, *pair)
 
     def _file(self, contest: Contest) -> Any:
         setting = {k: v for k, v in self._device.versions().items() if k not in ("number", "count")}
@@ -69,7 +79,7 @@ class Tuner:
         """Of more and more images, until it is long enough to time; and the plain path's
         seconds."""
         node, own, real = contest.node, plain.footprint, self._device.dtype.itemsize
-        rows = 1 + contest.role.classes * (contest.job == "derivatives")
+        rows = 1 + TYPICAL_CLASSES if contest.makes_jacobians else 1
         each = (
             3 * own.patches
             + (2 + rows) * (own.responses + real * (node.inputs + 2 * node.outputs))
@@ -88,16 +98,16 @@ class Tuner:
                 return trial, seconds
             images, trial = more, None  # type: ignore[assignment]
 
-    def _hold(self, contest: Contest, faults: dict[Any, str | None]) -> str:
+    def _hold(self, contest: Contest, errors: dict[Module, Exception]) -> str:
         contest = contest._replace(node=replace(contest.node, offset=1))  # θ promises no alignment
         plain = self._operation(contest, None)
         trial, seconds = self._trial(contest, plain)
         right, times = trial.results(plain), {PLAIN: seconds}
         for entrant in contest.entrants:
             operation = self._operation(contest, entrant)
-            fault = next(filter(None, map(faults.get, entrant.modules)), None)
+            fault = _compiler_fault(entrant, errors)
             try:
-                if not fault and any(map(differs, trial.results(operation), right)):
+                if not fault and not trial.is_right(operation, right):
                     fault = "they give wrong results"
             except RuntimeError as error:
                 fault = f"they do not run ({error})"
@@ -107,32 +117,35 @@ class Tuner:
                 times[entrant.name] = 0 if contest.is_check else trial.seconds(operation)
         return min(times, key=times.__getitem__)
 
-    def _compile(self, module: Any) -> str | None:
-        try:
-            with self._gpu.current():
-                self._gpu.compile(module)
-        except MemoryError:
-            raise
-        except Exception as error:  # NVRTC's and the driver's share no narrower base
-            return f"they do not compile ({str(error).strip().partition(chr(10))[0]})"
-        return None
-
-    def _decide(self, contests: Sequence[Contest]) -> None:
-        still_open = []
-        for contest in {contest.key: contest for contest in contests}.values():
-            names = [each.name for each in contest.entrants] + [PLAIN]
-            if self.choices.get(contest.key) in names:
-                continue
-            choice = (
-                names[0]
-                if len(names) == 1
-                else {"off": PLAIN, "first": names[0]}.get(self._device.tuning or mode())
-            )
+    def _known_choice(self, contest: Contest) -> str | None:
+        """None while the contest is still to be held."""
+        names = [each.name for each in contest.entrants] + [PLAIN]
+        choice = self.choices.get(contest.key)
+        if choice not in names:
+            untimed = {"off": PLAIN, "first": names[0]}
+            choice = untimed.get(self._device.tuning or mode()) if contest.entrants else PLAIN
             with suppress(OSError, ValueError):
                 choice = choice or self._file(contest).read_text()
-            self.choices[contest.key] = choice if choice in names else PLAIN
-            still_open += [contest] * (choice not in names)
-        if not still_open:
+        if choice not in names:
+            return None
+        assert choice
+        self.choices[contest.key] = choice
+        return choice
+
+    def _still_open(self, contests: Sequence[Contest]) -> list[Contest]:
+        distinct = {contest.key: contest for contest in contests}.values()
+        return [contest for contest in distinct if self._known_choice(contest) is None]
+
+    def _modules_to_hold(self, contests: Sequence[Contest]) -> list[Module]:
+        dtype = self._device.dtype
+        found = []
+        for contest in contests:
+            found += [plain_module(contest.node, dtype), gap_module(dtype), shared_module(dtype)]
+            found += [module for each in contest.entrants for module in each.modules]
+        return found
+
+    def _decide(self, contests: Sequence[Contest]) -> None:
+        if not (still_open := self._still_open(contests)):
             return
         if not (_announced or self._gpu.is_quiet):
             _announced.add(self._gpu.index)
@@ -140,34 +153,21 @@ class Tuner:
                 "gpunewton: tuning kernels for this GPU; later runs reuse the choices",
                 file=sys.stderr,
             )
-        entrants = [each for contest in still_open for each in contest.entrants]
-        modules = list(dict.fromkeys(module for each in entrants for module in each.modules))
-        with suppress(MemoryError), profiling.paused():
-            faults = dict(
-                zip(
-                    modules, threads.each(self._compile, modules, self._device.threads), strict=True
-                )
-            )
-            for contest in still_open:
-                with suppress(
-                    MemoryError, OSError
-                ):  # then it stays plain, or is tuned again next time
-                    self.choices[contest.key] = self._hold(contest, faults)
-                    self._file(contest).write_text(self.choices[contest.key])
+        errors = self._gpu.compile(self._modules_to_hold(still_open), self._device.threads)
+        for contest in still_open:
+            self.choices[contest.key] = PLAIN
+            # Without memory it stays plain, and without a disk it is tuned again next time.
+            with suppress(MemoryError, OSError), profiling.paused():
+                self.choices[contest.key] = self._hold(contest, errors)
+                self._file(contest).write_text(self.choices[contest.key])
         self._gpu.release_idle_memory()
 
-    def _on_tensor_cores(self, roles: dict[Affine, Role]) -> set[Affine]:
-        checks = {
-            node: tensor_cores.checks(node, role, self._gpu)
-            for node, role in roles.items()
-            if tensor_cores.serves(node, role, self._device, self._gpu)
-        }
-        self._decide([contest for own in checks.values() for contest in own])
-        return {
-            node
-            for node, own in checks.items()
-            if all(self.choices[contest.key] != PLAIN for contest in own)
-        }
+    def _checks(self, node: Affine, role: Role) -> list[Contest]:
+        """Of the tensor cores' kernels; none for a node that is not to take them."""
+        if not tensor_cores.serves(node, role, self._device, self._gpu):
+            return []
+        checks = tensor_cores.checks(node, role, self._gpu)
+        return [] if PLAIN in map(self._known_choice, checks) else checks
 
     def _contests(self, node: Affine, role: Role) -> list[Contest]:
         dtype = self._device.dtype
@@ -177,25 +177,50 @@ class Tuner:
             contests.append(Contest("derivatives", node, role, entrants))
         return contests
 
-    def _of_winners(self, contests: list[Contest]) -> Any:
-        _, node, role, _ = contests[0]
-        names = {each.job: self.choices[each.key] for each in contests}
-        winners = {
-            contest.job: entrant
-            for contest in contests
-            for entrant in contest.entrants
-            if entrant.name == names[contest.job]
-        }
-        pair = winners.get("forward"), winners.get("derivatives")
-        operation = tuned.assemble(node, self._device, self._gpu, role.classes, *pair)
+    def _deciding_contests(self, node: Affine, role: Role) -> list[Contest]:
+        return self._contests(candidates.stand_in(node), role)
+
+    def _contenders(self, node: Affine, role: Role) -> dict[str, list[Candidate]]:
+        """By job: the node's entrants that have won, or still may. The plain path is not listed."""
+        pairs = zip(self._contests(node, role), self._deciding_contests(node, role), strict=True)
+        found = {}
+        for own, deciding in pairs:
+            choice = self._known_choice(deciding)
+            found[own.job] = [each for each in own.entrants if choice in (None, each.name)]
+        return found
+
+    def modules(self, roles: dict[Affine, Role]) -> list[Module]:
+        """Those that tuning these nodes, and then running them, is likely to take."""
+        found = []
+        for node, role in roles.items():
+            if contests := self._checks(node, role):
+                entrants = [each for contest in contests for each in contest.entrants]
+                if role.trains:
+                    found.append(tensor_cores.own_module(node))
+            else:
+                contests = self._deciding_contests(node, role)
+                contenders = self._contenders(node, role)
+                entrants = [each for own in contenders.values() for each in own]
+                if role.trains or not contenders["forward"]:
+                    found.append(plain_module(node, self._device.dtype))
+            found += [module for each in entrants for module in each.modules]
+            found += self._modules_to_hold(self._still_open(contests))
+        return found
+
+    def _of_winners(self, node: Affine, role: Role) -> tuned.FusedForward:
+        winners = {job: next(iter(own), None) for job, own in self._contenders(node, role).items()}
+        pair = winners["forward"], winners.get("derivatives")
+        operation = tuned.assemble(node, self._device, self._gpu, *pair)
+        names = {job: each.name if each else PLAIN for job, each in winners.items()}
         operation.candidate = ", ".join(f"{job} by {name}" for job, name in names.items())
         if not role.trains:
             operation.without_patches()
         return operation
 
     def operations(self, roles: dict[Affine, Role]) -> dict[Affine, Any]:
-        wide = self._on_tensor_cores(roles)
-        contests = {n: self._contests(n, role) for n, role in roles.items() if n not in wide}
-        self._decide([contest for own in contests.values() for contest in own])
-        found = {node: self._of_winners(own) for node, own in contests.items()}
-        return found | {n: tensor_cores.TensorAffine(n, self._device, self._gpu) for n in wide}
+        self._decide([each for item in roles.items() for each in self._checks(*item)])
+        wide = [node for node, role in roles.items() if self._checks(node, role)]
+        others = {node: role for node, role in roles.items() if node not in wide}
+        self._decide([each for item in others.items() for each in self._deciding_contests(*item)])
+        found = {node: self._of_winners(node, role) for node, role in others.items()}
+        return found | tensor_cores.operations(wide, self._device, self._gpu)

@@ -4,7 +4,6 @@ import gc
 import json
 import re
 import subprocess
-from collections import Counter
 from contextlib import contextmanager
 
 import numpy as np
@@ -14,6 +13,7 @@ import gpunewton as gn
 from gpunewton.backends import cuda
 from gpunewton.cli import main
 from gpunewton.engine import memory
+from tests.card import counted
 from tests.helpers import (
     EMULATED,
     NET,
@@ -27,13 +27,6 @@ from tests.helpers import (
 )
 
 THETA, V = NET.init(0), NET.init(1)
-
-
-@contextmanager
-def counted(machine):
-    before, during = machine.counts + machine.kernels, Counter()
-    yield during
-    during.update(machine.counts + machine.kernels - before)
 
 
 @contextmanager
@@ -72,9 +65,7 @@ def test_cupy_in_gives_cupy_out(cupy):
     assert_close(G.as_linear_operator().matvec(cupy.asarray(V)), G @ V, 1e-15)
 
 
-def test_device_input_is_used_in_place_even_through_dlpack(machine):
-    import cupy
-
+def test_device_input_is_used_in_place_even_through_dlpack(cupy):
     class Tensor:
         exported = cupy.ones((500, 8, 8), np.float32)
 
@@ -131,17 +122,17 @@ def test_mini_batches_do_not_wait(machine, kind):
 
 
 @pytest.mark.parametrize("kind", ["stored", "free"])
-def test_launches_do_not_grow_with_images_or_classes(machine, kind):
+def test_launches_do_not_grow_with_images_or_classes(card, kind):
     launches = set()
     for images, classes in ((2, 2), (40, 2), (2, 25)):
         net = gn.Network(NET.input_shape, [*NET.layers[:-1], gn.Dense(classes)])
         f = gn.Objective(net, bars(images)[0], np.arange(images) % 2, backend="cuda")
         G, v = f.gauss_newton(net.init(), jacobian=kind), f.vector("v", net.init(1))
         G @ v
-        with counted(machine) as counts:
-            G @ v
-        launches.add(counts["launches"])
-        assert counts["im2col"] == (0 if kind == "stored" else 1)  # the sample's are kept
+        card.kernels.clear()
+        G @ v
+        launches.add(card.kernels.total())
+        assert card.kernels["im2col"] == (0 if kind == "stored" else 1)  # the sample's are kept
     assert len(launches) == 1
 
 
@@ -288,6 +279,49 @@ def test_a_later_run_compiles_nothing_and_is_silent(machine, monkeypatch, tmp_pa
     assert first["compilations"] > 0 and said and "compilations" not in later and not silence
 
 
+def test_a_later_run_on_a_card_is_silent(cupy, tmp_path):
+    code = "from tests.helpers import *; problem('cuda').value(NET.init())"
+    caches = {"CUPY_CACHE_DIR": str(tmp_path / "cupy"), "GPUNEWTON_CACHE": str(tmp_path / "own")}
+    first, later = (python(*on_gpu(), "-c", code, **caches, GPUNEWTON_TUNE="on") for _ in "12")
+    assert "compiling GPU kernels" in first.stderr and "tuning kernels" in first.stderr
+    assert "gpunewton" not in later.stderr
+
+
+def test_images_past_the_memory_limit_stream_from_the_host(card):
+    X, y = np.random.default_rng(0).standard_normal((1100, 8, 8)), np.arange(1100) % 3
+    solver = gn.Adam(epochs=1, batch_size=400)
+    expected = solver.minimize(gn.Objective(NET, X, y, backend="numpy", dtype="float64"), THETA)
+    f = gn.Objective(NET, X, y, backend="cuda", dtype="float64", memory_limit=2 * X.nbytes)
+    assert isinstance(f.images.pixels, np.ndarray)
+    assert_close(solver.minimize(f, THETA).theta, expected.theta, 1e-9)
+
+
+def test_work_goes_on_the_current_stream(card, cupy):
+    """The stream does not wait for the default one, so work on the wrong one would race."""
+    expected = gn.KFAC(2, batch_size=3).minimize(problem(), THETA).theta
+    with cupy.cuda.Stream(non_blocking=True):
+        found = gn.KFAC(2, batch_size=3).minimize(problem("cuda"), THETA).theta.get()
+    assert card.counts["replayed"] > 0
+    assert_close(found, expected, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("architecture", "mebibytes"), [(75, 4), (89, 4), (90, 32), (103, 32), (110, 4), (120, 32)]
+)
+def test_cublas_gets_the_workspace_that_its_manual_asks_for(
+    machine, monkeypatch, architecture, mebibytes
+):
+    device = gn.backends.select("cuda", "float32")
+    vars(device.gpu)["architecture"] = architecture
+    sizes = []
+    monkeypatch.setattr(
+        "nvmath.bindings.cublas.set_workspace", lambda _handle, _start, size: sizes.append(size)
+    )
+    square = device.asarray(np.eye(3))
+    device.algebra.matmul(square, square)
+    assert sizes == [mebibytes * 2**20]
+
+
 @pytest.mark.parametrize("may_pin", [True, False])
 def test_pinned_memory_is_exact_is_given_back_and_may_be_refused(machine, may_pin):
     X, y = np.random.default_rng(0).standard_normal((1100, 8, 8)), np.arange(1100) % 3
@@ -370,23 +404,6 @@ def test_a_broken_driver_fails_the_gpu_tests_and_doctor(machine, tmp_path):
     )
 
 
-def test_with_no_gpu_doctor_passes(machine, capsys):
-    machine.visible = []
-    assert main(["doctor"]) == 0 and capsys.readouterr().out.startswith("cuda   unavailable")
-
-
-def test_doctor_confirms_a_gpu_and_catches_a_wrong_one(cupy, monkeypatch, capsys):
-    assert main(["doctor", "--json"]) == 0
-    report = json.loads(capsys.readouterr().out)
-    found = report["backends"]["cuda"]
-    assert report["passed"] and cupy.__version__ in report["versions"].values()
-    assert found["device"]["memory_bytes"] > 0 and found["device"]["nvrtc"]
-    assert len(found["checks"]) >= 16 and all(check["passed"] for check in found["checks"])
-    monkeypatch.setattr(cuda.plain.PlainAffine, "_hadamard", lambda *_: None)
-    assert main(["doctor"]) == 1
-    assert "cuda   GIVES WRONG RESULTS: stored product in float32" in capsys.readouterr().out
-
-
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     ("tuning", "kernels"),
@@ -405,7 +422,9 @@ def test_the_profile_command(cupy, tuning, kernels):
 
 @pytest.mark.sweep
 @pytest.mark.parametrize(
-    "solver", ["--max-iter 3 --cg-max-iter 5", "--solver kfac --epochs 2"], ids=["newton", "kfac"]
+    "solver",
+    ["--max-iter 3 --cg-max-iter 5 --preprocess paper", "--solver kfac --epochs 2"],
+    ids=["newton", "kfac"],
 )
 def test_training_on_real_images_follows_numpy(cupy, tmp_path, solver):
     data = SHARED / "data/simplenn/mnist-demo.mat"

@@ -9,7 +9,7 @@ import pytest
 
 import gpunewton as gn
 from gpunewton.backends.cuda import candidates, gpu, kernels, tensor_cores
-from gpunewton.cli import doctor
+from gpunewton.cli import doctor, doctor_checks
 from gpunewton.nn.fused import Affine
 from gpunewton.support import machine as host
 from gpunewton.support.arrays import to_host
@@ -29,15 +29,20 @@ def modules_of(net, dtype):
     return modules + [module for each in filter(None, own) for module in each.modules]
 
 
-def test_constants_agree_with_the_sources(cupy):
+def test_constants_agree_with_the_sources(machine):
+    import cupy
+
+    assert f"CLASS_TILE = {kernels.CLASS_TILE};" in kernels._text("node.cuh")
     assert f"THREADS = {kernels.THREADS}," in kernels.shared_module(FLOAT).source()
     assert f"enum : int {{ {', '.join(gn.nn.losses.LOSSES).upper()} }}" in SOURCES
     text = Path(cupy.cuda.compiler.__file__).read_text()
     assert all(option in text for option in nvrtc.CUPY_OPTIONS)
 
 
-def test_the_report_of_ptxas_is_not_lost_to_nvrtcs_cache(cupy, monkeypatch):
+def test_the_report_of_ptxas_is_not_lost_to_nvrtcs_cache(machine, monkeypatch):
     """NVRTC caches only where there is a driver, so its empty log is put on here."""
+    import cupy
+
     library, asked = cupy.cuda.nvrtc, []
     compile_program, log = library.compileProgram, library.getProgramLog
     monkeypatch.setattr(
@@ -51,9 +56,9 @@ def test_the_report_of_ptxas_is_not_lost_to_nvrtcs_cache(cupy, monkeypatch):
 @pytest.mark.parametrize(
     "architecture", [80, *(pytest.param(a, marks=pytest.mark.sweep) for a in (75, 90, 120))]
 )
-def test_compiles_without_spills_or_atomics(cupy, architecture, dtype):
+def test_compiles_without_spills_or_atomics(tuned_machine, architecture, dtype):
     real = np.dtype(dtype)
-    images = kernels.Module(("load_images.cu",), (real, np.dtype("uint8"), real))
+    images = kernels.loading_module(real, np.dtype("uint8"))
     modules = modules_of(
         gn.Network(
             (14, 14, 1),
@@ -65,9 +70,15 @@ def test_compiles_without_spills_or_atomics(cupy, architecture, dtype):
     if dtype == "float32":
         wide = gn.Network((8, 8, 96), [gn.Conv(96, 1), gn.Conv(128, 3, pool=2), gn.Dense(2)])
         card = SimpleNamespace(architecture=architecture)
-        checks = tensor_cores.checks(wide.nodes[1], candidates.Role(2, True, True), card)
+        checks = tensor_cores.checks(wide.nodes[1], candidates.Role(True, True), card)
         modules += dict.fromkeys(module for each in checks for module in each.entrants[0].modules)
-    for module in kernels.shared_module(real), images, *modules:
+    common = (
+        kernels.vector_module,
+        kernels.shared_module,
+        kernels.gap_module,
+        kernels.updates_module,
+    )
+    for module in images, *(make(real) for make in common), *modules:
         compiled = nvrtc.compile_source(module.source(), kernels.OPTIONS, (), architecture)
         usage = re.findall(
             r"for (\w+)\n.*?(\d+) bytes stack frame, (\d+) bytes spill", compiled.log
@@ -85,10 +96,16 @@ def test_under_address_and_undefined_behaviour_sanitizers(machine):
     python(*EMULATED, "-m", "tests.comparison", "cuda", **sanitized())
 
 
+def test_results_repeat_exactly(card):
+    checks = doctor_checks.checks("cuda", "float32").values()
+    first, second = ([to_host(check()) for check in checks] for _ in "12")
+    assert all(map(np.array_equal, first, second))
+
+
 def test_results_are_the_same_in_every_order_of_threads(machine):
     outcomes = []
     for machine.order in compiler.ORDERS:
-        found = [check() for check in doctor.checks("cuda", "float32").values()]
+        found = [check() for check in doctor_checks.checks("cuda", "float32").values()]
         outcomes.append(np.concatenate([to_host(part).ravel() for part in found]))
     assert all(np.array_equal(outcome, outcomes[0]) for outcome in outcomes)
     assert not [kernel for kernel in KERNELS if not machine.kernels[kernel]]
@@ -97,8 +114,10 @@ def test_results_are_the_same_in_every_order_of_threads(machine):
 @pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore")
 def test_doctor_notices_any_empty_kernel(machine, monkeypatch):
-    expected = {name: to_host(job()) for name, job in doctor.checks("numpy", "float64").items()}
-    checks, launch, users = doctor.checks("cuda", "float32"), gpu.Gpu.launch, {}
+    expected = {
+        name: to_host(job()) for name, job in doctor_checks.checks("numpy", "float64").items()
+    }
+    checks, launch, users = doctor_checks.checks("cuda", "float32"), gpu.Gpu.launch, {}
     for name, check in checks.items():
         before = machine.kernels.copy()
         check()
@@ -143,6 +162,6 @@ def test_images_past_two_to_the_31_elements(machine, monkeypatch, tmp_path):
         filters=1,
         out_width=2,
     )
-    module, grid = kernels.node_module(node, 1, FLOAT, "im2col"), kernels.Grid((1, 1), (32, 2))
+    module, grid = kernels.node_module(node, FLOAT, "im2col"), kernels.Grid((1, 1), (32, 2))
     gpu.Gpu(cupy, 0).launch(module, "im2col", grid, placed, table, patches, np.int64(images))
     assert patches.tolist() == [[k, 0] for k in range(1, 6)]

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
+from gpunewton.backends.cuda.graphs import Repeated
 from gpunewton.cli import main
 from gpunewton.support.arrays import to_host
+from tests.card import counted
 from tests.gpu import emulator
 from tests.gpu.machine import ILLEGAL_ADDRESS, OUT_OF_MEMORY
-from tests.helpers import CONFIG, EMULATED, NET, assert_close, bars, classifier, problem, python
-from tests.io.test_model_files import interrupt_after
+from tests.helpers import CONFIG, NET, assert_close, bars, classifier, interrupt_after, problem
 
 THETA, V = NET.init(0), NET.init(1)
 SOLVERS = {
@@ -30,14 +31,14 @@ def briefly(name):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-def test_memory_is_flat_over_iterations_and_is_given_back(tuned_machine, name):
-    before = emulator.held_bytes(tuned_machine)
+def test_memory_is_flat_over_iterations_and_is_given_back(tuned_card, name):
+    before = tuned_card.held_bytes()
     held = []
     model = classifier(solver=SOLVERS[name], backend="cuda")
-    model.fit(*bars(12), callback=lambda _: held.append(tuned_machine.used[0]))
-    assert tuned_machine.counts["graphs"] >= 12
+    model.fit(*bars(12), callback=lambda _: held.append(tuned_card.pool.total_bytes()))
+    assert tuned_card.counts["replayed"] >= 12
     assert max(held[3:]) <= max(held[:3])
-    assert not emulator.leaked_bytes(tuned_machine, before)
+    assert tuned_card.held_bytes() == before
 
 
 def test_a_graph_that_leaks_fails_its_test(machine):
@@ -51,30 +52,27 @@ def test_a_graph_that_leaks_fails_its_test(machine):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-def test_memory_may_run_short_at_each_size_while_a_graph_is_made(tuned_machine, name, monkeypatch):
+def test_memory_may_run_short_at_each_size_while_a_graph_is_made(tuned_card, name, monkeypatch):
     """From the moment that the graph is begun, the card has only so many bytes to spare."""
-    from gpunewton.backends.cuda.graphs import Repeated
-
     f = problem("cuda")
     expected = to_host(briefly(name).minimize(f, THETA).theta)
-    capture, roomy = Repeated._capture, tuned_machine.capacity
-    replayed = set()
+    capture = Repeated._capture
+    outcomes = set()
 
     def short_capture(*arguments):
-        tuned_machine.capacity = emulator.held_bytes(tuned_machine)[0] + spare
-        try:
+        with tuned_card.with_only(spare):
             return capture(*arguments)
-        finally:
-            tuned_machine.capacity = roomy
 
     monkeypatch.setattr(Repeated, "_capture", short_capture)
-    for spare in (0, *(512 * 2**power for power in range(10))):  # noqa: B007
-        graphs = tuned_machine.counts["graphs"]
-        assert np.array_equal(to_host(briefly(name).minimize(f, THETA).theta), expected)
-        replayed.add(tuned_machine.counts["graphs"] > graphs)
-    assert replayed == {False, True}
+    with pytest.warns(UserWarning, match="graph was given up .*memory ran short") as said:
+        for spare in (0, *(512 * 8**power for power in range(7))):  # noqa: B007
+            with counted(tuned_card) as counts:
+                assert np.array_equal(to_host(briefly(name).minimize(f, THETA).theta), expected)
+            outcomes.add((counts["built"], counts["replayed"] > 0, counts["given up"]))
+    assert outcomes == {(0, False, 1), (1, True, 0)} and len(said) == 1
 
 
+@pytest.mark.filterwarnings("ignore:a CUDA graph was given up")
 @pytest.mark.parametrize("name", ["newton", pytest.param("kfac", marks=pytest.mark.sweep)])
 def test_memory_may_run_short_at_each_call_of_a_capture(tuned_machine, name):
     f = problem("cuda", count=9)
@@ -202,31 +200,25 @@ def test_a_users_array_may_start_anywhere(cupy, monkeypatch, tuning, shift):
         assert_close(own, expected, 1e-4)
 
 
-def fit_with_free(machine, free, **job):
-    gc.collect()
-    machine.capacity = emulator.held_bytes(machine)[0] + int(free)
-    return classifier(solver=gn.Newton(3, 0.5, 3), backend="cuda").fit(*bars(96), **job).theta_
+def fit_with_free(card, free, **job):
+    with card.with_only(free):
+        return classifier(solver=gn.Newton(3, 0.5, 3), backend="cuda").fit(*bars(96), **job).theta_
 
 
 @pytest.mark.parametrize(("then", "now"), [(1e9, 2.5e6), (6e5, 1e9)])
-def test_resuming_is_exact_when_the_free_memory_has_changed(machine, tmp_path, then, now):
+def test_resuming_is_exact_when_the_free_memory_has_changed(card, tmp_path, then, now):
     with pytest.raises(KeyboardInterrupt):
-        fit_with_free(machine, then, checkpoint=tmp_path / "state", callback=interrupt_after(1))
+        fit_with_free(card, then, checkpoint=tmp_path / "state", callback=interrupt_after(1))
     with warnings.catch_warnings(action="error"):
-        resumed = fit_with_free(machine, now, checkpoint=tmp_path / "state", resume=True)
-    assert np.array_equal(resumed, fit_with_free(machine, then))
-    assert now < then or not np.array_equal(resumed, fit_with_free(machine, now))
+        resumed = fit_with_free(card, now, checkpoint=tmp_path / "state", resume=True)
+    assert np.array_equal(resumed, fit_with_free(card, then))
+    assert now < then or not np.array_equal(resumed, fit_with_free(card, now))
 
 
-def test_chunks_that_no_longer_fit_give_way_with_one_warning(machine, tmp_path):
+def test_chunks_that_no_longer_fit_give_way_with_one_warning(card, tmp_path):
     with pytest.raises(KeyboardInterrupt):
-        fit_with_free(machine, 1e9, checkpoint=tmp_path / "state", callback=interrupt_after(1))
+        fit_with_free(card, 1e9, checkpoint=tmp_path / "state", callback=interrupt_after(1))
     with pytest.warns(RuntimeWarning, match="rounding will differ") as said:
-        resumed = fit_with_free(machine, 3e5, checkpoint=tmp_path / "state", resume=True)
+        resumed = fit_with_free(card, 3e5, checkpoint=tmp_path / "state", resume=True)
     assert len(said) == 1
-    assert_close(resumed, fit_with_free(machine, 1e9), 1e-3)
-
-
-@pytest.mark.sweep
-def test_the_main_job_runs_again_and_again(machine):
-    assert python(*EMULATED, "-m", "tests.gpu.main_job", "--images", 24).stdout.count("agrees") == 6
+    assert_close(resumed, fit_with_free(card, 1e9), 1e-3)

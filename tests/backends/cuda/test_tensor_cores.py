@@ -5,10 +5,18 @@ import pytest
 
 import gpunewton as gn
 from benchmarks import half_precision
-from gpunewton.backends.cuda import candidates, gpu, kernels, tensor_cores, trials, tuned, tuner
+from gpunewton.backends.cuda import (
+    candidates,
+    gpu,
+    kernels,
+    notes,
+    tensor_cores,
+    trials,
+    tuned,
+    tuner,
+)
 from gpunewton.support.arrays import to_host
-from tests.helpers import ROOT, assert_close, bars
-from tests.io.test_model_files import interrupt_after
+from tests.helpers import ROOT, assert_close, bars, interrupt_after
 
 WIDE = [gn.Conv(8, 3), gn.Conv(64, 3, pool=2)]
 # It has no ReLU, where the least rounding could switch a unit on or off.
@@ -32,14 +40,15 @@ def mixed(dtype="float32"):
 
 def differences(node, passes_back, width=None):
     device = mixed()
-    role = candidates.Role(1, True, passes_back)
+    role = candidates.Role(True, passes_back)
     assert tensor_cores.serves(node, role, device, device.gpu)
     entrant = tensor_cores.checks(node, role, device.gpu)[0].entrants[0]
     fast = tensor_cores.TensorAffine(node, device, device.gpu, width)
-    plain = tuned.assemble(node, device, device.gpu, 1, None, None)
+    plain = tuned.assemble(node, device, device.gpu, None, None)
     for job in ("forward", "derivatives"):
         trial = trials.Trial(trials.Contest(job, node, role, [entrant]), device, 7)
         for found, right in zip(trial.results(fast), trial.results(plain), strict=True):
+            found, right = to_host(found), to_host(right)
             assert right.any() or right.dtype == np.int16
             yield np.abs(found - right).max()
 
@@ -66,12 +75,12 @@ def gradient_of(device, X, theta):
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e9])
-def test_no_size_of_values_overflows_or_underflows(tuned_machine, scale):
+def test_no_size_of_values_overflows_or_underflows(tuned_card, scale):
     """The simulation is also what shows that this rounding trains as well."""
     X = scale * np.random.default_rng(0).standard_normal((5, *RESIDUAL.input_shape))
     theta = RESIDUAL.init(0)
     found = gradient_of(mixed(), X, theta)
-    assert tuned_machine.kernels["tensor_input_gradient"] == 1
+    assert tuned_card.kernels["tensor_input_gradient"] == 1
     exact = gradient_of("numpy", X, theta)
     with half_precision.rounding():
         simulated = gradient_of("numpy", X, theta)
@@ -82,7 +91,7 @@ def test_no_size_of_values_overflows_or_underflows(tuned_machine, scale):
         assert np.abs(ours - theirs).mean() < np.abs(theirs - right).mean() / 4
 
 
-def test_an_image_that_overflows_leaves_the_others_alone(tuned_machine):
+def test_an_image_that_overflows_leaves_the_others_alone(tuned_card):
     device = mixed()
     operation = tensor_cores.TensorAffine(RESIDUAL.nodes[0], device, device.gpu)
     weights = operation.weights(device.asarray(RESIDUAL.init(0)))
@@ -99,10 +108,75 @@ def test_an_image_that_overflows_leaves_the_others_alone(tuned_machine):
     assert np.isnan(spoilt[1]).any() and np.array_equal(spoilt[::2], clean[::2])
 
 
-def uses_them(machine, job):
-    before = machine.kernels["tensor_forward"]
+CHAINS = {
+    "padded": [gn.Conv(64, 3), gn.Conv(72, 3, pool=2), gn.Conv(64, 5)],
+    "strided": [gn.Conv(64, 3), gn.Conv(64, 2, 3, 0), gn.Conv(64, 1, 2, 0)],
+    "residual": [gn.Conv(64, 3), gn.Residual([LINEAR, LINEAR]), gn.Conv(64, 3)],
+    "two readers": [
+        gn.Conv(64, 3),
+        gn.Residual([gn.Conv(64, 3, 2, 1)], [gn.Conv(64, 1, 2, 0, relu=False)]),
+    ],
+    "after other layers": [
+        gn.Conv(64, 1),
+        gn.MaxPool(3, 2, 1),
+        gn.Conv(64, 1, relu=False),
+        gn.LayerNorm(),
+        gn.Conv(64, 1, relu=False),
+        gn.Activation("gelu"),
+        gn.Conv(64, 1),
+        gn.Conv(64, 3, groups=64, relu=False),
+        gn.Conv(64, 1),
+        gn.Gate([gn.GlobalAvgPool(), gn.Activation("sigmoid")]),
+        gn.Conv(64, 1),
+    ],
+}
+
+
+@pytest.mark.parametrize("name", CHAINS)
+@pytest.mark.parametrize(("image_size", "bias_size"), [(1, 0.1), (1e-9, 1e-9), (1e-3, 1e4)])
+def test_what_a_kernel_notes_or_copies_is_what_a_search_finds(
+    tuned_card, monkeypatch, name, image_size, bias_size
+):
+    """The scales are powers of two, so both ways round all but the tiniest values alike."""
+    net = gn.Network((8, 7, 3), [gn.Conv(8, 3), *CHAINS[name], gn.MaxPool(1), gn.Dense(3)])
+    rng = np.random.default_rng(0)
+    X = image_size * rng.standard_normal((5, *net.input_shape))
+    theta = net.init(0)
+    for node in net.weighted:
+        node.split(theta)[1][:] = bias_size * rng.standard_normal(node.out_channels)
+
+    def results():
+        tuned_card.kernels.clear()
+        f = gn.Objective(net, X, np.arange(5) % 3, "squared", backend=mixed())
+        outputs = f.outputs(theta)
+        searches = tuned_card.kernels["find_peak"]
+        return searches, outputs, f.value_and_gradient(theta)[1]
+
+    searches, outputs, gradient = results()
+    monkeypatch.setattr(notes, "peak_to_fill", lambda _: None)
+    more_searches, right_outputs, right_gradient = results()
+    assert searches == 0 < more_searches
+    assert_close(outputs, right_outputs, 1e-5)
+    for node in net.weighted:
+        assert_close(node.parameters(gradient), node.parameters(right_gradient), 1e-4)
+
+
+def test_at_most_a_fifth_of_a_gradients_launches_only_convert(tuned_card):
+    net = gn.Network.preset("resnet9", (16, 16, 3))
+    f = gn.Objective(net, np.ones((1, 16, 16, 3)), [0], backend=mixed())
+    if tuned_card.emulator:
+        tuned_card.emulator.is_dry = True
+    tuned_card.kernels.clear()
+    f.value_and_gradient(net.init(0))
+    launches = tuned_card.kernels
+    converting = sum(launches[name] for name in kernels.kernels_in(tensor_cores.TO_HALVES))
+    assert launches["tensor_forward"] == 7 and 5 * converting <= launches.total()
+
+
+def uses_them(watched, job):
+    before = watched.kernels["tensor_forward"]
     job()
-    return machine.kernels["tensor_forward"] > before
+    return watched.kernels["tensor_forward"] > before
 
 
 @pytest.mark.parametrize(
@@ -117,17 +191,17 @@ def uses_them(machine, job):
         ({"solver": gn.BatchNewton(1)}, False),
     ],
 )
-def test_who_takes_them(tuned_machine, tmp_path, settings, expected):
+def test_who_takes_them(tuned_card, tmp_path, settings, expected):
     X, y = bars(6)
     model = gn.Classifier(WIDE, backend="cuda", **settings)
-    assert uses_them(tuned_machine, lambda: model.fit(X, y)) == expected
+    assert uses_them(tuned_card, lambda: model.fit(X, y)) == expected
     model.save(tmp_path / "model")
     loaded = gn.load(tmp_path / "model", "cuda")
     assert loaded.precision == model.precision
-    assert uses_them(tuned_machine, lambda: loaded.predict(X)) == expected
-    assert not uses_them(tuned_machine, lambda: loaded.objective(X, y).value(loaded.theta_))
-    assert not uses_them(tuned_machine, lambda: loaded.embed(X))
-    assert not uses_them(tuned_machine, lambda: loaded.set_params(precision="full").predict(X))
+    assert uses_them(tuned_card, lambda: loaded.predict(X)) == expected
+    assert not uses_them(tuned_card, lambda: loaded.objective(X, y).value(loaded.theta_))
+    assert not uses_them(tuned_card, lambda: loaded.embed(X))
+    assert not uses_them(tuned_card, lambda: loaded.set_params(precision="full").predict(X))
 
 
 def test_a_card_without_them_does_without(tuned_machine):
@@ -146,7 +220,7 @@ def test_a_bad_precision_is_refused():
         gn.Classifier(WIDE, precision="half").fit(*bars(6))
 
 
-def test_a_resumed_run_keeps_its_precision(tuned_machine, tmp_path):
+def test_a_resumed_run_keeps_its_precision(tuned_card, tmp_path):
     def fit(precision, **job):
         model = gn.Classifier(WIDE, gn.KFAC(2, batch_size=4), backend="cuda", precision=precision)
         return model.fit(*bars(12), **job).theta_
@@ -160,7 +234,7 @@ def test_a_resumed_run_keeps_its_precision(tuned_machine, tmp_path):
 
 
 @pytest.mark.parametrize("fault", [None, ("/ 8 * 2 + column % 2", "/ 8 + column % 2 * 2")])
-def test_a_card_checks_them_first(machine, monkeypatch, tmp_path, recwarn, fault):
+def test_a_card_checks_them_first(card, monkeypatch, tmp_path, recwarn, fault):
     monkeypatch.setenv("GPUNEWTON_TUNE", "on")
     monkeypatch.setenv("GPUNEWTON_CACHE", str(tmp_path))
     monkeypatch.setattr(tuner.Trial, "seconds", lambda *_: 1.0)

@@ -5,14 +5,15 @@ import pytest
 
 import gpunewton as gn
 from gpunewton.backends.cuda import candidates, kernels, tuner
-from tests.backends.cuda.test_backend import THETA, V, counted
+from tests.card import counted
 from tests.comparison import ODD_NODES, check_candidates, compare
-from tests.helpers import assert_close, bars, classifier, problem
-from tests.io.test_model_files import interrupt_after
+from tests.helpers import NET, assert_close, bars, classifier, interrupt_after, problem
+
+THETA, V = NET.init(0), NET.init(1)
 
 
 @pytest.fixture
-def tuning(machine, monkeypatch, tmp_path):
+def tuning(card, monkeypatch, tmp_path):
     """The clock runs backwards through the candidates, so the last right one wins."""
     monkeypatch.setenv("GPUNEWTON_TUNE", "on")
     monkeypatch.setenv("GPUNEWTON_CACHE", str(tmp_path / "cache"))
@@ -54,7 +55,56 @@ def test_choices_are_announced_timed_once_and_kept(tuning, capsys):
     assert len(tuning) > count
 
 
-def test_with_the_real_clock(machine, monkeypatch, tmp_path):
+@pytest.mark.parametrize("classes", [7, 23])
+def test_another_number_of_classes_tunes_nothing_and_compiles_only_the_output_layer(
+    tuning, monkeypatch, classes
+):
+    monkeypatch.setattr(gn.backends.cuda.gpu, "_compiled", compiled := {})
+
+    def modules_for(outputs):
+        earlier = {module for _, module, _ in compiled}
+        net = gn.Network(NET.input_shape, [*NET.layers[:-1], gn.Dense(outputs)])
+        X, y = bars(outputs)[0] / 255, np.arange(outputs)
+        found, right = (
+            gn.Objective(net, X, y, backend=backend, dtype="float64").gauss_newton(
+                net.init(0), jacobian="stored"
+            )
+            @ net.init(1)
+            for backend in ("cuda", "numpy")
+        )
+        assert_close(found, right, 1e-12)
+        return {module for _, module, _ in compiled} - earlier
+
+    modules_for(3)
+    timed = len(tuning)
+    new_modules = modules_for(classes)
+    assert len(tuning) == timed
+    assert {dict(each.constants)["FILTERS"] for each in new_modules} == {classes}
+
+
+def test_the_tuner_compares_on_the_device(tuning, card):
+    with counted(card) as counts:
+        problem("cuda")
+    assert counts["largest_gap"] > 12 and counts["largest_gap_of_choices"] > 0
+    if card.emulator:
+        comparisons = counts["largest_gap"] + counts["largest_gap_of_choices"]
+        assert counts["bytes of downloads"] <= (comparisons + 1) * 16 * kernels.THREADS
+
+
+@pytest.mark.parametrize("spoilt", [np.nan, np.inf, 3.5])
+@pytest.mark.parametrize("place", [0, 69_999])
+def test_one_wrong_value_among_many_is_a_gap(backend, spoilt, place):
+    device = gn.backends.select(backend, "float32")
+    values = np.random.default_rng(0).integers(-2, 3, 70_000).astype(float)
+    with device.active():
+        right = device.asarray(values)
+        assert device.algebra.largest_gap(right, right) == (0, 2)
+        values[place] = spoilt
+        gap, size = device.algebra.largest_gap(device.asarray(values), right)
+    assert gap >= 1.5 and size == 2
+
+
+def test_with_the_real_clock(card, monkeypatch, tmp_path):
     monkeypatch.setenv("GPUNEWTON_TUNE", "on")
     monkeypatch.setenv("GPUNEWTON_CACHE", str(tmp_path))
     assert_close(
@@ -92,7 +142,7 @@ def test_a_planted_fault_is_dropped(tuning, monkeypatch, file, old, new, job, me
     assert_close(f.value_and_gradient(THETA)[1], problem().value_and_gradient(THETA)[1], 1e-12)
 
 
-def test_a_resumed_run_keeps_its_kernels(tuned_machine, monkeypatch, tmp_path):
+def test_a_resumed_run_keeps_its_kernels(tuned_card, monkeypatch, tmp_path):
     def fit(**job):
         return (
             classifier(solver=gn.KFAC(2, batch_size=8), backend="cuda").fit(*bars(24), **job).theta_
@@ -116,29 +166,31 @@ def test_a_resumed_run_keeps_its_kernels(tuned_machine, monkeypatch, tmp_path):
     ],
     ids=["cg", "preconditioned", "kfac", "adam"],
 )
-def test_steps_are_replayed_as_graphs(tuned_machine, solver):
+def test_steps_are_replayed_as_graphs(tuned_card, solver):
     f = problem("cuda", count=14)
-    with counted(tuned_machine) as counts:
+    with counted(tuned_card) as counts:
         found = solver.minimize(f, THETA)
-    assert counts["graphs"] >= 5 and counts["im2col"] == 0
-    assert counts["waits"] <= (14 if solver.name == "newton" else 7)
-    assert not any("cupy" in name for name in counts) or solver.name != "adam"
+    assert counts["replayed"] >= 5 and counts["im2col"] == 0
+    if emulator := tuned_card.emulator:
+        assert counts["waits"] <= (14 if solver.name == "newton" else 7)
+        assert not any("cupy" in name for name in emulator.kernels) or solver.name != "adam"
     assert_close(found.theta, solver.minimize(problem(count=14), THETA).theta, 1e-8)
 
 
 @pytest.mark.parametrize("factors", ["patches", "centred"])
-def test_a_batch_newton_step_waits_once(tuned_machine, factors):
+def test_a_batch_newton_step_is_one_graph_and_waits_once(tuned_card, factors):
     """The longer run also refreshes its factors once more."""
     solver = gn.BatchNewton(1, factors=factors)
     waits = []
     for count in (64, 160):
         f = problem("cuda", count=count)
-        with counted(tuned_machine) as counts:
+        with counted(tuned_card) as counts:
             found = solver.minimize(f, THETA)
         waits.append(counts["waits"])
     assert found.history[0].steps == 5
-    assert counts["graphs"] >= 3
-    assert waits[1] - waits[0] == 5 - 2
+    assert counts["replayed"] >= 3
+    if tuned_card.emulator:
+        assert waits[1] - waits[0] == 5 - 2
     assert_close(found.theta, solver.minimize(problem(count=160), THETA).theta, 1e-8)
 
 
@@ -156,7 +208,7 @@ def test_tf32_is_an_option_and_leaves_cupys_handle_as_it_was(machine, monkeypatc
     assert cupy.cuda.cublas.getMathMode(cupy.cuda.get_cublas_handle()) == 0
 
 
-def test_the_profile_names_the_candidates(tuned_machine):
+def test_the_profile_names_the_candidates(tuned_card):
     f = problem("cuda")
     with gn.profile() as recording:
         f.value_and_gradient(THETA)
@@ -169,7 +221,7 @@ def test_the_profile_names_the_candidates(tuned_machine):
 @pytest.mark.parametrize(
     "solver", [gn.KFAC(1, batch_size=2), gn.KFAC(1, batch_size=2, factors="centred")], ids=repr
 )
-def test_a_step_with_cublas_and_plain_nodes_is_one_graph(machine, solver):
+def test_a_step_with_cublas_and_plain_nodes_is_one_graph(card, solver):
     branches = gn.Concat(
         [
             [gn.Conv(4, (1, 3), groups=2)],
@@ -182,16 +234,18 @@ def test_a_step_with_cublas_and_plain_nodes_is_one_graph(machine, solver):
     X = np.random.default_rng(0).standard_normal((14, 4, 5, 2))
 
     def minimized(backend):
-        f = gn.Objective(net, X, np.arange(14) % 3, C=1, backend=backend, dtype="float64")
+        f = gn.Objective(
+            net, X, np.arange(14) % 3, "squared", C=1, backend=backend, dtype="float64"
+        )
         return solver.minimize(f, net.init(0)).theta
 
-    with counted(machine) as counts:
+    with counted(card) as counts:
         found = minimized("cuda")
-    assert counts["graphs"] >= 5 and counts["gemm"] > 50
+    assert counts["replayed"] >= 5 and counts["gemm"] > 20
     assert_close(found, minimized("numpy"), 1e-8)
 
 
-def test_a_loss_of_the_users_is_called_at_every_step(tuned_machine):
+def test_a_loss_of_the_users_is_called_at_every_step(tuned_card):
     calls = []
 
     class Own(gn.nn.losses.Loss):
@@ -203,15 +257,16 @@ def test_a_loss_of_the_users_is_called_at_every_step(tuned_machine):
             return 2 * (outputs - targets)
 
     gn.Adam(epochs=1, batch_size=2).minimize(problem("cuda", loss=Own()), THETA)
-    assert calls.count(2) >= 6 and tuned_machine.counts["graphs"] == 0
+    assert calls.count(2) >= 6 and tuned_card.counts["built"] == 0
 
 
-def test_frozen_features_stay_on_the_device(tuned_machine):
+def test_frozen_features_stay_on_the_device(tuned_card):
     def fit(backend):
         settings = {"solver": gn.KFAC(2, batch_size=8), "trainable": 2, "dtype": "float64"}
         return classifier(backend=backend, **settings).fit(*bars(200), validation=0.1).theta_
 
     found = fit("cuda")
     feature_bytes = 180 * 8 * problem().net.nodes[0].outputs
-    assert tuned_machine.counts["bytes of downloads"] < feature_bytes
+    if tuned_card.emulator:
+        assert tuned_card.counts["bytes of downloads"] < feature_bytes
     assert_close(found, fit("numpy"), 1e-8)

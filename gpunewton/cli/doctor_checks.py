@@ -1,0 +1,132 @@
+"""The small jobs on which the doctor compares a backend with numpy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import backends
+from ..backends.device import Device
+from ..engine.objective import Objective
+from ..estimators.classifier import Classifier
+from ..nn.layers import (
+    Activation,
+    AvgPool,
+    Conv,
+    Dense,
+    Gate,
+    GlobalAvgPool,
+    LayerNorm,
+    MaxPool,
+    Residual,
+    Scale,
+)
+from ..nn.network import Network
+from ..solvers import KFAC, SGD, Adam, BatchNewton, Newton
+from ..solvers.base import AnySolver
+from ..support.arrays import Array
+
+_CALLS_TO_REPLAY = 5  # the first two are rehearsals
+
+
+def _device(backend: str, dtype: str, tuning: str) -> Device:
+    device = backends.select(backend, dtype)
+    device.tuning = tuning
+    return device
+
+
+def _network_checks(device: Device) -> dict[str, Callable[[], Array]]:
+    """Its first layer stores its Jacobian against its parameters, and its second against its
+    output."""
+    net = Network((10, 9, 2), [Conv(9, 2, pool=2), Conv(5, 3, pool=2), Conv(4, 1), Dense(3)])
+    rng = np.random.default_rng(0)
+    X, y, theta, v = rng.standard_normal((7, 10, 9, 2)), np.arange(7) % 3, net.init(0), net.init(1)
+    f = Objective(net, X, y, "cross_entropy", 1.0, device, device.dtype)
+    return {
+        "value": lambda: f.value(theta),
+        "gradient": lambda: f.value_and_gradient(theta)[1],
+        "stored product": lambda: f.gauss_newton(theta, jacobian="stored") @ v,
+        "free product": lambda: f.gauss_newton(theta, jacobian="free") @ v,
+    }
+
+
+def _other_layers(device: Device) -> Array:
+    """A product through each family of node kernels."""
+    gate = Gate([GlobalAvgPool(), Activation("sigmoid")])
+    layers = [Scale(), Conv(4, 3, groups=4, relu=False), LayerNorm(), gate, Dense(3)]
+    net = Network((4, 3, 4), layers)
+    X = np.random.default_rng(0).standard_normal((3, 4, 3, 4))
+    f = Objective(net, X, np.arange(3), "squared", 1.0, device, device.dtype)
+    return f.gauss_newton(net.init(0), jacobian="free") @ net.init(1)
+
+
+def _wide_layer(device: Device) -> Array:
+    """On whole numbers, which the tensor cores' float16 holds exactly."""
+    device.precision = "auto"
+    net = Network((2, 2, 2), [Conv(160, 1), Conv(160, 3), Dense(2)])
+    rng = np.random.default_rng(0)
+    X = rng.integers(-2, 3, (3, 2, 2, 2))
+    f = Objective(net, X, [0, 1, 0], "squared", 1.0, device, device.dtype)
+    return f.gauss_newton(rng.integers(-1, 2, net.size), jacobian="free").vjp(X[:, 0, 0])
+
+
+def _graph(device: Device) -> Array:
+    """Powers of a matrix, by a step with a kernel and a call to cuBLAS that a GPU must replay."""
+    algebra = device.algebra
+    matrix = np.random.default_rng(0).standard_normal((5, 5)).astype(device.dtype)
+    earlier = device.graph_counts()
+    with device.active():
+        power = device.asarray(np.eye(5))
+
+        def multiply(factor: Array) -> None:
+            algebra.combine(0.5, algebra.matmul(power, factor), out=power)
+
+        step = device.repeated(multiply, math.inf)
+        for turn in range(_CALLS_TO_REPLAY):
+            step(matrix + turn)
+    if earlier and device.graph_counts()["replayed"] == earlier["replayed"]:
+        raise RuntimeError("a step with a call to cuBLAS was not replayed as a CUDA graph")
+    return power
+
+
+def _gaps(device: Device) -> Array:
+    """By which the tuner tells a wrong kernel."""
+    numbers = np.random.default_rng(0).integers(-999, 999, (2, 700))
+    with device.active():
+        pairs = (device.asarray(numbers, dtype) for dtype in (device.dtype, np.int16))
+        return np.array([device.algebra.largest_gap(*pair) for pair in pairs])
+
+
+def checks(backend: str, dtype: str) -> dict[str, Callable[[], Array]]:
+    """Between them, these run every kind of kernel, whatever a GPU's tuning would choose."""
+    block = Residual([Conv(4, 3, 2, 1), Conv(4, 1, relu=False)], [AvgPool(3, 2, 1)])
+    net = Network((6, 5, 2), [Conv(4, 3), MaxPool(3, 1, 1), block, GlobalAvgPool(), Dense(3)])
+    pixels, y = np.random.default_rng(0).integers(0, 256, (7, 6, 5, 2), np.uint8), np.arange(7) % 3
+    plain, theta = _device(backend, dtype, "off"), net.init(0)
+
+    def fitted(solver: AnySolver, **more: Any) -> Any:
+        more |= {"preprocess": "paper", "backend": plain, "dtype": dtype}
+        return Classifier(net, solver, C=1, **more).fit(pixels, y)
+
+    tuned = _network_checks(_device(backend, dtype, "first"))
+    return (
+        _network_checks(plain)
+        | {f"tuned {name}": check for name, check in tuned.items()}
+        | {
+            "other layers": lambda: _other_layers(plain),
+            "wide layer": lambda: _wide_layer(_device(backend, dtype, "first")),
+            "graph": lambda: _graph(plain),
+            "comparison": lambda: _gaps(plain),
+            "newton": lambda: fitted(Newton(1, 1.0, 2, jacobian="free")).theta_ - theta,
+            "batch-newton": lambda: fitted(BatchNewton(epochs=1)).theta_ - theta,
+            "kfac": lambda: fitted(KFAC(epochs=1, damping=1.0, trust=0.1)).theta_ - theta,
+            "adam": lambda: fitted(Adam(0.1, epsilon=0.1, epochs=1)).theta_ - theta,
+            "augmentation": lambda: (
+                fitted(SGD(0.1, epochs=1), augment=["flip", "crop"]).theta_ - theta
+            ),
+            "preprocessing": lambda: fitted(Newton(max_iter=0)).decision_function(pixels),
+        }
+    )
