@@ -104,30 +104,48 @@ class Inference:
     ) -> Array:
         return self.device.run(lambda: self.passes.outputs(weights, feed.load(selection, span)))
 
+    def weights(self, theta: Any) -> list[Any]:
+        """θ as the passes take it."""
+        with self.device.phase("value"):
+            return self.passes.weights(self.vector("theta", theta))
+
     def visit_outputs(
         self, theta: Any, feed: Feed, selection: Selection, visit: Callable[[slice, Array], object]
     ) -> None:
         """Shows each chunk's outputs, (images, values). After a shortage it starts again."""
+        self._visit(self.weights(theta), feed, selection, visit)
+
+    def _visit(
+        self,
+        weights: list[Any],
+        feed: Feed,
+        selection: Selection,
+        visit: Callable[[slice, Array], object],
+    ) -> None:
+        def sweep(chunk: int) -> None:
+            for span in progress.through(spans(selection.count, chunk)):
+                visit(span, self.chunk_outputs(weights, feed, selection, span))
+
         with self.device.phase("value"):
-            weights = self.passes.weights(self.vector("theta", theta))
-
-            def sweep(chunk: int) -> None:
-                for span in progress.through(spans(selection.count, chunk)):
-                    visit(span, self.chunk_outputs(weights, feed, selection, span))
-
             self.in_chunks("outputs", selection.count, sweep)
+
+    def new_outputs(self, images: int) -> Array:
+        """Room on the device for the last node's outputs."""
+        with self.device.active():
+            return self.device.algebra.empty(images, self.passes.operations[-1].node.outputs)
+
+    def write_outputs(self, weights: list[Any], feed: Feed, outputs: Array) -> None:
+        """Of all the feed's images. Nothing waits for the device."""
+
+        def keep(span: slice, chunk: Array) -> None:
+            self.device.algebra.assign(outputs[span], chunk)
+
+        self._visit(weights, feed, feed.select(), keep)
 
     def outputs_of(self, theta: Any, feed: Feed) -> Array:
         """(images, the last node's outputs), on the device."""
-        algebra = self.device.algebra
-        everything = feed.select()
-        with self.device.active():
-            outputs = algebra.empty(everything.count, self.passes.operations[-1].node.outputs)
-
-        def keep(span: slice, chunk: Array) -> None:
-            algebra.assign(outputs[span], chunk)
-
-        self.visit_outputs(theta, feed, everything, keep)
+        outputs = self.new_outputs(feed.select().count)
+        self.write_outputs(self.weights(theta), feed, outputs)
         return outputs
 
     def answers(

@@ -13,23 +13,21 @@ from ..backends.device import Seat
 from ..data.preprocessing import Preprocessing
 from ..data.sources import ImageSource, KnownWhite, host_chunks
 from ..engine.feed import Feed
-from ..engine.inference import Inference
 from ..engine.ranks import Ranks
 from ..io.model import Model
 from ..support import progress
-from ..support.arrays import Array, spans
-from .examples import Intake
+from ..support.arrays import Array, spans, to_host
+from . import resident
+from .intake import Intake
 from .options import Options
 
 _STRETCH_BYTES = 2**25  # of images that are decoded, resized or sent to a GPU at once
+_FEW_BYTES = 2**22
 
 
 def admitted(model: Model, X: Any) -> tuple[Array, Preprocessing]:
     """A user's images, checked, and how the model is to preprocess them."""
-    takes_photos = model.preprocessing.takes_photos
-    shape = model.network.input_shape
-    intake = Intake(shape, model.reading.geometry, takes_photos, model.theta.dtype)
-    images = intake.checked("X", X, Ranks())
+    images = Intake.of(model).checked("X", X, Ranks())
     return images.pixels, images.preprocessed_by(model.preprocessing)
 
 
@@ -48,40 +46,67 @@ class Serving:
     ) -> None:
         given = X.images if isinstance(X, KnownWhite) else X
         device = backends.select(options.backend, model.theta.dtype, seat, given)
-        device.precision = precision
         self._pixels, self._preprocessing = admitted(model, X)
         self.count = len(self._pixels)
+        self._model = model
         limit = options.memory_limit
-        self.inference = Inference(model.network, device, limit, nodes=nodes, frozen=frozen)
-        self.inference.memory.enforce()
-        self.theta = self.inference.vector("theta", model.theta)
+        self._use = resident.Use(options.backend, device.index, precision, limit, nodes, frozen)
+        self._resident = resident.borrow(model, self._use, device, self._pixels.dtype)
+        self.inference = self._resident.inference
+        self.theta = self._resident.theta
+        self._image_bytes = math.prod(self._pixels.shape[1:]) * self._pixels.dtype.itemsize
+        self._stretch_bytes = min(_STRETCH_BYTES, self.inference.memory.limit / 16)
 
     def each_stretch(self, visit: Callable[[slice, Feed], object]) -> None:
         pixels = self._pixels
-        memory = self.inference.memory
-        image_bytes = math.prod(pixels.shape[1:]) * pixels.dtype.itemsize
-        stretch = int(max(1, min(_STRETCH_BYTES, memory.limit / 16) // image_bytes))
-        made = stretch * image_bytes if isinstance(pixels, ImageSource) else 0
+        preprocessing = self._resident.placed(self._preprocessing)
+        stretch = int(max(1, self._stretch_bytes // self._image_bytes))
+        made = stretch * self._image_bytes if isinstance(pixels, ImageSource) else 0
         for span in spans(self.count, stretch):
-            memory.resident["images"] = made
+            self.inference.memory.resident["images"] = made
             with progress.part(*[span.start / self.count] * 2):
-                feed = self.inference.feed(pixels[span], self._preprocessing)
+                feed = self.inference.feed(pixels[span], preprocessing)
             with progress.part(span.start / self.count, span.stop / self.count):
                 visit(span, feed)
             del feed  # before the next stretch is made
 
-    def answers(self, answer: Callable[[np.ndarray], Array]) -> np.ndarray:
-        """`answer` of the last node's outputs, which are in the terms of training."""
+    def _outputs_on_the_gpu(self) -> Array:
+        """The host so prepares each stretch of images while the GPU is busy with the last."""
+        are_few = 0 < self.count * self._image_bytes <= _FEW_BYTES
+        if are_few and self._use.memory_limit is None:
+            self._pixels = self._pixels[: self.count]
+            if isinstance(self._pixels, np.ndarray):
+                return self._resident.outputs_of_few(self._pixels, self._preprocessing)
+        outputs = self.inference.new_outputs(self.count)
+
+        def keep(span: slice, feed: Feed) -> None:
+            self.inference.write_outputs(self._resident.weights, feed, outputs[span])
+
+        self.each_stretch(keep)
+        return outputs
+
+    def _answers_by_chunks(self, answer: Callable[[np.ndarray], Array], width: int) -> np.ndarray:
         inference = self.inference
-        width = inference.passes.operations[-1].node.outputs
         example = answer(np.zeros((0, width), inference.device.dtype))
         found = np.empty((self.count, *example.shape[1:]), example.dtype)
 
         def keep(span: slice, feed: Feed) -> None:
             found[span] = inference.answers(self.theta, feed, feed.select(), answer)
 
+        self.each_stretch(keep)
+        return found
+
+    def answers(self, answer: Callable[[np.ndarray], Array]) -> np.ndarray:
+        """`answer` of the last node's outputs, which are in the terms of training."""
+        device = self.inference.device
+        width = self.inference.passes.operations[-1].node.outputs
+        all_fit = self.count * width * device.dtype.itemsize <= self._stretch_bytes
         with progress.job("predicting"):
-            self.each_stretch(keep)
+            if device.index is not None and all_fit:
+                found = answer(to_host(self._outputs_on_the_gpu()))
+            else:
+                found = self._answers_by_chunks(answer, width)
+        resident.give_back(self._model, self._use, self._resident)
         return found
 
 
