@@ -18,13 +18,13 @@ CUPY := $(or $(CUDA),no-gpu)
 COMMA := ,
 EXTRAS_demo := $(or $(CUDA),$(COMPILER))
 EXTRAS_test := test,$(CUPY)
-EXTRAS_report := $(EXTRAS_demo)$(if $(filter cuda13,$(CUDA)),$(COMMA)torch)
+EXTRAS_report := $(EXTRAS_test)$(if $(filter cuda13,$(CUDA)),$(COMMA)torch)
 EXTRAS_ci := $(if $(filter .venv,$(TOOLS)),$(EXTRAS_test),test),ci
 TESTS := .venv/test.$(CUDA).installed
 CHECKS := $(TOOLS)/ci.$(CUDA).installed
 BENCH := pytest --benchmark-columns=min,median,rounds
 
-.PHONY: demo test sweep lint bench install-check gpu-report
+.PHONY: demo test sweep lint bench install-check gpu-report gpu-wheels
 
 demo: .venv/demo.$(CUDA).installed
 	$(BIN)/gpunewton demo
@@ -46,7 +46,14 @@ bench: $(TESTS) $(CHECKS)
 	$(TOOLS)/bin/$(BENCH) benchmarks/test_versus_torch.py
 
 gpu-report: .venv/report.$(CUDA).installed
-	$(BIN)/python -m benchmarks.gpu_report
+	$(BIN)/python -m benchmarks.gpu_report gpu-report $(if $(MNIST),--mnist "$(MNIST)")
+
+# What a machine with CuPy, PyTorch and the usual scientific packages lacks for the report.
+WHEELS_FOR ?= 3.12
+gpu-wheels:
+	$(PYTHON) -m pip download --quiet --no-deps --only-binary=:all: --dest gpu-wheels \
+		--python-version $(WHEELS_FOR) --platform manylinux_2_28_x86_64 \
+		"nvmath-python>=1.1" "cuda-pathfinder>=1.8.4,<2" platformdirs webencodings
 
 install-check: $(CHECKS)
 	$(TOOLS)/bin/python .ci/check_resolution.py

@@ -64,11 +64,11 @@ class TorchPeer:
         self.layers = _tensors(net, theta, device)
         self.parameters = [part.requires_grad_() for pair in self.layers for part in pair]
 
-    def compiled(self) -> TorchPeer:
+    def compiled(self, backend: str = "inductor") -> TorchPeer:
         torch._dynamo.reset()
         torch._functorch.config.donated_buffer = False  # as products go back through one graph
-        self.forward = torch.compile(self.forward, dynamic=False)
-        self._jvp = torch.compile(self._jvp, dynamic=False)
+        self.forward = torch.compile(self.forward, dynamic=False, backend=backend)
+        self._jvp = torch.compile(self._jvp, dynamic=False, backend=backend)
         return self
 
     def images(self, X: np.ndarray) -> torch.Tensor:
@@ -120,7 +120,8 @@ class TorchPeer:
             tangents[node.index] = moved = moved if live is None else moved.mul_(live)
         return moved
 
-    def jobs(self, X: np.ndarray, v: np.ndarray, batch_size: int) -> dict[str, Job]:
+    def queued_jobs(self, X: np.ndarray, v: np.ndarray, batch_size: int) -> dict[str, Job]:
+        """They do not wait for a GPU."""
         batches, direction = self.images(X).split(batch_size), _tensors(self.net, v, self.device)
         tapes: list[list] = [[] for _ in batches]
         outputs = [self.forward(x, tape) for x, tape in zip(batches, tapes, strict=True)]
@@ -143,10 +144,12 @@ class TorchPeer:
                 for z, tape in zip(outputs, tapes, strict=True)
             ]
 
+        return {job.__name__: job for job in (loss, gradient, product)}
+
+    def jobs(self, X: np.ndarray, v: np.ndarray, batch_size: int) -> dict[str, Job]:
         wait = torch.cuda.synchronize if self.device == "cuda" else lambda: None
-        return {
-            job.__name__: lambda job=job: (job(), wait())[0] for job in (loss, gradient, product)
-        }
+        queued = self.queued_jobs(X, v, batch_size)
+        return {name: lambda job=job: (job(), wait())[0] for name, job in queued.items()}
 
     def theta(self, parts: list[torch.Tensor]) -> np.ndarray:
         flat = [(p.movedim(1, 3) if p.ndim == 4 else p).flatten() for p in parts]
@@ -177,7 +180,7 @@ def check_agreement(name: str, shape: tuple[int, int, int], device: str) -> None
     """A time means nothing unless both sides compute the same product."""
     net = gn.Network.preset(name, shape)
     X, theta, v = np.random.default_rng(0).standard_normal((2, *shape)), net.init(0), net.init(1)
-    ours = gn.Objective(net, X, [0, 1], C=np.inf, backend="numpy").gauss_newton(theta) @ v
+    ours = gn.Objective(net, X, [0, 1], "squared", backend="numpy").gauss_newton(theta) @ v
     peer = TorchPeer(net, theta, device)
     theirs = peer.theta(peer.jobs(X, v, 2)["product"]()[0]) / len(X)
     np.testing.assert_allclose(theirs, ours, atol=1e-3 * np.abs(ours).max())

@@ -20,6 +20,7 @@ import gpunewton as gn
 from gpunewton.cli.demo import DATA
 
 from . import common
+from .figures import figure
 from .torch_peer import TorchPeer, batch_sizes, check_agreement
 
 OURS = "gpunewton"
@@ -41,7 +42,7 @@ def _trained(
     X -= X.mean(axis=0)
     model = gn.Classifier(name, gn.KFAC(2), preprocess="none", backend=backend).fit(X, y)
     return (
-        gn.Objective(model.network_, X[:images], y[:images], backend=backend),
+        gn.Objective(model.network_, X[:images], y[:images], "squared", backend=backend),
         X[:images],
         model.theta_,
     )
@@ -93,17 +94,17 @@ def measure(name: str, shape: common.Shape, args: argparse.Namespace) -> Times:
 def _row(times: Times, job: str) -> list[str]:
     ours = times[OURS, job]
     theirs = [times.get((peer, AGAINST[job])) for peer in PEERS]
-    cells = [f"{each:,.0f}" if each else "" for each in (*theirs, ours)]
+    cells = [figure(each) if each else "" for each in (*theirs, ours)]
     return [*cells, f"{theirs[0] / ours:.1f}", f"{min(filter(None, theirs)) / ours:.1f}"]
 
 
 def plot(results: dict[str, Times], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(2.7 * len(results), 3.1), layout="constrained")
+    picture = Figure(figsize=(2.7 * len(results), 3.1), layout="constrained")
     jobs = "loss", "gradient", "product"
     places = np.arange(len(jobs))
-    panels = figure.subplots(1, len(results), squeeze=False)[0]
+    panels = picture.subplots(1, len(results), squeeze=False)[0]
     for axes, (case, times) in zip(panels, results.items(), strict=True):
         plain, ours = (np.array([times[side, job] for job in jobs]) for side in (PLAIN, OURS))
         fastest = np.array([min(times.get((each, job), np.inf) for each in PEERS) for job in jobs])
@@ -113,10 +114,10 @@ def plot(results: dict[str, Times], path: Path) -> None:
         axes.bar_label(bars, [f"{ratio:.1f}x" for ratio in fastest / ours], fontsize=7)
         axes.set(title=case, xticks=places, xticklabels=jobs)
         axes.spines[["top", "right"]].set_visible(False)
-    figure.axes[0].set_ylabel("µs an image")
-    entries = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*entries, frameon=False, loc="outside lower center", ncols=3)
-    figure.savefig(path, dpi=110)
+    picture.axes[0].set_ylabel("µs an image")
+    entries = picture.axes[0].get_legend_handles_labels()
+    picture.legend(*entries, frameon=False, loc="outside lower center", ncols=3)
+    picture.savefig(path, dpi=110)
 
 
 def main() -> None:

@@ -18,7 +18,6 @@ from tests.gpu import emulator
 from .. import common
 from . import jobs
 from .cards import CARDS
-from .checkouts import switch_to
 from .recording import Recorder
 
 _CASES = [*common.CASES, ("resnet9", (32, 32, 3)), common.RESNET]
@@ -93,10 +92,8 @@ def main() -> None:
     add("--card", action="append", choices=CARDS)
     add("--images", type=int, default=3000, help="of a pass")
     add("--case", nargs=4, action="append", metavar=("NET", "H", "W", "C"))
-    add("--save", type=Path, help="write the totals here, as `make gpu-report` reads them")
-    add("--checkout", type=Path, help="model the library in this folder, such as an older commit")
+    add("--save", type=Path, help="write the totals here, as the tests read them")
     args = parser.parse_args()
-    switch_to(args.checkout, __package__)
     os.environ["GPUNEWTON_TUNE"] = "first"
     machine = emulator.install(1, 40 * 2**30)
     gn.backends.select("cuda", "float32")  # which must see right results

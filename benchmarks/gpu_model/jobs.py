@@ -26,7 +26,7 @@ _STEPS = 5
 def _objective(net: gn.Network, X: np.ndarray, precision: str = "full") -> gn.Objective:
     device = gn.backends.select("cuda", "float32")
     device.precision = precision
-    f = gn.Objective(net, X, np.arange(len(X)) % net.classes, backend=device)
+    f = gn.Objective(net, X, np.arange(len(X)) % net.classes, "squared", backend=device)
     # No values are computed, so the solver is given ones to get on with.
     f.algebra.read = lambda tallies: [1.0] * len(tallies)
     f.algebra.is_finite = lambda _: True

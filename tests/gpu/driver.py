@@ -148,6 +148,7 @@ class Driver:
         write(version, c_int, VERSION)
 
     cudaRuntimeGetVersion = cudaDriverGetVersion
+    cudaProfilerStart = cudaProfilerStop = cudaGetLastError
 
     # Devices
 

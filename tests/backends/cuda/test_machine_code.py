@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from benchmarks import gpu_report, gpu_report_parts
 from benchmarks.gpu_model import recording, replay
 from benchmarks.gpu_model.cards import CARDS
 from benchmarks.gpu_model.replay import sass
 from gpunewton.support.arrays import to_host
-from tests.backends.cuda.test_backend import THETA, V
 from tests.backends.cuda.test_tensor_cores import mixed
 from tests.gpu import compiler, nvrtc, ptx
-from tests.helpers import SMALL_RESIDUAL, assert_close, optional, problem, python
+from tests.helpers import NET, ROOT, SMALL_RESIDUAL, assert_close, problem, python
+
+THETA, V = NET.init(0), NET.init(1)
 
 
 def in_place_of_each_launch(machine, run):
@@ -86,7 +86,7 @@ def test_a_gradient_and_a_product_by_the_machine_code_alone(tuned_machine, name)
 
 
 @pytest.mark.parametrize(("name", "cycles"), [("A100", 2), ("RTX 4090", 1), ("T4", 2)])
-def test_multiply_adds_replay_at_the_published_rate(cupy, name, cycles):
+def test_multiply_adds_replay_at_the_published_rate(machine, name, cycles):
     source = """extern "C" __global__ void chains(float* values, int rounds) {
         float sums[16];
         for (int k = 0; k < 16; k++) sums[k] = values[k];
@@ -106,7 +106,9 @@ def test_multiply_adds_replay_at_the_published_rate(cupy, name, cycles):
 def test_the_model_gives_the_stored_figures(machine):
     arguments = "--json", "--first", "--card", "A100", "--case", "cnn3", 28, 28, 1
     (case,) = json.loads(python("-m", "benchmarks.gpu_model", *arguments).stdout)["cases"]
-    stored = json.loads(gpu_report_parts.PREDICTIONS.read_text())["A100"]["cnn3, 28x28x1"]
+    stored = json.loads((ROOT / "benchmarks/gpu_model/predictions.json").read_text())["A100"][
+        "cnn3, 28x28x1"
+    ]
     most_megabytes = {"loss": 0.1, "gradient": 0.35, "jacobian": 1.1, "product": 0.5}
     for name, own in case["operations"].items():
         microseconds = own["microseconds_per_image"]["all"]
@@ -120,21 +122,3 @@ def test_the_model_gives_the_stored_figures(machine):
     for name, lead in ("gradient", 1.5), ("product", 3):
         own = case["operations"][name]
         assert own["pytorch"] >= lead * own["microseconds_per_image"]["all"]
-
-
-def test_the_report_on_the_emulator(machine, tmp_path):
-    optional("torch")
-    python("-m", "benchmarks.gpu_report", "--emulated", "--out", tmp_path / "report.md")
-    report = (tmp_path / "report.md").read_text()
-    assert all(title in report for title in gpu_report_parts.TITLES.values())
-    (product,) = (line for line in report.splitlines() if "| product |" in line)
-    assert all(float(cell) > 0 for cell in product.split("|")[3:6])
-    assert '"passed": true' in report and "| newton | 4 | max_iter |" in report
-
-
-def test_the_report_goes_on_past_a_failure(tmp_path, monkeypatch):
-    out = tmp_path / "report.md"
-    monkeypatch.setattr("sys.argv", ["report", "--out", str(out), "--seconds", "0.01"])
-    with pytest.raises(SystemExit, match="True"):
-        gpu_report.main()
-    assert out.read_text().count("was stopped after") == 1 + len(gpu_report_parts.TITLES)
