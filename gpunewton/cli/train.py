@@ -10,9 +10,7 @@ mpiexec -n 4 gpunewton train mnist/ --out model.safetensors --resume
 from __future__ import annotations
 
 import argparse
-import itertools
 import json
-import os
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -33,7 +31,7 @@ from ..estimators.loading import load
 from ..estimators.options import Job
 from ..estimators.regressor import Regressor
 from ..io import model_file
-from ..io.atomic import check_writable, remove_partial_files
+from ..io.atomic import check_writable, remove_partial_files, spare_name
 from ..io.model import Model
 from ..io.readers.base import TASKS, Request
 from ..nn.losses import CHOICES
@@ -182,11 +180,8 @@ def _model_in(path: Path) -> Model | None:
 
 
 def _check_outputs(args: argparse.Namespace, checkpoint: Path) -> None:
-    if (
-        not args.resume
-        and (other := _model_in(checkpoint))
-        and (not other.run or other.run.is_final)
-    ):
+    other = None if args.resume else _model_in(checkpoint)
+    if other and (not other.run or other.run.is_final):
         raise UsageError(
             f"{checkpoint} is a finished model, which this run's checkpoint would overwrite; "
             "move it, or give another --out"
@@ -270,14 +265,7 @@ def _fit(
         source = None
     if args.resume and not source:
         progress.say(f"there is no {job.checkpoint}; starting afresh")
-    elif not args.resume and job.checkpoint and Path(job.checkpoint).exists():
-        progress.say(f"{job.checkpoint} exists, but --resume was not given; starting afresh")
     model._fit(replace(job, resume=source is not None), watcher)
-
-
-def _spare_name(path: Path) -> Path:
-    names = (Path(f"{path}.last-good{k or ''}") for k in itertools.count())
-    return next(name for name in names if not os.path.lexists(name))
 
 
 def _log_line(record: Iteration) -> str:
@@ -346,7 +334,8 @@ def run(args: argparse.Namespace) -> int:
     job = Job(sets.train, None, None, validation, checkpoint, resume=False)
     _fit(args, model, job, source, watcher if ranks.rank == 0 and (args.log or args.plot) else None)
     broke_down = model.status_ in _BREAKDOWNS
-    out = ranks.gather(_spare_name(args.out) if broke_down and args.out.is_file() else args.out)[0]
+    spares_out = broke_down and args.out.is_file()
+    out = ranks.gather(spare_name(f"{args.out}.last-good") if spares_out else args.out)[0]
     model.save(out)
 
     results = [summary.saved(model, out)]
@@ -364,7 +353,8 @@ def run(args: argparse.Namespace) -> int:
                 watcher.standings,
                 "R²" if sets.task == "regress" else "accuracy",
             )
-        checkpoint.unlink(missing_ok=True)
+        if model.history_:  # else it was never written, and is another run's
+            checkpoint.unlink(missing_ok=True)
         if not broke_down:
             progress.say(summary.next_step(out))
     return int(broke_down)

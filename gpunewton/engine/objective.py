@@ -137,6 +137,10 @@ class Objective(TrainingSet):
         loss, penalty = self.algebra.read(tallies)
         return float(self.ranks.total(loss) + penalty)
 
+    def _decaying(self, theta: Array) -> Array:
+        """What the weight decay pulls towards 0."""
+        return theta
+
     def _add_penalty(self, value: Array, theta: Array, share: float) -> None:
         if self.weight_decay:
             trained = theta[self.first_trained :]
@@ -211,7 +215,7 @@ class Objective(TrainingSet):
 
             gradient = self.ranks.sum(self.in_chunks("gradient", own.count, sweep))
             self._add_penalty(value, theta, batch.share)
-            return self.regularised_mean(gradient, batch.images, theta)
+            return self.regularised_mean(gradient, batch.images, self._decaying(theta))
 
     def _draws_by_weight(self, batch_size: int) -> bool:
         """Scaling would make a batch with a rare, heavy image noisy, and K-FAC's trust region would
@@ -256,7 +260,10 @@ class Objective(TrainingSet):
         `jacobian` is "stored", "free" (nothing as large as the Jacobian is kept) or "auto".
         """
         checks.one_of("jacobian", jacobian, ("auto", "stored", "free"))
-        return GaussNewton(self, theta, self._checked_sample(sample), jacobian)
+        return self._gauss_newton(theta, self._checked_sample(sample), jacobian)
+
+    def _gauss_newton(self, theta: Any, batch: Batch, jacobian: str) -> GaussNewton:
+        return GaussNewton(self, theta, batch, jacobian)
 
     def _checked_sample(self, sample: Any) -> Batch:
         given = np.arange(self.count) if sample is None else sample
@@ -274,7 +281,7 @@ class Objective(TrainingSet):
 
     def batch_gauss_newton(self, theta: Array, batch: Batch) -> GaussNewton:
         """For a few products, which would not repay a stored Jacobian."""
-        return GaussNewton(self, theta, batch, "free")
+        return self._gauss_newton(theta, batch, "free")
 
     def kronecker(self, arrays: dict[str, Array], kind: str) -> Factors:
         return FACTORS[kind](self, arrays)

@@ -19,6 +19,7 @@ from ..data.augmentation import check_kinds
 from ..data.sources import ImageSource, KnownWhite
 from ..engine.objective import Objective, Setup
 from ..engine.ranks import Ranks, ranks_of
+from ..engine.target_units import InTargetUnits
 from ..io import migrations, model_file
 from ..io.atomic import PathLike
 from ..io.model import Model
@@ -246,29 +247,24 @@ class Estimator(HasParams, ABC):
         with ranks.together():
             pixels, preprocessing = prediction.admitted(model, self._checked(X))
         targets = self._targets("y", y, len(pixels), ranks)
+        setup = Setup(preprocessing, targets)
+        settings: dict[str, Any] = {
+            "backend": self._options.backend,
+            "dtype": model.theta.dtype,
+            "memory_limit": self._options.memory_limit,
+            "comm": ranks,
+            "trainable": trainable,
+        }
+        net = model.network
         if in_own_units and model.target_units is not None:
-            zero, unit = model.target_units
-            targets = targets._replace(values=targets.values * unit + zero)
-        options = self._options
-        return Objective(
-            model.network,
-            pixels,
-            None,
-            LOSSES[model.loss],
-            self.C_,
-            options.backend,
-            model.theta.dtype,
-            memory_limit=options.memory_limit,
-            comm=ranks,
-            trainable=trainable,
-            setup=Setup(preprocessing, targets),
-        )
+            return InTargetUnits(net, pixels, model.target_units, self.C_, setup, **settings)
+        return Objective(net, pixels, None, LOSSES[model.loss], self.C_, setup=setup, **settings)
 
     def objective(self, X: Any, y: Any) -> Objective:
         """The `Objective` of these images, to use with `theta_`.
 
         It has the model's own preprocessing, loss, C, class weights and trained layers. Real
-        targets keep their own units, as they do in `theta_`.
+        targets keep their own units, as they do in `theta_`, and the minimum is that of training.
         """
         trained = len(self.network_.layers) - self._fitted.settings.get("frozen layers", 0)
         return self._objective(X, y, ranks_of(self._options.comm), trained, in_own_units=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,10 @@ from ..backends.ledger import Ledger
 from ..data.sources import host_chunks
 from ..engine.ranks import Ranks
 from ..io import model_file
-from ..io.atomic import PathLike, check_writable, remove_partial_files
+from ..io.atomic import PathLike, check_writable, remove_partial_files, spare_name
 from ..io.model import Model, Run
 from ..nn.network import Network
+from ..solvers import SOLVERS
 from ..solvers.base import RUNNING, AnySolver, State
 from ..support.arrays import Array, to_host
 from .options import Job
@@ -49,6 +51,37 @@ def _shown_identity(model: Model) -> Identity:
     return shown | {names[key]: model.settings[key] for key in names if key in model.settings}
 
 
+def _has_ended(path: Path) -> bool:
+    """Whether the file is a model, or the checkpoint of a run that came to its end."""
+    try:
+        model = model_file.read(path)
+        used = model.settings["solver"]
+        iterations = SOLVERS[used["name"]](**used["settings"]).iterations
+    except (ValueError, KeyError, TypeError):
+        return False
+    return model.status != RUNNING or len(model.history) >= iterations
+
+
+def _refuge(path: PathLike) -> tuple[Path, Path] | None:
+    """The file that a run which does not resume would write over, and where it is to go instead.
+
+    Every interrupted run is kept. Of those that ended, only the last is, or a loop of fits would
+    fill the disk.
+    """
+    file = Path(path).resolve() if Path(path).is_symlink() else Path(path)
+    if not file.is_file() or not file.stat().st_size:
+        return None
+    if _has_ended(file):
+        return file, Path(f"{file}.previous")
+    refuge = spare_name(f"{file}.kept")
+    warnings.warn(
+        f"{path} exists, but this run starts afresh, and after its first iteration will move that "
+        f"file to {refuge}; to go on from it, stop now and give resume=True (--resume)",
+        stacklevel=2,
+    )
+    return file, refuge
+
+
 class OtherRun(ValueError):
     """A checkpoint was made with other data or settings."""
 
@@ -63,6 +96,7 @@ class Checkpoint:
         self.identity: Identity = {}
         with ranks.together():
             found = self._find(job) if ranks.rank == 0 else None
+            self._move = _refuge(self._path) if ranks.rank == 0 and not job.resume else None
         found = ranks.gather(found)[0]
         self._source = found[0] if found else None
         self._found = found[1] if found else None
@@ -153,5 +187,9 @@ class Checkpoint:
         writes = self._ranks.rank == 0
         run = self.run(state, state.stored()[1] | {"theta": state.theta} if writes else {}, device)
         with self._ranks.together():
+            if self._move:
+                file, refuge = self._move
+                file.replace(refuge)
+                self._move = None
             if writes:
                 model_file.write(self._path, replace(model, run=run))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import hashlib
+import itertools
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -72,6 +73,12 @@ def write_atomically(path: PathLike, content: bytes) -> None:
         if target.exists():
             partial.chmod(target.stat().st_mode)
         partial.replace(target)
+
+
+def spare_name(name: str) -> Path:
+    """With a number after it, if it is taken."""
+    names = (Path(f"{name}{number or ''}") for number in itertools.count())
+    return next(each for each in names if not os.path.lexists(each))
 
 
 def remove_partial_files(path: PathLike) -> None:

@@ -10,10 +10,12 @@ import numpy as np
 
 from ..support import checks
 from ..support.arrays import Array, namespace
+from .lowering import MAX_ELEMENTS
 from .nodes import Shape
 
 Pair = tuple[int, int]  # for the height and the width
 Size = int | Pair
+_LONGEST_STEP = 2**16  # or the image's side; the kernels multiply it in 32 bits
 
 
 def checked_size(name: str, value: Any, *limits: int) -> Size:
@@ -85,7 +87,15 @@ class Windows:
         fields = {"size": self.size[0], "stride": self.stride[0], "pad": self.before[0]}
         return fields | {"out_height": height // pool, "out_width": width // pool}
 
-    def check(self, pool: Pair = (1, 1)) -> None:
+    def check(self, channels: int, pool: Pair = (1, 1)) -> None:
+        height, width = map(sum, zip(self.before, self.sides, self.after, strict=True))
+        if height * width * channels > MAX_ELEMENTS:
+            raise ValueError(
+                f"pads its input to {height:,}x{width:,}x{channels:,}, and the limit is "
+                f"{MAX_ELEMENTS:,} values an image; use less padding"
+            )
+        if max(*self.stride, *self.dilation) > max(height, width, _LONGEST_STEP):
+            raise ValueError(f"has a stride or dilation far beyond its {height}x{width} input")
         if any(count < least for count, least in zip(self.counts, pool, strict=True)):
             raise ValueError(
                 f"shrinks its {self.sides[0]}x{self.sides[1]} input to nothing; "

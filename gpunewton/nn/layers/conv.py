@@ -168,7 +168,7 @@ class Conv(Layer):
                 f"cannot share its {shape[2]} input channels among {self.groups} groups"
             )
         windows = self.windows(shape)
-        windows.check(pair(self.pool))
+        windows.check(shape[2], pair(self.pool))
         pool = self.pool if isinstance(self.pool, int) else 1
         if graph.fuses and windows.is_square and self.groups == 1:
             fields = windows.fused_fields(pool) | {"filters": self.filters, "pool": pool}

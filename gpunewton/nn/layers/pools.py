@@ -92,7 +92,7 @@ class Pooling(PlainNode):
 def add_pool(
     graph: Graph, source: int, windows: Windows, mean: bool, counts_padding: bool = True
 ) -> int:
-    windows.check()
+    windows.check(graph.shape(source)[2])
     rounded_down = replace(windows, rounds_up=False)
     if rounded_down.counts == windows.counts:
         windows = rounded_down
