@@ -215,11 +215,11 @@ def _request(
     network = start.network if start else net
     request = options.data_request(args, "train", getattr(network, "input_shape", None))
     given = request.given
-    if start and args.resize in (None, start.geometry.resize):
-        given = given.with_geometry(start.geometry)
+    if start:
+        given = replace(given, resize=given.resize or "stretch")
     if resumed:  # whose images may have been read under other defaults
-        given = replace(given, float_white=resumed.float_white)
-        given = given.with_geometry(resumed.geometry) if given.resize == resumed.resize else given
+        geometry = resumed.geometry if args.resize in (None, resumed.resize) else given.geometry
+        given = given.with_photos_as_in(resumed).with_geometry(geometry)
     return replace(request, given=given, task=args.task)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..support import checks, progress
 from ..support.arrays import Array, extremes, row_major, spans, to_host
-from .pixel_range import BYTE, DEEP, UNIT
-from .sources import ImageSource, KnownWhite, Subset, host_chunks
+from .pixel_range import BYTE
+from .sources import Subset, host_chunks
 
 KINDS = ("paper", "scale", "none")
 CHOICES = ("auto", *KINDS)  # "auto" is of the kind "scale"
@@ -118,21 +118,6 @@ class Preprocessing:
         mean = mean_of(np.asarray)
         spread = float(np.sqrt(mean_of(lambda chunk: (chunk - mean) ** 2).mean())) or 1.0
         return cls("scale", mean / spread, spread)
-
-    def with_known_white(
-        self, X: Any, gather: Callable[[Any], list[Any]] = lambda own: [own]
-    ) -> Any:
-        """X, marked with our white if it is on the training photos' scale. A guess from its values
-        would take a batch of dark photos for one on a lower scale."""
-        if self.pixel_type is None or isinstance(X, KnownWhite):
-            return X
-        if pixel_type_of(X, gather) == self.pixel_type:
-            return KnownWhite(X, self.scale)
-        if self.scale == BYTE or isinstance(X, ImageSource):
-            return X
-        highest = max(gather(extremes(X)[1] if X.size else 0))
-        is_alike = highest > BYTE if self.scale == DEEP else highest <= UNIT
-        return KnownWhite(X, self.scale) if is_alike else X
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """In the pickles of earlier releases, only photos had a gain."""

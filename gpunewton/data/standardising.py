@@ -12,7 +12,7 @@ import numpy as np
 
 from ..support import progress
 from ..support.arrays import Array, spans, to_host
-from .pixel_range import BYTE, DEEP, UNIT
+from .pixel_range import BYTE, DEEP, TWELVE_BITS, UNIT, Levels
 from .preprocessing import Preprocessing, pixel_type_of, weighed
 
 _CHUNK_VALUES = 2**16
@@ -68,8 +68,8 @@ def _white_of_photos(pixel_type: str, lowest: float, highest: float) -> float | 
     if pixel_type != "float" and highest <= UNIT:
         return None
     if pixel_type in ("uint8", "uint16"):
-        return BYTE if highest <= BYTE else DEEP
-    for white in UNIT, BYTE, DEEP:
+        return Levels(lowest, highest).claimed().white
+    for white in UNIT, BYTE, TWELVE_BITS, DEEP:
         if lowest >= -white / 2 and _DIMMEST < highest / white <= _BRIGHTEST:
             return white
     return None

@@ -207,7 +207,7 @@ class Estimator(HasParams, ABC):
                     f"{self.n_features_in_} features as input, or images of "
                     f"{self.network_.input_shape}; for one image, pass X[None]"
                 )
-        return self._fitted.preprocessing.with_known_white(X)
+        return X
 
     def _serving(self, X: Any, **part: Any) -> prediction.Serving:
         return prediction.Serving(self._fitted, self._options, self._seat, self._checked(X), **part)

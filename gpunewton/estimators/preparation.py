@@ -21,13 +21,14 @@ from ..data.sources import KnownWhite
 from ..data.standardising import standardised
 from ..engine.ranks import Ranks, ranks_of
 from ..io.model import Model
-from ..io.resizing import Resized, geometry_of
+from ..io.resizing import Resized, reading_of
 from ..nn.network import Network
 from ..support import checks, progress
 from ..support.arrays import Array, as_real_array, at_home, float_type
 from . import examples, pretrained
 from .checkpoint import Checkpoint
-from .examples import Examples, Images, Intake
+from .examples import Examples
+from .intake import Images, Intake
 from .options import Job, Options
 from .start import Start
 from .tasks import Task, check_weights
@@ -57,7 +58,7 @@ def _unpacked(job: Job) -> tuple[Job, Reading, list[str] | None]:
     """Where X is what `read_dataset` gave: the arrays, how they were read, and y's columns."""
     data = job.X
     if not isinstance(getattr(data, "reading", None), Reading):
-        return job, Reading().with_geometry(geometry_of(data)), None
+        return job, reading_of(data), None
     if job.y is not None:
         return replace(job, X=data.images), data.reading, None
     return replace(job, X=data.images, y=data.y), data.reading, data.columns
@@ -119,7 +120,7 @@ def _measured(
 def _validation_set(
     pair: tuple[Any, Any],
     options: Options,
-    intake: Intake,
+    reading: Reading,
     train: Examples,
     task: Task,
     ranks: Ranks,
@@ -129,13 +130,11 @@ def _validation_set(
     preprocessing = train.preprocessing
     with ranks.together():
         X = _as_given("validation X", X)
-    intake = intake._replace(shape=train.images.shape[1:], takes_photos=preprocessing.takes_photos)
-    images = intake.checked("validation X", preprocessing.with_known_white(X, ranks.gather), ranks)
+    intake = Intake(train.images.shape[1:], reading, preprocessing, float_type(options.dtype))
+    images = intake.checked("validation X", X, ranks)
     valid = examples.given_set(_in_memory(images, options), y, task, ranks)
     warn_of_copies("the validation set", valid.images, train.images, ranks.gather)
-    if images.white != preprocessing.scale:
-        preprocessing = images.preprocessed_by(preprocessing)
-    return valid._replace(preprocessing=preprocessing)
+    return valid._replace(preprocessing=images.preprocessed_by(preprocessing))
 
 
 def prepare(options: Options, job: Job, find_task: FindTask, earlier: Model | None) -> Prepared:
@@ -157,11 +156,7 @@ def prepare(options: Options, job: Job, find_task: FindTask, earlier: Model | No
         checkpoint.seed if checkpoint and options.seed is None else options.seed
     )
 
-    geometry = resumed.reading.geometry if resumed else start.geometry(reading.geometry)
-    intake = Intake(shape, geometry, start.takes_photos, dtype)
-    if origin := start.earlier or start.pretrained:
-        X = origin.preprocessing.with_known_white(X, ranks.gather)
-    images = intake.checked("X", X, ranks)
+    images = start.intake(shape, reading, resumed, dtype).checked("X", X, ranks)
     count = len(images.pixels)
     weights = _image_weights(job.sample_weight, count, ranks)
     task = Task.of(earlier) if earlier else find_task(job.y, count, ranks, weights)
@@ -194,10 +189,10 @@ def prepare(options: Options, job: Job, find_task: FindTask, earlier: Model | No
     else:
         preprocessing = _measured(options, train, images.white, device, ranks)
     train = train._replace(preprocessing=preprocessing)
+    reading = resumed.reading if resumed else images.reading_of_model(preprocessing)
     if valid:
         valid = valid._replace(preprocessing=preprocessing)
     elif job.validation is not None:
-        valid = _validation_set(job.validation, options, intake, train, task, ranks)
+        valid = _validation_set(job.validation, options, reading, train, task, ranks)
     valid = valid and valid.weighted(by_class)
-    reading = reading.with_geometry(geometry)
     return Prepared(ranks, device, seed, start, net, task, reading, train, valid, checkpoint)

@@ -3,6 +3,7 @@ releases, their defaults included, is here."""
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Collection
 from dataclasses import asdict, replace
@@ -64,13 +65,23 @@ def _settings_to_version_4(
 ) -> None:
     """`kind` is that of the model's preprocessing. For features, "paper" gave the kind "scale"."""
     settings.setdefault("preprocess", identity["preprocess"] if identity else kind)
+    source = settings.get("pretrained")
+    if source and not re.fullmatch(r"resnet\d+|(timm|microsoft)/[\w.-]+|a \w+ module", source):
+        settings["pretrained"] = "a local file or folder"  # so that saving it again keeps no path
     _add_solver_settings(_SETTINGS_BEFORE_4, settings, identity)
+
+
+def _reading_before_4(reading: dict[str, Any]) -> dict[str, Any]:
+    """What must be said of it now. A crop was bicubic unless it named another way."""
+    usual = "bicubic" if reading.get("resize") == "crop" else None
+    return {"decodes_plainly": True, "interpolation": reading.get("interpolation") or usual}
 
 
 def _to_version_4(description: Description, tensors: Collection[str]) -> None:
     preprocess = description["preprocess"]
     preprocess["takes_photos"] = "preprocess.gain" in tensors
     preprocess["pixel_type"] = None
+    description["reading"] |= _reading_before_4(description["reading"])
     run = description["run"]
     _settings_to_version_4(description["settings"], run and run["identity"], preprocess["kind"])
 
@@ -95,10 +106,13 @@ def migrated_array_name(name: str, version: int) -> str:
 def migrated_model_state(state: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a pickled `Model`."""
     state = dict(state)
+    is_before_4 = "resizes" in state or "decodes_plainly" not in vars(state["reading"])
     if "resizes" in state:
         state |= {"reading": _reading_of_version_1(state.pop("resizes")), "settings": {}}
     if "float_white" not in vars(state["reading"]) or not state["settings"]:
         state["reading"] = replace(state["reading"], float_white=BYTE)
+    if is_before_4:
+        state["reading"] = replace(state["reading"], **_reading_before_4(vars(state["reading"])))
     if (run := state.get("run")) and run.sizes is None:
         state["run"] = run._replace(is_final=True)
     if state["settings"]:

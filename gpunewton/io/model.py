@@ -58,9 +58,7 @@ class Model:
         return float(self.settings.get("temperature", 1.0))
 
     def theta_for_targets(self) -> np.ndarray:
-        """With which the outputs are calibrated, or are in the targets' own units."""
-        if self.target_units is None and self.temperature == 1:
-            return self.theta
+        """A copy, with which the outputs are calibrated, or are in the targets' own units."""
         theta = self.theta.copy()
         head = self.network.weighted[-1]
         if self.target_units is None:
