@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -83,6 +84,9 @@ def _with_names_attached(arguments: Sequence[str]) -> list[str]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0, 1 for an error, 2 for wrong usage, or 128 plus the number of a signal."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):  # a console may lack a class's letters
+            stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(
         _with_names_attached(sys.argv[1:] if arguments is None else arguments)
     )

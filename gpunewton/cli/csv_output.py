@@ -26,11 +26,12 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if formula else cell
 
 
-def write(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):
+def write(header: Sequence[str] | None, rows: Iterable[Sequence[str]]) -> None:
+    """With no header, the rows go on from earlier ones."""
+    is_terminal = sys.stdout.isatty()
+    if not is_terminal and isinstance(sys.stdout, io.TextIOWrapper):  # which gets the names exactly
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
-    is_terminal = sys.stdout.isatty()  # a file gets the names exactly
-    for row in itertools.chain([header], rows):
+    for row in itertools.chain([header] if header else [], rows):
         row = tuple(map(printable, row)) if is_terminal else row
         # Semicolons too, as they separate cells in many countries' spreadsheets.
         quoting = csv.QUOTE_ALL if re.search(r"[;\t\r]", "".join(row)) else csv.QUOTE_MINIMAL

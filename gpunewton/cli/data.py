@@ -58,6 +58,8 @@ def in_columns(path: Path, found: Dataset, names: Sequence[str] | None) -> np.nd
             f"{path} has labels that the model lacks, which are left out: {listed(unknown)}",
             stacklevel=1,
         )
+    if list(names) == found.columns:
+        return labels
     return labels[:, [found.columns.index(name) for name in names]]
 
 

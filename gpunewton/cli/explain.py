@@ -149,10 +149,5 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _joined(sets: list[Dataset]) -> Dataset:
-    """On the first one's scale, where files differ in their depth."""
-    white = sets[0].white
-    parts = [
-        each.X if not white or each.white in (None, white) else each.X * (white / each.white)
-        for each in sets
-    ]
-    return Dataset(np.concatenate(parts), white=white)
+    white = sets[0].white if all(each.white for each in sets) else None
+    return Dataset(np.concatenate([each.X for each in sets]), white=white)

@@ -1,4 +1,4 @@
-"""Write a model as an ONNX graph, preprocessing included.
+"""Write a model as an ONNX graph, resizing and preprocessing included.
 
 gpunewton export model.safetensors model.onnx
 """

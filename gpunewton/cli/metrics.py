@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+import json
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +14,8 @@ from ..support.text import printable
 Summary = dict[str, Any]
 Table = list[list[str]]  # with its heading first
 
+LARGEST_MATRIX = 100  # classes, of a confusion matrix that is shown whole
+_MOST_CONFUSIONS = 20
 _BINS = 10  # of confidence
 _LEAST_PROBABILITY = 1e-15
 
@@ -36,55 +41,88 @@ def _by_class(
     ]
 
 
-def of_classes(classes: list[str], true: list[str], predicted: list[str]) -> Summary:
-    labels = classes + sorted(set(true) - set(classes))
-    place = {label: index for index, label in enumerate(labels)}
-    confusion = np.zeros((len(labels),) * 2, int)
-    np.add.at(
-        confusion, ([place[label] for label in true], [place[label] for label in predicted]), 1
-    )
-    rows = _by_class(labels, confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0))
+class Confusion(NamedTuple):
+    """A matrix with a row for each true class. It is kept sparse, as most pairs never occur."""
+
+    size: int
+    counts: Counter[tuple[int, int]]
+
+    def rows(self) -> Iterator[list[int]]:
+        cells: list[list[tuple[int, int]]] = [[] for _ in range(self.size)]
+        for (true, predicted), count in self.counts.items():
+            cells[true].append((predicted, count))
+        for own in cells:
+            row = [0] * self.size
+            for predicted, count in own:
+                row[predicted] = count
+            yield row
+
+
+def of_classes(labels: list[str], true: np.ndarray, predicted: np.ndarray) -> Summary:
+    """From each image's numbers among the labels."""
+    is_right = true == predicted
+    counted = (np.bincount(own, minlength=len(labels)) for own in (true[is_right], true, predicted))
+    rows = _by_class(labels, *counted)
+    pairs = Counter(zip(true.tolist(), predicted.tolist(), strict=True))
     return {
-        "accuracy": int(confusion.trace()) / len(true),
+        "accuracy": int(is_right.sum()) / len(true),
         "balanced_accuracy": float(np.mean([row["recall"] for row in rows if row["images"]])),
         "images": len(true),
         "classes": rows,
-        "confusion": confusion.tolist(),
+        "confusion": Confusion(len(labels), pairs),
     }
 
 
-def of_labels(labels: list[str], true: np.ndarray, predicted: np.ndarray) -> Summary:
-    """An image counts as right if all its labels are."""
-    rows = _by_class(
-        labels, (true * predicted).sum(axis=0), true.sum(axis=0), predicted.sum(axis=0)
-    )
-    return {
-        "accuracy": float((true == predicted).all(axis=1).mean()),
-        "images": len(true),
-        "classes": rows,
-    }
+class LabelCounts:
+    """Sums over images with several labels. An image counts as right if all its labels are."""
+
+    def __init__(self, labels: list[str]) -> None:
+        self._labels = labels
+        self._sums = np.zeros((3, len(labels)), int)
+        self._right = 0
+        self._images = 0
+
+    def add(self, true: np.ndarray, predicted: np.ndarray) -> None:
+        self._sums += [own.sum(axis=0) for own in (true & predicted, true, predicted)]
+        self._right += int((true == predicted).all(axis=1).sum())
+        self._images += len(true)
+
+    def summary(self) -> Summary:
+        rows = _by_class(self._labels, *self._sums)
+        return {"accuracy": self._right / self._images, "images": self._images, "classes": rows}
 
 
-def of_probabilities(given: np.ndarray, confidence: np.ndarray, is_right: np.ndarray) -> Summary:
-    """`given` is each true label's probability, and `confidence` each answer's.
+class Reliability:
+    """Sums over answers that have probabilities.
 
     The calibration error is the mean gap between confidence and accuracy, over bins of confidence.
     """
-    numbers = np.minimum(confidence * _BINS, _BINS - 1).astype(int)
-    bins = [
-        {
-            "images": int(own.sum()),
-            "confidence": float(confidence[own].mean()),
-            "accuracy": float(is_right[own].mean()),
+
+    def __init__(self) -> None:
+        self._sums = np.zeros((3, _BINS))
+        self._loss = 0.0
+
+    def add(self, given: np.ndarray, confidence: np.ndarray, is_right: np.ndarray) -> None:
+        """`given` is each true label's probability, and `confidence` each answer's."""
+        numbers = np.minimum(confidence * _BINS, _BINS - 1).astype(int).ravel()
+        weights = None, confidence.ravel(), is_right.ravel()
+        self._sums += [np.bincount(numbers, own, _BINS) for own in weights]
+        self._loss -= float(np.log(np.maximum(given, _LEAST_PROBABILITY), dtype=float).sum())
+
+    def summary(self) -> Summary:
+        """Empty, if nothing was added."""
+        counts, confidences, rights = self._sums
+        if not counts.any():
+            return {}
+        return {
+            "log_loss": self._loss / float(counts.sum()),
+            "calibration_error": float(abs(confidences - rights).sum() / counts.sum()),
+            "reliability": [
+                {"images": int(count), "confidence": sure / count, "accuracy": right / count}
+                for count, sure, right in self._sums.T.tolist()
+                if count
+            ],
         }
-        for own in (numbers == number for number in np.unique(numbers))
-    ]
-    gaps = [each["images"] * abs(each["confidence"] - each["accuracy"]) for each in bins]
-    return {
-        "log_loss": float(-np.log(np.maximum(given.astype(float), _LEAST_PROBABILITY)).mean()),
-        "calibration_error": sum(gaps) / confidence.size,
-        "reliability": bins,
-    }
 
 
 def of_values(names: list[str], true: np.ndarray, predicted: np.ndarray) -> Summary:
@@ -138,7 +176,28 @@ def figures(summary: Summary) -> Table:
 
 def confusion(summary: Summary) -> Table:
     labels = [printable(row["label"]) for row in summary["classes"]]
-    return [
-        ["", *labels],
-        *([label, *map(str, row)] for label, row in zip(labels, summary["confusion"], strict=True)),
+    rows = zip(labels, summary["confusion"].rows(), strict=True)
+    return [["", *labels], *([label, *map(str, row)] for label, row in rows)]
+
+
+def commonest_confusions(summary: Summary) -> Table:
+    """In place of a matrix that is too large to read."""
+    labels = [printable(row["label"]) for row in summary["classes"]]
+    rows = [
+        [labels[true], labels[predicted], str(count)]
+        for (true, predicted), count in summary["confusion"].counts.most_common()
+        if true != predicted
     ]
+    return [["true", "predicted", "images"], *rows[:_MOST_CONFUSIONS]]
+
+
+def json_pieces(summary: Summary) -> Iterator[str]:
+    """Of one object. The confusion matrix is never whole in memory."""
+    others = json.dumps({name: value for name, value in summary.items() if name != "confusion"})
+    if "confusion" not in summary:
+        yield others
+        return
+    yield others.removesuffix("}") + ', "confusion": ['
+    for number, row in enumerate(summary["confusion"].rows()):
+        yield (", " if number else "") + json.dumps(row)
+    yield "]}"

@@ -8,11 +8,13 @@ gpunewton predict model.safetensors test.csv --proba
 from __future__ import annotations
 
 import argparse
+import sys
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +23,10 @@ from ..estimators.defaults import PRECISIONS
 from ..estimators.loading import load
 from ..io import datasets
 from ..io.readers.base import Dataset, Request
+from ..support import progress
+from ..support.text import printable
 from . import csv_output, options
+from .blocks import each_block, part_of
 from .data import request_for, task_of
 from .options import UsageError
 
@@ -81,59 +86,120 @@ def target_texts(values: np.ndarray, unit: float, digits: int) -> list[str]:
     return [f"{value:.{count}g}" for value, count in zip(values.tolist(), kept, strict=True)]
 
 
-def _columns(model: Any, data: Dataset, args: argparse.Namespace) -> list[tuple[str, list[str]]]:
+class _Answers(NamedTuple):
+    """For some images."""
+
+    columns: list[tuple[str, list[str]]]
+    shares: np.ndarray | None = None  # of every class, made into text only a row at a time
+
+
+def _likeliest(model: Any, X: Any, scores: np.ndarray) -> list[str]:
+    # Probabilities may round to a tie that the outputs do not have.
+    tied = (scores == scores.max(axis=1, keepdims=True)).sum(axis=1) > 1
+    labels = model.classes_[scores.argmax(axis=1)]
+    if tied.any():
+        labels[tied] = model.predict(part_of(X, np.flatnonzero(tied)))
+    return label_texts(labels)
+
+
+def _answers(model: Any, X: Any, args: argparse.Namespace) -> _Answers:
     task = task_of(model)
     names = label_texts(model.model_.classes)
-    X = data.X
     if task == "regress":
-        values = model.predict(data.images).reshape(len(X), -1)
-        names = ["label"] if len(names) == 1 else names
-        outputs = zip(names, values.T, model.model_.target_units[1], strict=True)
-        return [(name, target_texts(column, unit, _FLOAT_DIGITS)) for name, column, unit in outputs]
+        values = model.predict(X).reshape(-1, len(names))
+        units = model.model_.target_units[1]
+        texts = map(target_texts, values.T, units, [_FLOAT_DIGITS] * len(units))
+        return _Answers(list(zip(["label"] if len(names) == 1 else names, texts, strict=True)))
     if task == "classify" and not (args.top or args.proba):
-        return [("label", label_texts(model.predict(data.images)))]
-    kind, scores = class_scores(model, data.images)
+        return _Answers([("label", label_texts(model.predict(X)))])
+    kind, scores = class_scores(model, X)
     if task == "multilabel":
         columns = [("label", ["|".join(np.compress(row > 0.5, names)) for row in scores])]
     else:
-        # Probabilities may round to a tie that the outputs do not have.
-        tied = (scores == scores.max(axis=1, keepdims=True)).sum(axis=1) > 1
-        labels = model.classes_[scores.argmax(axis=1)]
-        if tied.any():
-            labels[tied] = model.predict(replace(data, X=X[np.flatnonzero(tied)]).images)
-        columns = [("label", label_texts(labels))]
-    for rank, numbers in enumerate(
-        np.argsort(-scores, axis=1, kind="stable").T[: args.top or 0], 1
-    ):
+        columns = [("label", _likeliest(model, X, scores))]
+    ranking = np.argsort(-scores, axis=1, kind="stable").T[: args.top] if args.top else []
+    for rank, numbers in enumerate(ranking, 1):
         if rank > 1 or task == "multilabel":
             columns.append((f"label_{rank}", [names[number] for number in numbers]))
         name = kind if rank == 1 and task == "classify" else f"{kind}_{rank}"
-        columns.append((name, _numbers(scores[np.arange(len(X)), numbers])))
-    if args.proba:
-        columns += [
-            (f"p({name})", _numbers(column)) for name, column in zip(names, scores.T, strict=True)
-        ]
-    return columns
+        columns.append((name, _numbers(scores[np.arange(len(scores)), numbers])))
+    return _Answers(columns, scores if args.proba else None)
 
 
-def _named_sets(paths: list[str], request: Request) -> Iterator[tuple[list[str], Dataset]]:
-    """With several paths, each id begins with its own. Image files in a row are read together."""
+def _runs(paths: list[str]) -> Iterator[tuple[list[str], bool]]:
+    """Each path by itself, but image files in a row together; and whether they are such."""
+
+    def is_picture(path: str) -> bool:
+        try:
+            return datasets.is_picture(Path(path))
+        except (ValueError, OSError):  # which reading it reports
+            return False
+
+    for are_pictures, run in groupby(paths, is_picture):
+        if are_pictures:
+            yield list(run), True
+        else:
+            yield from (([path], False) for path in run)
+
+
+def _named_sets(
+    paths: list[str], request: Request, problems: list[str]
+) -> Iterator[tuple[list[str], Dataset]]:
+    """With several paths, each id begins with its own, and a bad one only adds to `problems`."""
     if len(paths) == 1:
         found = datasets.read(paths[0], request)
         yield csv_output.ids_of(found), found
         return
-    for are_pictures, run in groupby(paths, lambda path: datasets.is_picture(Path(path))):
-        if are_pictures:
-            found = datasets.read_pictures(list(run), request)
-            yield csv_output.ids_of(found), found
+    for run, are_pictures in _runs(paths):
+        try:
+            found = (
+                datasets.read_pictures(run, request)
+                if are_pictures
+                else datasets.read(run[0], request)
+            )
+        except (ValueError, OSError) as error:
+            problems.append(str(error))
             continue
-        for path in run:
-            found = datasets.read(path, request)
-            start = path.rstrip("/") + ("/" if found.names else ":")
-            yield [start + name for name in csv_output.ids_of(found)], found
+        start = "" if are_pictures else run[0].rstrip("/") + ("/" if found.names else ":")
+        yield [start + name for name in csv_output.ids_of(found)], found
 
 
-def run(args: argparse.Namespace) -> None:
+class _Table:
+    """Written a block at a time. Its header comes with its first row."""
+
+    def __init__(self, model: Any, args: argparse.Namespace) -> None:
+        self._model = model
+        self._args = args
+        self.rows = 0
+
+    def _write(self, ids: list[str], answers: _Answers, kept: list[int]) -> None:
+        names, columns = zip(("id", ids), *answers.columns, strict=True)
+        shares = answers.shares
+        if shares is not None:
+            names += tuple(f"p({name})" for name in label_texts(self._model.classes_))
+
+        def row(image: int) -> list[str]:
+            cells = [column[image] for column in columns]
+            return cells if shares is None else cells + _numbers(shares[image])
+
+        csv_output.write(names if kept and not self.rows else None, map(row, kept))
+        self.rows += len(kept)
+
+    def add(self, ids: list[str], data: Dataset) -> None:
+        """All but the images that prove to be damaged."""
+
+        def add_block(span: slice, model: Any, images: Any) -> None:
+            answers = _answers(model, images, self._args)
+            rows = range(span.start, span.stop)
+            kept = [k for k, row in enumerate(rows) if row not in data.damaged]
+            self._write(ids[span], answers, kept)
+
+        # On a terminal, one bar for all the blocks would stand among their rows.
+        with nullcontext() if sys.stdout.isatty() else progress.job("predicting"):
+            each_block(self._model, data, add_block)
+
+
+def run(args: argparse.Namespace) -> int:
     model = load_model(args)
     if task_of(model) == "regress" and (args.proba or args.top):
         raise UsageError(
@@ -144,9 +210,16 @@ def run(args: argparse.Namespace) -> None:
             "--proba needs a model trained with --loss cross_entropy; --top ranks the outputs of "
             "any"
         )
-    request = replace(request_for(model, args, labels=False), streams=True)
-    rows: list[tuple[str, ...]] = []
-    for ids, found in _named_sets(args.data, request):
-        header, columns = zip(("id", ids), *_columns(model, found, args), strict=True)
-        rows += zip(*columns, strict=True)
-    csv_output.write(header, rows)
+    request = replace(request_for(model, args, labels=False), streams=True, spares_damaged=True)
+    table = _Table(model, args)
+    problems: list[str] = []
+    for ids, found in _named_sets(args.data, request, problems):
+        table.add(ids, found)
+        problems += [problem for _, problem in sorted(found.damaged.items())]
+    sys.stdout.flush()
+    for problem in problems:
+        print(f"gpunewton: error: {printable(problem)}", file=sys.stderr)
+    if problems:
+        counts = f"{table.rows:,} labelled, and {len(problems):,} left out"
+        print(f"gpunewton: {counts}", file=sys.stderr)
+    return int(bool(problems))

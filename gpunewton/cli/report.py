@@ -7,7 +7,6 @@ from .metrics import Summary, Table
 from .pages import text
 
 MOST_MISTAKES = 48
-_LARGEST_MATRIX = 100  # classes
 _PLOT = 260  # pixels along each axis
 _MARGIN = 50
 
@@ -63,7 +62,10 @@ def parts(summary: Summary, mistakes: list[str]) -> list[str]:
             " modest, and below it too sure.</p>"
         )
         found.append(_reliability_plot(summary["reliability"]))
-    if 0 < len(summary.get("confusion", ())) <= _LARGEST_MATRIX:
+    if "confusion" in summary and summary["confusion"].size > metrics.LARGEST_MATRIX:
+        found.append("<h2>Commonest confusions</h2>")
+        found.append(_table(metrics.commonest_confusions(summary)))
+    elif "confusion" in summary:
         found.append(
             "<h2>Confusion matrix</h2><p>A row is the true class, a column the predicted one.</p>"
         )

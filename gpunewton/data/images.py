@@ -24,7 +24,7 @@ def refuse_channels_first(name: str, shape: tuple[int, ...], expected: Shape | N
         )
 
 
-def _refuse_one_image(name: str, shape: tuple[int, ...], expected: Shape) -> None:
+def refuse_one_image(name: str, shape: tuple[int, ...], expected: Shape) -> None:
     """Three axes are a batch of grey images, unless the last is as short as one of channels."""
     if shape[1:] != expected[:2] and (shape == expected or shape[2] <= 4 < min(expected[:2])):
         raise ValueError(
@@ -75,7 +75,7 @@ def check_images(
         )
     if images.ndim == 3:
         if expected is not None:
-            _refuse_one_image(name, images.shape, expected)
+            refuse_one_image(name, images.shape, expected)
         images = images[..., None]
     elif images.shape[1:] != expected:
         refuse_channels_first(name, images.shape[1:], None if any_size else expected)

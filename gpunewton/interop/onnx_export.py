@@ -1,42 +1,36 @@
-"""A model as an ONNX graph, preprocessing included."""
+"""A model as an ONNX graph, resizing and preprocessing included."""
 
 from __future__ import annotations
+
+import numpy as np
 
 from ..io.model import Model
 from ..io.model_file import describe_classes, to_json
 from ..nn.nodes import IMAGES
+from .onnx_arithmetic import OnnxOperations, Value
 from .onnx_nodes import Builder, add_node
+from .photo_input import PhotoInput
 
 _OPSET = 17  # old enough for any maintained runtime
 _IR_VERSION = 8
 
 
 def _notes(model: Model) -> dict[str, str]:
-    """What `predict` does to images that the graph leaves to its user."""
-    notes = {}
-    height, width, _ = model.network.input_shape
-    if geometry := model.reading.geometry:
-        sides = " by ".join(str(int(side / (geometry.crop_share or 1))) for side in (height, width))
-        if geometry.resize == "crop":
-            first = f"scale it, keeping its proportions, until it just covers {sides} pixels"
-        else:
-            first = f"stretch it to {sides} pixels"
-        is_cropped = geometry.resize == "crop" or (geometry.crop_share or 1) < 1
-        then = f", and crop the middle {height} by {width}" * is_cropped
-        notes["resize"] = (
-            f"The graph does not resize. For a photo of another size, {first} "
-            f"({geometry.method} interpolation){then}."
-        )
-    if model.preprocessing.takes_photos:
-        notes["pixels"] = f"Pixels run from 0 to {model.preprocessing.scale:g}."
+    """What `predict` does to files that the graph leaves to its user."""
     if (model.reading.pool or 1) > 1:
-        notes["pool"] = f"The graph does not max-pool by {model.reading.pool}, as was done first."
-    return notes
+        return {"pool": f"The graph does not max-pool by {model.reading.pool}, as was done first."}
+    return {}
 
 
-def _preprocessed(graph: Builder, model: Model, x: str) -> str:
+def _preprocessed(graph: Builder, model: Model, images: str) -> str:
+    """Channels first."""
     preprocessing = model.preprocessing
-    shape = model.network.input_shape
+
+    def planes(name: str, flat: np.ndarray) -> str:
+        return graph.constant(name, flat.reshape(model.network.input_shape).transpose(2, 0, 1))
+
+    turned = Value(graph, images).then("Transpose", perm=[0, 3, 1, 2])
+    x: str = PhotoInput.of(model).admitted(OnnxOperations(graph), turned, "float").name
     if preprocessing.kind == "paper":
         x = graph.apply("Sub", x, graph.apply("ReduceMin", x, axes=[1, 2, 3]))
         spread = graph.apply("ReduceMax", x, axes=[1, 2, 3])
@@ -45,9 +39,9 @@ def _preprocessed(graph: Builder, model: Model, x: str) -> str:
     elif preprocessing.kind == "scale":
         x = graph.apply("Div", x, graph.constant("scale", preprocessing.scale))
     if preprocessing.mean is not None:
-        x = graph.apply("Sub", x, graph.constant("mean", preprocessing.mean.reshape(shape)))
+        x = graph.apply("Sub", x, planes("mean", preprocessing.mean))
     if preprocessing.gain is not None:
-        x = graph.apply("Mul", x, graph.constant("gain", preprocessing.gain.reshape(shape)))
+        x = graph.apply("Mul", x, planes("gain", preprocessing.gain))
     return x
 
 
@@ -65,14 +59,15 @@ def to_onnx(model: Model) -> bytes:
     net = model.network.unfused()
     theta = model.theta_for_targets()
     graph = Builder(onnx)
-    prepared = _preprocessed(graph, model, "images")
-    values = {IMAGES: graph.apply("Transpose", prepared, perm=[0, 3, 1, 2])}
+    values = {IMAGES: _preprocessed(graph, model, "images")}
     for node in net.nodes:
         values[node.index] = add_node(graph, node, theta, [values[source] for source in node.reads])
     graph.apply("Flatten", values[node.index])
     graph.nodes[-1].output[0] = "outputs"
 
-    images = helper.make_tensor_value_info("images", TensorProto.FLOAT, ["n", *net.input_shape])
+    sides = ("height", "width") if model.reading.geometry else net.input_shape[:2]
+    shape = ["n", *sides, net.input_shape[2]]
+    images = helper.make_tensor_value_info("images", TensorProto.FLOAT, shape)
     outputs = helper.make_tensor_value_info("outputs", TensorProto.FLOAT, ["n", net.classes])
     exported = helper.make_model(
         helper.make_graph(graph.nodes, "gpunewton", [images], [outputs], graph.constants),

@@ -10,41 +10,10 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..data.preprocessing import Preprocessing
 from ..io.model import Model
 from ..nn import layers as kinds
 from ..nn.network import Network
-from ..nn.nodes import Shape
-
-
-class Preprocess(nn.Module):
-    """Raw images to channels-first network input."""
-
-    mean: torch.Tensor
-    gain: torch.Tensor
-
-    def __init__(self, shape: Shape, preprocessing: Preprocessing, dtype: torch.dtype) -> None:
-        super().__init__()
-        self.shape, self.scale = shape, preprocessing.scale
-        self.min_max = preprocessing.kind == "paper"
-        mean = 0.0 if preprocessing.mean is None else preprocessing.mean
-        gain = 1.0 if preprocessing.gain is None else preprocessing.gain
-        self.register_buffer("mean", torch.tensor(mean, dtype=dtype))
-        self.register_buffer("gain", torch.tensor(gain, dtype=dtype), persistent=False)
-
-    def forward(self, images: torch.Tensor) -> torch.Tensor:
-        height, width, channels = self.shape
-        if images.dim() == 4 and images.shape[1:] != self.shape:
-            images = images.permute(0, 2, 3, 1)
-        if images.dim() > 2 and images.shape[1:3] != (height, width):
-            raise ValueError(f"the network takes images of {height}x{width}x{channels}")
-        rows = images.flatten(1).to(self.mean.dtype)
-        if self.min_max:
-            rows = rows - rows.amin(1, keepdim=True)
-            spread = rows.amax(1, keepdim=True)
-            rows = rows / (spread + (spread == 0))
-        rows = (rows / self.scale - self.mean) * self.gain
-        return rows.reshape(-1, *self.shape).permute(0, 3, 1, 2)
+from .torch_input import Preprocess
 
 
 class ChannelsLastFlatten(nn.Module):
@@ -205,5 +174,5 @@ def network_module(net: Network, theta: np.ndarray) -> nn.Sequential:
 def to_module(model: Model) -> nn.Module:
     net = model.network
     theta = model.theta_for_targets()
-    preprocess = Preprocess(net.input_shape, model.preprocessing, torch.tensor(theta[:1]).dtype)
+    preprocess = Preprocess(model, torch.tensor(theta[:1]).dtype)
     return nn.Sequential(preprocess, *network_module(net, theta)).eval()

@@ -1,0 +1,52 @@
+"""Takes a data set a block of images at a time, since the scores of all its images for thousands of
+classes may be more than memory holds."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..data.sources import ImageSource, KnownWhite, Subset
+from ..engine.inference import byte_limit
+from ..engine.ranks import Ranks
+from ..estimators.base import Estimator
+from ..estimators.intake import Intake
+from ..io.readers.base import Dataset
+from ..support import progress
+from ..support.arrays import spans
+
+_MOST_BYTES = 2**26
+_SHARE_OF_LIMIT = 1 / 8
+_BYTES_A_SCORE = 48  # with the copies and the sorting that the commands make of it
+
+
+def part_of(images: Any, rows: slice | np.ndarray) -> Any:
+    """Of what an estimator takes. Files stay undecoded."""
+    if isinstance(images, KnownWhite):
+        return images._replace(images=part_of(images.images, rows))
+    if isinstance(images, ImageSource):
+        return Subset(images, np.arange(len(images))[rows])
+    return images[rows]
+
+
+def each_block(model: Estimator, data: Dataset, visit: Callable[[slice, Any, Any], object]) -> None:
+    """Shows each block's place and images, with the model under what is left of its memory limit.
+
+    All the blocks are on the range of pixels that the whole set has.
+    """
+    images = data.images
+    if found := Intake.of(model.model_).checked("X", images, Ranks()).pixel_range:
+        images = KnownWhite(data.X, found.white, found.black)
+    count = len(data.X)
+    limit = byte_limit(model.get_params()["memory_limit"])
+    image_bytes = _BYTES_A_SCORE * model.network_.classes
+    size = max(1, min(count, int(min(_MOST_BYTES, _SHARE_OF_LIMIT * limit) / image_bytes)))
+    if limit < math.inf and size > 1:
+        model = copy.copy(model).set_params(memory_limit=int(limit) - size * image_bytes)
+    for span in spans(count, size):
+        with progress.part(span.start / count, span.stop / count):
+            visit(span, model, part_of(images, span))

@@ -1,0 +1,94 @@
+"""Arithmetic that writes itself into an ONNX graph, in float32."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .onnx_nodes import Builder
+
+_FLOAT = 1  # TensorProto.FLOAT
+
+
+def _binary(operator: str, is_reflected: bool = False) -> Callable[[Value, Value | float], Value]:
+    def method(self: Value, other: Value | float) -> Value:
+        name = other.name if isinstance(other, Value) else self.graph.unnamed(other)
+        inputs = (name, self.name) if is_reflected else (self.name, name)
+        return Value(self.graph, self.graph.apply(operator, *inputs))
+
+    return method
+
+
+class Value:
+    def __init__(self, graph: Builder, name: str) -> None:
+        self.graph = graph
+        self.name = name
+
+    def then(self, operator: str, *inputs: str, **attributes: object) -> Value:
+        return Value(self.graph, self.graph.apply(operator, self.name, *inputs, **attributes))
+
+    def __abs__(self) -> Value:
+        return self.then("Abs")
+
+    __add__ = __radd__ = _binary("Add")
+    __mul__ = __rmul__ = _binary("Mul")
+    __sub__ = _binary("Sub")
+    __rsub__ = _binary("Sub", is_reflected=True)
+    __truediv__ = _binary("Div")
+    __matmul__ = _binary("MatMul")
+    __lt__ = _binary("Less")
+    __le__ = _binary("LessOrEqual")
+    __gt__ = _binary("Greater")
+    __ge__ = _binary("GreaterOrEqual")
+    __and__ = _binary("And")
+
+
+class OnnxOperations:
+    """As `photo_input.Operations` describes them."""
+
+    def __init__(self, graph: Builder) -> None:
+        self._graph = graph
+
+    def number(self, value: float) -> Value:
+        return Value(self._graph, self._graph.unnamed(value))
+
+    def side(self, images: Value, axis: int) -> Value:
+        size = images.then("Shape").then("Gather", self._graph.unnamed(axis, np.int64))
+        return size.then("Cast", to=_FLOAT)
+
+    def places(self, images: Value, axis: int) -> Value:
+        return self.number(0).then("Range", self.side(images, axis).name, self.number(1).name)
+
+    def column(self, count: int) -> Value:
+        return Value(self._graph, self._graph.unnamed(np.arange(count)[:, None]))
+
+    def where(self, condition: Value, then: Value, otherwise: Value) -> Value:
+        return condition.then("Where", then.name, otherwise.name)
+
+    def floor(self, values: Value) -> Value:
+        return values.then("Floor")
+
+    def round_to_even(self, values: Value) -> Value:
+        return values.then("Round")
+
+    def sin(self, values: Value) -> Value:
+        return values.then("Sin")
+
+    def as_bytes(self, values: Value) -> Value:
+        return self.floor(values + 0.5).then("Clip", self.number(0).name, self.number(255).name)
+
+    def highest(self, values: Value) -> Value:
+        return values.then("ReduceMax", keepdims=0)
+
+    def lowest(self, values: Value) -> Value:
+        return values.then("ReduceMin", keepdims=0)
+
+    def mean(self, values: Value) -> Value:
+        return values.then("ReduceMean", keepdims=0)
+
+    def row_sums(self, matrix: Value) -> Value:
+        return matrix.then("ReduceSum", self._graph.unnamed([1], np.int64))
+
+    def transposed(self, matrix: Value) -> Value:
+        return matrix.then("Transpose")
