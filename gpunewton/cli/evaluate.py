@@ -102,10 +102,8 @@ def _judge_labels(model: Any, data: Dataset, labels: np.ndarray, path: Path) -> 
             reliability.add(given, np.maximum(scores, 1 - scores), marks == true)
 
     def facts(image: int) -> dict[str, str]:
-        both = {
-            "predicted": np.unpackbits(answers[image], count=len(names)),
-            "labelled": rows[image],
-        }
+        marks = np.unpackbits(answers[image], count=len(names))
+        both = {"predicted": marks, "labelled": rows[image]}
         return {what: ", ".join(np.compress(own, names)) or "none" for what, own in both.items()}
 
     each_block(model, data, judge)

@@ -117,7 +117,7 @@ def _answers(model: Any, X: Any, args: argparse.Namespace) -> _Answers:
         columns = [("label", ["|".join(np.compress(row > 0.5, names)) for row in scores])]
     else:
         columns = [("label", _likeliest(model, X, scores))]
-    ranking = np.argsort(-scores, axis=1, kind="stable").T[: args.top] if args.top else []
+    ranking = np.argsort(-scores, axis=1, kind="stable").T[: args.top or 0]
     for rank, numbers in enumerate(ranking, 1):
         if rank > 1 or task == "multilabel":
             columns.append((f"label_{rank}", [names[number] for number in numbers]))

@@ -23,7 +23,6 @@ class TorchOperations:
     round_to_even = staticmethod(torch.round)
     sin = staticmethod(torch.sin)
     transposed = staticmethod(torch.t)
-    where = staticmethod(torch.where)
 
     def __init__(self, like: Tensor) -> None:
         self._like = like
@@ -42,6 +41,9 @@ class TorchOperations:
 
     def column(self, count: int) -> Tensor:
         return self._count(count)[:, None]
+
+    def where(self, condition: Tensor, then: Tensor, otherwise: Tensor) -> Tensor:
+        return torch.where(condition, then, otherwise)
 
     def as_bytes(self, values: Tensor) -> Tensor:
         """A gradient passes as if nothing were rounded, so that it reaches the photo."""
@@ -78,7 +80,7 @@ class Preprocess(nn.Module):
         height, width, channels = self.shape
         resizes = self.photos.geometry is not None
         if images.dim() == 2:
-            images = images.unflatten(1, self.shape)
+            images = images.reshape(len(images), *self.shape)
         elif images.dim() == 3:
             refuse_one_image("images", tuple(images.shape), self.shape)
             images = images[..., None]

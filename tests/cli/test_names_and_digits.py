@@ -1,5 +1,6 @@
 """Any class name works everywhere, and no digit that matters is lost."""
 
+import io
 import shlex
 import sys
 from pathlib import Path
@@ -57,3 +58,24 @@ def test_probabilities_near_one_stay_apart(run):
     np.save("images.npy", X)
     rows = [row.split(",")[2:] for row in run("predict model images.npy --proba").out.split()[1:]]
     assert np.array_equal(np.array(rows, np.float32), model.predict_proba(X))
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_a_console_shows_by_escapes_what_it_cannot_spell(run, monkeypatch, encoding):
+    image_folder(Path("photos"), X, np.array(["猫", "dog", "Łoś"])[Y])
+
+    def shown(line, is_terminal=True):
+        console = io.TextIOWrapper(io.BytesIO(), encoding)
+        console.isatty = lambda: is_terminal
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "stdout", console)
+            run(line)
+        return console.buffer.getvalue()
+
+    assert rb"\u732b" in shown(f"{TRAIN} --loss cross_entropy --out 猫")
+    for line in "evaluate", "predict --proba", "audit":
+        assert rb"\u732b" in shown(f"{line} 猫 photos --backend numpy")
+    assert rb"\u732b" in shown("explain 猫 photos photos/猫 --backend numpy")
+    assert "猫".encode() in shown("predict 猫 photos --proba --backend numpy", is_terminal=False)
+    matrix = shown("evaluate 猫 photos --backend numpy").splitlines()[-4:]
+    assert len(set(map(len, matrix))) == 1

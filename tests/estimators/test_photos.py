@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
-from safetensors.numpy import save_file
 
 import gpunewton as gn
 from gpunewton.estimators import prediction, pretrained
 from gpunewton.interop import timm_models
-from tests.helpers import assert_close
+from tests.helpers import ROOT, assert_close, optional
+from tests.tiny_resnet import head, publish
 
 pytestmark = pytest.mark.usefixtures("files")
 RNG = np.random.default_rng(0)
@@ -25,26 +25,11 @@ DEPTHS = {
     "noisy unit": lambda x: np.where(np.arange(3) + x == 255, 1.04, x / 255).astype("f4"),
     "16 bits": lambda x: x.astype("u2") * 257,
     "16 bits as floats": lambda x: x * 257.0,
+    "12 bits": lambda x: np.rint(x * (4095 / 255)).astype("u2"),
+    "12 bits as floats": lambda x: x * np.float32(4095 / 255),
     "wide integers": lambda x: x.astype("i8"),
     "floats": lambda x: x.astype("f4"),
 }
-
-
-def publish(config=(), **inputs):
-    """A ResNet of one convolution, in timm's layout."""
-    tensors = {"conv1.weight": np.random.default_rng(1).normal(0, 0.2, (8, 3, 3, 3)).astype("f4")}
-    for part, value in {"running_mean": 0, "running_var": 1, "weight": 1, "bias": 0}.items():
-        tensors[f"bn1.{part}"] = np.full(8, value, "f4")
-    Path("tiny").mkdir(exist_ok=True)
-    save_file(tensors, "tiny/model.safetensors")
-    inputs = {"input_size": [3, 16, 16], "mean": [0.45] * 3, "std": [0.22] * 3} | inputs
-    config = {"architecture": "resnet18", "pretrained_cfg": inputs} | dict(config)
-    Path("tiny/config.json").write_text(json.dumps(config))
-
-
-def head(**settings):
-    publish()
-    return gn.Classifier(pretrained="./tiny", trainable="head", **{"C": 1} | settings)
 
 
 def write_folder(images, name="photos", suffix="png"):
@@ -65,6 +50,126 @@ def test_every_depth_is_the_same_photo_at_fit_and_at_predict(depth):
     for trained_on, given in (X, deep), (deep, X), (deep, deep):
         found = head(backend="cpu").fit(trained_on, Y).predict_proba(given)
         assert np.abs(found - expected).max() < 0.02
+
+
+RANGES = {
+    "10 bits": lambda x: np.rint(x * (1023 / 255)).astype("u2"),
+    "12 bits": DEPTHS["12 bits"],
+    "14 bits": lambda x: np.rint(x * (16383 / 255)).astype("u2"),
+    "16 bits": DEPTHS["16 bits"],
+    "a thermal camera's": lambda x: 29000 + x.astype("u2") * 8,
+    "signed": lambda x: x.astype("i2") * 200 - 25500,
+    "24 bits": lambda x: x.astype("u4") * 65793,
+    "faint floats": lambda x: x / np.float32(1e5),
+    "reflectances": lambda x: x * np.float32(10000 / 255),
+    "kelvins": lambda x: 290 + x / np.float32(16),
+}
+
+
+def probabilities(run, arguments):
+    rows = [line.split(",") for line in run(f"predict {arguments} --proba").out.splitlines()[1:]]
+    rows.sort(key=lambda row: Path(row[0]).name)
+    return np.array(rows)[:, 2:].astype(float)
+
+
+@pytest.mark.filterwarnings("ignore:.*normalised already")
+@pytest.mark.parametrize("source", ["files", "an array", "what read_dataset gave"])
+@pytest.mark.parametrize("depth", RANGES)
+def test_any_range_trains_as_bytes_do_and_a_dark_photo_alone_stays_dark(run, depth, source):
+    photos = X.copy()
+    photos[0] //= 20
+    photos[1, :2, :2] = 255
+    deep = RANGES[depth](photos)
+    write_folder(deep, suffix="tif")
+    if source == "an array":
+        model = head().fit(deep, Y)
+    else:
+        data = gn.read_dataset("photos")
+        model = head().fit(data) if source == "files" else head().fit(data.X, data.y)
+    model.save("model")
+    model = gn.load("model")
+    expected = head().fit(photos, Y).predict_proba(photos)
+    alone = gn.read_dataset("photos/c0/00.tif", like=model)
+    answers = [
+        probabilities(run, "model photos"),
+        probabilities(run, "model photos/c0/00.tif"),
+        model.predict_proba(deep),
+        model.predict_proba(photos),
+        model.predict_proba(alone.X),
+    ]
+    if deep.dtype.kind != "f" or deep[0].max() > 255 or deep.max() < 255 or source == "an array":
+        answers.append(model.predict_proba(deep[:1]))
+    for found in answers:
+        assert np.abs(found - expected[: len(found)]).max() < 0.02
+
+
+@pytest.mark.parametrize("depth", ["unit", "12 bits", "16 bits"])
+def test_a_network_from_scratch_takes_its_photos_as_files_too(run, depth):
+    deep = DEPTHS[depth](X)
+    write_folder(deep, suffix="tif")
+    write_folder(X, "bytes")
+    model = gn.Classifier([gn.AvgPool(10)], gn.Newton(3), loss="cross_entropy", backend="numpy")
+    model.fit(deep, Y).save("model")
+    for folder in "photos", "bytes":
+        found = probabilities(run, f"model {folder}")
+        assert np.abs(found - model.predict_proba(deep)).max() < 0.01
+
+
+def test_floats_that_are_no_photos_are_read_from_files_as_they_are(run):
+    values = (X - np.float32(128)) * 1000
+    write_folder(values, suffix="tif")
+    model = gn.Classifier([gn.AvgPool(10)], gn.Newton(3), loss="cross_entropy", backend="numpy")
+    model.fit(values, Y).save("model")
+    assert_close(probabilities(run, "model photos"), model.predict_proba(values), 1e-6)
+
+
+@pytest.mark.parametrize("resize", [None, "crop"])
+@pytest.mark.parametrize("suffix", ["png", "jpg"])
+def test_files_and_arrays_of_any_size_get_one_answer(run, suffix, resize):
+    write_folder(X.repeat(5, axis=1).repeat(7, axis=2), suffix=suffix)
+    publish(crop_pct=0.8, interpolation="bicubic")
+    option = f"--resize {resize}" if resize else ""
+    run(f"train photos --pretrained ./tiny --trainable head -C 1 --out model {option}")
+    model = gn.load("model")
+    expected = probabilities(run, "model photos")[np.argsort(Y, kind="stable")]
+    for how in {}, {"shape": (16, 16, 3), "resize": resize}, {"like": model}:
+        assert_close(model.predict_proba(gn.read_dataset("photos", **how).X), expected, 1e-6)
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_new_model_sees_the_ends_of_a_long_photo(turned):
+    photos = np.random.default_rng(0).integers(100, 120, (48, 16, 64, 3), np.uint8)
+    labels = np.arange(48) % 2
+    photos[np.arange(48), :, :8, labels] = 255
+    photos = photos.swapaxes(1, 2) if turned else photos
+    assert head().fit(photos[:24], labels[:24]).score(photos[24:], labels[24:]) == 1
+
+
+@pytest.mark.parametrize("form", ["absolute", "like a hub's name", "a Path", "bare", "a model"])
+def test_a_model_file_keeps_no_path(form):
+    head().fit(X, Y).save("secret.safetensors")
+    Path("secret").mkdir()
+    Path("secret/net").symlink_to(Path("tiny").resolve())
+    Path("secret-net").symlink_to("tiny")
+    source = {
+        "absolute": str(Path("secret/net").absolute()),
+        "like a hub's name": "secret/net",
+        "a Path": Path("secret/net"),
+        "bare": "secret-net",
+        "a model": "secret.safetensors",
+    }[form]
+    head().set_params(pretrained=source).fit(X, Y).save("model")
+    gn.load("model").set_params(warm_start=True).fit(X, Y).save("again")
+    for name in "model", "again":
+        content = Path(name).read_bytes()
+        assert b"secret" not in content and bytes(Path.cwd()) not in content
+    with pytest.raises(ValueError, match="set pretrained= again"):
+        gn.load("model").fit(X, Y)
+
+
+def test_a_published_name_is_kept():
+    for name in "resnet18", "timm/resnet50.a1_in1k", "convnext_tiny.fb_in1k":
+        assert pretrained.described(name) == name
 
 
 def test_the_range_is_decided_on_the_gpu_too(cupy):
@@ -116,8 +221,7 @@ def test_a_deep_png_is_turned_as_a_shallow_one_is(orientation, bands):
     import struct
     import zlib
 
-    import imagecodecs
-
+    imagecodecs = optional("imagecodecs")
     exif = Image.Exif()
     exif[0x0112] = orientation
     chunk = b"eXIf" + exif.tobytes()[6:]
@@ -182,6 +286,19 @@ def test_a_damaged_download_is_fetched_again_or_named(monkeypatch):
         pretrained.fetch("some/name")
     is_online = True
     assert pretrained.fetch("some/name").network.size > 0
+
+
+@pytest.mark.parametrize("name", ["share", "crop", "stretch"])
+def test_a_stored_model_reads_photos_as_its_release_did(run, name):
+    """The photos are large JPEGs, deep files, and white strokes on a clear ground."""
+    optional("imagecodecs")
+    stored = ROOT / "tests/stored/v3-photos"
+    expected = np.array(json.loads((stored / "expected.json").read_text())[name])
+    model = gn.load(stored / f"{name}.safetensors")
+    model.save("again")
+    assert_close(probabilities(run, f"again {stored}/photos"), expected, 1e-5)
+    images = gn.read_dataset(stored / "photos", like=model).X
+    assert_close(model.predict_proba(images), expected, 1e-5)
 
 
 @pytest.mark.parametrize("command", ["predict", "evaluate"])

@@ -3,9 +3,11 @@ import zlib
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
 import gpunewton as gn
+from tests.helpers import optional
 from tests.io.writers import image_folder
 
 GREY = np.random.default_rng(0).integers(0, 256, (6, 8), dtype=np.uint8)
@@ -38,10 +40,88 @@ def test_every_format_and_mode_among_strays(tmp_path):
     assert (found.X[:5] == COLOUR).all() and (found.X[5:] == GREY[..., None]).all()
 
 
-def test_sixteen_bits_are_kept_and_transparency_is_white(tmp_path):
+def test_sixteen_bits_are_kept_and_a_clear_picture_is_white(tmp_path):
     deep = GREY.astype(np.uint16) * 200 + 1
     assert np.allclose(gn.read_dataset(save(tmp_path / "a.png", deep)).X[0, ..., 0] * 257, deep)
     assert (gn.read_dataset(save(tmp_path / "b.png", np.zeros((2, 2, 4), np.uint8))).X == 255).all()
+
+
+@pytest.mark.parametrize("bits", [8, 10, 12, 14, 16])
+@pytest.mark.parametrize("suffix", ["png", "tif", "pgm"])
+def test_fewer_bits_in_a_file_of_16_fill_the_range(tmp_path, suffix, bits):
+    pair = np.stack([np.maximum(GREY, 255 * np.eye(6, 8)), GREY // 40])
+    for name, image in zip("ab", pair, strict=True):
+        save(tmp_path / f"{name}.{suffix}", np.rint(image / 255 * (2**bits - 1)).astype("u2"))
+    assert np.abs(gn.read_dataset(tmp_path).X[..., 0] - pair).max() < 0.2
+
+
+def test_each_kind_of_file_in_a_folder_has_its_own_range(tmp_path):
+    save(tmp_path / "a.png", GREY)
+    save(tmp_path / "b.png", np.rint(GREY * (4095 / 255)).astype("u2"))
+    save(tmp_path / "c.tif", GREY / np.float32(255))
+    assert np.abs(gn.read_dataset(tmp_path).X[..., 0] - GREY).max() < 0.1
+
+
+def drawing(*colours):
+    """A thin stroke of each colour, but for a blot of the first. What is clear hides noise."""
+    image = np.random.default_rng(0).integers(0, 256, (24, 24, 4), np.uint8)
+    image[..., 3] = 0
+    image[12:23, 1:23] = *colours[0], 255
+    for number, colour in enumerate(colours):
+        image[1 + 3 * number, 2:20] = *colour, 255
+    return image
+
+
+WHITE, BLACK, MIDDLE = (255,) * 3, (0,) * 3, (128,) * 3
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("form", ["png", "webp", "tif", "palette", "16 bits", "floats"])
+@pytest.mark.parametrize(
+    "colours",
+    [[WHITE], [BLACK], [MIDDLE], [(255, 255, 0)], [(0, 0, 255)], [BLACK, WHITE, MIDDLE]],
+    ids=str,
+)
+def test_every_stroke_on_a_clear_ground_shows(tmp_path, colours, form, channels):
+    image = drawing(*colours)
+    if form == "palette":
+        image[image[..., 3] == 0] = 0
+        save(tmp_path / "a.png", Image.fromarray(image).quantize())
+    elif form == "16 bits":
+        (tmp_path / "a.png").write_bytes(optional("imagecodecs").png_encode(image * np.uint16(257)))
+    elif form == "floats":
+        unit = image / np.float32(255)
+        tifffile.imwrite(tmp_path / "a.tif", unit, photometric="rgb", extrasamples=["unassalpha"])
+    else:
+        save(tmp_path / f"a.{form}", image, lossless=True)
+    found = gn.read_dataset(tmp_path, shape=(24, 24, channels)).X[0].astype(float)
+    ground = found[image[..., 3] == 0]
+    assert np.ptp(ground) < 0.01
+    assert np.abs(found[image[..., 3] > 0] - ground[0]).max(axis=1).min() > 30
+    if colours == [BLACK]:
+        assert ground.min() > 254.9
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [
+        struct.pack("<HHI4s", 0x11B, 2, 4, b"300"),  # text for a number
+        struct.pack("<HHII", 0x8769, 4, 1, 10**6),  # notes beyond the end
+        struct.pack("<HHII", 0x131, 3, 1, 7),  # a number for text
+    ],
+)
+@pytest.mark.parametrize("suffix", ["jpg", "png", "webp"])
+def test_an_odd_exif_entry_does_not_spoil_a_photo(tmp_path, suffix, odd):
+    turned = struct.pack("<HHII", 0x112, 3, 1, 8)
+    exif = b"Exif\0\0II*\0\x08\0\0\0\x02\0" + turned + odd + bytes(4)
+    plain = gn.read_dataset(save(tmp_path / f"plain.{suffix}", COLOUR)).X[0]
+    found = gn.read_dataset(save(tmp_path / f"odd.{suffix}", COLOUR, exif=exif)).X[0]
+    assert np.array_equal(found, np.rot90(plain))
+
+
+def test_notes_that_are_no_exif_at_all_are_passed_over(tmp_path):
+    path = save(tmp_path / "a.png", COLOUR, exif=b"Exif\0\0nonsense")
+    assert np.array_equal(gn.read_dataset(path).X[0], COLOUR)
 
 
 def test_exif_rotation(tmp_path):
