@@ -9,29 +9,11 @@ import numpy as np
 
 from ..data import labels
 from ..data.preprocessing import Preprocessing
-from ..data.reading import Geometry, Reading
 from ..data.sources import Subset
 from ..engine.ranks import Ranks
-from ..nn.nodes import Shape
 from ..support import checks
 from ..support.arrays import Array
-from . import intake
-from .intake import Images as Images
 from .tasks import Task
-
-
-class Intake(NamedTuple):
-    """What a network takes. `fit`, its validation and `predict` all let images in through this."""
-
-    shape: Shape | None
-    geometry: Geometry | None  # with which images of another size are resized
-    takes_photos: bool
-    dtype: np.dtype
-
-    def checked(self, name: str, X: Any, ranks: Ranks) -> Images:
-        reading = Reading().with_geometry(self.geometry)
-        preprocessing = Preprocessing(scale=255.0, takes_photos=self.takes_photos)
-        return intake.Intake(self.shape, reading, preprocessing, self.dtype).checked(name, X, ranks)
 
 
 class Examples(NamedTuple):

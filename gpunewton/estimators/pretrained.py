@@ -18,7 +18,6 @@ import numpy as np
 
 from ..data.pixel_range import BYTES
 from ..data.preprocessing import Preprocessing
-from ..data.reading import Geometry
 from ..data.trained_range import TrainedRange
 from ..interop import hub_config, resnets, timm_models
 from ..interop.pytorch import from_torch
@@ -45,7 +44,6 @@ class Pretrained:
     network: Network
     theta: np.ndarray
     preprocessing: Preprocessing
-    geometry: Geometry = Geometry()  # noqa: RUF009
 
     def under_new_head(self, shape: Shape, outputs: int) -> Network:
         net = Network(shape, [*self.network.layers[:-1], Dense(outputs)])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..data.preprocessing import Preprocessing
-from ..data.reading import Geometry, Reading
+from ..data.reading import Reading
 from ..io.model import Model
 from ..nn.layers import Activation, Dense, LayerNorm, Scale
 from ..nn.network import Network, image_shape
@@ -39,18 +39,6 @@ class Start:
     options: Options
     earlier: Model | None  # for a warm start
     pretrained: Pretrained | None
-
-    @property
-    def takes_photos(self) -> bool:
-        if self.earlier:
-            return self.earlier.preprocessing.takes_photos
-        return self.pretrained is not None and self.pretrained.preprocessing.takes_photos
-
-    def geometry(self, read_with: Geometry | None) -> Geometry | None:
-        """Images that were resized already set the way for later ones."""
-        if self.earlier:
-            return read_with or self.earlier.reading.geometry
-        return read_with or (self.pretrained.geometry if self.pretrained else None)
 
     def intake(
         self, shape: Shape | None, read_with: Reading, resumed: Model | None, dtype: np.dtype

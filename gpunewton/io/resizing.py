@@ -127,7 +127,3 @@ def reading_of(images: object) -> Reading:
         return Reading()
     is_as_read = images.shape[1:3] == images.sides
     return images.read_as if is_as_read else images.read_as.with_geometry(None)
-
-
-def geometry_of(images: object) -> Geometry | None:
-    return reading_of(images).geometry
