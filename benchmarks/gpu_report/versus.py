@@ -117,7 +117,8 @@ def training(tiny: bool, name: str) -> None:
 def latency(tiny: bool) -> None:
     case = case_of("resnet18", tiny)
     X, y = noise(case, 20)
-    model = gn.Classifier(case.layers, gn.SGD(1e-6, epochs=1), backend="cuda").fit(X, y)
+    solver = gn.SGD(1e-6, epochs=1)
+    model = gn.Classifier(case.layers, solver, loss="cross_entropy", backend="cuda").fit(X, y)
     photo = X[:1]
 
     def median_seconds(job: Job) -> float:
