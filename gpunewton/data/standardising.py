@@ -19,6 +19,7 @@ _CHUNK_VALUES = 2**16
 _PIXEL_DEVIATION = 0.3  # about that of photos from 0 to 1, for which the solvers' defaults are made
 _FEATURE_DEVIATION = 1.0
 _WIDEST_RANGE = 10  # deviations; a channel that is rarely lit is not amplified beyond it
+_LEAST_SHARE = 1 / 3
 _DIMMEST = 1 / 16  # of white, for the brightest pixel of a set of photos
 _BRIGHTEST = 2  # likewise, with noise
 
@@ -44,7 +45,7 @@ def _measured(images: Array, weights: np.ndarray | None, gather: Gather) -> _Cha
     origin = np.tile(pixel, height * width)
     sums, squares = np.zeros((2, size))
     lowest, highest = origin.copy(), origin.copy()
-    for span in progress.through(spans(len(images), max(16, _CHUNK_VALUES // size))):
+    for span in progress.through(spans(len(images), max(1, _CHUNK_VALUES // size))):
         rows = to_host(images[span]).reshape(-1, size)
         np.minimum(lowest, rows.min(axis=0), out=lowest)
         np.maximum(highest, rows.max(axis=0), out=highest)
@@ -75,6 +76,22 @@ def _white_of_photos(pixel_type: str, lowest: float, highest: float) -> float | 
     return None
 
 
+def _divisors(channels: _Channels, least_share: float, scale: float) -> np.ndarray:
+    """After which the channels' mean square is about 1.
+
+    Channels of like spreads keep their proportions, which in colours and embeddings carry meaning.
+    One in a far smaller unit is raised to the `least_share` of the widest.
+    """
+    ranges = channels.highest - channels.lowest
+    spreads = np.maximum(np.sqrt(channels.variance), ranges / _WIDEST_RANGE)
+    if not (widest := spreads.max()):
+        return np.full(len(spreads), scale)
+    divisors = np.full(len(spreads), widest)
+    is_faint = (spreads > 0) & (spreads < least_share * widest)
+    divisors[is_faint] = spreads[is_faint] / least_share
+    return np.asarray(divisors * np.sqrt(np.mean((spreads / divisors) ** 2)))
+
+
 def standardised(
     images: Array, weights: np.ndarray | None, white: float | None, gather: Gather
 ) -> Preprocessing:
@@ -88,13 +105,10 @@ def standardised(
     if white is None and not is_features:
         white = _white_of_photos(pixel_type, lowest, highest)
 
-    ranges = channels.highest - channels.lowest
-    spread = np.maximum(np.sqrt(channels.variance), ranges / _WIDEST_RANGE)
-    if is_row and not is_features:  # flat images, whose pixels share one unit
-        spread[:] = np.sqrt(np.mean(spread**2))
     scale = white or max(-lowest, highest) or 1.0
-    spread[spread == 0] = scale
-    gain = (_FEATURE_DEVIATION if is_features else _PIXEL_DEVIATION) * scale / spread
+    least_share = 0.0 if is_row and not is_features else _LEAST_SHARE  # flat images have one unit
+    deviation = _FEATURE_DEVIATION if is_features else _PIXEL_DEVIATION
+    gain = deviation * scale / _divisors(channels, least_share, scale)
     mean, gain = (
         np.broadcast_to(each, images.shape[1:]).flatten() for each in (channels.mean / scale, gain)
     )

@@ -137,6 +137,13 @@ def _validation_set(
     return valid._replace(preprocessing=images.preprocessed_by(preprocessing))
 
 
+def _names_no_source(source: object, resumed: Model) -> bool:
+    """A checkpoint keeps only words, like "a ResNet module", of a local pretrained network. It has
+    all the weights, so an estimator that was loaded from it goes on without that network."""
+    is_words = isinstance(source, str) and source.startswith("a ")
+    return is_words and source == resumed.settings.get("pretrained")
+
+
 def prepare(options: Options, job: Job, find_task: FindTask, earlier: Model | None) -> Prepared:
     """`earlier` is the model that a warm start goes on from."""
     ranks = ranks_of(options.comm)
@@ -144,14 +151,17 @@ def prepare(options: Options, job: Job, find_task: FindTask, earlier: Model | No
     with ranks.together():
         _check(options, job)
         dtype = float_type(options.dtype)
+    checkpoint = None if job.checkpoint is None else Checkpoint(job, ranks)
+    resumed = checkpoint.resumed if checkpoint else None
+    if resumed and _names_no_source(options.pretrained, resumed):
+        earlier = resumed
+    with ranks.together():
         start = Start(options, earlier, None if earlier else pretrained.of(options))
         X = _as_given("X", job.X)
         given = X.images if isinstance(X, KnownWhite) else X
         shape = start.expected_shape(given)
         device = backends.select(options.backend, dtype, ranks.seat, given)
     device.ledger = Ledger({})
-    checkpoint = None if job.checkpoint is None else Checkpoint(job, ranks)
-    resumed = checkpoint.resumed if checkpoint else None
     seed = ranks.shared_seed(
         checkpoint.seed if checkpoint and options.seed is None else options.seed
     )

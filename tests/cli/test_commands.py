@@ -14,7 +14,8 @@ import pytest
 from PIL import Image
 
 import gpunewton as gn
-from tests.helpers import bars, python
+from gpunewton.io.network_file import describe_network
+from tests.helpers import NET, bars, python
 from tests.io.writers import image_folder
 
 pytestmark = pytest.mark.usefixtures("files")
@@ -32,6 +33,7 @@ def test_train_predict_evaluate(run):
     log = [json.loads(line) for line in Path("log").read_text().splitlines()]
     model = gn.load("model")
     assert [record["value"] for record in log] == [record.value for record in model.history_]
+    assert log[0]["steps"] is None
     assert Image.open("run.png").width > 500 and not Path("model.checkpoint").exists()
 
     predicted = model.predict(X[:10])
@@ -84,7 +86,27 @@ def test_simplenn_options_are_aliases(run):
     expected = gn.Newton(
         1, 7, 3, 2, cg_tolerance=0.2, drop=0.5, boost=4, eta=0.01, adapt_damping=False
     )
-    assert gn.load("model").solver == expected
+    assert gn.load("model").solver == expected.filled(**expected.usual)
+
+
+@pytest.mark.parametrize(
+    ("options", "solver", "preprocess"),
+    [
+        ("--net net.config --damping 1", "newton", "paper"),
+        ("--net net.config --solver kfac", "kfac", "paper"),
+        ("--net net.config --preprocess auto", "newton", "auto"),
+        ("--net net.config --solver auto --preprocess scale", None, "scale"),
+        ("--net net.json", None, "auto"),
+    ],
+)
+def test_a_file_of_simplenns_implies_the_papers_method(run, options, solver, preprocess):
+    """None stands for what the estimator chooses."""
+    Path("net.json").write_text(json.dumps(describe_network(NET)))
+    run(f"train data.npz --out model --backend cpu {options}")
+    model = gn.load("model")
+    chosen = gn.Classifier(NET, solver or "auto", preprocess=preprocess, backend="cpu").fit(X, Y)
+    assert (model.solver_.name, model.preprocess) == (chosen.solver_.name, preprocess)
+    assert np.array_equal(model.theta_, chosen.theta_)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +117,11 @@ def test_simplenn_options_are_aliases(run):
         (f"{TRAIN} --out data.npz", 2, "would overwrite"),
         (f"{TRAIN} --test missing", 1, "cannot read missing"),
         (f"{TRAIN} --test wide.npz", 1, "wide.npz: X has images of 8x9x1"),
-        (f"{TRAIN} --epochs 2", 2, "--epochs is a setting of --solver batch-newton or kfac"),
+        (
+            f"{TRAIN} --solver newton --epochs 2",
+            2,
+            "--epochs is a setting of --solver batch-newton or kfac",
+        ),
         (f"{TRAIN} --sample 1.5", 2, "--sample"),
         (f"{TRAIN} --valid 2", 2, "--valid"),
         (f"{TRAIN} --net cnn9", 2, "--net cnn9"),

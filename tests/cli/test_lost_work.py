@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from sklearn.datasets import dump_svmlight_file
 
 import gpunewton as gn
 from gpunewton.io import atomic
-from tests.cli.test_commands import TRAIN, X, Y
-from tests.helpers import classifier
+from tests.helpers import bars, classifier, interrupt_after, optional
 from tests.io import writers
 
 pytestmark = pytest.mark.usefixtures("files")
+X, Y = bars()
+TRAIN = "train data.npz --net net.config --out model --backend cpu -C 1"
 
 
 @pytest.mark.parametrize(
@@ -76,6 +76,7 @@ def test_a_model_reads_new_data_as_it_read_its_own(run):
 
 
 def test_libsvm_files_are_not_shifted_against_each_other(run):
+    dump_svmlight_file = optional("sklearn.datasets").dump_svmlight_file
     blank_corners = X.reshape(60, -1) * (np.arange(64) % 63 > 0)
     dump_svmlight_file(X.reshape(60, -1) * 1.0, Y, "first", zero_based=True)
     dump_svmlight_file(blank_corners * 1.0, Y, "second", zero_based=True)
@@ -99,6 +100,66 @@ def test_newton_goes_on_to_a_larger_max_iter(run):
     assert "resuming after iteration 2" in run(f"{TRAIN} --max-iter 4 --resume").err
     run(f"{TRAIN} --max-iter 4 --out unbroken")
     assert np.array_equal(gn.load("model").theta_, gn.load("unbroken").theta_)
+
+
+def interrupted(after, **job):
+    with pytest.raises(KeyboardInterrupt):
+        classifier().fit(X, Y, checkpoint="state", callback=interrupt_after(after), **job)
+    return Path("state").read_bytes()
+
+
+def test_forgetting_to_resume_keeps_every_interrupted_run():
+    first = interrupted(3)
+    with pytest.warns(UserWarning, match="move that file to state.kept;.*resume=True"):
+        second = interrupted(1)
+    with pytest.warns(UserWarning, match="state.kept1;"):
+        unbroken = classifier().fit(X, Y, checkpoint="state")
+    assert [Path(name).read_bytes() for name in ("state.kept", "state.kept1")] == [first, second]
+    resumed = classifier().fit(X, Y, checkpoint="state.kept", resume=True)
+    assert np.array_equal(resumed.theta_, unbroken.theta_)
+
+
+@pytest.mark.filterwarnings("error")
+def test_of_the_runs_that_ended_only_the_last_is_kept():
+    Path("state").touch()
+    for seed in range(3):
+        classifier(seed=seed).fit(X, Y, checkpoint="state")
+    assert sorted(path.name for path in Path().glob("state*")) == ["state", "state.previous"]
+    assert gn.load("state.previous").seed == 1
+
+
+def test_a_checkpoint_does_not_replace_any_other_file():
+    Path("notes").write_text("a day's work")
+    Path("state").symlink_to("notes")
+    with pytest.warns(UserWarning, match="notes.kept"):
+        classifier().fit(X, Y, checkpoint="state")
+    assert Path("notes.kept").read_text() == "a day's work" and gn.load("state").history_
+
+
+def test_the_command_without_resume_keeps_the_checkpoint(run):
+    content = interrupted(3)
+    checkpoint = Path("state").rename("model.checkpoint")
+    run(f"{TRAIN} --memory-limit 1KB", 1)
+    run(f"{TRAIN} --max-iter 0")
+    assert checkpoint.read_bytes() == content
+    assert "model.checkpoint.kept; to go on" in run(f"{TRAIN} --max-iter 2").err
+    assert Path("model.checkpoint.kept").read_bytes() == content and not checkpoint.exists()
+
+
+def test_no_file_holds_a_path_of_the_machine(run, monkeypatch):
+    folder = Path("private-name").absolute()
+    writers.image_folder(folder / "photos", X, Y)
+    rows = [f"{file},{file.parent.name}" for file in sorted(folder.rglob("*.png"))]
+    (folder / "labels.csv").write_text("\n".join(["file,label", *rows]))
+    Path("net.config").rename(folder / "net.config")
+    monkeypatch.setattr(Path, "unlink", lambda *_, **__: None)  # so that checkpoints stay
+    train = f"train {folder}/photos --labels {folder}/labels.csv --backend cpu --epochs 1"
+    run(f"{train} --net {folder}/net.config --valid {folder}/photos --out {folder}/first")
+    run(f"{train} --pretrained {folder}/first --log {folder}/log --out {folder}/tuned")
+    run(f"{train} --warm-start --out {folder}/tuned")
+    gn.Laplace(gn.load(folder / "tuned")).fit(X, Y).save(folder / "tuned.posterior")
+    files = [*folder.glob("first*"), *folder.glob("tuned*")]
+    assert len(files) >= 5 and not any(b"private-name" in file.read_bytes() for file in files)
 
 
 def test_batch_newton_goes_on_from_its_finished_model(run):

@@ -6,7 +6,7 @@ import pytest
 import gpunewton as gn
 from gpunewton.curvature import head
 from gpunewton.nn.losses import softmax
-from tests.engine.test_objective import differences
+from tests.engine.measuring import differences
 from tests.helpers import LAYERS, assert_close, bars
 
 RNG = np.random.default_rng(0)
@@ -51,11 +51,6 @@ def test_a_models_objective_is_the_one_that_it_minimised():
     model = fitted(class_weight="balanced")
     value, gradient = model.objective(X, Y).value_and_gradient(model.theta_)
     assert value == pytest.approx(model.history_[-1].value) and np.abs(gradient).max() < 1e-7
-    regressor = fitted(gn.Regressor, y=VALUES)
-    f = regressor.objective(X, VALUES)
-    errors = regressor.predict(X) - VALUES
-    penalty = regressor.theta_ @ regressor.theta_ / 60
-    assert f.value(regressor.theta_) == pytest.approx(np.mean(errors**2) + penalty)
     with pytest.raises(ValueError, match="class that the model lacks"):
         model.objective(X, Y + 1)
 

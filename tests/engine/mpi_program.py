@@ -12,8 +12,7 @@ from mpi4py import MPI
 
 import gpunewton as gn
 from tests.gpu import emulator, nccl
-from tests.helpers import NET, SMALL_RESIDUAL, assert_close, bars, classifier
-from tests.io.test_model_files import interrupt_after
+from tests.helpers import NET, SMALL_RESIDUAL, assert_close, bars, classifier, interrupt_after
 
 COMM = MPI.COMM_WORLD
 X, Y = bars(45)
@@ -36,6 +35,7 @@ def agreement(backend):
     names = np.array(["a", "bb", "ccc"])[Y]
     for solver in solvers:
         settings = {"solver": solver, "dtype": "float64", "backend": backend}
+        settings["preprocess"] = "paper" if solver.name == "newton" else "auto"
         expected = classifier(**settings | {"backend": own}).fit(X, names, validation=0.2)
         found = classifier(comm=COMM, **settings).fit(X[OWN], names[OWN].tolist(), validation=0.2)
         assert_close(found.theta_, expected.theta_, 1e-9)

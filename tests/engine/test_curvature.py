@@ -8,8 +8,7 @@ from gpunewton.engine import eigenpairs, memory
 from gpunewton.engine.objective import Setup
 from gpunewton.nn.losses import CHOICES, Targets, sigmoid, softmax
 from gpunewton.support.arrays import to_host
-from tests.engine.test_memory import least_limit, peak_of
-from tests.engine.test_objective import differences, generic_point
+from tests.engine.measuring import differences, generic_point, least_limit, peak_of
 from tests.helpers import NET, SHAPE, assert_close, problem
 
 THETA = generic_point(NET)
@@ -40,7 +39,7 @@ def dense(f, theta=THETA):
 
 def linear(backend, count=20, **settings):
     rows = np.random.default_rng(0).standard_normal((count, 1, 9)) * np.arange(1, 10)
-    settings = {"C": 1.0, "backend": backend, "dtype": "float64"} | settings
+    settings = {"loss": "squared", "C": 1.0, "backend": backend, "dtype": "float64"} | settings
     f = gn.Objective(LINEAR, rows, np.arange(count) % 4, **settings)
     return f.gauss_newton(LINEAR.init())
 
@@ -214,6 +213,22 @@ def test_whole_numbers_are_classes_unless_the_task_says_otherwise():
     assert one_hot.value(THETA) == gn.Objective(NET, X, np.arange(12) % 3, "cross_entropy").value(
         THETA
     )
+
+
+@pytest.mark.parametrize(
+    ("y", "loss"),
+    [(np.arange(12) % 3, "cross_entropy"), (REAL > 0, "cross_entropy"), (REAL, "squared")],
+    ids=["classes", "marks", "values"],
+)
+def test_by_default_the_loss_follows_the_targets_and_no_weight_decays(y, loss):
+    expected = gn.Objective(NET, X, y, loss, np.inf, "numpy").value(THETA)
+    assert gn.Objective(NET, X, y, backend="numpy").value(THETA) == expected
+
+
+def test_by_default_newton_leaves_weights_that_fit_as_they_are():
+    exact = {"backend": "numpy", "dtype": "float64"}
+    f = gn.Objective(NET, X, NET.plain_outputs(THETA, X.reshape(-1, *NET.input_shape)), **exact)
+    assert_close(gn.Newton(5).minimize(f, THETA).theta, THETA, 1e-9)
 
 
 class Summed(LogCosh):

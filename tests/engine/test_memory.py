@@ -2,7 +2,6 @@
 
 import gc
 import json
-import re
 import tracemalloc
 
 import numpy as np
@@ -12,19 +11,10 @@ import gpunewton as gn
 from gpunewton.backends.cuda.algebra import CudaAlgebra
 from gpunewton.cli import main
 from gpunewton.engine.memory import Layout
-from gpunewton.support import checks
+from tests.engine.measuring import least_limit, peak_of
 from tests.helpers import NET, bars, classifier, problem
 
 CNN3 = gn.Network.preset("cnn3", (28, 28, 1))
-
-
-def peak_of(job):
-    tracemalloc.start()
-    try:
-        job()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def digits(count):
@@ -133,12 +123,6 @@ def test_plan_is_within_a_quarter_of_the_peak_on_the_gpu(capsys, machine, jacobi
     )
     gn.Classifier("cnn3", gn.Newton(1, 16, 1, jacobian=jacobian), backend="cuda").fit(*digits(24))
     assert sum(parts.values()) == pytest.approx(machine.peak, rel=0.25)
-
-
-def least_limit(job):
-    with pytest.raises(MemoryError, match="which need") as refusal:
-        job("1kB")
-    return checks.byte_count("", re.search(r"which need ([^;]*)", str(refusal.value))[1])
 
 
 SOLVERS = {

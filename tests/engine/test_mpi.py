@@ -7,8 +7,7 @@ import pytest
 import gpunewton as gn
 from gpunewton.io import datasets
 from gpunewton.io.network_file import parse_config
-from tests.helpers import CONFIG, EMULATED, assert_close, bars, optional, python
-from tests.io.test_model_files import interrupt_after
+from tests.helpers import CONFIG, EMULATED, assert_close, bars, interrupt_after, optional, python
 from tests.io.writers import image_folder
 
 
@@ -63,7 +62,7 @@ def train(tmp_path):
 def test_the_command_resumes_on_another_number_of_ranks(train, tmp_path):
     data = gn.read_dataset(tmp_path / "photos")
     net = parse_config(CONFIG)
-    model = gn.Classifier(net, gn.Newton(4, 6, 4), dtype="float64")
+    model = gn.Classifier(net, gn.Newton(4, 6, 4), preprocess="paper", dtype="float64")
     with pytest.raises(KeyboardInterrupt):
         model.fit(*data, checkpoint=tmp_path / "model.checkpoint", callback=interrupt_after(2))
     done = mpiexec(3, *train, "--resume", "--test", tmp_path / "photos")

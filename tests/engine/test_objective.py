@@ -8,6 +8,7 @@ import gpunewton as gn
 from gpunewton.engine import memory
 from gpunewton.nn.losses import CHOICES, LOSSES, softmax
 from gpunewton.support.arrays import to_host
+from tests.engine.measuring import differences, generic_point
 from tests.helpers import NET, SHAPE, assert_close, problem
 
 ODD = gn.Network(
@@ -38,17 +39,6 @@ def outputs_by_loops(net, theta, image):
             [[s[y : y + pool, x : x + pool].max((0, 1)) for x in columns] for y in rows]
         )
     return outputs
-
-
-def differences(function, theta, step=1e-6):
-    moves = step * np.eye(len(theta))
-    return np.stack(
-        [(function(theta + m) - function(theta - m)) / (2 * step) for m in moves], axis=-1
-    )
-
-
-def generic_point(net):
-    return net.init() + 0.1 * np.random.default_rng(0).standard_normal(net.size)
 
 
 def test_value_is_the_definition():

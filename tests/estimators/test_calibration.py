@@ -8,8 +8,7 @@ from gpunewton.engine.ranks import Ranks
 from gpunewton.estimators import calibration
 from gpunewton.estimators.examples import Examples
 from gpunewton.nn.losses import LOSSES, Targets
-from tests.helpers import LAYERS, ROOT, assert_close, bars
-from tests.io.test_model_files import interrupt_after
+from tests.helpers import LAYERS, ROOT, assert_close, bars, interrupt_after
 
 
 def temperature_of(outputs, targets):
@@ -41,26 +40,37 @@ def test_rare_classes_keep_their_images():
     assert set(counts[:4]) <= {9, 10} and not counts[4:].any()
 
 
+def excess_log_losses(model, X, y):
+    """Calibrated and not, as multiples of that at the best temperature."""
+    outputs = model.decision_function(X)
+
+    def log_loss(temperature):
+        return -log_softmax(outputs / temperature, axis=1)[np.arange(len(y)), y].mean()
+
+    best = min(map(log_loss, np.geomspace(0.3, 3, 50)))
+    return log_loss(1) / best, log_loss(1 / model.model_.temperature) / best
+
+
 @pytest.mark.parametrize(
-    "settings",
+    ("images", "settings"),
     [
-        {"solver": gn.KFAC(6), "augment": ["flip"]},  # whose labels are smoothed
-        {"solver": gn.KFAC(20), "C": np.inf},  # which learns its images by heart
+        (2000, {"solver": gn.KFAC(6), "augment": ["flip"]}),  # whose labels are smoothed
+        (4000, {"solver": gn.KFAC(10), "C": np.inf}),  # which learns its images by heart
     ],
     ids=["too modest", "too sure"],
 )
-def test_the_log_loss_is_near_that_of_the_best_temperature(settings):
+def test_the_log_loss_is_near_that_of_the_best_temperature(images, settings):
+    """The temperature rests on a twentieth of the images, so one seed alone is noisy."""
     X, y = gn.read_dataset(DATA)
     X = X[:, ::2, ::2]
     layers = [gn.Conv(16, 3, pool=2), gn.Conv(32, 3, pool=2)]
-    model = gn.Classifier(layers, backend="cpu", **settings).fit(X[:2000], y[:2000])
-    outputs = model.decision_function(X[2000:])
-
-    def log_loss(temperature):
-        return -log_softmax(outputs / temperature, axis=1)[np.arange(len(outputs)), y[2000:]].mean()
-
-    best = min(map(log_loss, np.geomspace(0.3, 3, 50)))
-    assert log_loss(1) < 1.08 * best < log_loss(1 / model.model_.temperature)
+    excesses = []
+    for seed in range(3):
+        model = gn.Classifier(layers, backend="cpu", seed=seed, **settings)
+        model.fit(X[:images], y[:images])
+        excesses.append(excess_log_losses(model, X[images:], y[images:]))
+    calibrated, uncalibrated = np.mean(excesses, axis=0)
+    assert calibrated < 1.08 < uncalibrated
 
 
 def test_every_view_of_the_model_has_the_temperature(backend, tmp_path):

@@ -2,14 +2,13 @@ import pickle
 
 import numpy as np
 import pytest
-from sklearn.base import clone, is_classifier
-from sklearn.model_selection import GridSearchCV, cross_val_score
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gpunewton as gn
-from tests.helpers import SHAPE, bars, classifier
+from tests.helpers import SHAPE, bars, classifier, optional
+
+base = optional("sklearn.base")
+estimator_checks = optional("sklearn.utils.estimator_checks")
+model_selection = optional("sklearn.model_selection")
 
 X, Y = bars()
 ROWS = X.reshape(len(X), -1)
@@ -23,7 +22,7 @@ CANNOT_APPLY = {
 
 
 @pytest.mark.filterwarnings("ignore")
-@parametrize_with_checks(
+@estimator_checks.parametrize_with_checks(
     [
         gn.Classifier(
             [],
@@ -43,8 +42,10 @@ def test_estimator_checks(estimator, check):
 
 def test_clone_and_pickle():
     model = classifier(2).fit(X, Y)
-    copy = clone(model)
-    assert is_classifier(copy) and copy.solver == model.solver and copy.solver is not model.solver
+    copy = base.clone(model)
+    assert (
+        base.is_classifier(copy) and copy.solver == model.solver and copy.solver is not model.solver
+    )
     assert np.array_equal(
         pickle.loads(pickle.dumps(model)).decision_function(X), model.decision_function(X)
     )
@@ -52,15 +53,16 @@ def test_clone_and_pickle():
 
 def test_pipeline_on_flat_rows():
     model = classifier(8, input_shape=SHAPE, preprocess="none", loss="cross_entropy")
-    pipeline = make_pipeline(StandardScaler(), model)
-    assert cross_val_score(pipeline, ROWS, Y, cv=3).mean() > 0.8
+    scaler = optional("sklearn.preprocessing").StandardScaler()
+    pipeline = optional("sklearn.pipeline").make_pipeline(scaler, model)
+    assert model_selection.cross_val_score(pipeline, ROWS, Y, cv=3).mean() > 0.8
     assert np.allclose(pipeline.fit(ROWS, Y).predict_proba(ROWS).sum(axis=1), 1)
 
 
 @pytest.mark.sweep
 def test_grid_search_in_two_processes():
     grid = {"C": [1e-6, 1.0], "solver__damping": [1.0, 1e9], "solver__max_iter": [8]}
-    search = GridSearchCV(classifier(solver=None), grid, cv=2, n_jobs=2, error_score="raise").fit(
-        X, Y
-    )
+    search = model_selection.GridSearchCV(
+        classifier(solver="auto"), grid, cv=2, n_jobs=2, error_score="raise"
+    ).fit(X, Y)
     assert search.best_params_ == {"C": 1.0, "solver__damping": 1.0, "solver__max_iter": 8}

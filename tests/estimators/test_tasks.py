@@ -1,13 +1,23 @@
 """Weights, warm starts, augmentation, regression, several labels, and defaults that adapt."""
 
+import shutil
+
 import numpy as np
 import pytest
 
 import gpunewton as gn
 from gpunewton.cli.demo import DATA
 from gpunewton.data import augmentation
-from tests.helpers import LAYERS, NET, SMALL_RESIDUAL, assert_close, bars, classifier, optional
-from tests.io.test_model_files import interrupt_after
+from tests.helpers import (
+    LAYERS,
+    NET,
+    SMALL_RESIDUAL,
+    assert_close,
+    bars,
+    classifier,
+    interrupt_after,
+    optional,
+)
 
 X, Y = bars()
 EXACT = {"solver": gn.Newton(3, 1.0, 5), "dtype": "float64", "preprocess": "scale"}
@@ -284,7 +294,7 @@ def test_a_model_of_ours_as_the_pretrained_one(backend, start, trainable, solver
     [(None, 50, 8), (None, 700, 8), (None, 10**5, 8), (10, 200, 8), (3, 10**5, 8), (10, 2000, 6)],
 )
 def test_a_long_run_trains_one_more_stage(epochs, images, frozen):
-    model = gn.Classifier(pretrained="resnet18", solver=gn.KFAC(epochs) if epochs else None)
+    model = gn.Classifier(pretrained="resnet18", solver=gn.KFAC(epochs) if epochs else "auto")
     net = gn.Network.preset("resnet18", (224, 224, 3))
     assert gn.estimators.defaults.frozen_layers(model._options, net, images) == frozen
 
@@ -300,4 +310,9 @@ def test_fine_tuning_resumes_exactly(start, tmp_path):
     for count in 1, 2:
         with pytest.raises(KeyboardInterrupt):
             fit(checkpoint=tmp_path / "state", callback=interrupt_after(count))
+        shutil.copy(tmp_path / "state", tmp_path / "copy")
         assert np.array_equal(fit(checkpoint=tmp_path / "state", resume=True), fit())
+    # A checkpoint does not say where the pretrained network was, and needs it no more.
+    loaded = gn.load(tmp_path / "copy", "cpu")
+    loaded.fit(X, Y, checkpoint=tmp_path / "copy", resume=True)
+    assert np.array_equal(loaded.theta_, fit())

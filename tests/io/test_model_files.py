@@ -10,7 +10,7 @@ import safetensors.numpy
 
 import gpunewton as gn
 from gpunewton.data.augmentation import draw_views
-from tests.helpers import ROOT, assert_close, bars, classifier
+from tests.helpers import ROOT, assert_close, bars, classifier, interrupt_after
 
 X, Y = bars()
 STORED = ROOT / "tests" / "stored"
@@ -20,14 +20,6 @@ SOLVERS = {
     "sgd": gn.SGD(batch_size=16, epochs=4),
     "adam": gn.Adam(batch_size=16, epochs=4),
 }
-
-
-def interrupt_after(count):
-    def callback(result):
-        if len(result.history) == count:
-            raise KeyboardInterrupt
-
-    return callback
 
 
 def test_a_model_opens_whole_on_any_backend(backend, dtype, tmp_path):

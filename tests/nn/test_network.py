@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from tests.helpers import NET
+from tests.helpers import NET, assert_close
 
 
 def test_presets_have_the_papers_sizes():
@@ -47,6 +47,17 @@ def test_he_initialisation():
     assert np.array_equal(net.init(3), net.init(3)) and not np.array_equal(net.init(3), net.init(4))
 
 
+def ending(*layers):
+    return gn.Network((8, 8, 1), [*layers, gn.Dense(2)])
+
+
+def test_the_longest_stride_gives_the_plain_outputs(backend):
+    net = ending(gn.Conv(4, 3), gn.Conv(4, 3, stride=2**16))
+    images = np.random.default_rng(0).random((2, 8, 8, 1))
+    f = gn.Objective(net, images, [0, 1], backend=backend, dtype="float64")
+    assert_close(f.outputs(net.init()), net.plain_outputs(net.init(), images), 1e-12)
+
+
 def test_pack_undoes_unpack():
     theta = np.arange(NET.size, dtype=float)
     assert NET.unpack(theta)[0][1].tolist() == [36, 37, 38, 39]
@@ -61,6 +72,14 @@ def test_pack_undoes_unpack():
         (lambda: gn.Network((8, 8, 1), [gn.Conv(2, 3)]), "last layer must be a Dense"),
         (lambda: gn.Network((8, 8, 1), [gn.Dense(2), gn.Conv(2, 3)]), "Conv after a Dense"),
         (lambda: gn.Network((8, 8, 1), [gn.Dense(10**9)]), "too large"),
+        (lambda: ending(gn.Conv(2, 3, 10**4, 10**5)), "pads its input to 200,008x200,008x1"),
+        (lambda: ending(gn.Conv(64, 1), gn.Conv(2, 3, 3000, 3000)), "layer 2.*6,008x6,008x64"),
+        (lambda: ending(gn.Conv(2, 3, dilation=10**5)), "pads its input"),
+        (lambda: ending(gn.Conv(2, 3, (1, 10**4), (0, (0, 10**9)))), "pads its input"),
+        (lambda: ending(gn.Residual([gn.Conv(1, 3, dilation=10**5)])), "pads its input"),
+        (lambda: ending(gn.Conv(2, 3, stride=2**32)), "stride or dilation far beyond"),
+        (lambda: ending(gn.Conv(2, 1, dilation=2**32)), "stride or dilation far beyond"),
+        (lambda: ending(gn.MaxPool(2, stride=2**32)), "stride or dilation far beyond"),
         (lambda: gn.Network((8, 0, 1), [gn.Dense(2)]), "input_shape.*not 0"),
         (lambda: gn.Network.preset("cnn4", (8, 8, 1)), "'cnn3'.*not 'cnn4'"),
         (lambda: gn.Conv(2, 3, padding="valid"), "padding.*'valid'"),

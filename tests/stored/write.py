@@ -12,8 +12,8 @@ import numpy as np
 import gpunewton as gn
 from gpunewton.io.model_file import VERSION
 from tests.comparison import MODERN
-from tests.helpers import LAYERS, SMALL_RESIDUAL, bars
-from tests.io.test_model_files import SOLVERS, interrupt_after
+from tests.helpers import LAYERS, SMALL_RESIDUAL, bars, interrupt_after
+from tests.io.test_model_files import SOLVERS
 
 SETTINGS = {"dtype": "float64", "backend": "numpy"}
 
