@@ -60,6 +60,16 @@ def are_continuous(labels: np.ndarray) -> bool:
     return len(np.unique(labels)) > max(10, len(labels) / 2)
 
 
+def _warn_of_twins(classes: np.ndarray) -> None:
+    """They stay apart, since case alone tells some classes apart, such as a and A."""
+    seen: dict[str, str] = {}
+    for name in label_texts(classes):
+        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        if len(key) > 2 and seen.setdefault(key, name) != name:
+            twins = listed([seen[key], name])
+            warnings.warn(f"{twins} are two classes, and differ only in spelling", stacklevel=2)
+
+
 def find_classes(parts: list[np.ndarray]) -> np.ndarray:
     """The distinct labels of all the parts, sorted."""
     parts = [part for part in parts if len(part)]
@@ -77,6 +87,7 @@ def find_classes(parts: list[np.ndarray]) -> np.ndarray:
             f"Unknown label type: y looks continuous, with {len(classes)} values "
             f"for {len(labels)} images; give each image a class"
         )
+    _warn_of_twins(classes)
     return classes
 
 

@@ -11,6 +11,7 @@ import pytest
 from PIL import Image
 
 import gpunewton as gn
+from gpunewton.data.labels import find_classes
 from tests.io import writers
 
 pytestmark = [pytest.mark.usefixtures("files"), pytest.mark.filterwarnings("error")]
@@ -59,7 +60,9 @@ def test_a_table_wins_over_folders_unless_they_are_asked_for(name, path):
 def test_a_table_with_no_labels_leaves_them_to_the_folders(details):
     photos(SITES)
     table({"file": [*SITES[:-1], "gone.png"], **details})
-    Path("set/north/p0.txt").write_text("p1.png 0.5 0.5\n")
+    Path("set/north/boxes.txt").write_text("".join(f"{name} 1 {name[1]}\n" for name in NAMES[:4]))
+    Path("set/numbers.txt").write_text("".join(f"{k} {name}\n" for k, name in enumerate(SITES, 1)))
+    Path("set/notes.txt").write_text("p1.png is dark\np2.png is odd\nand p3.png was taken twice\n")
     assert labels() == {name: name[:5] for name in SITES}
 
 
@@ -139,7 +142,7 @@ def test_no_word_in_its_name_drops_a_column_of_marks(name, task):
     assert found.columns == [name, "tree", "unused"] and found.y[:, :2].tolist() == MARKS
 
 
-@pytest.mark.parametrize("names", [("x", "y"), ("path length", "uv index"), ("width", "species a")])
+@pytest.mark.parametrize("names", [("x", "y"), ("path length", "index"), ("width", "species a")])
 def test_no_word_in_its_name_drops_a_column_of_targets(names):
     photos(NAMES)
     values = np.arange(16).reshape(2, 8) + 0.5
@@ -258,8 +261,11 @@ def test_what_a_cell_means(cells, expected):
         ("image,label\np0.png,cat\np1.png,tench, Tinca\np2.png,cat", "line 3 has 3 cells"),
         ('image,label\np0.png,cat\np1.png,"dog\np2.png,cat', "line 3: a quote is opened"),
         ("image,label,label\np0.png,a,b\np1.png,b,a", "columns label; give --label-column"),
+        ("image,label\np0.png,a\np1.png,#N/A", "line 3 has no label"),
+        ("image,label\np0.png,1\np1.png,2\np2.png,NA", "line 4: .* a number, not 'NA'"),
+        ("image,label\np0.png,1.5\np1.png,2\np2.png,c. 3", "line 4: .* a number, not 'c. 3'"),
         ("image,label\np0.png,a\np1.png,b\nTotal,2", "line 4: 'Total' is no image here"),
-        ('image,label\np0.png,"[{""x"": 1, ""y"": 2}]"', "line 2: .* is no list of labels"),
+        ('image,label\np0.png,"[{""x"": 1, ""y"": 2}]"', "is no list of labels"),
         ("image,label\np0.png,a\np1.png,b".encode("utf-16-le"), "UTF-16 with no byte-order mark"),
         ("image,label\np0.png,a\né.png,b".encode("cp1252"), "line 3: .* as UTF-8"),
     ],
@@ -274,8 +280,9 @@ def test_an_error_names_the_cause(text, message):
 def test_labels_that_differ_in_case_are_pointed_out():
     photos(NAMES[:4])
     table({"image": NAMES[:4], "label": ["cat", "Cat", "a", "A"]})
-    with pytest.warns(UserWarning, match="Cat, cat differ only in spelling") as said:
-        assert len(set(labels().values())) == 4
+    X, y = gn.read_dataset("set")
+    with pytest.warns(UserWarning, match="Cat, cat are two classes") as said:
+        assert len(find_classes([y])) == len(X)
     assert len(said) == 1
 
 

@@ -6,7 +6,7 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from ...data.labels import label_text
 from ...support.threads import lazy
 from ..text import parse_number, tidy
 
-TRUTHS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+_TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _OTHER = {",": ".", ".": ","}
 _SPACED = r"\d{1,3}([ '’\u00a0\u202f\u2009]\d{3})+"
 _GROUPED = {  # by the decimal mark
@@ -28,8 +28,12 @@ def _ungrouped(cell: str, mark: str) -> str:
     return re.sub(rf"[^-+−\d{mark}]", "", cell) if _GROUPED[mark].fullmatch(cell) else cell
 
 
+def value_of(cell: str) -> float | None:
+    return _TRUTHS.get(cell.lower(), parse_number(cell))
+
+
 def is_number(cell: str) -> bool:
-    return any(parse_number(_ungrouped(cell, mark)) is not None for mark in _OTHER)
+    return parse_number(cell) is not None or any(each.fullmatch(cell) for each in _GROUPED.values())
 
 
 def decimal_marks(cells: Iterable[str]) -> list[str]:
@@ -59,28 +63,30 @@ class Column:
         )
 
     @lazy
+    def counts(self) -> Counter[str]:
+        return Counter(self.cells)
+
+    def has_mostly(self, test: Callable[[str], object]) -> bool:
+        """A stray cell is an error to be named later, and must not change the column's role."""
+        passing = sum(count for cell, count in self.counts.items() if cell and test(cell))
+        return 2 * passing >= len(self.cells) - self.counts[""] > 0
+
+    @lazy
     def has_numbers(self) -> bool:
-        """Mostly: a stray word among them is an error, and must not change the column's role."""
-        counts = Counter(filter(None, self.cells))
-        return 2 * sum(counts[cell] for cell in counts if is_number(cell)) >= counts.total() > 0
+        return self.has_mostly(is_number)
 
     @lazy
     def has_fractions(self) -> bool:
-        return self.has_numbers and any((parse_number(cell) or 0) % 1 for cell in self.cells)
-
-    @lazy
-    def marks(self) -> list[float | None]:
-        return [TRUTHS.get(cell.lower(), parse_number(cell)) for cell in self.cells]
+        return self.has_numbers and any((value_of(cell) or 0) % 1 for cell in self.counts)
 
     @lazy
     def has_marks(self) -> bool:
-        """Yes or no, in any spelling, and again perhaps a stray word."""
-        strays = self.marks.count(None) - self.cells.count("")
-        return set(self.marks) <= {0, 1, None} and 2 * strays < sum(map(bool, self.cells))
+        are_marks = all(value_of(cell) in (0, 1, None) for cell in self.counts)
+        return are_marks and self.has_mostly(lambda cell: value_of(cell) is not None)
 
-    def _decimal_mark(self, cells: list[str]) -> str:
+    def _decimal_mark(self) -> str:
         """Where both fit, whole numbers speak for thousands, and semicolons for a decimal comma."""
-        marks = decimal_marks(cells)
+        cells, marks = self.counts, decimal_marks(self.counts)
         unclear = [c for c in cells if _ungrouped(c, ".") != _ungrouped(c, ",") and is_number(c)]
         if len(marks) == 1 or not unclear:
             return (marks or ["."])[0]
@@ -95,9 +101,8 @@ class Column:
         )
 
     def numbers(self) -> np.ndarray:
-        cells = list(dict.fromkeys(self.cells))
-        mark, truths = self._decimal_mark(cells), TRUTHS if self.has_marks else {}
-        numbers = {c: truths.get(c.lower(), parse_number(_ungrouped(c, mark))) for c in cells}
+        mark, parse = self._decimal_mark(), value_of if self.has_marks else parse_number
+        numbers = {cell: parse(_ungrouped(cell, mark)) for cell in self.counts}
         for cell, number in numbers.items():
             if number is None or not math.isfinite(number):
                 raise ValueError(

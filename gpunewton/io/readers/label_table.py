@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterator
+from contextlib import nullcontext, suppress
 from functools import cache
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from ..text import UNREADABLE, decode
 from . import delimited, parquet, pictures, roles, splits, targets
 from .base import Request, warn
 from .columns import Column, column_of
-from .files import File, Folder, blaming
+from .files import DataError, File, Folder, blaming
 from .image_names import Index
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".json", "metadata.parquet")
@@ -72,7 +73,8 @@ def _json_columns(text: str) -> list[Column]:
 
 def _columns(file: File, index: Index) -> list[Column]:
     if parquet.recognises(file.head):
-        return parquet.columns(parquet.table_of([file]))
+        typed = parquet.table_of([file])
+        return [parquet.column(typed, name) for name in typed.column_names]
     text = decode(bytes(file.read()))
     if file.stem.endswith(".jsonl") or re.match(r"\s*\[\s*\{", text):
         return _json_columns(text)
@@ -109,8 +111,10 @@ def _tables(folder: Folder, split: str | None, request: Request) -> Iterator[tup
     for holder in [*chain, *(each for each in inner if not splits.named_by(each.path.name))]:
         has_images = any(map(pictures.is_picture, holder.walk()))
         for file in (file for file in holder.files if file.stem.endswith(SUFFIXES)):
-            is_of_another_split = split and file.split not in (split, None)
-            if not is_of_another_split and not re.search("submission|readme|licen", file.stem):
+            # Within a class folder, a table of another name holds such things as boxes.
+            is_meant = holder in chain or not has_images or re.search("meta|label", file.stem)
+            is_of_split = not split or file.split in (split, None)
+            if is_meant and is_of_split and not re.search("submission|readme|licen", file.stem):
                 yield file, holder if has_images else holder.parent or holder
 
 
@@ -158,9 +162,12 @@ def _listings(
     index_of = cache(lambda scope: Index(list(filter(pictures.is_picture, scope.walk()))))
     listings: list[Listing] = []
     for file, scope in _tables(folder, split, request):
-        # A file with an image's own name holds its caption or its boxes.
-        if request.table or file.split or not index_of(scope).find(file.path.stem):
-            listings += filter(None, [_listing(file, index_of(scope), files, request)])
+        is_table = request.table or file.split or re.search("label|meta", file.stem)
+        may_be_notes = file.stem.endswith(".txt") and not is_table
+        # With an image's own name, such a file holds its caption or its boxes.
+        if not (may_be_notes and index_of(scope).find(file.path.stem)):
+            with suppress(DataError) if may_be_notes else nullcontext():
+                listings += filter(None, [_listing(file, index_of(scope), files, request)])
     if request.table and not listings:
         raise ValueError(f"no column of {request.table} names its images")
     return listings

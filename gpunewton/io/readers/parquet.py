@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -24,12 +23,14 @@ def recognises(head: bytes) -> bool:
     return head.startswith(b"PAR1")
 
 
-def _tables(files: list[File]) -> Iterator[Any]:
+def table_of(files: list[File]) -> Any:
     """Repeated values take no room in a file, so its size is counted as it is read."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    size = 0
+    try:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+    except ImportError:
+        raise ValueError("reading Parquet needs the 'parquet' extra: pip install pyarrow") from None
+    size, batches = 0, []
     for file in files:
         with (
             parsing(_KIND),
@@ -38,31 +39,21 @@ def _tables(files: list[File]) -> Iterator[Any]:
             groups = map(source.metadata.row_group, range(source.num_row_groups))
             chunks = [group.column(k) for group in groups for k in range(group.num_columns)]
             check_unpacked(size + sum(max(c.total_uncompressed_size, c.num_values) for c in chunks))
-            batches = []
             for batch in source.iter_batches(_BATCH_ROWS if len(source.schema) < 16 else 2**13):
                 check_unpacked(size := size + batch.nbytes)
                 batch.validate(full=True)
                 batches.append(batch)
-            yield pa.Table.from_batches(batches, source.schema_arrow)
-
-
-def table_of(files: list[File]) -> Any:
-    try:
-        import pyarrow as pa
-    except ImportError:
-        raise ValueError("reading Parquet needs the 'parquet' extra: pip install pyarrow") from None
-    with parsing(_KIND):
-        table = pa.concat_tables(list(_tables(files)))
-        names = table.column_names
+            table = pa.Table.from_batches(batches, source.schema_arrow)
+            names = table.column_names
     if not len(table) or len(set(names)) < len(names):
         raise ValueError("it holds no images, or two columns of one name")
     return table.drop_columns([name for name in names if name.startswith("__index")])
 
 
-def _class_names(table: Any, column: str) -> list[str]:
+def _class_names(table: Any, name: str) -> list[str]:
     """Those that Hugging Face's `datasets` keeps beside the numbers, or the lists of them."""
     try:
-        feature = json.loads(table.schema.metadata[b"huggingface"])["info"]["features"][column]
+        feature = json.loads(table.schema.metadata[b"huggingface"])["info"]["features"][name]
         feature = feature[0] if isinstance(feature, list) else feature.get("feature", feature)
         return list(map(str, feature["names"]))
     except (LookupError, AttributeError, TypeError, ValueError):
@@ -75,20 +66,17 @@ def _named(value: object, classes: dict[object, str | None]) -> object:
     return classes.get(value, value)
 
 
-def columns(table: Any) -> list[Column]:
-    found = []
-    for name in table.column_names:
-        values = table[name].to_pylist()
-        if classes := _class_names(table, name):
-            values = _named(values, {-1: None, **dict(enumerate(classes))})
-        found.append(column_of(name, values, range(len(table)), "row"))
-    return found
+def column(table: Any, name: str) -> Column:
+    values = table[name].to_pylist()
+    if classes := _class_names(table, name):
+        values = _named(values, {-1: None, **dict(enumerate(classes))})
+    return column_of(name, values, range(len(table)), "row")
 
 
-def _stacked(column: Any) -> np.ndarray:
+def _stacked(lists: Any) -> np.ndarray:
     import pyarrow.compute as pc
 
-    values, shape = column.combine_chunks(), [len(column)]
+    values, shape = lists.combine_chunks(), [len(lists)]
     while hasattr(values.type, "value_type") and not values.null_count:
         lengths = pc.unique(pc.list_value_length(values)).to_pylist()
         if len(lengths) != 1:
@@ -119,20 +107,18 @@ def read(files: list[File], request: Request) -> Dataset:
     table = table_of(files)
     names, label = table.column_names, None
     if image := _image_column(table):
-        pixels = [image]
+        pixels = [names.index(image)]
     else:
         sample = table.take(np.arange(0, len(table), 1 + len(table) // _BATCH_ROWS))
-        places, label = pixel_columns.find(columns(sample), request)
-        pixels = [names[place] for place in places]
-    chosen = None if label is None else columns(table.select([label]))[0]
-    others = columns(table.drop_columns(pixels))
-    split, rows, others = pixel_columns.select(others, chosen, len(table), request)
+        pixels, label = pixel_columns.find([column(sample, name) for name in names], request)
+    rest = {k: column(table, names[k]) for k in sorted(set(range(len(names))) - set(pixels))}
+    split, rows, others = pixel_columns.select(rest, label, len(table), request)
     if classes := _class_names(table, others[0].name) if len(others) == 1 else None:
         request = replace(request, text_classes=frozenset(classes), outputs=tuple(classes))
     labels, outputs = targets.read(others, request)
     table = table if split is None else table.take(rows)
     if image is None:
-        found = Dataset(np.stack([narrow(_stacked(table[name])) for name in pixels], 1), labels)
+        found = Dataset(np.stack([narrow(_stacked(table[k])) for k in pixels], 1), labels)
     elif "binary" not in str(table[image].type):
         found = Dataset(_stacked(table[image]), labels)
     else:

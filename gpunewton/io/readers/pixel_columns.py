@@ -27,7 +27,7 @@ def _numbers(columns: list[Column], request: Request) -> list[Column]:
         column
         for column in columns
         if column.has_numbers and column not in asked
-        if not roles.is_named_label(column, columns) and not roles.is_named_id(column)
+        if not roles.is_named_label(column, columns) and not roles.is_named(column, roles.ID)
     ]
     forms = [re.sub(r"\d+", "0", column.name) for column in numbers]
     counts = Counter(forms)
@@ -78,11 +78,10 @@ def find(sample: list[Column], request: Request) -> tuple[list[int], int | None]
     count = len(numbers) if request.shape or is_square else len(numbers) - 1
     size, label = math.prod(request.row_shape(count, 1)), None
     end = request.choice("label_column")
-    has_label = roles.asked_for(others, request) or any(
-        roles.is_named_label(each, sample)
-        or (roles.is_telling(each) and not roles.has_splits(each))
-        for each in filter(roles.can_label, others)
-    )
+    likely = [
+        each for each in others if roles.is_named_label(each, sample) or roles.is_telling(each)
+    ]
+    has_label = likely or roles.asked_for(others, request)
     if len(numbers) == size + 1 and (end in ENDS or not has_label):
         end = end if end in ENDS else _end_with_classes(numbers)
         label = places[numbers.pop(0 if end == "first" else -1)]
@@ -95,10 +94,10 @@ def find(sample: list[Column], request: Request) -> tuple[list[int], int | None]
 
 
 def select(
-    others: list[Column], label: Column | None, count: int, request: Request
+    others: dict[int, Column], label: int | None, count: int, request: Request
 ) -> tuple[str | None, list[int], list[Column]]:
     """The split that is taken, which of the `count` rows it has, and their columns of labels."""
-    by_row, others = roles.splits_among(others, request)
+    by_row, columns = roles.splits_among(list(others.values()), request)
     split, rows = splits.choose(range(count), (by_row or [None] * count).__getitem__, request.split)
-    columns = [label] if label else roles.labels_among(others, request)
+    columns = roles.labels_among(columns, request) if label is None else [others[label]]
     return split, rows, [column.take(rows) for column in columns]

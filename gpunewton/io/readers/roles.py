@@ -8,20 +8,19 @@ from __future__ import annotations
 
 import re
 
-import numpy as np
-
 from ...data.reading import ENDS
 from ...support.text import listed
 from ..text import tidy
 from . import pictures, splits
 from .base import Request, warn
-from .columns import TRUTHS, Column
+from .columns import Column, value_of
 from .delimited import SURE, Fit
 
 FOLDER = "folder"  # as `label_column`: the names of the class folders
 _LABEL = "labels?|class(es)?|targets?|y|category|digit"
 _LABEL_WORD = f"{_LABEL}|tags?|choice|class(id|name)|emotion|breed|species|diagnosis|dx"
-_ID = "(.* )?id|imageid|index|unnamed|annotator|lead time|(created|updated) at"
+ID = "(.* )?id|imageid|index|unnamed"
+_BOOKKEEPING = "annotator|lead time|(created|updated) at|split|partition|k?fold"
 _DETAIL = "(.* )?(width|height|size|source|author|photographer|licen[cs]e|date|notes?|comments?)"
 _IMAGE = "(.* )?(image|img|photo|picture|file|filename)( .*)?", "path|name|id", ".* (path|name|id)"
 _SPLIT = "(.* )?(split|usage|set|subset|partition|dataset)"
@@ -39,13 +38,8 @@ def is_named_label(column: Column, among: list[Column]) -> bool:
     return re.fullmatch(_LABEL, column.name.lower()) is not None
 
 
-def is_named_id(column: Column) -> bool:
-    return is_named(column, _ID)
-
-
 def has_file_names(column: Column) -> bool:
-    names = [c.lower().endswith(pictures.SUFFIXES) or "://" in c for c in column.cells if c]
-    return 2 * sum(names) > len(names)
+    return column.has_mostly(lambda cell: cell.lower().endswith(pictures.SUFFIXES) or "://" in cell)
 
 
 def images_among(columns: list[Column], fit: Fit) -> Column | None:
@@ -75,33 +69,26 @@ def asked_for(columns: list[Column], request: Request) -> list[Column]:
     return []
 
 
-def _splits_of(column: Column) -> dict[str, str | None]:
-    """By cell. In a column like `is_valid`, the name gives the split, and a cell says yes or no."""
-    flagged = splits.named_by(column.name) if is_named(column, "is .*") else None
-    if flagged is None:
-        return {cell: splits.named_by(cell) for cell in set(column.cells)}
-    by_truth = {True: flagged, False: "test" if flagged == "train" else "train", None: None}
-    return {cell: by_truth[TRUTHS.get(cell.lower())] for cell in set(column.cells)}
-
-
-def has_splits(column: Column) -> bool:
-    """By nearly all its cells, or by some and its name, as `train` may also be a class."""
-    if has_file_names(column):
-        return False
-    by_cell = _splits_of(column)
+def _splits_of(column: Column) -> dict[str, str | None] | None:
+    """By cell, if nearly all name splits, or some and its name does: `train` may be a class too.
+    In a column like `is_valid` the name gives the split, and a cell says yes or no."""
+    if flagged := is_named(column, "is .*") and splits.named_by(column.name):
+        by_mark: dict[object, str] = {1: flagged, 0: "test" if flagged == "train" else "train"}
+        by_cell = {cell: by_mark.get(value_of(cell)) for cell in column.counts}
+    else:
+        by_cell = {cell: splits.named_by(cell) for cell in column.counts if "/" not in cell}
     kinds = set(by_cell.values()) - {None}
-    strays = sum(by_cell[cell] is None for cell in column.cells if cell)
-    if is_named(column, f"{_SPLIT}|is .*"):
-        return bool(kinds)
-    return len(kinds) > 1 and len(by_cell) < 10 and 10 * strays <= len(column.cells)
+    strays = sum(count for cell, count in column.counts.items() if cell and not by_cell.get(cell))
+    is_clear = len(kinds) > 1 and len(by_cell) < 10 and 10 * strays <= len(column.cells)
+    return by_cell if is_clear or (kinds and (flagged or is_named(column, _SPLIT))) else None
 
 
 def splits_among(columns: list[Column], request: Request) -> tuple[list[str | None], list[Column]]:
     """Each row's split, if a column gives it, and the other columns."""
     asked = asked_for(columns, request)
     for column in (column for column in columns if column not in asked):
-        if has_splits(column):
-            by_row = list(map(_splits_of(column).get, column.cells))
+        if by_cell := _splits_of(column):
+            by_row = list(map(by_cell.get, column.cells))
             if None in by_row:
                 cell = column.cells[row := by_row.index(None)]
                 raise ValueError(
@@ -109,7 +96,7 @@ def splits_among(columns: list[Column], request: Request) -> tuple[list[str | No
                     "which names no split; correct it, or remove the row"
                 )
             return by_row, [other for other in columns if other is not column]
-        if is_named(column, "split|partition") and len(set(column.cells)) > 1:
+        if is_named(column, "split|partition") and len(column.counts) > 1:
             warn(
                 f"all rows are taken, as the column {column.name} has {listed(column.cells)}, "
                 "which name no splits; write train, validation or test there"
@@ -117,35 +104,34 @@ def splits_among(columns: list[Column], request: Request) -> tuple[list[str | No
     return [], columns
 
 
-def can_label(column: Column) -> bool:
-    """Not if it is blank, or only tells the images apart."""
-    is_id = len(set(column.cells)) == len(column.cells) and is_named_id(column)
-    return any(column.cells) and not is_id and not has_file_names(column)
+def _is_id(column: Column) -> bool:
+    return is_named(column, ID) and not column.has_marks and not column.has_fractions
 
 
 def is_telling(column: Column) -> bool:
-    """Labels differ between some rows, and unless they are numbers they recur."""
-    distinct = len(set(column.cells))
-    if distinct == 1:
-        return False
-    if column.has_marks:
-        return True
-    is_text = not column.has_numbers and distinct == len(column.cells) > 3
-    return not (is_text or is_named_id(column) or is_named(column, "split|partition|k?fold"))
+    """Labels differ between rows. Words recur among them, and numbers do not count the rows."""
+    count = len(column.cells)
+    is_serial = column.counts.keys() <= set(map(str, range(count + 1)))
+    is_unique = len(column.counts) == count > 3 and (is_serial or not column.has_numbers)
+    is_for_books = _is_id(column) or is_named(column, _BOOKKEEPING) or _splits_of(column)
+    return len(column.counts) > 1 and not is_unique and not is_for_books
 
 
 def are_one_hot(columns: list[Column]) -> bool:
     if len(columns) < 2 or not all(column.has_marks for column in columns):
         return False
-    return bool((np.array([column.marks for column in columns], float).sum(axis=0) == 1).all())
+    rows = set(zip(*(column.cells for column in columns), strict=True))
+    return all(list(map(value_of, row)).count(1) == 1 for row in rows)
 
 
 def _outputs(columns: list[Column], task: str | None) -> list[Column]:
     """The columns that are alike, and may be an output each."""
-    columns = [column for column in columns if is_telling(column) or not is_named_id(column)]
+    columns = [column for column in columns if not is_named(column, _BOOKKEEPING)]
     alike = [column for column in columns if column.has_marks]
     if task == "regress":
         alike = [c for c in columns if c.has_numbers and (is_telling(c) or c.has_marks)]
+    elif task == "multilabel":  # a stray 2 is an error, and drops no label
+        alike = [c for c in columns if c.has_mostly(lambda cell: value_of(cell) in (0, 1))]
     elif task is None and len(alike) < 2:
         alike = [column for column in columns if column.has_fractions and is_telling(column)]
     return alike if len(alike) > 1 and (task != "classify" or are_one_hot(alike)) else []
@@ -184,7 +170,8 @@ def labels_among(
     by_name, outputs = {column.name: column for column in columns}, request.outputs or ()
     if len(outputs) > 1 and set(outputs) <= set(by_name):
         return [by_name[name] for name in outputs]
-    possible = list(filter(can_label, columns))
+    ids = [each for each in columns if _is_id(each) and len(each.counts) == len(each.cells)]
+    possible = [c for c in columns if any(c.cells) and c not in ids and not has_file_names(c)]
     readings = _likely(possible, request.task, has_folders)
     if request.given.label_column or (option in ENDS and len(readings) > 1):
         return possible[:1] if option == "first" else possible[-1:]

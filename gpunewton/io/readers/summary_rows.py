@@ -37,7 +37,7 @@ def _summary(
         is_new = not (above == row).all(axis=1).any()
         if is_word or (is_new and (is_odd or place > 2)):
             return "totals"
-    fractions_among_integers = (row % 1).any() and not (above % 1).any()
+    fractions_among_integers = (row % 1).any() and not any((each % 1).any() for each in above)
     if place > 1 and (is_odd or fractions_among_integers):
         return next((name for name, of in _STATISTICS.items() if _shows(row, of(above))), None)
     return None

@@ -52,8 +52,12 @@ def _by_numpy(
         texts[place].append(cell.translate(swap).strip())
         return 0
 
+    lines = [row.text.translate(swap) if swap else row.text for row in table.rows]
+    # Integers parse twice as fast. An older NumPy would cut 0.5, 5e-1 or NaN to one.
+    has_floats = any(sign in line for line in lines for sign in ".-nN")
     values = np.loadtxt(
-        [row.text.translate(swap) if swap else row.text for row in table.rows],
+        lines,
+        np.float64 if has_floats else np.int64,
         delimiter=table.delimiter.translate(swap) if table.delimiter != " " else None,
         converters={place: partial(keep, place) for place in set(range(len(texts))) - set(pixels)},
         comments=None,
@@ -62,7 +66,7 @@ def _by_numpy(
     )
     if values.shape != (len(table.rows), len(texts)) or not np.isfinite(values).all():
         raise ValueError("a row has another number of cells, or one that is not finite")
-    return values.take(pixels, axis=1), list(texts)
+    return values.take(pixels, axis=1).astype(np.float64, copy=False), list(texts)
 
 
 def _parse(table: Table, pixels: list[int], sample: list[Column]) -> tuple[np.ndarray, Columns]:
@@ -101,15 +105,13 @@ def read(file: File, request: Request) -> Dataset:
     if request.shape is None and (size := re.fullmatch(r"(\d+)x(\d+)", table.names[-1])):
         request = replace(request, shape=(int(size[1]), int(size[2]), 1))
     sample, label = table.sample(), None
-    longest = max(range(len(sample)), key=lambda place: len(sample[place].cells[0]))
-    cells = sample[longest].cells
-    if 2 * sum(_PACKED.fullmatch(cell) is not None for cell in cells) > len(cells):
+    longest = max(range(len(sample)), key=lambda place: max(map(len, sample[place].cells)))
+    if sample[longest].has_mostly(_PACKED.fullmatch):
         matrix, others = _parse_packed(table, longest)
     else:
         pixels, label = pixel_columns.find(sample, request)
         matrix, others = _parse(table, pixels, [sample[place] for place in pixels])
-    chosen = None if label is None else others[label]
-    split, rows, columns = pixel_columns.select(list(others.values()), chosen, len(matrix), request)
+    split, rows, columns = pixel_columns.select(others, label, len(matrix), request)
     matrix = matrix if split is None else matrix[rows]
     lines = [table.rows[row].line for row in rows]
     summary_rows.refuse(matrix, columns[0].cells if columns else None, lines)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import ast
 import html
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -15,10 +14,11 @@ from ...data.labels import are_continuous, label_text
 from ...support.text import listed
 from ..text import UNREADABLE, parse_number, tidy
 from . import roles
-from .base import Request, warn
+from .base import Request
 from .columns import Column, is_number
 
 _CODE = re.compile(r"0\d|\d{16}|\d+[eE]\d+$")  # such as 007, 1E5, or too long for a float
+_NO_LABEL = re.compile(r"|#N/A|#NV|#[A-Z/0]+[!?]")  # blank, or a spreadsheet's error
 _QUOTED = re.compile(r"""(?<=[\[({,\s])("(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*')\s*(:?)""")
 
 
@@ -26,6 +26,7 @@ def speller(known: Iterable[str] | None) -> Callable[[str], str]:
     """Spells a name as the training data did. A spreadsheet may have made 7.0 of the class 7."""
     spellings = {tidy(name): name for name in known or ()} | {name: name for name in known or ()}
 
+    @cache
     def spell(cell: str) -> str:
         number = None if _CODE.match(cell) else parse_number(cell)
         forms = cell, tidy(cell), cell if number is None else label_text(number)
@@ -34,18 +35,9 @@ def speller(known: Iterable[str] | None) -> Callable[[str], str]:
     return spell
 
 
-def _warn_of_twins(names: Iterable[str]) -> None:
-    """They stay apart, since case alone tells some classes apart, such as a and A."""
-    seen: dict[str, str] = {}
-    for name in sorted(set(names)):
-        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
-        if len(key) > 2 and seen.setdefault(key, name) != name:
-            warn(f"the labels {listed([seen[key], name])} differ only in spelling, and are two")
-
-
 def _are_codes(cells: Sequence[str], numbers: np.ndarray, task: str | None) -> bool:
     """Whether reading them as numbers would change a class's name, as from 1.10 to 1.1."""
-    if any(map(_CODE.match, cells)):
+    if any(map(_CODE.match, set(cells))):
         return True
     pairs = zip(cells, numbers.tolist(), strict=True)
     spellings = {cell: value for cell, value in pairs if value % 1}
@@ -56,60 +48,53 @@ def _are_codes(cells: Sequence[str], numbers: np.ndarray, task: str | None) -> b
 
 def _one_each(column: Column, request: Request) -> np.ndarray:
     cells = list(map(speller(request.text_classes), column.cells))
-    if "" in cells:
-        place = column.place(cells.index(""))
-        raise ValueError(f"{place} has no label; fill it in, or remove the row")
-    if request.task == "regress":
-        return column.numbers()
-    numeric = np.array([parse_number(cell) or 0.0 for cell in cells if is_number(cell)])
-    are_targets = request.task is None and column.has_numbers and are_continuous(numeric)
-    if request.text_classes or (len(numeric) < len(cells) and not are_targets):
-        _warn_of_twins(cells)
+    if blank := [row for row, cell in enumerate(cells) if _NO_LABEL.fullmatch(cell)]:
+        raise ValueError(f"{column.place(blank[0])} has no label; fill it in, or remove the row")
+    words = {cell.lower() for cell in column.counts if not is_number(cell)}
+    has_gaps = column.has_numbers and words <= {"n/a", "na", "null"}
+    are_numbers = request.task == "regress" or (request.task is None and column.has_fractions)
+    if request.text_classes or (words and not has_gaps and not are_numbers):
         return np.array(cells)
     numbers = column.numbers()
-    return np.array(cells) if _are_codes(cells, numbers, request.task) else numbers
+    is_code = request.task != "regress" and _are_codes(cells, numbers, request.task)
+    return np.array(cells) if is_code else numbers
 
 
-def _items(column: Column, row: int) -> list[str] | None:
+def _unescaped(text: str) -> str:
+    """JSON spells a character beyond 16 bits as two."""
+    text = text.replace("\\/", "/").encode("latin-1", "backslashreplace").decode("unicode_escape")
+    return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
+def _items(cell: str) -> list[str] | None:
     """Of a list as JSON, Python or NumPy writes it, or of Label Studio's {"choices": [...]}."""
-    cell = column.cells[row]
     if cell[:1] + cell[-1:] not in ("[]", "()", "{}"):
         return None
-    quoted = _QUOTED.findall(cell)
-    try:
-        if sum(bool(colon) for _, colon in quoted) > 1:
-            raise SyntaxError
-        items = [ast.literal_eval(text) for text, colon in quoted if not colon]
-    except SyntaxError:
-        raise ValueError(f"{column.place(row)}: {cell[:60]!r} is no list of labels") from None
-    if items:  # JSON spells a character beyond 16 bits as two
-        return [
-            item.encode("utf-16", "surrogatepass").decode("utf-16", "replace") for item in items
-        ]
-    words = re.findall(r"[^\s,]+", cell[1:-1])
+    quoted, words = _QUOTED.findall(cell), re.findall(r"[^\s,]+", cell[1:-1])
+    if sum(bool(colon) for _, colon in quoted) > 1:
+        raise ValueError(f"{cell[:60]!r} is no list of labels; name another with --label-column")
+    if quoted:
+        return [_unescaped(text[1:-1]) for text, colon in quoted if not colon]
     if all(map(is_number, words)):
         return words
     return cell[1:-1].split(",") if "," in cell or cell[0] == "[" else None
 
 
-def _lists(column: Column, images: Sequence[int], request: Request) -> list[list[str]] | None:
+def _lists(column: Column, has_repeats: bool, request: Request) -> list[list[str]] | None:
     """Each cell's labels, or None if every cell is one label."""
     known = {*(request.outputs or ()), *(request.text_classes or ())}
-    cells = column.cells
-    items = [None if cell in known else _items(column, row) for row, cell in enumerate(cells)]
-    plain = [c for c, own in zip(cells, items, strict=True) if own is None and tidy(c) not in known]
+    items = {cell: _items(cell) for cell in column.counts if not {cell, tidy(cell)} & known}
+    plain = "".join(tidy(cell) for cell, own in items.items() if own is None)
     # Among plain names, "[unknown]" is a name too.
-    if any(own is not None for own in items) and (not any(plain) or _QUOTED.search("".join(cells))):
-        return [[cell] if own is None else own for cell, own in zip(cells, items, strict=True)]
-    separators = {None: "|;", "multilabel": "|;, "}.get(request.task, "")
-    if len(set(images)) < len(images):
-        separators = separators.replace(" ", "")
-    # What is part of a known label's name, or of &amp;, separates none.
-    text = html.unescape("".join(map(tidy, plain)))
-    marks = [m for m in separators if m in text and (m == "|" or m not in "".join(known))]
-    if not marks and request.task != "multilabel":
-        return None
-    return [[c] if tidy(c) in known or not marks else tidy(c).split(marks[0]) for c in cells]
+    if not items or (plain and not _QUOTED.search("".join(items))):
+        by_task = {None: "|;", "multilabel": "|;," if has_repeats else "|;, "}
+        # What is part of a known label's name, or of &amp;, separates none.
+        marks = [m for m in by_task.get(request.task, "") if m == "|" or m not in "".join(known)]
+        mark = next((mark for mark in marks if mark in html.unescape(plain)), None)
+        if not mark and request.task != "multilabel":
+            return None
+        items = {cell: tidy(cell).split(mark or "|") for cell in items}
+    return [[cell] if (own := items.get(cell)) is None else own for cell in column.cells]
 
 
 def _vectors(column: Column, lists: list[list[str]], task: str | None) -> list[Column]:
@@ -145,7 +130,7 @@ def read(
             raise ValueError(f"two of its columns {listed(texts)} have one name; rename one")
         return np.array([each.numbers() for each in columns]).T, list(texts)
     images = range(len(texts)) if images is None else images
-    if (lists := _lists(column, images, request)) is None:
+    if (lists := _lists(column, len(set(images)) < len(images), request)) is None:
         return _one_each(column, request), None
     if vectors := _vectors(column, lists, request.task):
         return read(vectors, request)
@@ -157,7 +142,6 @@ def read(
     spell = speller(request.outputs)
     tags = [set(map(spell, own)) - {""} for own in lists]
     names = list(dict.fromkeys([*(request.outputs or ()), *sorted(set().union(*tags))]))
-    _warn_of_twins(names)
     places = {name: place for place, name in enumerate(names)}
     marks = np.zeros((max(images) + 1, len(names)))
     for image, own in zip(images, tags, strict=True):
