@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..support import checks, progress
 from ..support.parameters import AUTO, Auto
 from .base import Iteration, Solver
 from .batch_newton_pace import FIRST_DAMPING, BatchNewtonState, reduction_ratio, sample_size
+from .batch_newton_start import start_from
 from .batch_newton_step import Findings, Images, Step, Weights, step_size
 from .kfac_steps import LEAST_DAMPING, refreshes_at
 from .problem import FactoredProblem, Preconditioner
@@ -38,7 +39,8 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
     answer is a running average of the weights, so it is good whenever the run ends.
 
     epochs, max_seconds: the run ends at the first of these that it reaches, and a resumed run may
-        raise either. With neither, it stops by itself.
+        raise either. With neither, it stops by itself. The seconds count from the end of the
+        first step, which may have to compile kernels.
     damping: that of the first step.
     factors, shrink: as for `KFAC`. An estimator chooses both, and shows them in `solver_`.
 
@@ -109,7 +111,7 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
     def _reached_limit(self, f: FactoredProblem, state: BatchNewtonState) -> str | None:
         if self._stops_by_itself and self._share_to_stop(state) >= 1:
             return "converged"
-        if self._is_out_of_time(f, state.seconds):
+        if self._is_out_of_time(f, state.counted_seconds):
             return "max_seconds"
         return super()._reached_limit(f, state)
 
@@ -118,7 +120,7 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
         return progress.part(0, 1 if end else 0)
 
     def _end_stretch(self, state: BatchNewtonState) -> None:
-        progress.reach(self._share_done(state, len(state.history) + 1, state.seconds))
+        progress.reach(self._share_done(state, len(state.history) + 1, state.counted_seconds))
 
     # The run
 
@@ -127,10 +129,21 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
         images = rng.choice(f.count, min(f.count, sample_size(f.count)), replace=False)
         state.images = f.count
         state.damping = max(float(self.setting("damping")), LEAST_DAMPING)
-        state.first_loss = state.loss = f.batch_value(state.theta, images)
+        start = start_from(f, state.theta, images)
+        state.begin_at(start.theta, f.algebra)
+        state.loss = start.value
+        state.first_loss = max(start.value, start.blank_loss)
+
+    def advance(
+        self, f: FactoredProblem, state: BatchNewtonState, seed: int
+    ) -> Iterator[Iteration]:
+        """The first step uses every kernel, so the clock of `max_seconds` starts after it. That
+        leaves out all compiling, even CuPy's own, also where a run resumes on another machine."""
+        state.is_compiled = False
+        return super().advance(f, state, seed)
 
     def legacy(self, state: BatchNewtonState) -> dict[str, float]:
-        return state.stored()[0]
+        return replace(state, uncounted_seconds=0.0).stored()[0]
 
     def inherit(self, state: BatchNewtonState, legacy: dict[str, float]) -> None:
         """On as many images as before, the pace is kept: small batches would undo the last run."""
@@ -168,11 +181,14 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
     def _iterate(
         self, f: FactoredProblem, state: BatchNewtonState, rng: np.random.Generator
     ) -> Iteration | None:
-        zero_time = time.perf_counter() - state.seconds
+        began = time.perf_counter()
+
+        def seconds() -> float:
+            return state.counted_seconds + time.perf_counter() - began
+
         epoch = len(state.history)
         if state.point is None:
-            state.point = f.algebra.copy(state.theta)
-            state.velocity = f.algebra.zeros(len(state.theta))
+            state.begin_at(state.theta, f.algebra)
         needs_factors = not state.factors
         factors = f.kronecker(state.factors, self._kind_of_factors)
         average = f.algebra.copy(state.theta)
@@ -183,8 +199,7 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
         products = 0
 
         for done, images in enumerate(self._images(f, epoch, steps, rng)):
-            started = time.perf_counter()
-            share = self._share_done(state, epoch + done / steps, started - zero_time)
+            share = self._share_done(state, epoch + done / steps, seconds())
             rates = state.rates(self.setting("shrink"))
             with progress.part(share, share):
                 if needs_factors or refreshes_at(state.steps, _FIRST_REFRESH_INTERVAL):
@@ -197,7 +212,10 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
             findings.append(found)
             products += state.cg_steps
             state.learn_from(found)
-            if self._is_out_of_time(f, time.perf_counter() - zero_time):
+            if not state.is_compiled:
+                state.uncounted_seconds += time.perf_counter() - began
+                state.is_compiled = True
+            if self._is_out_of_time(f, seconds()):
                 break
 
         state.theta = average

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, field
 
 from ..support.arrays import Array
+from ..support.vectors import Vectors
 from .base import State
 from .batch_newton_step import LONGEST_STEP, Findings, Rates
 from .kfac_steps import LEAST_DAMPING
@@ -65,11 +66,21 @@ class BatchNewtonState(State):
     steps: int = 0
     damping: float = FIRST_DAMPING
     cg_steps: int = _CG_STEPS[0]
-    first_loss: float = 0.0
+    first_loss: float = 0.0  # or that of zero weights, if more; a rise past it lengthens no step
     loss: float = 0.0  # a running mean over the batches, without the regulariser
     noisiness: float = 0.5  # likewise, of the share of the gradient's square that is noise
     noise: float = 0.0  # epochs, each counted by the share of its gradients that was noise
     earlier_noise: float = 0.0  # of the run that a warm start goes on from
+    is_compiled: bool = False  # whether this process has taken a step
+    uncounted_seconds: float = 0.0  # of those first steps
+
+    @property
+    def counted_seconds(self) -> float:
+        return self.seconds - self.uncounted_seconds
+
+    def begin_at(self, point: Array, algebra: Vectors) -> None:
+        self.point = algebra.copy(point)
+        self.velocity = algebra.zeros(len(point))
 
     @property
     def growth(self) -> float:
