@@ -70,7 +70,7 @@ def random_problem(
 ) -> tuple[gn.Objective, np.ndarray]:
     X = np.random.default_rng(0).standard_normal((images, *shape), np.float32)
     return gn.Objective(
-        gn.Network.preset(name, shape), X, np.arange(images) % 10, backend=backend
+        gn.Network.preset(name, shape), X, np.arange(images) % 10, "squared", 0.01, backend=backend
     ), X
 
 

@@ -15,6 +15,7 @@ from ..support import checks, progress
 from ..support.arrays import Array, as_real_array, spans
 from . import eigenpairs, exact_moments, krylov
 from .columns import by_columns, column_count
+from .dense_inverse import dense_inverse
 from .feed import Batch
 from .inference import out_of_memory
 from .kronecker_operator import Kronecker, spectra
@@ -49,7 +50,8 @@ class GaussNewton:
         self._kept: list[Linearised | None] | None = None
         with f.device.active():
             # A copy, so that G stays at this point whatever becomes of the caller's θ.
-            self._weights = self._passes.weights(f.algebra.copy(f.vector("theta", theta)))
+            self._theta = f.algebra.copy(f.vector("theta", theta))
+            self._weights = self._passes.weights(self._theta)
             self._plan()
             self._within_memory(lambda: None)
 
@@ -244,6 +246,11 @@ class GaussNewton:
         count = column_count("b", b, f.net) or 0
         with self._holding("solving", (count + krylov.SOLVING_VECTORS) * f.net.size):
             return by_columns(solve, "b", b, f.net, self._device)
+
+    def dense_inverse(self, damping: float) -> Callable[[Array], Array]:
+        """What gives (G + damping·I)⁻¹·v, to precondition with. It writes all of G out."""
+        self._give_up_sample()
+        return dense_inverse(self._f, self._theta, self._sample, self._batch.images, damping)
 
     def as_linear_operator(self) -> Any:
         """G for the solvers of `scipy.sparse.linalg`, or of `cupyx.scipy` on the GPU."""

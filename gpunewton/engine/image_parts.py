@@ -106,6 +106,17 @@ def chunks(
 def image_gradients(f: TrainingSet, theta: Array, selection: Selection) -> Array:
     assert selection.targets
     targets = selection.targets
+
+    def derivative(chunk: Chunk) -> Array:
+        return f.ends.loss_derivative(f.loss, chunk.outputs, targets.take(chunk.span))
+
+    return rows_of(f, theta, selection, derivative)
+
+
+def rows_of(
+    f: TrainingSet, theta: Array, selection: Selection, cotangent_of: Callable[[Chunk], Array]
+) -> Array:
+    """Jᵀ·cotangent for each image, as (images, net.size)."""
     algebra = f.algebra
     kernels = f.passes.curvature_kernels
 
@@ -113,8 +124,7 @@ def image_gradients(f: TrainingSet, theta: Array, selection: Selection) -> Array
         def write(arrival: Arrival) -> None:
             kernels[arrival.operation.node].write_gradients(arrival.trace, arrival.cotangent, rows)
 
-        seed = partial(f.ends.loss_derivative, f.loss, chunk.outputs, targets.take(chunk.span))
-        parts = chunk.carried_back(seed, write)
+        parts = chunk.carried_back(partial(cotangent_of, chunk), write)
         patches = chunk.patches
 
         def fill_node(node: Node) -> None:

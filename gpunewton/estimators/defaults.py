@@ -48,7 +48,7 @@ _FEWEST_STAGES = 4  # a shallower network is tuned as a whole
 
 
 class Recipe(NamedTuple):
-    """How a run trains, with nothing left open but a C that cross-validation is to choose."""
+    """How a run trains, with nothing left open but a C that trials are to choose."""
 
     solver: AnySolver
     C: float | None
@@ -57,6 +57,7 @@ class Recipe(NamedTuple):
     frozen_layers: int = 0
     augment: tuple[str, ...] = ()
     precision: str = "full"
+    measures_noise: bool = False  # to choose C, in place of cross-validation
     set_aside: int = 0  # training images, to calibrate the probabilities on
 
 
@@ -174,6 +175,16 @@ def _head(solver: Newton, job: Situation) -> Recipe:
     return Recipe(filled, None)
 
 
+def _fits_closely(solver: Newton, job: Situation) -> bool:
+    is_whole = isinstance(solver.sample, float) and solver.sample == 1
+    return job.is_small_regression and is_whole and bool(solver.setting("precondition"))
+
+
+def _close_fit(solver: Newton, job: Situation) -> Recipe:
+    filled = solver.filled(cg_max_iter=50, damping=1e-2, gradient_tolerance=1e-6)
+    return Recipe(filled, None, measures_noise=True)
+
+
 def _tuning_by_kfac(solver: KFAC, job: Situation) -> Recipe:
     if solver.factors not in ("auto", "centred"):
         return Recipe(_with_patches(solver, job), math.inf)
@@ -214,6 +225,7 @@ _RECIPES: list[
     tuple[type, Callable[[Any, Situation], bool], Callable[[Any, Situation], Recipe]]
 ] = [
     (Newton, lambda solver, job: job.trains_a_head, _head),
+    (Newton, _fits_closely, _close_fit),
     (KFAC, lambda solver, job: job.is_pretrained, _tuning_by_kfac),
     (BatchNewton, lambda solver, job: job.is_pretrained, _tuning_by_batch_newton),
     (Solver, lambda solver, job: job.is_pretrained, _tuning),
@@ -319,6 +331,9 @@ def resolve(options: Options, data: Prepared) -> Recipe:
     if solver.takes_batches and loss != "squared" and data.valid is None:
         images = data.ranks.total(len(data.train.images))
         recipe = recipe._replace(set_aside=calibration.images_to_set_aside(images))
+    # The earlier weights have seen the images that a trial would hold out.
+    if recipe.measures_noise and data.start.earlier:
+        recipe = recipe._replace(C=data.start.earlier.settings.get("used C"))
     if data.resumed and data.resumed.run:
         recipe = _as_it_began(recipe, solver, options, data.resumed.run.identity)
     return recipe._replace(

@@ -21,8 +21,7 @@ from ..nn.network import Network
 from ..solvers.base import Result, State
 from ..support import progress
 from ..support.arrays import Array, to_host
-from ..support.parameters import is_auto
-from . import calibration, diagnosis, frozen, head
+from . import calibration, diagnosis, frozen, head, noise
 from .checkpoint import Identity, fingerprint, solver_identity
 from .defaults import Recipe, solver_of
 from .examples import Examples
@@ -58,6 +57,8 @@ class Training:
         self._theta = data.start.theta(data.net, data.seed, data.device.dtype)
         if data.checkpoint:
             data.checkpoint.claim(self._identity(), data.net, recipe.solver, data.device)
+        first_trained = data.net.nodes_before(recipe.frozen_layers)
+        data.device.foresee(data.net.nodes, first_trained, data.train.images.dtype)
         trained = data.net.size - data.net.parameters_before(recipe.frozen_layers)
         progress.say(
             f"{recipe.solver.name} trains {trained:,} weights on the {data.device.name} backend"
@@ -137,11 +138,8 @@ class Training:
         weights = None
         if train.weights is not None:
             weights = fingerprint(train.weights, np.zeros(len(train.weights)), ranks)
-        preprocess = self._options.preprocess
-        if data.start.earlier or data.start.pretrained:
-            preprocess = train.preprocessing.kind
-        elif is_auto(preprocess) and data.resumed and data.resumed.run:
-            preprocess = data.resumed.run.identity["preprocess"]
+        keeps_preprocessing = data.start.earlier or data.start.pretrained
+        preprocess = train.preprocessing.kind if keeps_preprocessing else self._options.preprocess
         return {
             "data": fingerprint(train.images, train.targets, ranks),
             "validation data": valid and fingerprint(valid.images, valid.targets, ranks),
@@ -193,8 +191,12 @@ class Training:
             return self._objective_of(self._net, taken.images, C, trainable=trainable, setup=setup)
 
         C = self._recipe.C
-        if C is None:
-            C = head.choose_C(objective_of, self._theta[self._skipped :], data.seed)
+        theta = self._theta[self._skipped :]
+        if C is None and self._recipe.measures_noise:
+            C = noise.choose_C(objective_of, theta, data.seed, self._recipe.solver)
+            progress.say(f"the noise on held-out images gives C = {C:.3g}")
+        elif C is None:
+            C = head.choose_C(objective_of, theta, data.seed)
             progress.say(f"cross-validation chose C = {C:.3g}")
         return objective_of(None, C)
 

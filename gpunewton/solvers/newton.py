@@ -17,6 +17,8 @@ from .cg import Direction, System, conjugate_gradients
 from .line_search import backtrack
 from .problem import NewtonProblem
 
+_ROUNDINGS = 16  # of the objective, within which no step can show that it lowers it
+
 
 @dataclass
 class NewtonState(State):
@@ -41,10 +43,11 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         halvings.
     gradient_tolerance: the gradient's norm at which the run has converged.
     jacobian: "stored", "free" or "auto", as for `Objective.gauss_newton`.
-    precondition: precondition CG by Kronecker factors.
+    precondition: True preconditions CG by Kronecker factors. "exact" takes the inverse of the whole
+        matrix, which suits networks of up to a few thousand weights.
 
     The settings that are "auto" are the paper's too, as `Newton.usual` shows, except where an
-    estimator trains only an output layer on features.
+    estimator trains only an output layer on features, or chooses Newton for a small regression.
 
     >>> import gpunewton as gn, numpy as np
     >>> net = gn.Network((1, 2, 1), [gn.Dense(2)])
@@ -61,6 +64,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
     usual: ClassVar = {
         "max_iter": 100,
         "sample": 0.05,
+        "cg_max_iter": 250,
         "damping": 1.0,
         "gradient_tolerance": 0.0,
         "precondition": False,
@@ -69,7 +73,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
 
     max_iter: int | Auto = AUTO
     sample: float | Auto = AUTO
-    cg_max_iter: int = 250
+    cg_max_iter: int | Auto = AUTO
     damping: float | Auto = AUTO
     _: KW_ONLY
     cg_tolerance: float = 0.1
@@ -82,7 +86,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
     max_backtracks: int = 30
     gradient_tolerance: float | Auto = AUTO
     jacobian: str = "auto"
-    precondition: bool | Auto = AUTO
+    precondition: bool | str = AUTO
 
     def check(self) -> None:
         checks.integer("max_iter", self.setting("max_iter"), 0)
@@ -90,7 +94,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
             checks.integer("sample, as a count,", self.setting("sample"), 1)
         else:
             checks.number("sample, as a share,", self.setting("sample"), "(0, 1]")
-        checks.integer("cg_max_iter", self.cg_max_iter, 1)
+        checks.integer("cg_max_iter", self.setting("cg_max_iter"), 1)
         checks.number("damping", self.setting("damping"), "[0, inf)")
         checks.number("cg_tolerance", self.cg_tolerance, "[0, 1)")
         checks.number("drop", self.drop, "(0, 1]")
@@ -100,7 +104,8 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         checks.number("eta", self.eta, "(0, 1)")
         checks.integer("max_backtracks", self.max_backtracks, 0, 1000)
         checks.number("gradient_tolerance", self.setting("gradient_tolerance"), "[0, inf)")
-        checks.flag("precondition", self.setting("precondition"))
+        if self.precondition != "exact":
+            checks.flag('precondition, unless "exact",', self.setting("precondition"))
         checks.one_of("jacobian", self.jacobian, ("auto", "stored", "free"))
 
     @property
@@ -108,8 +113,12 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         return int(self.setting("max_iter"))
 
     @property
+    def _uses_factors(self) -> bool:
+        return self.precondition != "exact" and bool(self.setting("precondition"))
+
+    @property
     def memory_needs(self) -> tuple[int, str | None]:
-        return (12, "patches") if self.setting("precondition") else (10, None)
+        return (12, "patches") if self._uses_factors else (10, None)
 
     @property
     def _cost_of_start(self) -> float:
@@ -136,16 +145,25 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         sample = np.sort(rng.choice(f.count, self.sample_size(f.count), replace=False))
         damping = state.damping
         inverse = None
-        if self.setting("precondition"):
+        if self._uses_factors:
             factors = f.kronecker({}, "patches")
             with progress.part(0.1, 0.1):
                 factors.refresh(state.theta, rng, damping + f.weight_decay)
             inverse = factors.solve
         with progress.part(0.1, 0.2):
             G = f.gauss_newton(state.theta, sample, self.jacobian)
+            if self.precondition == "exact":
+                inverse = G.dense_inverse(damping)
         system = System(G, damping, state.gradient, norm, inverse)
         with progress.part(0.2, 0.8):
-            return conjugate_gradients(f, system, self.cg_tolerance, self.cg_max_iter)
+            return conjugate_gradients(f, system, self.cg_tolerance, self.setting("cg_max_iter"))
+
+    def _is_at_the_minimum(self, f: NewtonProblem, state: NewtonState, d: Direction) -> bool:
+        """To rounding. The slope shows what is left to gain only if the solve is close, and its
+        matrix is of all the images."""
+        is_close = self.setting("precondition") and self.sample_size(f.count) == f.count
+        rounding = _ROUNDINGS * float(np.finfo(d.vector.dtype).eps) * abs(state.value)
+        return bool(is_close) and -d.slope <= rounding
 
     def _iterate(
         self, f: NewtonProblem, state: NewtonState, rng: np.random.Generator
@@ -163,6 +181,10 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         d = self._direction(f, state, norm, rng)
         if not -math.inf < d.slope < 0:
             state.status = "cg_breakdown"
+            return None
+
+        if self._is_at_the_minimum(f, state, d):
+            state.status = "converged"
             return None
 
         with progress.part(0.8, 1):

@@ -55,6 +55,7 @@ class Host(Protocol):
 
 class Curvature(Protocol):
     def __matmul__(self, v: Array) -> Array: ...
+    def dense_inverse(self, damping: float) -> Callable[[Array], Array]: ...
 
 
 class HasCurvature(Protocol):
