@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import ClassVar
@@ -144,7 +145,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         """G is freed on return, before the line search needs its memory."""
         sample = np.sort(rng.choice(f.count, self.sample_size(f.count), replace=False))
         damping = state.damping
-        inverse = None
+        inverse: Callable[[Array], Array] | None = None
         if self._uses_factors:
             factors = f.kronecker({}, "patches")
             with progress.part(0.1, 0.1):
