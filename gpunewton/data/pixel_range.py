@@ -19,7 +19,7 @@ MOST_NOISY_UNIT = 16.0  # as far from 1 as from 255, by ratio
 MOST_UNIT_MEAN = 1.25
 _RARER_WHITES = 1023.0, 16383.0  # taken only for a set that nearly reaches them
 _NEARLY = 7 / 8
-_LEAST_CONTRAST = 1 / 16  # of its usual range, that a set must use to be left on it
+_LEAST_CONTRAST = 1 / 8  # of its usual range, that a set must use to be left on it
 _DIMMEST = 1 / 6  # likewise, for its brightest pixel
 _OVERSHOOT = 4  # times white, which no noise or resizing reaches
 
@@ -54,9 +54,9 @@ class Claim(NamedTuple):
 
 def usual_claims(is_whole: bool) -> list[Claim]:
     """In the order in which they are tried. Each white is at least 16 times the one before, so a
-    photo would have to be black to be taken for one of a lower depth."""
+    photo must be nearly black to be taken for one of a lower depth."""
     if is_whole:
-        lower = [Claim(-math.inf, BYTE, BYTES)]
+        lower = [Claim(-math.inf, 2 * BYTE, BYTES)]
     else:
         lower = [Claim(-math.inf, UNIT, UNITS), Claim(-math.inf, _OVERSHOOT * BYTE, BYTES)]
     twelve_bits = Claim(-math.inf, TWELVE_BITS, PixelRange(0.0, TWELVE_BITS))
@@ -103,11 +103,13 @@ class Levels(NamedTuple):
     def measured(self) -> PixelRange:
         """For a set to train on: a usual range, unless that would leave it nearly blank."""
         usual = self.claimed()
-        if self.highest <= self.lowest or (usual == BYTES and self.is_whole and self.lowest >= 0):
+        are_bytes = usual == BYTES and self.is_whole
+        # Noise takes floats and bytes below zero, but a sensor's counts only if they are signed.
+        least = 0.0 if self.is_whole and not are_bytes else -usual.span / 2
+        is_within = least <= self.lowest < usual.white and self.highest <= _OVERSHOOT * DEEP
+        if self.highest <= self.lowest or (are_bytes and is_within):
             return usual
-        is_faint = self.highest - self.lowest < _LEAST_CONTRAST * usual.span
-        is_beyond = self.lowest < -usual.span / 2 or self.highest > _OVERSHOOT * DEEP
-        if is_faint or is_beyond:
+        if not is_within or self.highest - self.lowest < _LEAST_CONTRAST * usual.span:
             return PixelRange(self.lowest, self.highest)
         if self.highest < _DIMMEST * usual.white:
             return PixelRange(0.0, self.highest)

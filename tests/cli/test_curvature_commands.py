@@ -73,8 +73,9 @@ def test_values_are_audited_and_explained(run):
 
 
 def test_features_are_audited_with_no_pictures(run):
-    features = np.random.default_rng(0).standard_normal((60, 6)) + 6 * np.eye(6)[Y]
-    labels = np.where(np.arange(60) == 9, 1, Y)
+    classes = np.arange(300) % 3
+    features = np.random.default_rng(0).standard_normal((300, 6)) + 6 * np.eye(6)[classes]
+    labels = np.where(np.arange(300) == 9, 1, classes)
     gn.Classifier().fit(features, labels).save("model")
     np.savez("features.npz", X=features, y=labels)
     assert rows_of(run("audit model features.npz --report page.html").out)[0]["id"] == "9"
@@ -96,5 +97,7 @@ def test_evaluate_judges_the_probabilities(run):
 
 def test_the_calibration_error_weighs_each_bin_by_its_images():
     confidence = np.array([0.52, 0.58, 1.0, 0.92, 0.96])
-    summary = metrics.of_probabilities(confidence, confidence, np.array([1, 1, 1, 0, 1], bool))
+    reliability = metrics.Reliability()
+    reliability.add(confidence, confidence, np.array([1, 1, 1, 0, 1], bool))
+    summary = reliability.summary()
     assert summary["calibration_error"] == pytest.approx((2 * 0.45 + 3 * (0.96 - 2 / 3)) / 5)

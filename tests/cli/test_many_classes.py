@@ -67,7 +67,9 @@ def test_the_figures_do_not_depend_on_the_blocks(run, monkeypatch, labels):
 
 def test_a_matrix_too_large_to_read_gives_way_to_its_largest_entries(run):
     X, y = np.eye(121).reshape(121, 11, 11), np.arange(121)
-    gn.Classifier([], gn.Newton(3, 1.0), backend="numpy").fit(X, y).save("model")
+    model = gn.Classifier([], gn.Newton(0), preprocess="none", backend="numpy").fit(X, y)
+    model.model_.theta[:] = np.r_[X.ravel(), np.zeros(121)]
+    model.save("model")
     np.savez("set.npz", X=X[[7, 7, 7, 8, 9]], y=[50, 50, 7, 60, 9])
     out = run("evaluate model set.npz --backend numpy --report page.html").out
     listed = [line.split() for line in out.split("confusions")[1].splitlines()[2:]]

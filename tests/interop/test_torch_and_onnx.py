@@ -79,7 +79,7 @@ def test_from_torch_names_what_it_cannot_take(torch, layers, message):
 def test_tensors_are_taken_without_a_copy(torch):
     images, labels = map(torch.tensor, bars())
     images = images.float().requires_grad_()
-    f = gn.Objective(NET, images, labels, C=np.inf, backend="cpu")
+    f = gn.Objective(NET, images, labels, "squared", C=np.inf, backend="cpu")
     with torch.no_grad():
         images.zero_()
     assert f.value(torch.tensor(NET.init())) == 1
