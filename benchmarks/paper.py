@@ -73,7 +73,9 @@ def main() -> None:
 
     train, test = read_splits(args.name, args.folder)
     solver = gn.BatchNewton() if args.batch_newton else gn.Newton(max_iter=args.max_iter)
-    model = gn.Classifier(args.net, solver, backend=args.backend, seed=args.seed, verbose=True)
+    model = gn.Classifier(
+        args.net, solver, preprocess="paper", backend=args.backend, seed=args.seed, verbose=True
+    )
     model.fit(train.X, train.y, checkpoint=args.checkpoint, resume=args.checkpoint is not None)
 
     history, usage = model.history_, resource.getrusage(resource.RUSAGE_SELF)

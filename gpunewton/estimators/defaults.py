@@ -8,8 +8,9 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 from .. import solvers
 from ..data.augmentation import check_kinds
@@ -26,7 +27,8 @@ from ..support.parameters import is_auto
 from . import calibration
 from .options import Options
 from .preparation import Prepared
-from .solver_choice import Situation, choose
+from .recipe import Recipe
+from .solver_choice import Situation, can_run, candidates
 
 PRECISIONS = ("auto", "full")
 _PAPERS_FEWEST_IMAGES = 2000  # simpleNN's demonstration
@@ -45,20 +47,6 @@ _FEWEST_TUNING_STEPS = 120
 _LONG_EPOCHS = 4  # a long run has these and the steps below, which no default does
 _LONG_STEPS = 200
 _FEWEST_STAGES = 4  # a shallower network is tuned as a whole
-
-
-class Recipe(NamedTuple):
-    """How a run trains, with nothing left open but a C that trials are to choose."""
-
-    solver: AnySolver
-    C: float | None
-    smoothing: float = 0.0
-    loss: str = ""
-    frozen_layers: int = 0
-    augment: tuple[str, ...] = ()
-    precision: str = "full"
-    measures_noise: bool = False  # to choose C, in place of cross-validation
-    set_aside: int = 0  # training images, to calibrate the probabilities on
 
 
 def solver_of(options: Options) -> AnySolver | AutoSolver:
@@ -241,7 +229,7 @@ def _recipe(solver: AnySolver, job: Situation) -> Recipe:
 
 
 def _chosen(asked: AnySolver | AutoSolver, job: Situation) -> AnySolver:
-    return choose(asked, job) if isinstance(asked, AutoSolver) else asked
+    return candidates(asked, job)[0] if isinstance(asked, AutoSolver) else asked
 
 
 def from_scratch(asked: AnySolver | AutoSolver, net: Network, images: float) -> Recipe:
@@ -266,6 +254,7 @@ def _situation(options: Options, data: Prepared, loss: str) -> tuple[Situation, 
     else:
         frozen = frozen_layers(options, net, images)
     is_pretrained = options.pretrained is not None
+    limit = options.memory_limit
     job = Situation(
         net,
         images,
@@ -275,27 +264,29 @@ def _situation(options: Options, data: Prepared, loss: str) -> tuple[Situation, 
         is_augmented=bool(check_kinds(options.augment)),
         is_pretrained=is_pretrained,
         trains_a_head=options.takes_features or (is_pretrained and net.leaves_only_head(frozen)),
+        memory_limit=math.inf if limit is None else checks.byte_count("memory_limit", limit),
         # Shrinking would bias a regression.
         may_shrink=options.C is None and loss == "cross_entropy",
     )
     return job, frozen
 
 
-def _solver(options: Options, data: Prepared, job: Situation) -> AnySolver:
-    """Under "auto", a checkpoint or a warm start goes on with the solver that it was made with."""
+def _solvers(options: Options, data: Prepared, job: Situation) -> list[AnySolver]:
+    """The one that is named, or else those that suit, the best first. Under "auto", a checkpoint or
+    a warm start goes on with the solver that it was made with."""
     asked = solver_of(options)
-    solver = _chosen(asked, job)
+    if not isinstance(asked, AutoSolver):
+        return [asked]
+    suitable = candidates(asked, job)
     before = data.resumed or data.start.earlier
-    if not isinstance(asked, AutoSolver) or before is None:
-        return solver
+    if before is None:
+        return suitable
     used = before.settings.get("solver", {"name": Newton.name, "settings": {}})
-    if used["name"] == solver.name:
-        return solver
     kept = SOLVERS[used["name"]](**used["settings"])
-    can_augment = kept.takes_batches or not job.is_augmented
-    if can_augment and solvers.takes(kept, asked.given):
-        return kept.set_params(**asked.given)
-    return solver
+    # Newton's kinds differ by their settings, and the others adapt theirs to the data anew.
+    if not isinstance(kept, Newton) or job.trains_a_head:
+        kept = next((each for each in suitable if each.name == kept.name), kept)
+    return [kept.set_params(**asked.given)] if can_run(kept, asked, job) else suitable
 
 
 def _as_it_began(
@@ -320,11 +311,9 @@ def _as_it_began(
     )
 
 
-def resolve(options: Options, data: Prepared) -> Recipe:
-    loss = data.task.loss(loss_of(options, data.resumed or data.start.earlier))
-    job, frozen = _situation(options, data, loss)
-    solver = _solver(options, data, job)
-    recipe = _recipe(solver, job)._replace(frozen_layers=frozen)
+def _completed(recipe: Recipe, solver: AnySolver, options: Options, data: Prepared) -> Recipe:
+    """`solver` is the recipe's, with what was left open still "auto"."""
+    loss = recipe.loss
     if isinstance(solver, MinibatchSolver):
         recipe = recipe._replace(precision=options.precision)
     # Newton ends at the regularised optimum, whose probabilities are about right as they are.
@@ -340,6 +329,23 @@ def resolve(options: Options, data: Prepared) -> Recipe:
         solver=recipe.solver.filled(**solver.usual),
         C=recipe.C if options.C is None else options.C,
         smoothing=recipe.smoothing if loss == "cross_entropy" else 0.0,
-        loss=loss,
         augment=check_kinds(options.augment),
     )
+
+
+def resolve(options: Options, data: Prepared) -> Recipe:
+    """Of the best solver that fits in the memory limit. If none does, that is the best of all."""
+    loss = data.task.loss(loss_of(options, data.resumed or data.start.earlier))
+    job, frozen = _situation(options, data, loss)
+    recipes = [
+        _completed(
+            _recipe(each, job)._replace(frozen_layers=frozen, loss=loss), each, options, data
+        )
+        for each in _solvers(options, data, job)
+    ]
+    if len(recipes) > 1:
+        for recipe in recipes:
+            with suppress(MemoryError):
+                recipe.refuse_a_small_limit(data, options.memory_limit)
+                return recipe
+    return recipes[0]

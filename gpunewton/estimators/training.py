@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.inference import Inference
-from ..engine.objective import Objective, Setup, set_aside
+from ..engine.objective import Objective, Setup
 from ..engine.ranks import Ranks
 from ..io import model_file
 from ..io.model import Model
@@ -23,11 +22,12 @@ from ..support import progress
 from ..support.arrays import Array, to_host
 from . import calibration, diagnosis, frozen, head, noise
 from .checkpoint import Identity, fingerprint, solver_identity
-from .defaults import Recipe, solver_of
+from .defaults import solver_of
 from .examples import Examples
 from .judging import Marks, Standing, marks, sample_rows
 from .options import Options
 from .preparation import Prepared
+from .recipe import Recipe
 
 _FAILURES = {
     "non_finite": "a value was not finite; lower the rate, or scale the images down",
@@ -41,19 +41,17 @@ Watcher = Callable[[Result, Standing, Callable[[], Model]], object]
 
 
 class Training:
-    """Without augmentation the frozen layers run once, and the objective has only the others."""
-
     def __init__(
         self, options: Options, data: Prepared, recipe: Recipe, settings: dict[str, Any]
     ) -> None:
         self._options = options
         self._data = data
         self._recipe = recipe
-        self._cached_layers = 0 if recipe.augment else recipe.frozen_layers
+        self._cached_layers = recipe.cached_layers
         self._skipped = data.net.parameters_before(self._cached_layers)
         self._net = frozen.tail_of(data.net, self._cached_layers)
         data.device.precision = recipe.precision
-        self._refuse_a_small_limit()
+        recipe.refuse_a_small_limit(data, options.memory_limit)
         self._theta = data.start.theta(data.net, data.seed, data.device.dtype)
         if data.checkpoint:
             data.checkpoint.claim(self._identity(), data.net, recipe.solver, data.device)
@@ -92,33 +90,6 @@ class Training:
             self._judged = data.train.take(np.flatnonzero(held))
             self._data = replace(data, train=data.train.take(np.flatnonzero(~held)))
             progress.say(f"{count:,} images are set aside, to calibrate the probabilities")
-
-    def _setup(self, examples: Examples) -> Setup:
-        data = self._data
-        saves = data.checkpoint is not None
-        # The start, the best θ and the model's; and the solver's and the model's in a checkpoint's
-        # bytes. A GPU holds only the best.
-        copies = 3 + 8 * saves if data.device.xp is np else 1
-        return Setup(
-            examples.preprocessing,
-            Targets(examples.targets, examples.weights, self._recipe.smoothing),
-            self._recipe.augment,
-            self._recipe.solver,
-            copies * data.net.size * data.device.dtype.itemsize,
-            saves,
-        )
-
-    def _refuse_a_small_limit(self) -> None:
-        """Before the weights take any memory."""
-        if (limit := self._options.memory_limit) is None:
-            return
-        data = self._data
-        first_trained = self._net.nodes_before(self._recipe.frozen_layers - self._cached_layers)
-        trial = Inference(self._net, data.device, limit, frozen=first_trained, ranks=data.ranks)
-        images = data.ranks.total(len(data.train.images))
-        set_aside(trial, self._recipe.solver, images, self._setup(data.train))
-        with data.ranks.together():
-            trial.memory.enforce()
 
     def _starting_weights(self) -> str | None:
         """A warm start may find its own run's result in place of the weights that it began with."""
@@ -187,7 +158,7 @@ class Training:
 
         def objective_of(rows: np.ndarray | None, C: float) -> Objective:
             taken = train if rows is None else train.take(rows)
-            setup = self._setup(taken)
+            setup = self._recipe.setup(data, taken)
             return self._objective_of(self._net, taken.images, C, trainable=trainable, setup=setup)
 
         C = self._recipe.C
@@ -208,7 +179,7 @@ class Training:
         with progress.job("fitting the output layer"):
             inputs = self._features(self._net, below, sample).images
         last = frozen.tail_of(self._net, below)
-        setup = Setup(targets=self._setup(sample).targets)
+        setup = Setup(targets=self._recipe.setup(self._data, sample).targets)
         f = self._objective_of(last, inputs, 1.0, setup=setup)
         self._theta[-last.size :] = head.fit_first(f, inputs, self._data.seed)
 

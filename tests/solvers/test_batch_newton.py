@@ -6,12 +6,22 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
+from gpunewton.backends.cpu.compiler import Compiler
+from gpunewton.backends.cuda.gpu import Gpu
 from gpunewton.solvers import base, batch_newton, batch_newton_step
 from gpunewton.solvers.batch_newton_pace import BatchNewtonState, reduction_ratio
+from gpunewton.solvers.batch_newton_start import start_from
 from gpunewton.solvers.batch_newton_step import Findings, Images, Rates, Step, Weights
 from gpunewton.support.arrays import to_host
-from tests.helpers import NET, SMALL_RESIDUAL, assert_close, bars, classifier, problem
-from tests.io.test_model_files import interrupt_after
+from tests.helpers import (
+    NET,
+    SMALL_RESIDUAL,
+    assert_close,
+    bars,
+    classifier,
+    interrupt_after,
+    problem,
+)
 
 X, Y = bars(150)
 UNSEEN = bars(90, seed=1)
@@ -41,6 +51,7 @@ def ticking(monkeypatch):
     monkeypatch.setattr(Step, "wait", slow_wait)
     for module in (base, batch_newton):
         monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: now.seconds))
+    return now
 
 
 @pytest.mark.parametrize("loss", ["squared", "cross_entropy"])
@@ -115,7 +126,7 @@ def test_the_batch_grows_with_the_noise_that_is_measured():
     rng = np.random.default_rng(0)
 
     def steps(images, labels):
-        f = gn.Objective(net, images, labels, C=np.inf, backend="numpy")
+        f = gn.Objective(net, images, labels, "squared", backend="numpy")
         return steps_of(gn.BatchNewton(2).minimize(f, net.init()).history)
 
     noisy = steps(rng.standard_normal((2048, 1, 4)), rng.integers(0, 2, 2048))
@@ -138,7 +149,7 @@ def test_it_minimises_the_objective_that_it_is_given():
     rng = np.random.default_rng(0)
     images = rng.standard_normal((400, 1, 3))
     labels = (images[:, 0, 0] + rng.standard_normal(400) > 0).astype(int)
-    f = gn.Objective(net, images, labels, "cross_entropy", backend="numpy", dtype="float64")
+    f = gn.Objective(net, images, labels, "cross_entropy", 0.01, backend="numpy", dtype="float64")
     least = gn.Newton(30, 1.0).minimize(f, net.init()).value
     result = gn.BatchNewton().minimize(f, net.init())
     assert least <= result.value == f.value(result.theta) < 1.002 * least
@@ -147,7 +158,9 @@ def test_it_minimises_the_objective_that_it_is_given():
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_it_ends_on_a_few_images_and_on_a_gradient_of_zero(count):
     net = gn.Network((1, 2, 1), [gn.Conv(2, 1), gn.Dense(2)])
-    f = gn.Objective(net, np.zeros((count, 1, 2)), [0] * count, C=np.inf, backend="numpy")
+    f = gn.Objective(
+        net, np.zeros((count, 1, 2)), [0] * count, "squared", C=np.inf, backend="numpy"
+    )
     theta = np.zeros(net.size)
     theta[-2] = 1
     result = gn.BatchNewton().minimize(f, theta)
@@ -170,10 +183,67 @@ def test_a_value_that_is_not_finite_ends_the_run_with_the_last_good_weights(monk
 def test_a_time_limit_cuts_an_epoch_short_and_may_be_raised(ticking, tmp_path):
     job = {"checkpoint": tmp_path / "state", "resume": True}
     model = model_of(None, 7).fit(X, Y, **job)
-    assert (model.status_, steps_of(model.history_)) == ("max_seconds", [5, 2])
-    assert steps_of(model_of(None, 7).fit(X, Y, **job).history_) == [5, 2]
-    assert steps_of(model_of(None, 9).fit(X, Y, **job).history_) == [5, 2, 2]
+    assert (model.status_, steps_of(model.history_)) == ("max_seconds", [5, 3])  # one is free
+    assert steps_of(model_of(None, 7).fit(X, Y, **job).history_) == [5, 3]
+    assert steps_of(model_of(None, 9).fit(X, Y, **job).history_) == [5, 3, 3]
     assert model_of(1, 100).fit(X, Y).status_ == "max_iter"
+
+
+def test_compiling_does_not_use_up_the_time(backend, ticking, monkeypatch):
+    """Each kernel costs a hundred seconds when it is first asked for, at least one of them late."""
+    f = problem(backend, count=64)
+    asked = set()
+
+    def slow_at_first(owner, name, key):
+        method = getattr(owner, name)
+
+        def slow(*arguments):
+            ticking.seconds += 100 * (key(*arguments) not in asked)
+            asked.add(key(*arguments))
+            return method(*arguments)
+
+        monkeypatch.setattr(owner, name, slow)
+
+    slow_at_first(type(f.algebra), "update", lambda _, rule, *operands: rule)
+    slow_at_first(Compiler, "build", lambda _, *recipe: repr(recipe))
+    slow_at_first(Gpu, "_kernel", lambda _, module, kernel: module)
+    history = gn.BatchNewton(max_seconds=4).minimize(f, NET.init()).history
+    assert sum(steps_of(history)) == 5 and history[0].seconds > 100
+
+
+@pytest.mark.parametrize("loss", ["squared", "cross_entropy"])
+@pytest.mark.parametrize("gain", [1, 257])
+def test_it_learns_from_raw_bytes_and_from_deeper_pixels(loss, gain):
+    f, unseen = (
+        gn.Objective(NET, gain * images.astype(float), labels, loss, 1.0, "numpy")
+        for images, labels in ((X, Y), UNSEEN)
+    )
+    result = gn.BatchNewton().minimize(f, NET.init())
+    assert (unseen.outputs(result.theta).argmax(axis=1) == UNSEEN[1]).mean() > 0.9
+
+
+def test_only_trained_weights_that_are_out_of_scale_are_scaled_down(backend):
+    f = problem(backend, loss="cross_entropy", trainable=2)
+    sample = np.arange(6)
+    with f.active():
+        modest, huge = (f.vector("theta", gain * NET.init()) for gain in (0.5, 20))
+        assert start_from(f, modest, sample).theta is modest
+        ratios = to_host(start_from(f, huge, sample).theta) / np.where(
+            to_host(huge), to_host(huge), np.nan
+        )
+    assert np.nanmin(ratios[: f.first_trained]) == 1 > 0.5 > np.nanmax(ratios[f.first_trained :])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_learns_the_few_images_that_a_close_fit_gets_wrong(seed):
+    """The first sample is likely to hold none of them."""
+    net = gn.Network((1, 3, 1), [gn.Dense(3)])
+    labels = np.r_[np.arange(990) % 2, [2] * 10]
+    f = gn.Objective(net, np.eye(3)[labels, None], labels, "cross_entropy", np.inf, "numpy")
+    theta = np.r_[[25, 0, 5], [0, 25, 0], [0, 0, 0], np.zeros(3)]
+    assert (f.outputs(theta).argmax(axis=1) != labels).sum() == 10
+    result = gn.BatchNewton().minimize(f, theta, seed)
+    assert np.array_equal(f.outputs(result.theta).argmax(axis=1), labels)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
