@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 
 from ..data.reading import ENDS, RESIZES, Reading
-from ..io.network_file import read_network, read_network_file
+from ..io.network_file import read_network_file
 from ..io.readers.base import Request
 from ..nn.network import Network, image_shape
 from ..nn.nodes import Shape
@@ -77,21 +77,16 @@ def network_file(args: argparse.Namespace) -> Path | None:
     return None if args.net in PRESETS else Path(args.net)
 
 
-def is_simplenns(args: argparse.Namespace) -> bool:
-    """Whether --net is a .config file, which implies the paper's method."""
-    path = network_file(args)
-    return path is not None and path.is_file() and read_network_file(path).is_simplenns
-
-
-def network_of(args: argparse.Namespace) -> str | Network:
+def network_of(args: argparse.Namespace) -> tuple[str | Network, bool]:
+    """A preset's name or a file's network, and whether that file is in simpleNN's format."""
     if args.net in PRESETS:
-        return str(args.net)
+        return str(args.net), False
     if not Path(args.net).exists():
         raise UsageError(f"--net {args.net} is neither a file nor one of {', '.join(PRESETS)}")
-    net = read_network(args.net)
+    net, is_simplenns = read_network_file(args.net)
     if args.shape and tuple(args.shape) != net.input_shape:
         raise UsageError(f"--shape is {tuple(args.shape)}, but {args.net} takes {net.input_shape}")
-    return net
+    return net, is_simplenns
 
 
 def add_problem(parser: argparse.ArgumentParser, images: int) -> None:
@@ -108,7 +103,7 @@ def add_problem(parser: argparse.ArgumentParser, images: int) -> None:
 
 
 def problem_network(args: argparse.Namespace) -> Network:
-    net = network_of(args)
+    net, _ = network_of(args)
     return (
         Network.preset(net, args.shape or (28, 28, 1), args.classes)
         if isinstance(net, str)
@@ -125,9 +120,7 @@ def add_data(parser: argparse.ArgumentParser) -> None:
         metavar=("H", "W", "C"),
         help="of flat rows; image files are resized to it",
     )
-    group.add_argument(
-        "--resize", choices=RESIZES, help="of image files (stretch; with --pretrained, crop)"
-    )
+    group.add_argument("--resize", choices=RESIZES, help="of image files (stretch)")
     group.add_argument("--channel-order", choices=["hwc", "chw"], help="of flat rows in colour")
     group.add_argument(
         "--label-column",

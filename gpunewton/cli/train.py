@@ -300,13 +300,13 @@ def run(args: argparse.Namespace) -> int:
     args.model = args.out
     with ranks.together():
         earlier = load(args.out) if args.warm_start and args.out.is_file() else None
-        is_papers = not earlier and options.is_simplenns(args)
+        net, is_simplenns = options.network_of(args)
+    is_papers = is_simplenns and not earlier
     if is_papers and args.preprocess is None:
         args.preprocess = "paper"
     solver = solver_options.build(args, earlier.solver if earlier else None, is_papers)
     _check_usage(args)
     with ranks.together():
-        net = options.network_of(args)
         resumable = None
         if ranks.rank == 0:
             _protect_inputs(args, checkpoint)
