@@ -53,6 +53,24 @@ def pytest_collection_modifyitems(items):
                 item.add_marker(pytest.mark.sweep)
 
 
+class _Module(pytest.Module):
+    """A test file that imports a package which is not installed is skipped."""
+
+    def collect(self):
+        try:
+            return super().collect()
+        except pytest.Collector.CollectError as error:
+            cause = error.__cause__
+            is_missing = isinstance(cause, ModuleNotFoundError) and "." not in cause.name
+            if not is_missing or os.environ.get("GPUNEWTON_REQUIRE_EXTRAS"):
+                raise
+            pytest.skip(f"{cause.name} is not installed", allow_module_level=True)
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return _Module.from_parent(parent, path=module_path)
+
+
 def _emulated():
     if REAL_GPU or not emulator.available():
         pytest.skip(f"the emulator needs Linux, no GPU, and {emulator.WHEEL}=={emulator.VERSION}")

@@ -50,6 +50,7 @@ def tiny_report(python, part, folder):
     optional("torch")
     path = os.pathsep.join([str(python.parent), os.defpath])
     environment = {name: value for name, value in os.environ.items() if "PYTEST" not in name}
+    environment.pop("GPUNEWTON_REQUIRE_EXTRAS", None)
     command = python, "-m", "benchmarks.gpu_report", folder, "--part", part, "--emulated"
     done = subprocess.run(
         [*command, "--seconds", "1500"],  # the emulator's compiler is slow
@@ -73,7 +74,7 @@ def figures(report, *start):
 def test_is_it_right(machine, bare_python, tmp_path):
     report = tiny_report(bare_python, "right", tmp_path)
     assert "imagecodecs is missing" in report and "cuda   works" in report
-    assert re.search(r"\d+ passed", report) and report.count("test accuracy") == 2
+    assert re.search(r"\d+ passed, \d+ skipped", report) and report.count("test accuracy") == 2
     for solver in ("newton", "kfac"):
         error, _, replays, _ = figures(report, solver, "2")
         assert error < 1e-8 and replays > 0
@@ -100,21 +101,21 @@ def test_why(machine, bare_python, tmp_path):
     assert len(figures(report, "PyTorch, compiled")) == 2
 
 
-def python_step(title, code, share=1):
-    return Step(title, [sys.executable, "-u", "-c", code], share)
+def python_step(title, code):
+    return Step(title, [sys.executable, "-u", "-c", code])
 
 
-@pytest.mark.parametrize("side_by_side", [1, 3])
-def test_a_part_goes_on_past_failures_and_keeps_what_they_printed(tmp_path, side_by_side):
+@pytest.mark.parametrize(("side_by_side", "seconds"), [(1, 20), (3, 5)])
+def test_a_part_goes_on_past_failures_and_keeps_what_they_printed(tmp_path, side_by_side, seconds):
     steps = [
-        python_step("crashes", "print('so far'); 1 / 0"),
         python_step("hangs", "import time; print('begun'); time.sleep(600)"),
+        python_step("crashes", "print('so far'); 1 / 0"),
         Step("is absent", [str(tmp_path / "no such tool")]),
         Step("is left out", [], left_out_because="there is no need"),
         python_step("works", "print('all well')"),
     ]
-    failed = run_part(Part("A part", steps, {}, side_by_side), tmp_path / "part", 6)
-    assert failed == ["crashes", "hangs", "is absent"]
+    failed = run_part(Part("A part", steps, {}, side_by_side), tmp_path / "part", seconds)
+    assert failed == ["hangs", "crashes", "is absent"]
     report = (tmp_path / "part.md").read_text()
     said = (
         "so far",

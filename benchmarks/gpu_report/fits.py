@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from unittest import mock
 
 import gpunewton as gn
 from gpunewton.backends.cuda.device import CudaDevice
-from gpunewton.backends.device import Device
 
 from .. import common
 from ..paper import PAPER, read_splits
@@ -79,6 +78,12 @@ def memory(tiny: bool) -> None:
         raise SystemExit(f"the memory grew under {', '.join(grew)}")
 
 
+def _without_graphs() -> AbstractContextManager[object]:
+    """No step then has room for one."""
+    repeated = CudaDevice.repeated
+    return mock.patch.object(CudaDevice, "repeated", lambda own, step, _: repeated(own, step, 0))
+
+
 def graphs(tiny: bool) -> None:
     X, y = demo_images("train", 12 if tiny else None)
     solvers = [gn.Newton(15), gn.BatchNewton(epochs=5), gn.KFAC(5)]
@@ -90,7 +95,7 @@ def graphs(tiny: bool) -> None:
         fit()
         earlier = gpu().graph_counts()
         seconds = []
-        for setting in nullcontext(), mock.patch.object(CudaDevice, "repeated", Device.repeated):
+        for setting in nullcontext(), _without_graphs():
             with setting:
                 seconds.append(common.seconds(fit))
         row(solver.name, *seconds, *graphs_since(earlier).values())

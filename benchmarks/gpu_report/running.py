@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[2]
-PART_SECONDS = 560  # which leaves time to stop a step within ten minutes
+PART_SECONDS = 570  # which leaves time to start and to write within ten minutes
 _GRACE_SECONDS = 15  # after Ctrl-C, in which pytest says what it has found
 _LINES_OF_A_FAILURE = 25
 _MOST_LINES = 400  # of a step's output. The log has all.
@@ -63,14 +63,15 @@ def _signal(child: subprocess.Popen[bytes], number: int) -> None:
 
 def _await(child: subprocess.Popen[bytes], seconds: float) -> str | None:
     """How it failed, if it did."""
+    grace = min(_GRACE_SECONDS, seconds / 8)
     try:
-        status = child.wait(seconds)
+        status = child.wait(seconds - grace)
         return f"ended with status {status}" if status else None
     except subprocess.TimeoutExpired:
         _signal(child, signal.SIGINT)
         with suppress(subprocess.TimeoutExpired):
-            child.wait(_GRACE_SECONDS)
-        return f"was stopped after {seconds:.0f} s"
+            child.wait(grace)
+        return f"was stopped after {seconds - grace:.0f} s"
     finally:
         _signal(child, signal.SIGKILL)  # and any of its own children that are left
 

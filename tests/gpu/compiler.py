@@ -72,7 +72,12 @@ def compile_module(source, options, name_expressions):
     expressions = tuple(name_expressions or ())
     plain = re.findall(r'(?m)^\s*(?:\w*KERNEL|extern "C"\s+__global__\s+void)\s+(\w+)\(', source)
     names = (*expressions, *plain)
-    options = tuple(option for option in options if option not in nvrtc.CUPY_OPTIONS)
+    # An environment that links to the same CuPy shares the builds.
+    options = tuple(
+        f"-I{Path(option[2:]).resolve()}" if option.startswith("-I") else option
+        for option in options
+        if option not in nvrtc.CUPY_OPTIONS
+    )
     if "#include <cupy/carray.cuh>" in source:
         synchronises = re.search("__syncthreads|__shfl|__syncwarp", source) is not None
         limits = [nvrtc.Limits(1024, 0, synchronises, False)] * len(names)
