@@ -62,7 +62,7 @@ def test_a_table_with_no_labels_leaves_them_to_the_folders(details):
     table({"file": [*SITES[:-1], "gone.png"], **details})
     Path("set/north/boxes.txt").write_text("".join(f"{name} 1 {name[1]}\n" for name in NAMES[:4]))
     Path("set/numbers.txt").write_text("".join(f"{k} {name}\n" for k, name in enumerate(SITES, 1)))
-    Path("set/notes.txt").write_text("p1.png is dark\np2.png is odd\nand p3.png was taken twice\n")
+    Path("set/notes.txt").write_text("Some notes\non this set:\np2.png was taken on two days\n")
     assert labels() == {name: name[:5] for name in SITES}
 
 
@@ -88,6 +88,14 @@ def test_another_cell_tells_namesakes_apart():
     assert labels() == {name: name[:3] for name in names}
 
 
+@pytest.mark.parametrize("text", ["0 a\n1 b\n", "ClassId,Name\n0,stop\n1,go\n"])
+def test_a_list_of_the_classes_labels_no_numbered_files(text):
+    names = [f"{folder}/{k}.png" for folder in "ab" for k in range(2)]
+    photos(names)
+    Path("set/labels.txt").write_text(text)
+    assert labels() == {name: name[0] for name in names}
+
+
 def test_splits_inside_folders_hold_under_a_table():
     names = [
         f"{site}/{split}/{k}.png" for site in "ab" for split in ("train", "test") for k in "12"
@@ -110,6 +118,13 @@ def test_lists_of_splits(lists, by_table):
         Path(f"set/meta/{split}.txt").write_text("\n".join(parts[split]))
     for split, own in parts.items():
         assert labels(split) == {f"images/{stem}.jpg": wanted[stem] for stem in own}
+
+
+def test_a_list_of_training_and_validation_images_is_for_training():
+    photos(SITES)
+    Path("set/train_val_list.txt").write_text("\n".join(SITES[1:]))
+    Path("set/test_list.txt").write_text(SITES[0])
+    assert list(labels()) == SITES[1:]
 
 
 def test_an_image_in_two_splits_is_refused():

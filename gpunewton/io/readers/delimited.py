@@ -21,8 +21,8 @@ from .columns import Column
 Fit = Callable[[str], int]
 SURE = 2
 _DELIMITERS = "\t;,| "  # a tie goes to the first, which is the least likely inside a cell
-_SAMPLE_ROWS = 50
-_SAMPLE_CELLS = 50_000
+_FIRST_ROWS = 50
+_SAMPLE_CHARACTERS = 2**19
 _HEADINGS = {"label", "labels", "class", "target", "category", "digit", "id"}
 
 
@@ -52,6 +52,10 @@ def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
         start += count
 
 
+def _affordable_rows(line: str) -> int:
+    return max(8, _SAMPLE_CHARACTERS // (1 + len(line)))
+
+
 @dataclass(frozen=True)
 class Table:
     """Rows stay text until they are asked for, since a library parses those of pixels."""
@@ -78,7 +82,7 @@ class Table:
 
     def sample(self) -> list[Column]:
         """Of rows from all through the table, which may be sorted."""
-        count = max(_SAMPLE_ROWS, _SAMPLE_CELLS // len(self.names))
+        count = _affordable_rows(self.rows[0].text)
         return replace(self, rows=self.rows[:: 1 + len(self.rows) // count]).columns()
 
 
@@ -86,42 +90,45 @@ def _merit(sample: list[list[str]], fit: Fit) -> tuple[int, int]:
     """Of a delimiter: how well some cell fits, and then how many rows it cuts alike."""
     width = statistics.mode(map(len, reversed(sample or [[]])))
     even = [cells for cells in sample if len(cells) == width]
-    best = max(map(fit, itertools.chain(*even)), default=0)
+    best = max(map(fit, set().union(*even)), default=0)
     return best, len(even) if width > 1 else 0
 
 
-def _first_data_row(sample: list[list[str]], fit: Fit) -> int:
+def _first_data_row(sample: list[list[str]], fit: Fit) -> int | None:
     """The first that fits about as well as most. Numbers may be headings too: pandas counts the
     columns, and otherwise a name breaks the tie."""
-    scores = [sum(min(fit(cell), SURE) for cell in cells) for cells in sample]
-    first = next(k for k, score in enumerate(scores) if 2 * score > statistics.median(scores))
+    fits = [[min(fit(cell), SURE) for cell in cells] for cells in sample]
+    best, usual = max(map(max, fits)), statistics.median(map(sum, fits))
+    if not best or (not usual and len(set(map(len, sample))) > 2):
+        return None  # prose, which may mention a file
+    first = next((k for k, own in enumerate(fits) if best in own and 2 * sum(own) > usual), 0)
     cells, below = sample[first], set(itertools.chain(*sample[first + 1 :]))
     inner = [number for number in map(parse_number, cells) if number is not None][1:-1]
     counts = len(inner) > 2 and any(inner == list(range(k, k + len(inner))) for k in (0, 1, 2))
     is_named = any(cell.lower() in _HEADINGS and cell not in below for cell in cells)
-    return first + 1 if below and (counts or is_named) and max(map(fit, cells)) < SURE else first
+    return first + 1 if below and (counts or is_named) and best < SURE else first
 
 
 def read(text: str, fit: Fit) -> Table | None:
     """None if no cell fits."""
     csv.field_size_limit(max(csv.field_size_limit(), min(len(text) + 2, 2**31 - 1)))
     fit, lines = cache(fit), text.removeprefix("# ").split("\n")  # np.savetxt's header has a "# "
+    count = min(_FIRST_ROWS, _affordable_rows(max(lines[:_FIRST_ROWS], key=len)))
     samples = {
-        each: [row.cells(each) for row in itertools.islice(_rows(lines, each), _SAMPLE_ROWS)]
+        each: [row.cells(each) for row in itertools.islice(_rows(lines, each), count)]
         for each in _DELIMITERS
     }
     delimiter = max(samples, key=lambda each: _merit(samples[each], fit))
-    if not _merit(sample := samples[delimiter], fit)[0]:
+    if not (sample := samples[delimiter]) or (start := _first_data_row(sample, fit)) is None:
         return None
-    rows, start = list(_rows(lines, delimiter)), _first_data_row(sample, fit)
-    width = statistics.mode(map(len, sample[start:]))
+    rows, widths = list(_rows(lines, delimiter)), list(map(len, sample[start:]))
     # A title ends before the data does. A row of groups or of units has fewer names than the
     # header, and the details of an export stand before a blank line.
     last = max(k for k, cell in enumerate(sample[start]) if cell or not k)
     if not (above := [k for k in range(start) if any(sample[k][last:])]):
-        return Table([f"column {k + 1}" for k in range(width)], rows[start:], delimiter)
+        return Table([f"column {k + 1}" for k in range(max(widths))], rows[start:], delimiter)
     header = max(above, key=lambda k: (len(set(sample[k]) - {""}), rows[k].line - k))
-    names = itertools.zip_longest(range(width), sample[header], fillvalue="")
+    names = itertools.zip_longest(range(statistics.mode(widths)), sample[header], fillvalue="")
     return Table(
         [tidy(name) or f"Unnamed: {k}" for k, name in names], rows[header + 1 :], delimiter
     )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterator
-from contextlib import nullcontext, suppress
 from functools import cache
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from ..text import UNREADABLE, decode
 from . import delimited, parquet, pictures, roles, splits, targets
 from .base import Request, warn
 from .columns import Column, column_of
-from .files import DataError, File, Folder, blaming
+from .files import File, Folder, blaming
 from .image_names import Index
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".json", "metadata.parquet")
@@ -32,11 +31,7 @@ class Listing(NamedTuple):
     others: list[Column]
 
     def image(self, row: int) -> File:
-        """Where files share a name, another cell may give the folder."""
-        if len(found := self.images[row]) > 1:
-            cells = [column.cells[row] for column in self.others]
-            found = [each for each in found if each.path.parent.name in cells] or found
-        if len(found) == 1:
+        if len(found := self.images[row]) == 1:
             return found[0]
         problem = f"may be {found[0].path} or {found[1].path}" if found else "is no image here"
         problem += "; save the table as UTF-8" if UNREADABLE in self.names.cells[row] else ""
@@ -95,6 +90,9 @@ def _listing(file: File, index: Index, files: set[File], request: Request) -> Li
         others = [column for column in columns if column is not names and any(column.cells)]
         by_row, others = roles.splits_among(others, request)
     images = {row: own[row] for row in found if own[row] or not found[row]}
+    for row in (row for row in images if len(own[row]) > 1):  # another cell may give the folder
+        cells = [column.cells[row] for column in others]
+        images[row] = [each for each in own[row] if each.path.parent.name in cells] or own[row]
     return Listing(file, names, images, by_row or [file.split] * len(found), others)
 
 
@@ -162,12 +160,9 @@ def _listings(
     index_of = cache(lambda scope: Index(list(filter(pictures.is_picture, scope.walk()))))
     listings: list[Listing] = []
     for file, scope in _tables(folder, split, request):
-        is_table = request.table or file.split or re.search("label|meta", file.stem)
-        may_be_notes = file.stem.endswith(".txt") and not is_table
-        # With an image's own name, such a file holds its caption or its boxes.
-        if not (may_be_notes and index_of(scope).find(file.path.stem)):
-            with suppress(DataError) if may_be_notes else nullcontext():
-                listings += filter(None, [_listing(file, index_of(scope), files, request)])
+        # A file with an image's own name holds its caption or its boxes.
+        if request.table or file.split or not index_of(scope).find(file.path.stem):
+            listings += filter(None, [_listing(file, index_of(scope), files, request)])
     if request.table and not listings:
         raise ValueError(f"no column of {request.table} names its images")
     return listings
@@ -177,7 +172,8 @@ def _labelling(listings: list[Listing], files: set[File], has_folders: bool) -> 
     """Those with more to say of the images than their names, and not of just a few."""
     counts = [len(each.files() & files) if each.others else 0 for each in listings]
     likely = [each for each, count in zip(listings, counts, strict=True) if 2 * count > max(counts)]
-    if has_folders and 2 * sum(counts) <= len(files):
+    certain = {own[0] for each in likely for own in each.images.values() if len(own) == 1}
+    if has_folders and 2 * len(certain & files) <= len(files):
         for each in (each for each in likely if not each.names.has_numbers):
             warn(f"{each.file.path} lists too few of the images, so the folders give the labels")
         return []

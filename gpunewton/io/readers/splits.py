@@ -34,8 +34,9 @@ def split_of_word(word: str) -> str | None:
 
 
 def named_by(name: str) -> str | None:
-    """The split of `seg_train`, `TestSet` or `val2017`. Of two, the last counts."""
-    return next(filter(None, map(split_of_word, reversed(words_of(name)))), None)
+    """The split of `seg_train`, `TestSet` or `val2017`. Of two but `train_val`, the last counts."""
+    words = " ".join(words_of(name)).replace("train val", "train ").split()
+    return next(filter(None, map(split_of_word, reversed(words))), None)
 
 
 def is_plain(name: str) -> bool:
