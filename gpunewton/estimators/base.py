@@ -140,6 +140,8 @@ class Estimator(HasParams, ABC):
             model = Training(options, data, recipe, self._settings(options)).run(
                 callback and watcher
             )
+        if data.checkpoint:
+            data.checkpoint.mark_the_end(model.status)
         data.device.release_idle_memory()
         return self._take(model, seat)
 

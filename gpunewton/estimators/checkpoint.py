@@ -19,7 +19,6 @@ from ..io import model_file
 from ..io.atomic import PathLike, check_writable, remove_partial_files, spare_name
 from ..io.model import Model, Run
 from ..nn.network import Network
-from ..solvers import SOLVERS
 from ..solvers.base import RUNNING, AnySolver, State
 from ..support.arrays import Array, to_host
 from .options import Job
@@ -54,12 +53,9 @@ def _shown_identity(model: Model) -> Identity:
 def _has_ended(path: Path) -> bool:
     """Whether the file is a model, or the checkpoint of a run that came to its end."""
     try:
-        model = model_file.read(path)
-        used = model.settings["solver"]
-        iterations = SOLVERS[used["name"]](**used["settings"]).iterations
-    except (ValueError, KeyError, TypeError):
+        return model_file.read(path).status != RUNNING
+    except ValueError:
         return False
-    return model.status != RUNNING or len(model.history) >= iterations
 
 
 def _refuge(path: PathLike) -> tuple[Path, Path] | None:
@@ -94,6 +90,7 @@ class Checkpoint:
         self._path = job.checkpoint
         self._ranks = ranks
         self.identity: Identity = {}
+        self._has_saved = False
         with ranks.together():
             found = self._find(job) if ranks.rank == 0 else None
             self._move = _refuge(self._path) if ranks.rank == 0 and not job.resume else None
@@ -187,9 +184,17 @@ class Checkpoint:
         writes = self._ranks.rank == 0
         run = self.run(state, state.stored()[1] | {"theta": state.theta} if writes else {}, device)
         with self._ranks.together():
-            if self._move:
+            if self._move and not self._has_saved:
                 file, refuge = self._move
                 file.replace(refuge)
-                self._move = None
             if writes:
                 model_file.write(self._path, replace(model, run=run))
+        self._has_saved = True
+
+    def mark_the_end(self, status: str) -> None:
+        """A solver often learns that it is done only after its last iteration was saved."""
+        if not self._has_saved or status == "stopped":
+            return
+        with self._ranks.together():
+            if self._ranks.rank == 0 and Path(self._path).is_file():
+                model_file.write(self._path, replace(model_file.read(self._path), status=status))

@@ -120,12 +120,17 @@ def test_forgetting_to_resume_keeps_every_interrupted_run():
 
 
 @pytest.mark.filterwarnings("error")
-def test_of_the_runs_that_ended_only_the_last_is_kept():
+@pytest.mark.parametrize(
+    "solver", [gn.Newton(5, 0.5, 10), "batch-newton"], ids=["limit", "own end"]
+)
+def test_of_the_runs_that_ended_only_the_last_is_kept(solver):
     Path("state").touch()
     for seed in range(3):
-        classifier(seed=seed).fit(X, Y, checkpoint="state")
+        model = classifier(solver=solver, seed=seed).fit(X, Y, checkpoint="state")
     assert sorted(path.name for path in Path().glob("state*")) == ["state", "state.previous"]
     assert gn.load("state.previous").seed == 1
+    theta = model.theta_
+    assert np.array_equal(model.fit(X, Y, checkpoint="state", resume=True).theta_, theta)
 
 
 def test_a_checkpoint_does_not_replace_any_other_file():
