@@ -15,6 +15,7 @@ import argparse
 import math
 import resource
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -81,16 +82,21 @@ def _compile(job: Job, backend: str) -> None:
     """So that no solver's time holds the compiler's."""
     for solver in (gn.KFAC(1), gn.BatchNewton(1)):
         rows = np.unique(job.train.y, return_index=True)[1][:200]
-        job.estimator(job.network, solver, backend=backend).fit(*(part[rows] for part in job.train))
+        model = job.estimator(job.network, solver, backend=backend)
+        with warnings.catch_warnings(action="ignore"):  # that so short a run learns nothing
+            model.fit(*(part[rows] for part in job.train))
 
 
 class Bench(NamedTuple):
     seeds: range
     backend: str
+    preprocess: str
     clock: Callable[[], float]
 
     def run(self, job: Job, solver: Any, seed: int) -> Run:
-        model = job.estimator(job.network, solver, backend=self.backend, seed=seed)
+        model = job.estimator(
+            job.network, solver, preprocess=self.preprocess, backend=self.backend, seed=seed
+        )
         start = self.clock()
         model.fit(*job.train)
         seconds = self.clock() - start
@@ -151,13 +157,14 @@ def main() -> None:
     parser.add_argument("--max-seconds", type=float)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--backend", default="cpu")
+    parser.add_argument("--preprocess", default="auto")
     parser.add_argument("--hold-out", action="store_true")
     parser.add_argument("--cpu-time", action="store_true")
     args = parser.parse_args()
 
     sources = Sources(args.mnist, args.fashion, args.cifar, args.hold_out)
     clock = time.process_time if args.cpu_time else time.perf_counter
-    bench = Bench(range(args.seeds), args.backend, clock)
+    bench = Bench(range(args.seeds), args.backend, args.preprocess, clock)
     print(common.hardware(args.backend))
     print("| job | the default | K-FAC: score | seconds | steps | BatchNewton: the same | | |")
     for name in args.jobs:

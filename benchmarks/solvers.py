@@ -71,7 +71,13 @@ def _ours(
         gn.Newton(length, precondition=name != "newton") if newton else SOLVERS[name](epochs=length)
     )
     model = gn.Classifier(
-        args.net, solver, C=args.C, augment=args.augment, backend=args.backend, seed=seed
+        args.net,
+        solver,
+        C=args.C,
+        preprocess=args.preprocess,
+        augment=args.augment,
+        backend=args.backend,
+        seed=seed,
     )
     iterates, start = [], time.perf_counter()
     model.fit(
@@ -139,6 +145,7 @@ def main() -> None:
     parser.add_argument("--augment", nargs="+", help="for our mini-batch solvers")
     parser.add_argument("--backend", default="cpu")
     parser.add_argument("-C", type=float, help="for our solvers, in place of their own")
+    parser.add_argument("--preprocess", default="auto", help="for our solvers")
     parser.add_argument("--rate", type=float, help="the peak, for the peers with normalisation")
     parser.add_argument("--hold-out", type=int, metavar="N", help="score on N training images")
     parser.add_argument("--images", type=int, metavar="N", help="train on N of those not held out")

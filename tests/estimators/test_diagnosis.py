@@ -75,7 +75,7 @@ def test_validation_images_that_are_training_images_are_reported():
 def test_what_adapts_is_printed_as_auto_and_the_fitted_model_shows_the_choice():
     solver = gn.KFAC(batch_size=20)
     assert repr(solver).startswith("KFAC(epochs='auto', batch_size=20, momentum='auto'")
-    assert solver.epochs == 3 and repr(eval(f"gn.{solver!r}")) == repr(solver)
+    assert solver.epochs == "auto" and repr(eval(f"gn.{solver!r}")) == repr(solver)
     model = classifier(solver=solver).fit(X, Y)
     assert model.solver_.epochs == len(model.history_) == 30 and "epochs=30" in repr(model.solver_)
     assert "epochs='auto'" in repr(model.solver)

@@ -19,7 +19,7 @@ LINEAR = gn.Network((1, 2, 1), [gn.Dense(2)])
 
 def linear_problem(backend="numpy", **settings):
     X, y = np.random.default_rng(0).standard_normal((20, 1, 2)), np.arange(20) % 2
-    return gn.Objective(LINEAR, X, y, backend=backend, dtype="float64", **settings), X, y
+    return gn.Objective(LINEAR, X, y, "squared", backend=backend, dtype="float64", **settings), X, y
 
 
 def test_one_undamped_newton_step_solves_least_squares(backend):
@@ -92,7 +92,9 @@ def test_damping_follows_the_ratio_unless_turned_off():
 def test_preconditioning_finds_the_same_direction_in_fewer_steps():
     net = gn.Network((1, 30, 1), [gn.Dense(2)])
     X = np.random.default_rng(0).standard_normal((100, 1, 30)) * np.geomspace(1, 30, 30)
-    f = gn.Objective(net, X, np.arange(100) % 2, backend="numpy", dtype="float64", C=100.0)
+    f = gn.Objective(
+        net, X, np.arange(100) % 2, "squared", backend="numpy", dtype="float64", C=100.0
+    )
     plain, helped = (
         gn.Newton(1, 1.0, 999, 0.0, cg_tolerance=1e-11, precondition=choice).minimize(f, net.init())
         for choice in (False, True)
@@ -102,7 +104,7 @@ def test_preconditioning_finds_the_same_direction_in_fewer_steps():
 
 
 def test_zero_gradient(backend):
-    f = gn.Objective(LINEAR, np.zeros((2, 1, 2)), [0, 1], C=np.inf, backend=backend)
+    f = gn.Objective(LINEAR, np.zeros((2, 1, 2)), [0, 1], "squared", C=np.inf, backend=backend)
     result = gn.Newton().minimize(f, [0, 0, 0, 0, 0.5, 0.5])
     assert (result.status, result.history, result.value) == ("converged", [], 0.5)
 
@@ -202,7 +204,7 @@ def test_sgd_and_adam_follow_their_formulas():
 
 def test_sgd_cross_validates_on_stratified_folds(monkeypatch):
     X, y = bars(45)
-    f, folds = gn.Objective(NET, X / 255, y, C=10.0, backend="cpu"), []
+    f, folds = gn.Objective(NET, X / 255, y, "squared", C=10.0, backend="cpu"), []
     merit = f.merit
     f.merit = lambda theta, rows: (folds.append(rows), merit(theta, rows))[1]
     monkeypatch.setattr(sgd, "RATES", (1e9, 1e-9, 0.01))
@@ -229,6 +231,7 @@ def test_kronecker_factors_are_exact_for_a_linear_model(monkeypatch):
         net,
         np.random.default_rng(0).random((9, 1, 3)),
         [0] * 9,
+        "squared",
         C=np.inf,
         backend="numpy",
         dtype="float64",
@@ -242,7 +245,7 @@ def test_kronecker_factors_of_a_convolution(monkeypatch):
     monkeypatch.setattr(kronecker, "SAMPLED_PATCHES", 10**9)
     net = gn.Network((4, 4, 2), [gn.Conv(3, 3, pool=2), gn.Dense(1)])
     image = np.random.default_rng(0).standard_normal((4, 4, 2))
-    f = gn.Objective(net, [image] * 4000, [0] * 4000, backend="numpy", dtype="float64")
+    f = gn.Objective(net, [image] * 4000, [0] * 4000, "squared", backend="numpy", dtype="float64")
     monkeypatch.setattr(kronecker.Factors, "sampled_images", 4000)
     factors = estimated(f, 0.0)[1]
     (filters, _), (dense, _) = net.unpack(net.init())
@@ -350,6 +353,7 @@ def test_kfac_survives_singular_factors(backend, dtype, damping):
         (gn.Newton, {"damping": -1}),
         (gn.Newton, {"max_iter": 2.5}),
         (gn.Newton, {"ratio_high": 0.1}),
+        (gn.Newton, {"precondition": "yes"}),
         (gn.SGD, {"lr": 0}),
         (gn.Adam, {"beta2": 1}),
         (gn.KFAC, {"epochs": -1}),
