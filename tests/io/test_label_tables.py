@@ -63,7 +63,8 @@ def test_a_table_with_no_labels_leaves_them_to_the_folders(details):
     Path("set/north/boxes.txt").write_text("".join(f"{name} 1 {name[1]}\n" for name in NAMES[:4]))
     Path("set/numbers.txt").write_text("".join(f"{k} {name}\n" for k, name in enumerate(SITES, 1)))
     Path("set/notes.txt").write_text("Some notes\non this set:\np2.png was taken on two days\n")
-    assert labels() == {name: name[:5] for name in SITES}
+    with pytest.warns(UserWarning, match=r"left out 1 files .* such as set/north/boxes.txt"):
+        assert labels() == {name: name[:5] for name in SITES}
 
 
 def test_folders_and_tables_that_leave_two_readings():
@@ -289,6 +290,13 @@ def test_an_error_names_the_cause(text, message):
     photos(NAMES[:3])
     Path("set/labels.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
     with pytest.raises(ValueError, match=f"labels.csv: .*{message}"):
+        labels()
+
+
+def test_a_damaged_json_export_is_not_passed_over():
+    photos(SITES)
+    Path("set/export.json").write_text('// exported\n[{"image": "p0.png", "label": "cat"}]')
+    with pytest.raises(ValueError, match=r"export.json: line 1 is not JSON"):
         labels()
 
 

@@ -14,6 +14,7 @@ from tests.io import writers
 RNG = np.random.default_rng(0)
 GREY = RNG.integers(1, 256, (6, 5, 4), dtype=np.uint8)
 DEEP = RNG.integers(0, 2**16, (7, 6, 4), dtype=np.uint16)
+SIGNED = DEEP[..., :1].view(np.int16)
 ROWS, Y = GREY.reshape(6, -1), np.array([0, 1, 2, 0, 1, 2], np.uint8)
 
 
@@ -32,7 +33,7 @@ def check(found):
         ),
         (DEEP, {"photometric": "minisblack", "planarconfig": "contig"}, DEEP / 257),
         (DEEP, {"photometric": "rgb", "extrasamples": ["unspecified"]}, DEEP / 257),
-        (DEEP[..., 0].view(np.int16), {}, DEEP[..., :1].view(np.int16)),
+        (SIGNED[..., 0], {}, 255 * (SIGNED - float(SIGNED.min())) / np.ptp(SIGNED * 1.0)),
         (DEEP[..., 0], {"photometric": "miniswhite"}, 255 - DEEP[..., :1] / 257),
         (DEEP[..., 0], {"byteorder": ">", "compression": "lzw"}, DEEP[..., :1] / 257),
     ],

@@ -112,7 +112,8 @@ def _first_data_row(sample: list[list[str]], fit: Fit) -> int | None:
 def read(text: str, fit: Fit) -> Table | None:
     """None if no cell fits."""
     csv.field_size_limit(max(csv.field_size_limit(), min(len(text) + 2, 2**31 - 1)))
-    fit, lines = cache(fit), text.removeprefix("# ").split("\n")  # np.savetxt's header has a "# "
+    fit = cache(fit)
+    lines = text.removeprefix("# ").split("\n")  # np.savetxt's header has a "# "
     count = min(_FIRST_ROWS, _affordable_rows(max(lines[:_FIRST_ROWS], key=len)))
     samples = {
         each: [row.cells(each) for row in itertools.islice(_rows(lines, each), count)]

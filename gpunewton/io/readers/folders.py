@@ -22,6 +22,11 @@ def has_pictures(folder: Folder) -> bool:
     return any(map(pictures.is_picture, folder.files))
 
 
+def _holds_pictures(folder: Folder) -> bool:
+    """At any depth."""
+    return any(map(pictures.is_picture, folder.walk()))
+
+
 def _holds_classes(folder: Folder) -> bool:
     while len(folder.folders) == 1 and not has_pictures(folder):
         folder = folder.folders[0]
@@ -55,7 +60,7 @@ def _are_splits(folder: Folder, named: list[Folder]) -> bool:
                 for each in others
             )
         )
-        or not any(pictures.is_picture(file) for each in others for file in each.walk())
+        or not any(map(_holds_pictures, others))
     )
 
 
@@ -69,7 +74,7 @@ def split_folder(folder: Folder, request: Request) -> tuple[str | None, Folder] 
     if not named or not _are_splits(folder, named):
         return None
     split, chosen = splits.choose(named, lambda each: splits.named_by(_name(each)), request.split)
-    chosen = [each for each in chosen if any(map(pictures.is_picture, each.walk()))] or chosen
+    chosen = [each for each in chosen if _holds_pictures(each)] or chosen
     chosen = [each for each in chosen if _name(each).lower() == split] or chosen
     if len(chosen) > 1:
         raise ValueError(
@@ -80,7 +85,7 @@ def split_folder(folder: Folder, request: Request) -> tuple[str | None, Folder] 
     if request.labels:  # beside whole splits, a folder with no classes has no labels to lose
         is_lone = len({splits.named_by(_name(each)) for each in named}) == 1
         others = [each for each in others if is_lone or _holds_classes(each)]
-    left = [_name(each) for each in others if any(map(pictures.is_picture, each.walk()))]
+    left = [_name(each) for each in others if _holds_pictures(each)]
     if loose := sum(map(pictures.is_picture, folder.files)):
         left.append(f"the {loose:,} images beside it")
     if left:
@@ -93,7 +98,7 @@ def split_folder(folder: Folder, request: Request) -> tuple[str | None, Folder] 
 
 def _holder_of_classes(folder: Folder) -> Folder:
     """Such as `images`, beside a folder of lists."""
-    holding = [each for each in folder.folders if any(map(pictures.is_picture, each.walk()))]
+    holding = list(filter(_holds_pictures, folder.folders))
     is_outer = len(holding) == 1 and not has_pictures(folder) and not has_pictures(holding[0])
     return _holder_of_classes(holding[0]) if is_outer else folder
 
@@ -115,8 +120,11 @@ def _splits_within_classes(folder: Folder, wanted: str) -> tuple[str | None, lis
     return split, [file for each in chosen for file in each.walk() if pictures.is_picture(file)]
 
 
-def _report_left_out(folder: Folder, left: list[File]) -> None:
-    if left:
+def _report_left_out(folder: Folder, holder: Folder, photos: set[File], others: set[File]) -> None:
+    """Other files count inside a class folder, or where they are of a format that is not read."""
+    inside = {file for each in holder.folders for file in each.walk()}
+    strays = {file for file in others if file in inside or _foreign(file)}
+    if left := sorted(photos | strays, key=lambda file: file.path):
         named = (f"{file.path}, {text}" for file in left[:50] if (text := _foreign(file)))
         warn(
             f"{folder.path}: left out {len(left)} files that are not images in a class folder, "
@@ -151,11 +159,10 @@ def read(folder: Folder, split: str | None, request: Request) -> Dataset:
         labels = np.array([_class_of(file, holder) for file in taken], str)
         if not within:
             _warn_if_splits(holder)
-    if not found.tables:
-        loose = set(folder.files)
-        strays = [file for file in everything if file not in loose or _foreign(file)]
-        left = set(strays) - set(files) | (set(files) - set(taken) - classed)
-        _report_left_out(folder, [file for file in everything if file in left])
+    if found.labels is None:
+        loose_photos = set(files if within else found.files) - set(taken) - classed
+        others = set(everything).difference(files, found.tables)
+        _report_left_out(folder, holder, loose_photos, others)
     names = ["/".join(file.path.parts[len(folder.path.parts) :]) for file in taken]
     data = pictures.read(taken, labels, names, request)
     sources = (*data.sources, *(table.path for table in found.tables))

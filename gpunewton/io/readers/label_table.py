@@ -71,9 +71,11 @@ def _columns(file: File, index: Index) -> list[Column]:
         typed = parquet.table_of([file])
         return [parquet.column(typed, name) for name in typed.column_names]
     text = decode(bytes(file.read()))
-    if file.stem.endswith(".jsonl") or re.match(r"\s*\[\s*\{", text):
+    if file.stem.endswith(".json") and text.lstrip().startswith("{"):
+        return []  # settings or annotations, and no list of records
+    if file.stem.endswith((".json", ".jsonl")):
         return _json_columns(text)
-    table = None if file.stem.endswith(".json") else delimited.read(text, index.fit)
+    table = delimited.read(text, index.fit)
     return table.columns() if table else []
 
 
