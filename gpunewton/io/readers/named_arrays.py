@@ -107,7 +107,7 @@ def _dense_labels(labels: Any) -> np.ndarray:
     labels = np.asarray(labels)
     if labels.ndim == 2 and min(labels.shape) > 1 and labels.dtype.kind in "buif":
         for axis in (1, 0):
-            if np.isin(labels, (0, 1)).all() and (labels.sum(axis=axis) == 1).all():
+            if (labels.sum(axis=axis) == 1).all() and ((labels == 0) | (labels == 1)).all():
                 return labels.argmax(axis=axis)
     return labels
 
