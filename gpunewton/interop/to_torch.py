@@ -22,8 +22,6 @@ class ChannelsLastFlatten(nn.Module):
 
 
 class ResidualBlock(nn.Module):
-    relu = True
-
     def __init__(self, body: nn.Module, shortcut: nn.Module, relu: bool = True) -> None:
         super().__init__()
         self.body = body
