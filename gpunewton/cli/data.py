@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,8 +11,8 @@ import numpy as np
 from ..data.labels import label_texts
 from ..estimators.base import Estimator
 from ..io import datasets
+from ..io.model_terms import task_of_model, with_labels_of
 from ..io.readers.base import Dataset, Request
-from ..support.text import listed
 from .options import UsageError, data_request
 
 
@@ -35,36 +33,11 @@ def request_for(model: Estimator, args: argparse.Namespace, *, labels: bool) -> 
     request = replace(
         data_request(args, "test", shape, model.model_.reading), shape=shape, labels=labels
     )
-    task = task_of(model)
-    classes = model.model_.classes
-    if task == "classify":
-        return replace(request, task=task, text_classes=text_classes(classes))
-    return replace(request, task=task, outputs=tuple(label_texts(classes)))
+    return with_labels_of(model.model_, request)
 
 
 def task_of(model: Estimator) -> str:
-    return {"class": "classify", "labels": "multilabel"}.get(model.model_.task, "regress")
-
-
-def in_columns(path: Path, found: Dataset, names: Sequence[str] | None) -> np.ndarray:
-    """Labels with a column an output, in the order that the training data had."""
-    labels = np.asarray(found.y)
-    if not found.columns or not names or list(names) == list(map(str, range(len(names)))):
-        return labels
-    if missing := [name for name in names if name not in found.columns]:
-        raise ValueError(f"{path}: its labels have no column {missing[0]!r}")
-    if unknown := [name for name in found.columns if name not in names]:
-        warnings.warn(
-            f"{path} has labels that the model lacks, which are left out: {listed(unknown)}",
-            stacklevel=1,
-        )
-    if list(names) == found.columns:
-        return labels
-    return labels[:, [found.columns.index(name) for name in names]]
-
-
-def text_classes(classes: np.ndarray) -> frozenset[str] | None:
-    return frozenset(label_texts(classes)) if classes.dtype.kind in "USO" else None
+    return task_of_model(model.model_)
 
 
 def in_terms_of(classes: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -18,12 +18,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.labels import label_texts
+from ..io.model_terms import in_columns
 from ..io.readers.base import Dataset
 from ..support import progress
 from ..support.text import listed
 from . import metrics, pages, predict, report
 from .blocks import each_block
-from .data import in_columns, read_labelled, request_for, task_of
+from .data import read_labelled, request_for, task_of
 from .metrics import Summary, Table
 
 

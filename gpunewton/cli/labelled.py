@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..data.labels import label_texts
+from ..io.model_terms import in_columns
 from ..io.readers.base import Dataset
 from ..support.text import listed
-from .data import in_columns, in_terms_of, read_labelled, request_for, task_of
+from .data import in_terms_of, read_labelled, request_for, task_of
 from .predict import target_texts
 
 _DIGITS = 4

@@ -16,11 +16,12 @@ from ..data.duplicates import warn_of_copies
 from ..data.labels import label_texts, report_unknown
 from ..engine.ranks import Ranks
 from ..io.datasets import task_of
+from ..io.model_terms import in_columns, text_classes
 from ..io.readers.base import Dataset, Request
 from ..io.readers.libsvm import ShiftedIndices
 from ..support import progress
 from ..support.text import printable
-from .data import in_columns, in_terms_of, read_labelled, text_classes
+from .data import in_terms_of, read_labelled
 
 _LISTED_CLASSES = 20
 _SMALL_SHARE, _FEW_IMAGES = 0.1, 5  # of the largest class; in one class

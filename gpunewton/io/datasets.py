@@ -20,6 +20,7 @@ from ..support import checks
 from ..support.arrays import as_real_array
 from .atomic import PathLike
 from .model import Model
+from .model_terms import in_columns, with_labels_of
 from .readers import (
     archives,
     cifar,
@@ -176,15 +177,15 @@ def _max_pool(images: np.ndarray, size: int) -> np.ndarray:
 def task_of(labels: np.ndarray) -> str:
     """What labels that a reader gave are for."""
     is_matrix = labels.ndim == 2 and min(labels.shape) > 1
-    if is_matrix and labels.dtype.kind in "biuf" and np.isin(labels, (0, 1)).all():
+    if is_matrix and labels.dtype.kind in "biuf" and ((labels == 0) | (labels == 1)).all():
         return "multilabel" if (labels.sum(axis=1) != 1).any() else "classify"
     has_columns = is_matrix and labels.dtype.kind == "f"
     return "regress" if has_columns or are_continuous(labels.ravel()) else "classify"
 
 
-def _finish_labels(found: Dataset, count: int, task: str | None) -> np.ndarray:
+def _finish_labels(found: Dataset, count: int, request: Request) -> np.ndarray:
     labels = np.asarray(found.y)
-    task = task or task_of(labels)
+    task = request.task or task_of(labels)
     if found.columns and task == "classify":
         task = "regress"  # whole numbers, in columns that were asked for
     if task != "classify":
@@ -196,7 +197,9 @@ def _finish_labels(found: Dataset, count: int, task: str | None) -> np.ndarray:
             labels = labels.reshape(-1)
         if len(labels) != count or (task == "multilabel" and labels.ndim == 1):
             raise ValueError(f"it has {count} images, but its labels have shape {labels.shape}")
-        return labels.astype(np.int64 if task == "multilabel" else np.float64)
+        if task == "multilabel" and request.streams and labels.dtype.kind in "biu":
+            return labels  # of thousands of columns, perhaps, and not worth a wider copy
+        return labels.astype(np.int64 if task == "multilabel" else np.float64, copy=False)
     labels = check_labels("y", labels, count)
     if labels.dtype.kind == "S":
         return np.char.decode(labels, "utf-8", "replace")
@@ -234,7 +237,7 @@ def _finish(found: Dataset, request: Request) -> Dataset:
         images, stored = _checked_images(images, request)
     labels = None
     if found.y is not None and request.labels:
-        labels = _finish_labels(found, len(images), request.task)
+        labels = _finish_labels(found, len(images), request)
     if request.part[1] > 1 and found.names is None:
         own = request.own(len(images))
         images, labels = images[own].copy(), labels if labels is None else labels[own]
@@ -306,9 +309,9 @@ def read_dataset(
     labels: a table of labels that lies elsewhere.
     task: "classify", "multilabel" or "regress", where the labels do not show it.
 
-    `channel_order` ("hwc" or "chw"), `label_column` ("first", "last" or a name), `image_axis`
-    ("first" or "last") and `index_base` (0 or 1) settle what a file leaves open. An error says when
-    one is needed.
+    `channel_order` ("hwc" or "chw"), `label_column` ("first", "last", "folder" or a name),
+    `image_axis` ("first" or "last") and `index_base` (0 or 1) settle what a file leaves open. An
+    error says when one is needed.
     """
     if resize is not None:
         checks.one_of("resize", resize, RESIZES)
@@ -336,7 +339,12 @@ def read_dataset(
         table=None if labels is None else Path(labels),
         task=None if task is None else checks.one_of("task", task, TASKS),
     )
+    if model and task is None:
+        request = with_labels_of(model, request)
     found = read(path, request)
+    if request.outputs and found.columns and set(request.outputs) <= set(found.columns):
+        ordered = in_columns(Path(path), found, request.outputs)
+        found = replace(found, y=ordered, columns=list(request.outputs))
     if split == "validation" != found.split and found.split is not None:
         warn(f"{path} has no validation split, so its {found.split} split is taken")
     return replace(found, X=ReadImages.of(found.X, found.reading))

@@ -70,6 +70,17 @@ def test_several_labels_from_a_table(run, form):
     assert json.loads(run("evaluate model photos --json --report page.html").out)["accuracy"] == 1
 
 
+def test_labels_that_are_read_like_a_models_have_its_order():
+    marks = np.c_[Y == 0, Y < 2].astype(int)
+    table(["down", "across"], enumerate(marks))
+    model = gn.Classifier([], gn.Newton(0), backend="numpy").fit(gn.read_dataset("photos"))
+    table(["across", "down"], enumerate(marks[:, ::-1]))
+    found = gn.read_dataset("photos", like=model)
+    assert found.columns == ["down", "across"] and np.array_equal(found.y, marks)
+    with pytest.raises(ValueError, match="like must be a fitted"):
+        gn.read_dataset("photos", like=gn.Classifier())
+
+
 def test_probabilities_and_the_likeliest(run):
     run(f"{TRAIN} --solver kfac --epochs 2")
     shares, rows = (
