@@ -3,8 +3,8 @@
     python -m benchmarks.batch_newton MNIST FASHION_MNIST CIFAR_10 [--jobs mnist few] [--hold-out]
     python -m benchmarks.batch_newton MNIST FASHION_MNIST CIFAR_10 --jobs cifar --max-seconds 140
 
-Each figure is a mean over the seeds. A time is all of `fit`. The solver that the default takes is
-not run a second time by name, as that is the same run. The job "smooth" sets the default beside
+Each figure is a mean over the seeds. A time is all of `fit`. Where the default takes `BatchNewton`,
+that is not run a second time by name. The job "smooth" sets the default beside
 SciPy's L-BFGS, which gets as much time. `--hold-out` scores on 10,000 training images in place of
 the test set, and is the way to try another rule. `--cpu-time` is for one thread on a busy machine.
 """
@@ -106,12 +106,13 @@ class Bench(NamedTuple):
         return run
 
     def beside_the_solvers(self, job: Job) -> str:
-        runs: dict[str, list[Run]] = {"kfac": [], "batch-newton": []}
+        defaults, kfac, newton = [], [], []
         for seed in self.seeds:
-            default = self.run(job, "auto", seed)
-            for name, own in runs.items():
-                own.append(default if name == default.solver else self.run(job, name, seed))
-        return " | ".join([default.solver, *map(_cells, runs.values())])
+            defaults.append(default := self.run(job, "auto", seed))
+            kfac.append(self.run(job, "kfac", seed))
+            is_same = default.solver == "batch-newton"
+            newton.append(default if is_same else self.run(job, "batch-newton", seed))
+        return " | ".join([default.solver, *map(_cells, (defaults, kfac, newton))])
 
     def _lbfgs(self, f: gn.Objective, seed: int, seconds: float) -> np.ndarray:
         theta = f.net.init(seed)
@@ -166,7 +167,7 @@ def main() -> None:
     clock = time.process_time if args.cpu_time else time.perf_counter
     bench = Bench(range(args.seeds), args.backend, args.preprocess, clock)
     print(common.hardware(args.backend))
-    print("| job | the default | K-FAC: score | seconds | steps | BatchNewton: the same | | |")
+    print("job, the default's solver; then score, seconds and steps of it, K-FAC and BatchNewton")
     for name in args.jobs:
         if name == "smooth":
             print(f"| {name} | {bench.beside_lbfgs()} |", flush=True)

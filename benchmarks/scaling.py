@@ -117,7 +117,13 @@ def memory() -> None:
         options = f"--net {name} --shape {side} {side} {channels} --images {count}".split()
         options += ["--backend", "cpu", "--json"]
         plan = common.run_json(
-            "-m", "gpunewton", "plan", *options, *["--memory-limit", limit] * bool(limit)
+            "-m",
+            "gpunewton",
+            "plan",
+            "--solver",
+            "newton",
+            *options,
+            *["--memory-limit", limit] * bool(limit),
         )
         peak = common.run_json(
             "-m", "benchmarks.scaling", "_train", name, side, channels, count, limit

@@ -38,6 +38,9 @@ _FLATTENING_DECAY = 0.6
 _SAFE_DECAY = 0.12
 _MOST_KFAC_DECAY = 1e-3
 _FEWEST_KFAC_STEPS = 300
+# Under global pooling BatchNewton may beat K-FAC, but in well over twice the time. K-FAC with so
+# many times its epochs beats both.
+_LONGER_WHEN_POOLED = 1.7
 _SMOOTHING = 0.1
 _BATCH_SIZES = {0: 32, 4096: 64, 8192: 128, 32768: 256}  # K-FAC's, from so many images on
 _FEWEST_TO_SHRINK = 8192  # images
@@ -195,6 +198,8 @@ def _kfac(solver: KFAC, job: Situation) -> Recipe:
         filled = _centred(solver, job, damping=0.1, trust=3e-4)
     else:
         filled = _with_patches(solver, job)
+    if job.is_pooled and not job.names_solver and is_auto(solver.epochs):
+        filled.epochs = round(_LONGER_WHEN_POOLED * filled.iterations)
     return _on_batches(filled, job, min(math.sqrt(filled.setting("trust")) / 2, _MOST_SHRINKING))
 
 
@@ -234,7 +239,7 @@ def _chosen(asked: AnySolver | AutoSolver, job: Situation) -> AnySolver:
 
 def from_scratch(asked: AnySolver | AutoSolver, net: Network, images: float) -> Recipe:
     """For classes, where there are sizes but no data."""
-    job = Situation(net, images, images)
+    job = Situation(net, images, images, names_solver=not isinstance(asked, AutoSolver))
     recipe = _recipe(_chosen(asked, job), job)
     return recipe._replace(solver=recipe.solver.filled(**recipe.solver.usual))
 
@@ -262,6 +267,7 @@ def _situation(options: Options, data: Prepared, loss: str) -> tuple[Situation, 
         images if weights is None else data.ranks.total(float(weights.sum())),
         data.task.kind,
         is_augmented=bool(check_kinds(options.augment)),
+        names_solver=not isinstance(solver_of(options), AutoSolver),
         is_pretrained=is_pretrained,
         trains_a_head=options.takes_features or (is_pretrained and net.leaves_only_head(frozen)),
         memory_limit=math.inf if limit is None else checks.byte_count("memory_limit", limit),

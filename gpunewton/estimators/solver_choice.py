@@ -25,6 +25,7 @@ class Situation:
     images: float  # of all ranks, without those of weight zero
     total_weight: float  # of those images
     task: str = "class"  # as in io/model.py
+    names_solver: bool = False  # in place of "auto"
     is_augmented: bool = False
     is_pretrained: bool = False
     trains_a_head: bool = False  # alone, on features: the user's own, or a pretrained network's

@@ -9,6 +9,7 @@ import pytest
 import gpunewton as gn
 from gpunewton.cli import solver_options
 from gpunewton.cli.options import UsageError
+from gpunewton.estimators.defaults import from_scratch
 from gpunewton.estimators.solver_choice import Situation, candidates
 from gpunewton.solvers import AutoSolver
 from gpunewton.support import progress
@@ -66,6 +67,17 @@ def error_of(model):
 def test_the_choice(layers, images, job, given, expected):
     situation = Situation(gn.Network((6, 6, 1), layers), images, images, **job)
     assert candidates(AutoSolver(**given), situation)[0] == expected
+
+
+def test_under_global_pooling_the_default_gives_kfac_more_epochs_but_not_twice_as_many():
+    net = gn.Network((6, 6, 1), POOLED)
+    for images in (100, 9000, 60_000):
+        named, default = (
+            from_scratch(own, net, images).solver for own in (gn.KFAC(), AutoSolver())
+        )
+        assert 1.5 < default.epochs / named.epochs < 2
+        assert default.set_params(epochs=named.epochs) == named
+    assert from_scratch(AutoSolver(epochs=2), net, 100).solver.epochs == 2
 
 
 def test_auto_is_a_plain_value():
