@@ -124,8 +124,8 @@ def add_data(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--channel-order", choices=["hwc", "chw"], help="of flat rows in colour")
     group.add_argument(
         "--label-column",
-        metavar="first|last|NAME",
-        help="of a table; or several names, with commas",
+        metavar="first|last|folder|NAME",
+        help="of a table; or several names, with commas; folder takes the folders' names instead",
     )
     group.add_argument(
         "--labels", type=Path, metavar="FILE", help="a table that labels DATA's images"

@@ -80,7 +80,9 @@ def test_predict_takes_several_paths_and_keeps_them_as_given(run):
     assert list(ids) == paths + [f"data.npz:{k}" for k in range(10)]
     assert list(labels[:6]) == [by_folder[name] for name in (third, first, *inner, second)]
     failed = run(f"predict model photos/{first} missing.png", 1)
-    assert "missing.png" in failed.err and failed.out == ""
+    assert "missing.png" in failed.err and failed.out.splitlines()[1:] == [
+        f"photos/{first},{by_folder[first]}"
+    ]
 
 
 def test_help_has_the_common_options_first_and_a_group_for_each_solver(run):

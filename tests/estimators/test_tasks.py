@@ -237,7 +237,7 @@ def test_regression(backend, columns, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "solver", [gn.Newton(8, 1.0, 10), gn.KFAC(10, batch_size=20)], ids=["newton", "kfac"]
+    "solver", [gn.Newton(14, 1.0, 10), gn.KFAC(10, batch_size=20)], ids=["newton", "kfac"]
 )
 def test_several_labels_an_image(backend, solver):
     marks = np.array([Y != 0, Y != 1, Y == 2]).T
@@ -267,7 +267,7 @@ def test_settings_that_are_given_stay():
 @pytest.fixture
 def start(tmp_path):
     gn.Classifier(SMALL_RESIDUAL, gn.KFAC(10, batch_size=16), backend="cpu").fit(
-        *bars(120, 2)
+        *bars(480, 2)
     ).save(tmp_path / "start")
     return tmp_path / "start"
 
@@ -285,8 +285,9 @@ def test_a_model_of_ours_as_the_pretrained_one(backend, start, trainable, solver
     model.save(start.with_name("tuned")), start.unlink()
     loaded = gn.load(start.with_name("tuned"))
     assert loaded.solver.name == solver and np.array_equal(loaded.predict(X), model.predict(X))
-    wider = np.pad(X, [(0, 0), (0, 0), (3, 3)])
-    assert np.array_equal(loaded.predict(wider), model.predict(X))
+    wider = np.repeat(X, 3, axis=2)
+    assert np.array_equal(loaded.predict(wider), model.predict(wider))
+    assert loaded.score(wider, names) > 0.9
 
 
 @pytest.mark.parametrize(

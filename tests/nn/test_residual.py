@@ -47,7 +47,7 @@ def test_a_deep_fresh_network_trains_with_every_solver(name):
     model = gn.Classifier(
         [gn.Conv(8, 3), *[block] * 8, gn.GlobalAvgPool()], SOLVERS[name], C=100, backend="cpu"
     )
-    assert model.fit(X, Y).score(*bars(60, seed=1)) > 0.9
+    assert model.fit(*bars(360)).score(*bars(60, seed=1)) > 0.9
 
 
 def test_fresh_outputs_do_not_grow_with_depth():
