@@ -40,12 +40,27 @@ class Card:
         self.pool.free_all_blocks()
         return self.pool.total_bytes()
 
+    def _plugs(self):
+        """For the gaps in blocks that are partly in use, which the pool cannot give back."""
+        plugs = []
+        size = self.pool.free_bytes()
+        while size >= 512:
+            try:
+                plugs.append(self.pool.malloc(size))
+            except MemoryError:
+                size = size // 1024 * 512
+        return plugs
+
     @contextmanager
     def with_only(self, spare_bytes):
-        self.pool.set_limit(max(1, self.held_bytes() + int(spare_bytes)))
+        held = self.held_bytes()
+        self.pool.set_limit(max(1, held))
+        plugs = self._plugs()
+        self.pool.set_limit(max(1, held + int(spare_bytes)))
         try:
             yield
         finally:
+            plugs.clear()
             self.pool.set_limit(0)
 
 
