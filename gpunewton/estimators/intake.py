@@ -84,8 +84,9 @@ class Intake(NamedTuple):
         if pixel_range is None:
             pixel_range = self._range_of(name, pixels, ranks)
         if geometry and self.shape and pixels.shape[1:] != self.shape:
+            rounded_on = None if self.reading.decodes_plainly else pixel_range
             with ranks.together():
-                pixels = Resized(name, pixels, self.shape, geometry)
+                pixels = Resized(name, pixels, self.shape, geometry, rounded_on)
         return Images(pixels, pixel_range, self.reading)
 
     def _range_of(self, name: str, pixels: Array, ranks: Ranks) -> PixelRange | None:

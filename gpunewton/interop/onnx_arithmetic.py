@@ -1,4 +1,4 @@
-"""Arithmetic that writes itself into an ONNX graph, in float32."""
+"""Arithmetic that writes itself into an ONNX graph, in float64."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ import numpy as np
 
 from .onnx_nodes import Builder
 
-_FLOAT = 1  # TensorProto.FLOAT
+FLOAT = 1  # as TensorProto numbers them
+DOUBLE = 11
 
 
 def _binary(operator: str, is_reflected: bool = False) -> Callable[[Value, Value | float], Value]:
     def method(self: Value, other: Value | float) -> Value:
-        name = other.name if isinstance(other, Value) else self.graph.unnamed(other)
+        name = other.name if isinstance(other, Value) else self.graph.unnamed(other, np.float64)
         inputs = (name, self.name) if is_reflected else (self.name, name)
         return Value(self.graph, self.graph.apply(operator, *inputs))
 
@@ -51,20 +52,29 @@ class OnnxOperations:
         self._graph = graph
 
     def number(self, value: float) -> Value:
-        return Value(self._graph, self._graph.unnamed(value))
+        return Value(self._graph, self._graph.unnamed(value, np.float64))
 
     def side(self, images: Value, axis: int) -> Value:
         size = images.then("Shape").then("Gather", self._graph.unnamed(axis, np.int64))
-        return size.then("Cast", to=_FLOAT)
+        return size.then("Cast", to=DOUBLE)
 
     def places(self, images: Value, axis: int) -> Value:
         return self.number(0).then("Range", self.side(images, axis).name, self.number(1).name)
 
     def column(self, count: int) -> Value:
-        return Value(self._graph, self._graph.unnamed(np.arange(count)[:, None]))
+        return Value(self._graph, self._graph.unnamed(np.arange(count)[:, None], np.float64))
 
     def where(self, condition: Value, then: Value, otherwise: Value) -> Value:
         return condition.then("Where", then.name, otherwise.name)
+
+    def either(
+        self, condition: Value, then: Callable[[], Value], otherwise: Callable[[], Value]
+    ) -> Value:
+        return condition.then(
+            "If",
+            then_branch=self._graph.branch(lambda: then().name, DOUBLE),
+            else_branch=self._graph.branch(lambda: otherwise().name, DOUBLE),
+        )
 
     def floor(self, values: Value) -> Value:
         return values.then("Floor")
@@ -81,8 +91,8 @@ class OnnxOperations:
     def highest(self, values: Value) -> Value:
         return values.then("ReduceMax", keepdims=0)
 
-    def lowest(self, values: Value) -> Value:
-        return values.then("ReduceMin", keepdims=0)
+    def highest_of_each(self, images: Value) -> Value:
+        return images.then("ReduceMax", axes=[1, 2, 3])
 
     def mean(self, values: Value) -> Value:
         return values.then("ReduceMean", keepdims=0)

@@ -7,7 +7,7 @@ import numpy as np
 from ..io.model import Model
 from ..io.model_file import describe_classes, to_json
 from ..nn.nodes import IMAGES
-from .onnx_arithmetic import OnnxOperations, Value
+from .onnx_arithmetic import DOUBLE, FLOAT, OnnxOperations, Value
 from .onnx_nodes import Builder, add_node
 from .photo_input import PhotoInput
 
@@ -30,7 +30,11 @@ def _preprocessed(graph: Builder, model: Model, images: str) -> str:
         return graph.constant(name, flat.reshape(model.network.input_shape).transpose(2, 0, 1))
 
     turned = Value(graph, images).then("Transpose", perm=[0, 3, 1, 2])
-    x: str = PhotoInput.of(model).admitted(OnnxOperations(graph), turned, "float").name
+    photos = PhotoInput.of(model)
+    if photos.geometry or photos.trained:
+        wide = photos.admitted(OnnxOperations(graph), turned.then("Cast", to=DOUBLE), "float")
+        turned = wide.then("Cast", to=FLOAT)
+    x = turned.name
     if preprocessing.kind == "paper":
         x = graph.apply("Sub", x, graph.apply("ReduceMin", x, axes=[1, 2, 3]))
         spread = graph.apply("ReduceMax", x, axes=[1, 2, 3])

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,7 @@ class Builder:
 
     def __init__(self, onnx: Any) -> None:
         self._onnx = onnx
+        self._numbers = itertools.count()
         self.nodes: list[Any] = []
         self.constants: list[Any] = []
 
@@ -43,8 +46,15 @@ class Builder:
     def unnamed(self, values: Any, dtype: Any = np.float32) -> str:
         return self.constant(f"constant{len(self.constants)}", values, dtype)
 
+    def branch(self, build: Callable[[], str], element_type: int) -> Any:
+        """A subgraph of the nodes that `build` adds. It may read any earlier value."""
+        outer, self.nodes = self.nodes, []
+        output = self._onnx.helper.make_tensor_value_info(build(), element_type, None)
+        inner, self.nodes = self.nodes, outer
+        return self._onnx.helper.make_graph(inner, output.name, [], [output])
+
     def apply(self, operator: str, *inputs: str, **attributes: Any) -> str:
-        output = f"{operator}{len(self.nodes)}"
+        output = f"{operator}{next(self._numbers)}"
         self.nodes.append(self._onnx.helper.make_node(operator, inputs, [output], **attributes))
         return output
 

@@ -3,12 +3,14 @@ graph can hold. It is written once, for PyTorch and ONNX; `estimators/intake.py`
 
 Resizing is a product with a matrix on each axis, whose rows are Pillow's filter at each new pixel.
 The frameworks' own resizing has too few filters, no crop between pixels, and antialiases only in
-newer runtimes.
+newer runtimes. It is done in float64 and with Pillow's rounding, since one level more or less in a
+few pixels moves a deep network's probabilities by several points.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from ..data import pixel_range
@@ -16,9 +18,12 @@ from ..data.pixel_range import BYTE, BYTES, UNIT
 from ..data.reading import Geometry
 from ..data.trained_range import TrainedRange
 from ..io.model import Model
+from ..io.resizing import NEARLY_WHOLE, goes_down_first
 
-# A framework's tensor of floats or of truths, with Python's arithmetic, comparisons and &.
+# A framework's tensor of float64 or of truths, with Python's arithmetic, comparisons and &.
 Tensor: TypeAlias = Any
+
+_FIXED_POINT = 2.0**22  # of the weights by which Pillow resizes bytes
 
 
 class Operations(Protocol):
@@ -31,6 +36,11 @@ class Operations(Protocol):
         """0, 1, ... as a column."""
 
     def where(self, condition: Tensor, then: Tensor, otherwise: Tensor) -> Tensor: ...
+    def either(
+        self, condition: Tensor, then: Callable[[], Tensor], otherwise: Callable[[], Tensor]
+    ) -> Tensor:
+        """As `where` for one truth, but only what is needed is worked out."""
+
     def floor(self, values: Tensor) -> Tensor: ...
     def round_to_even(self, values: Tensor) -> Tensor: ...
     def sin(self, values: Tensor) -> Tensor: ...
@@ -38,7 +48,9 @@ class Operations(Protocol):
         """Rounded half up, and clipped to 0 and 255."""
 
     def highest(self, values: Tensor) -> Tensor: ...
-    def lowest(self, values: Tensor) -> Tensor: ...
+    def highest_of_each(self, images: Tensor) -> Tensor:
+        """With their four axes."""
+
     def mean(self, values: Tensor) -> Tensor: ...
     def row_sums(self, matrix: Tensor) -> Tensor: ...
     def transposed(self, matrix: Tensor) -> Tensor: ...
@@ -105,86 +117,112 @@ def _weights(
 ) -> Tensor:
     """(new pixels, old pixels). In shrinking, the filter widens, so that no pixel is skipped."""
     side = ops.side(images, axis)
-    centres = (ops.column(count) + 0.5 + plan.cut) * side / plan.covered
+    step = side / plan.covered
+    centres = (ops.column(count) + 0.5 + plan.cut) * step
     distances = ops.places(images, axis) + 0.5 - centres
     if method != "nearest":
-        distances = distances / ops.where(side > plan.covered, side / plan.covered, ops.number(1))
+        distances = distances / ops.where(step > 1, step, ops.number(1))
     weights = _filter(ops, method, distances)
     return weights / ops.row_sums(weights)
 
 
-def resized(
+def _fixed(ops: Operations, weights: Tensor) -> Tensor:
+    """Rounded half away from zero."""
+    size = ops.floor(abs(weights) * _FIXED_POINT + 0.5) / _FIXED_POINT
+    return ops.where(weights < 0, 0 - size, size)
+
+
+def _resized(
     ops: Operations, images: Tensor, target: tuple[int, int], geometry: Geometry, are_bytes: Tensor
 ) -> Tensor:
-    """Of (images, channels, height, width). Pillow rounds bytes after each axis."""
+    """Of (images, channels, height, width). Those that are bytes are rounded after each axis."""
 
     def rounded(values: Tensor) -> Tensor:
         return ops.where(are_bytes, ops.as_bytes(values), values)
 
     down, across = _axes(ops, images, target, geometry)
-    columns = _weights(ops, images, 3, across, target[1], geometry.method)
-    rows = _weights(ops, images, 2, down, target[0], geometry.method)
-    return rounded(rows @ rounded(images @ ops.transposed(columns)))
+    columns = _fixed(ops, _weights(ops, images, 3, across, target[1], geometry.method))
+    rows = _fixed(ops, _weights(ops, images, 2, down, target[0], geometry.method))
+
+    def across_first() -> Tensor:
+        return rounded(rows @ rounded(images @ ops.transposed(columns)))
+
+    def down_first() -> Tensor:
+        return rounded(rounded(rows @ images) @ ops.transposed(columns))
+
+    if not goes_down_first():
+        return across_first()
+    height, width = (down.covered, across.covered) if geometry.crop_share else target
+    lost_rows = ops.side(images, 2) - height
+    lost_columns = ops.side(images, 3) - width
+    return ops.either((lost_rows > 0) & (lost_rows > 2 * lost_columns), down_first, across_first)
 
 
-class _Levels(NamedTuple):
-    highest: Tensor  # as `Levels.claimed` takes it
-    are_bytes: Tensor
+def _are_bytes(ops: Operations, levels: Tensor, tolerance: float) -> Tensor:
+    """For each image."""
+    is_near = ops.highest_of_each(abs(levels - ops.as_bytes(levels))) <= tolerance
+    return is_near & (ops.highest_of_each(levels) > UNIT + tolerance)
 
 
-def _levels(ops: Operations, images: Tensor, pixel_type: str) -> _Levels:
+def _range_of(
+    ops: Operations, images: Tensor, pixel_type: str, trained: TrainedRange
+) -> tuple[Tensor, Tensor]:
+    """Black, and the step to the next of 255 levels, as `Levels.claimed` finds them."""
     highest = ops.highest(images)
-    if pixel_type != "float":
-        return _Levels(highest, ops.number(pixel_type == "uint8") > 0)
-    # A graph takes bytes as floats, so their values alone show what they are.
-    fraction = ops.highest(images - ops.floor(images))
-    are_bytes = (fraction <= 0) & (ops.lowest(images) >= 0) & (highest > UNIT) & (highest <= BYTE)
-    may_be_unit = (highest > UNIT) & (highest <= pixel_range.MOST_NOISY_UNIT) & (fraction > 0)
-    is_unit = may_be_unit & (ops.mean(images) <= pixel_range.MOST_UNIT_MEAN)
-    return _Levels(ops.where(is_unit, ops.number(UNIT), highest), are_bytes)
-
-
-def _on_trained_range(
-    ops: Operations, images: Tensor, levels: _Levels, pixel_type: str, trained: TrainedRange
-) -> Tensor:
-    claims = [*trained.claims(pixel_type), *pixel_range.usual_claims(pixel_type != "float")]
-    choices = [
-        ((levels.highest > claim.lowest) & (levels.highest <= claim.highest), claim.pixel_range)
-        for claim in claims
-    ]
+    choices = []
     if pixel_type == "float":
-        choices.insert(0, (levels.are_bytes, BYTES))
-    own = trained.own
-    black = ops.number(own.black)
-    factor = ops.number(1)
+        # A graph takes bytes as floats, so their values alone show what they are.
+        fraction = ops.highest(abs(images - ops.as_bytes(images)))
+        choices.append(((fraction <= 0) & (highest > UNIT), BYTES))
+        may_be_unit = (highest > UNIT) & (highest <= pixel_range.MOST_NOISY_UNIT)
+        is_unit = may_be_unit & (ops.mean(images) <= pixel_range.MOST_UNIT_MEAN)
+        highest = ops.where(is_unit, ops.number(UNIT), highest)
+    for claim in (*trained.claims(pixel_type), *pixel_range.usual_claims(pixel_type != "float")):
+        choices.append(((highest > claim.lowest) & (highest <= claim.highest), claim.pixel_range))
+    black = ops.number(0)
+    step = ops.number(1)
     for holds, found in reversed(choices):
         black = ops.where(holds, ops.number(found.black), black)
-        factor = ops.where(holds, ops.number(own.span / found.span), factor)
-    return (images - black) * factor + own.black
+        step = ops.where(holds, ops.number(found.span / BYTE), step)
+    return black, step
 
 
 class PhotoInput(NamedTuple):
     target: tuple[int, int]  # the network's height and width
     geometry: Geometry | None
     trained: TrainedRange | None  # if it takes photos of any depth
+    rounds_any_depth: bool  # where a photo was bytes once; stored models round bytes alone
 
     @classmethod
     def of(cls, model: Model) -> PhotoInput:
         height, width, _ = model.network.input_shape
         takes_photos = model.preprocessing.takes_photos
         trained = TrainedRange(model.preprocessing, model.reading) if takes_photos else None
-        return cls((height, width), model.reading.geometry, trained)
+        return cls(
+            (height, width),
+            model.reading.geometry,
+            trained,
+            takes_photos and not model.reading.decodes_plainly,
+        )
 
     def admitted(
         self, ops: Operations, images: Tensor, pixel_type: str, has_size: bool = False
     ) -> Tensor:
         """From channels-first images of that type, to those that the preprocessing is made for."""
-        geometry = None if has_size else self.geometry
-        if not geometry and not self.trained:
-            return images
-        levels = _levels(ops, images, pixel_type)
-        if geometry:
-            images = resized(ops, images, self.target, geometry, levels.are_bytes)
+        levels = images
         if self.trained:
-            return _on_trained_range(ops, images, levels, pixel_type, self.trained)
-        return images
+            black, step = _range_of(ops, images, pixel_type, self.trained)
+            levels = (images - black) / step
+        if self.geometry and not has_size:
+            if pixel_type == "uint8":
+                are_bytes = ops.highest_of_each(abs(levels - images)) <= 0
+            elif self.rounds_any_depth:
+                are_bytes = _are_bytes(ops, levels, NEARLY_WHOLE)
+            else:
+                are_bytes = _are_bytes(ops, images, 0) & _are_bytes(ops, levels, 0)
+            levels = ops.where(are_bytes, ops.as_bytes(levels), levels)
+            levels = _resized(ops, levels, self.target, self.geometry, are_bytes)
+        if not self.trained:
+            return levels
+        own = self.trained.own
+        return levels * (own.span / BYTE) + own.black

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -18,7 +20,6 @@ class TorchOperations:
 
     floor = staticmethod(torch.floor)
     highest = staticmethod(torch.max)
-    lowest = staticmethod(torch.min)
     mean = staticmethod(torch.mean)
     round_to_even = staticmethod(torch.round)
     sin = staticmethod(torch.sin)
@@ -45,10 +46,20 @@ class TorchOperations:
     def where(self, condition: Tensor, then: Tensor, otherwise: Tensor) -> Tensor:
         return torch.where(condition, then, otherwise)
 
+    def either(
+        self, condition: Tensor, then: Callable[[], Tensor], otherwise: Callable[[], Tensor]
+    ) -> Tensor:
+        if torch.compiler.is_compiling():  # which cannot branch on a tensor
+            return torch.where(condition, then(), otherwise())
+        return then() if condition else otherwise()
+
     def as_bytes(self, values: Tensor) -> Tensor:
         """A gradient passes as if nothing were rounded, so that it reaches the photo."""
         fixed = values.detach()
         return (fixed + 0.5).floor().clamp(0, 255) + (values - fixed)
+
+    def highest_of_each(self, images: Tensor) -> Tensor:
+        return images.amax((1, 2, 3), keepdim=True)
 
     def row_sums(self, matrix: Tensor) -> Tensor:
         return matrix.sum(1, keepdim=True)
@@ -98,12 +109,13 @@ class Preprocess(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         pixel_type = _pixel_type(images)
-        images = self._channels_first(images).to(self.mean.dtype)
+        images = self._channels_first(images)
         if not images.shape[0]:
-            return images.new_empty(0, *self.shape).permute(0, 3, 1, 2)
+            return self.mean.new_empty(0, *self.shape).permute(0, 3, 1, 2)
         has_size = images.shape[2:] == self.shape[:2]
+        images = images.to(self.mean.dtype if has_size else torch.float64)
         images = self.photos.admitted(TorchOperations(images), images, pixel_type, has_size)
-        rows = images.permute(0, 2, 3, 1).expand(-1, *self.shape).flatten(1)
+        rows = images.permute(0, 2, 3, 1).expand(-1, *self.shape).flatten(1).to(self.mean.dtype)
         if self.min_max:
             rows = rows - rows.amin(1, keepdim=True)
             spread = rows.amax(1, keepdim=True)

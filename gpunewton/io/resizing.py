@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data.pixel_range import BYTE, PixelRange
 from ..data.reading import INTERPOLATIONS, Geometry, Reading
 from ..data.sources import ImageSource
 from ..nn.lowering import describe_shape
@@ -15,6 +16,7 @@ from ..support import machine, progress, threads
 from ..support.arrays import Array, spans, to_host
 from ..support.spill import large_array
 
+NEARLY_WHOLE = 0.05  # of a level; bytes that were widened to 12 bits are within 0.032
 _IMAGES_AT_ONCE = 16
 _MOST_ENLARGED = 2**22  # pixels; of a longer strip, only the part that is kept is resized
 
@@ -50,10 +52,38 @@ def resized_picture(image: Any, shape: Shape, geometry: Geometry) -> Any:
     return _resized_then_cropped(image, size, geometry)
 
 
-def resized(values: np.ndarray, shape: Shape, geometry: Geometry) -> np.ndarray:
-    """One image of any number of bands. Bytes stay bytes, and the rest become float32."""
+def goes_down_first() -> bool:
+    """Whether this Pillow resizes the height first, where that loses over twice as many pixels as
+    the width. Older ones begin with the width, and so round otherwise."""
     from PIL import Image
 
+    tall = Image.fromarray(np.random.default_rng(0).integers(0, 256, (40, 12), np.uint8))
+    return tall.resize((10, 10)) == tall.resize((12, 10)).resize((10, 10))
+
+
+def _as_bytes(values: np.ndarray, pixel_range: PixelRange) -> np.ndarray | None:
+    """If they are bytes that were only brought to that range."""
+    levels = (values - np.float32(pixel_range.black)) * np.float32(BYTE / pixel_range.span)
+    whole = np.rint(levels)
+    fits = whole.min() >= 0 and 1 < whole.max() <= BYTE
+    return whole.astype(np.uint8) if fits and abs(levels - whole).max() <= NEARLY_WHOLE else None
+
+
+def resized(
+    values: np.ndarray, shape: Shape, geometry: Geometry, pixel_range: PixelRange | None = None
+) -> np.ndarray:
+    """One image of any number of bands. Bytes stay bytes, and the rest become float32.
+
+    Pillow rounds bytes, which moves a deep network's probabilities by several points. So given its
+    range, a photo that was bytes once is rounded just as they are.
+    """
+    from PIL import Image
+
+    if pixel_range and values.dtype != np.uint8:
+        original = _as_bytes(values, pixel_range)
+        if original is not None:
+            level = np.float32(pixel_range.span / BYTE)
+            return resized(original, shape, geometry) * level + np.float32(pixel_range.black)
     bands = np.moveaxis(values if values.dtype == np.uint8 else values.astype(np.float32), 2, 0)
     pictures = (Image.fromarray(np.ascontiguousarray(band)) for band in bands)
     return np.stack([resized_picture(picture, shape, geometry) for picture in pictures], axis=2)
@@ -62,14 +92,21 @@ def resized(values: np.ndarray, shape: Shape, geometry: Geometry) -> np.ndarray:
 class Resized(ImageSource):
     """Images that are resized as they are taken. Grey ones are repeated over the channels."""
 
-    def __init__(self, name: str, images: Array, shape: Shape, geometry: Geometry) -> None:
+    def __init__(
+        self,
+        name: str,
+        images: Array,
+        shape: Shape,
+        geometry: Geometry,
+        pixel_range: PixelRange | None,
+    ) -> None:
         if images.shape[3] not in (1, shape[2]):
             raise ValueError(
                 f"{name} has images of {describe_shape(images.shape[1:])}, but the network takes "
                 f"{shape[2]} channels"
             )
         self._images = images
-        self._resize = lambda image: resized(image, shape, geometry)
+        self._resize = lambda image: resized(image, shape, geometry, pixel_range)
         self.shape = (len(images), *shape)
         self.dtype = np.dtype(np.uint8 if images.dtype == np.uint8 else np.float32)
 

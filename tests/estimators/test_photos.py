@@ -172,6 +172,15 @@ def test_a_published_name_is_kept():
         assert pretrained.described(name) == name
 
 
+@pytest.mark.parametrize("depth", ["unit", "floats", "12 bits", "16 bits"])
+def test_a_photo_that_was_bytes_once_is_resized_as_they_are(run, depth):
+    model = head().fit(X, Y)
+    model.save("model")
+    write_folder(DEPTHS[depth](X), suffix="tif")
+    for found in model.predict_proba(DEPTHS[depth](X)), probabilities(run, "model photos"):
+        assert_close(found, model.predict_proba(X), 1e-5)
+
+
 def test_the_range_is_decided_on_the_gpu_too(cupy):
     model = head(backend="cuda").fit(X[:8, :16, :16], Y[:8])
     on_device = cupy.asarray(X[:, :16, :16] / 255)

@@ -13,7 +13,7 @@ from tests.helpers import assert_close, optional
 from tests.tiny_resnet import head
 
 pytestmark = pytest.mark.usefixtures("files")
-SIZES = [(6, 8), (3, 5), (61, 47), (6, 90), (1, 1), (300, 401)]
+SIZES = [(6, 8), (3, 5), (61, 47), (6, 90), (1, 1), (40, 11), (300, 401)]
 Y = np.arange(12) % 2
 
 
@@ -73,10 +73,7 @@ def test_the_pixels_are_pillows(export, geometry):
         for images in whole, whole + np.float32(0.25):
             expected = np.stack([resized(image, (6, 8, 3), geometry) for image in images])
             gaps = np.abs(exported(images) - expected.reshape(2, -1))
-            if images is whole:  # a value that is half way between two bytes may go to either
-                assert gaps.max() <= 1 and gaps.mean() < 0.1, size
-            else:
-                assert gaps.max() < 0.01, size
+            assert gaps.max() < 0.01, size
 
 
 DEPTHS = {
@@ -99,7 +96,7 @@ def test_a_tuned_model_answers_alike_at_every_size_and_depth(export, trained_on)
         dark = DEPTHS[trained_on](bright // 20)
         for images in dark, *(depth(bright) for depth in DEPTHS.values()):
             outputs = exported(images)
-            assert_close(outputs[:, 1] - outputs[:, 0], model.decision_function(images), 0.01)
+            assert_close(outputs[:, 1] - outputs[:, 0], model.decision_function(images), 1e-4)
 
 
 @pytest.mark.parametrize("trained_on", ["bytes", "unit", "12 bits"])

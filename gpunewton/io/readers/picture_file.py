@@ -225,5 +225,6 @@ def pixels(file: File, shape: Shape, reading: Reading) -> np.ndarray:
                 image = resized_picture(image, shape, geometry)
             values = np.atleast_3d(np.asarray(image))
         if geometry and values.shape[:2] != shape[:2]:
-            return narrow(resized(values, shape, geometry))
+            rounded_on = None if reading.decodes_plainly else BYTES
+            return narrow(resized(values, shape, geometry, rounded_on))
         return values
