@@ -9,8 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..engine.objective import Objective
-from ..solvers.base import AnySolver, Result
+from ..solvers.base import AnySolver
 from ..support import progress
+from ..support.arrays import to_host
 
 _FOLDS = 5
 _MOST_ITERATIONS = 40
@@ -34,20 +35,18 @@ def choose_C(
         return math.inf
     held = whole.folds(_FOLDS, seed)[0]
     rest = objective_of(whole.own_rows(np.setdiff1d(np.arange(whole.count), held)), math.inf)
-    errors: list[float] = []
-    squares: list[float] = []
-
-    def has_stalled(so_far: Result) -> bool:
-        errors.append(whole.batch_value(so_far.theta, held))
-        with whole.active():
-            trained = so_far.theta[whole.first_trained :]
-            squares.append(whole.algebra.dots((trained, trained))[0] / len(trained))
-        return len(errors) - 1 - int(np.argmin(errors)) >= _PATIENCE
-
     trial = copy.copy(solver).set_params(max_iter=_MOST_ITERATIONS)
     with progress.job("measuring the noise"):
-        status = trial.minimize(rest, theta, seed, has_stalled).status
-    if status == "max_iter" or not errors or not min(errors) > 0:
+        state = trial.start(rest, theta, seed)
+        least, best, best_iteration = math.inf, state.theta, 0
+        for record in trial.advance(rest, state, seed):
+            with progress.part(0, 0):
+                error = whole.batch_value(state.theta, held)
+            if error < least:
+                least, best, best_iteration = error, state.theta, record.iteration
+            if record.iteration - best_iteration >= _PATIENCE:
+                break
+    if state.status == "max_iter" or not 0 < least < math.inf:
         return math.inf
-    best = int(np.argmin(errors))
-    return squares[best] * whole.net.classes / errors[best]
+    mean_square = float(np.square(to_host(best)[whole.first_trained :]).mean())
+    return mean_square * whole.net.classes / least
