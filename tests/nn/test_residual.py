@@ -17,8 +17,8 @@ SOLVERS = {
     "newton": gn.Newton(12, 0.5, 20),
     "kfac": gn.KFAC(10, batch_size=16),
     "centred": gn.KFAC(10, batch_size=16, factors="centred"),
-    "sgd": gn.SGD(0.03, epochs=10, batch_size=16),
-    "adam": gn.Adam(0.01, epochs=10, batch_size=16),
+    "sgd": gn.SGD(0.01, epochs=10, batch_size=16),
+    "adam": gn.Adam(0.003, epochs=10, batch_size=16),
 }
 
 
@@ -47,7 +47,8 @@ def test_a_deep_fresh_network_trains_with_every_solver(name):
     model = gn.Classifier(
         [gn.Conv(8, 3), *[block] * 8, gn.GlobalAvgPool()], SOLVERS[name], C=100, backend="cpu"
     )
-    assert model.fit(*bars(360)).score(*bars(60, seed=1)) > 0.9
+    # Once the images are fitted, a late step can undo it. The validation set keeps the best.
+    assert model.fit(*bars(240), validation=bars(60, seed=2)).score(*bars(60, seed=1)) > 0.9
 
 
 def test_fresh_outputs_do_not_grow_with_depth():
