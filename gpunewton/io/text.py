@@ -32,6 +32,11 @@ def tidy(name: str) -> str:
     return " ".join(re.sub("[\u00ad\u200b\u2060\ufeff]", "", label_text(name)).split())
 
 
+def give(option: str) -> str:
+    """How an error asks for an option."""
+    return f"give --{option} ({option.split()[0].replace('-', '_')}= in Python)"
+
+
 def parse_number(cell: str) -> float | None:
     """With a decimal point or a decimal comma."""
     try:

@@ -76,10 +76,102 @@ def test_folders_and_tables_that_leave_two_readings():
     with pytest.raises(ValueError, match=r"pet, mood; give --label-column NAME.*column folder"):
         labels()
     Path("set/labels.csv").unlink()
-    table({"file": NAMES[:4], "label": PETS[:4]}, "north/labels.csv")
-    table({"file": NAMES[4:], "label": PETS[4:]}, "south/labels.csv")
+    table({"file": SITES, "label": PETS}, "first.csv")
+    table({"file": SITES, "label": PETS[::-1]}, "second.csv")
     with pytest.raises(ValueError, match=r"several tables .* give --labels"):
         labels()
+
+
+def test_a_table_in_each_subfolder():
+    names = [f"{site}/{name}" for site in ("north", "south") for name in NAMES[:4]]
+    photos(names)
+    table({"file_name": NAMES[:4], "pet": PETS[:4]}, "north/metadata.csv")
+    table({"file_name": NAMES[:4], "pet": ["fox"] * 4}, "south/metadata.csv")
+    assert labels() == paired(names, PETS[:4] + ["fox"] * 4)
+    table({"file_name": NAMES[:4], "pet": ["fox", "", "fox", "fox"]}, "south/metadata.csv")
+    with pytest.raises(ValueError, match=r"line 3 of set/south/metadata.csv has no label"):
+        labels()
+
+
+def test_of_several_label_columns_one_repeats_the_folders():
+    photos(SITES)
+    sites = [name[:5] for name in SITES]
+    table({"path": SITES, "noisy_labels_50": ["north", "south"] * 4, "noisy_labels_0": sites})
+    assert labels() == paired(SITES, sites)
+    table({"path": SITES, "site": sites, "pet": PETS})
+    with pytest.raises(ValueError, match="site, pet; give --label-column"):
+        labels()
+
+
+def test_a_coordinate_is_no_label():
+    photos(NAMES)
+    table({"Image": NAMES, "Finding Labels": PETS, "Spacing[x": [0.1] * 8, "y]": [0.1, 0.2] * 4})
+    assert labels() == paired(NAMES, PETS)
+
+
+@pytest.mark.parametrize("name", ["label", "target"])
+def test_a_tag_with_the_name_of_a_label_drops_no_others(name):
+    photos(NAMES)
+    first, second = np.transpose(MARKS)
+    table({"file": NAMES, "cap": first, name: second, "cork": first})
+    with pytest.raises(ValueError, match=f"{name}, cap, cork; give --label-column"):
+        labels()
+    assert gn.read_dataset("set", task="multilabel").columns == ["cap", name, "cork"]
+    assert labels(label_column=name) == paired(NAMES, second)
+
+
+@pytest.mark.parametrize("task", [None, "multilabel"])
+@pytest.mark.parametrize("words", [("-1", "1"), ("FALSCH", "WAHR"), ("FAUX", "VRAI")])
+def test_other_ways_to_write_no_and_yes(words, task):
+    photos(NAMES)
+    rows = (f"{name} {words[a]} {words[b]}\n" for name, (a, b) in paired(NAMES, MARKS).items())
+    Path("set/attributes.txt").write_text("8\nBald Young\n" + "".join(rows))
+    found = gn.read_dataset("set", task=task)
+    assert found.columns == ["Bald", "Young"] and found.y.tolist() == MARKS
+
+
+def test_tables_as_r_writes_them():
+    photos(NAMES)
+    rows = [f'"{k + 1}" "{name}" "{PETS[k]}" {k % 3}\n' for k, name in enumerate(NAMES)]
+    Path("set/pets.txt").write_text(text := '"file" "pet" "age"\n' + "".join(rows))
+    assert labels(label_column="pet") == paired(NAMES, PETS)
+    Path("set/pets.txt").write_text(text.replace('"dog"', '"NA"', 1))
+    assert labels(label_column="pet")["p1.png"] == "NA"
+    Path("set/pets.txt").write_text(text.replace('"dog"', "NA", 1))
+    with pytest.raises(ValueError, match="line 3 has no label"):
+        labels(label_column="pet")
+
+
+@pytest.mark.parametrize("mark", [" ", ",", ", "])
+def test_words_that_recombine_are_tags(mark):
+    photos(NAMES[:4])
+    tags = [["haze"], ["haze", "road"], ["road", "water"], ["haze", "water"]]
+    cells, marks = list(map(mark.join, tags)), [[1, 0, 0], [1, 1, 0], [0, 1, 1], [1, 0, 1]]
+    table({"image": NAMES[:4], "tags": cells})
+    assert labels() == paired(NAMES[:4], marks)
+    table({"image": NAMES[:4], "scene": cells})
+    with pytest.raises(ValueError, match="give --task classify or multilabel"):
+        labels()
+    assert labels(task="classify") == paired(NAMES[:4], cells)
+
+
+def test_label_studios_full_export():
+    def task(k, tags):
+        result = [{"id": f"r{k}", "value": {"choices": tags}, "type": "choices"}]
+        data = {"image": f"/data/upload/1/0a1b2c3d-{NAMES[k]}"}
+        return {"id": k, "annotations": [{"result": result}], "data": data, "updated_by": k % 2}
+
+    photos(NAMES)
+    for tags, expected in ([[pet] for pet in PETS], PETS), (TAGS, MARKS):
+        Path("set/export.json").write_text(json.dumps(list(map(task, range(8), tags))))
+        assert labels() == paired(NAMES, expected)
+
+
+def test_json_that_maps_names_to_labels():
+    photos(NAMES)
+    Path("set/labels.json").write_text(json.dumps(paired(NAMES, PETS), indent=2))
+    Path("set/settings.json").write_text(json.dumps({"size": 4, "classes": ["cat", "dog"]}))
+    assert labels() == paired(NAMES, PETS)
 
 
 def test_another_cell_tells_namesakes_apart():
@@ -174,6 +266,7 @@ def test_no_word_in_its_name_drops_a_column_of_targets(names):
         {"Unnamed: 0": range(8), "patient_id": [1, 1, 2, 2, 3, 3, 4, 4]},
         {"remarks": ["checked"] * 8, "empty": [""] * 8},
         {"taken": [f"2024-05-0{k + 1} 10:00" for k in range(8)], "fold": [0, 1, 2, 3] * 2},
+        {"checked": ["x", "", "x", "x"] * 2},
         {"mask_path": NAMES[::-1]},
     ],
 )
@@ -200,8 +293,11 @@ def test_an_index_is_not_taken_for_numbered_files():
     table({"": range(8), "photo": ids, "label": PETS})
     assert labels() == paired([f"{k}.png" for k in ids], PETS)
     table({"a": range(8), "b": ids, "label": PETS})
-    with pytest.raises(ValueError, match="images may be in any of the columns a, b"):
+    with pytest.raises(
+        ValueError, match=r"images may be in any of the columns a, b.*--label-column"
+    ):
         labels()
+    assert labels(label_column="a") == paired([f"{k}.png" for k in ids], range(8))
 
 
 @pytest.mark.parametrize("path", ["export.csv", "export.json"])
@@ -260,6 +356,9 @@ def test_lists_in_cells(spell, task):
         (["['cat']", '["men\'s, \\u00e9"]'], ["cat", "men's, é"]),
         (["[unknown]", "cat (young)"], ["[unknown]", "cat (young)"]),
         (["sea lion", "sea\u00a0 lion\u200b", "cat"], ["sea lion", "sea lion", "cat"]),
+        (["1", "2", "1,5", "2,5", "5"], [1, 2, 1.5, 2.5, 5]),
+        (["lion", "sea lion", "sea otter"], ["lion", "sea lion", "sea otter"]),
+        (["1", "1 2", "2 3", "1 3"], [[1, 0, 0], [1, 1, 0], [0, 1, 1], [1, 0, 1]]),
         (["[0, 1, 1]", "[1, 0, 0]"], [[0, 1, 1], [1, 0, 0]]),
         (["[0, 2]", "[1, 2]"], [[1, 0, 1], [0, 1, 1]]),
         (["[0.5, 2]", "[1, 2.5]"], [[0.5, 2], [1, 2.5]]),

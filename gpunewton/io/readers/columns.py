@@ -15,7 +15,9 @@ from ...data.labels import label_text
 from ...support.threads import lazy
 from ..text import parse_number, tidy
 
-_TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_TRUTHS = dict.fromkeys(["true", "yes", "wahr", "vrai", "vero", "verdadero"], 1.0)
+_TRUTHS |= dict.fromkeys(["false", "no", "falsch", "faux", "falso"], 0.0)
+Line = int | str  # with its file, where several are joined
 _OTHER = {",": ".", ".": ","}
 _SPACED = r"\d{1,3}([ '’\u00a0\u202f\u2009]\d{3})+"
 _GROUPED = {  # by the decimal mark
@@ -50,7 +52,7 @@ def decimal_marks(cells: Iterable[str]) -> list[str]:
 class Column:
     name: str
     cells: Sequence[str]
-    lines: Sequence[int]
+    lines: Sequence[Line]
     delimiter: str = ","
     unit: str = "line"  # what `lines` counts
 
@@ -81,7 +83,8 @@ class Column:
 
     @lazy
     def has_marks(self) -> bool:
-        are_marks = all(value_of(cell) in (0, 1, None) for cell in self.counts)
+        values = set(map(value_of, self.counts)) - {None}
+        are_marks = values <= {0, 1} or values <= {-1, 1}
         return are_marks and self.has_mostly(lambda cell: value_of(cell) is not None)
 
     def _decimal_mark(self) -> str:

@@ -73,6 +73,8 @@ class Table:
                 f"line {row.line} has {len(cells)} cells, where others have {len(self.names)}; "
                 f"put quotes around a cell that holds {self.delimiter!r}"
             )
+        if row.text.startswith('"') and '"NA"' not in row.text:  # R quotes all text, but no gap
+            cells = ["" if cell == "NA" else cell for cell in cells]
         return cells[: len(self.names)]
 
     def columns(self) -> list[Column]:
@@ -126,6 +128,8 @@ def read(text: str, fit: Fit) -> Table | None:
     # A title ends before the data does. A row of groups or of units has fewer names than the
     # header, and the details of an export stand before a blank line.
     last = max(k for k, cell in enumerate(sample[start]) if cell or not k)
+    if delimiter.isspace():  # R and CelebA give no heading to the column of the rows' names
+        sample[:start] = [["", *own] if len(own) == last else own for own in sample[:start]]
     if not (above := [k for k in range(start) if any(sample[k][last:])]):
         return Table([f"column {k + 1}" for k in range(max(widths))], rows[start:], delimiter)
     header = max(above, key=lambda k: (len(set(sample[k]) - {""}), rows[k].line - k))

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ...support.text import listed
-from ..text import UNREADABLE, decode
+from ..text import UNREADABLE, decode, give
 from . import delimited, parquet, pictures, roles, splits, targets
 from .base import Request, warn
 from .columns import Column, column_of
@@ -22,13 +24,17 @@ SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".json", "metadata.parquet")
 
 
 class Listing(NamedTuple):
-    """A table with a column that names images."""
+    """A table with a column that names images. It may lie in parts, one in each subfolder."""
 
-    file: File
+    parts: list[File]
     names: Column
     images: dict[int, list[File]]  # that a row may name, unless its image is in another folder
     splits: list[str | None]
     others: list[Column]
+
+    @property
+    def file(self) -> File:
+        return self.parts[0]
 
     def image(self, row: int) -> File:
         if len(found := self.images[row]) == 1:
@@ -49,21 +55,24 @@ class Labelled(NamedTuple):
     tables: tuple[File, ...] = ()
 
 
-def _json_columns(text: str) -> list[Column]:
-    """Of a list of records, or of a record on each line."""
-    is_list, records = text.lstrip().startswith("["), {}
-    for line, part in enumerate([text] if is_list else text.split("\n"), 1):
-        try:
-            if part.strip():
-                records[line] = json.loads(part)
-        except json.JSONDecodeError as error:
-            raise ValueError(f"line {line + error.lineno - 1} is not JSON: {error.msg}") from None
-    records = dict(enumerate(records[1], 1)) if is_list else records
-    if not all(isinstance(record, dict) for record in records.values()):
-        return []
-    names = dict.fromkeys(name for record in records.values() for name in record)
-    lines, unit = list(records), "record" if is_list else "line"
-    return [column_of(n, (each.get(n) for each in records.values()), lines, unit) for n in names]
+def _fields(value: object, name: str) -> Iterator[tuple[str, object]]:
+    """Records within a record are columns too, with names like `annotations.0.result`."""
+    if isinstance(value, list) and any(isinstance(each, dict) for each in value):
+        value = dict(enumerate(value))
+    if not isinstance(value, dict):
+        yield name, value
+        return
+    # Label Studio writes either "cat" or {"choices": ["cat", "dog"]} under one name.
+    is_wrapper = name and "." not in name and list(value) == ["choices"]
+    for key, own in value.items():
+        yield from _fields(own, name if is_wrapper else f"{name}.{key}".lstrip("."))
+
+
+def _json(text: str, line: int = 1) -> object:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"line {line + error.lineno - 1} is not JSON: {error.msg}") from None
 
 
 def _columns(file: File, index: Index) -> list[Column]:
@@ -71,31 +80,57 @@ def _columns(file: File, index: Index) -> list[Column]:
         typed = parquet.table_of([file])
         return [parquet.column(typed, name) for name in typed.column_names]
     text = decode(bytes(file.read()))
-    if file.stem.endswith(".json") and text.lstrip().startswith("{"):
-        return []  # settings or annotations, and no list of records
-    if file.stem.endswith((".json", ".jsonl")):
-        return _json_columns(text)
-    table = delimited.read(text, index.fit)
-    return table.columns() if table else []
+    if not file.stem.endswith((".json", ".jsonl")):
+        table = delimited.read(text, index.fit)
+        return table.columns() if table else []
+    unit = "line" if file.stem.endswith(".jsonl") or "}\n{" in text else "record"
+    if unit == "line":
+        values = {k: _json(own, k) for k, own in enumerate(text.split("\n"), 1) if own.strip()}
+    elif isinstance(whole := _json(text.strip() or "[]"), dict):  # perhaps {"a.png": "cat"}
+        lines = range(1, len(whole) + 1)
+        return [column_of("image", whole, lines, unit), column_of("", whole.values(), lines, unit)]
+    else:
+        values = dict(enumerate(whole if isinstance(whole, list) else [], 1))
+    records = [dict(_fields(value, "")) for value in values.values()]
+    names = dict.fromkeys(name for record in records for name in record)
+    return [column_of(n, (each.get(n) for each in records), list(values), unit) for n in names]
 
 
-def _listing(file: File, index: Index, files: set[File], request: Request) -> Listing | None:
+class Part(NamedTuple):
+    file: File
+    columns: list[Column]
+    images: Index
+
+
+def _joined(parts: list[Part], place: int) -> Column:
+    cells = [cell for part in parts for cell in part.columns[place].cells]
+    lines = [f"{line} of {part.file.path}" for part in parts for line in part.columns[0].lines]
+    return replace(parts[0].columns[place], cells=cells, lines=lines)
+
+
+def _listing(parts: list[Part], files: set[File], request: Request) -> Listing | None:
     """None unless it names some of the files."""
+    file, columns, index = parts[0]
     with blaming(file.path):
-        columns = _columns(file, index)
-        if (names := roles.images_among(columns, index.fit)) is None:
+        asked = roles.asked_for(columns, request)
+        names = roles.images_among([each for each in columns if each not in asked], index.fit)
+        if names is None:
             return None
-        found = dict(enumerate(map(index.find, names.cells)))
-        own = {row: [each for each in found[row] if each in files] for row in found}
-        if not any(own.values()):
+        place = columns.index(names)
+        found = [part.images.find(cell) for part in parts for cell in part.columns[place].cells]
+        own = [[file for file in each if file in files] for each in found]
+        if not any(own):
             return None
-        others = [column for column in columns if column is not names and any(column.cells)]
-        by_row, others = roles.splits_among(others, request)
-    images = {row: own[row] for row in found if own[row] or not found[row]}
+        if len(parts) > 1:
+            columns = [_joined(parts, k) for k in range(len(columns))]
+        names = columns.pop(place)
+        by_row, others = roles.splits_among([c for c in columns if any(c.cells)], request)
+    images = {row: own[row] for row in range(len(own)) if own[row] or not found[row]}
     for row in (row for row in images if len(own[row]) > 1):  # another cell may give the folder
         cells = [column.cells[row] for column in others]
         images[row] = [each for each in own[row] if each.path.parent.name in cells] or own[row]
-    return Listing(file, names, images, by_row or [file.split] * len(found), others)
+    tables = [part.file for part in parts]
+    return Listing(tables, names, images, by_row or [file.split] * len(found), others)
 
 
 def _tables(folder: Folder, split: str | None, request: Request) -> Iterator[tuple[File, Folder]]:
@@ -126,7 +161,7 @@ def _splits_of_files(listings: list[Listing]) -> dict[File, str | None]:
                 if found.setdefault(image := each.image(row), each.splits[row]) != each.splits[row]:
                     raise ValueError(
                         f"{each.names.place(row)}: {image.path.name} is in the {found[image]} "
-                        "split too; keep it in one, or give --labels FILE (labels= in Python)"
+                        f"split too; keep it in one, or {give('labels FILE')}"
                     )
     return found
 
@@ -151,7 +186,7 @@ def _labelled(
         first, line = (listing.names.lines[rows[k]] for k in (firsts[images[row]], row))
         raise ValueError(
             f"lines {first} and {line} give {files[row].path.name} different labels; "
-            "if an image may have several, give --task multilabel (task= in Python)"
+            f"if an image may have several, {give('task multilabel')}"
         )
     return part._replace(files=list(numbers), labels=labels[firsts], columns=names)
 
@@ -160,11 +195,14 @@ def _listings(
     folder: Folder, files: set[File], split: str | None, request: Request
 ) -> list[Listing]:
     index_of = cache(lambda scope: Index(list(filter(pictures.is_picture, scope.walk()))))
-    listings: list[Listing] = []
+    alike = defaultdict(list)
     for file, scope in _tables(folder, split, request):
         # A file with an image's own name holds its caption or its boxes.
         if request.table or file.split or not index_of(scope).find(file.path.stem):
-            listings += filter(None, [_listing(file, index_of(scope), files, request)])
+            with blaming(file.path):
+                part = Part(file, _columns(file, index_of(scope)), index_of(scope))
+            alike[file.stem, *(column.name for column in part.columns)].append(part)
+    listings = list(filter(None, (_listing(parts, files, request) for parts in alike.values())))
     if request.table and not listings:
         raise ValueError(f"no column of {request.table} names its images")
     return listings
@@ -196,17 +234,17 @@ def read(
     has_lists = "train" in by_file.values() if has_folders else bool(by_file or request.table)
     left = set(files).difference(*map(Listing.files, listings)) if has_lists else set()
     taken, files = splits.choose([f for f in files if f not in left], by_file.get, request.split)
-    found = part = Labelled(files, taken, tables=tuple(each.file for each in listings))
+    found = part = Labelled(files, taken, tables=tuple(f for each in listings for f in each.parts))
     tables = []
     for each in _labelling(listings, set(files), has_folders):
         with blaming(each.file.path):
-            if columns := roles.labels_among(each.others, request, has_folders):
+            homes = {row: own[0].path.parent.name for row, own in each.images.items() if own}
+            if columns := roles.labels_among(each.others, request, homes if has_folders else None):
                 tables.append(each.file.path)
                 found = _labelled(each, columns, part, request)
     if len(tables) > 1:
         raise ValueError(
-            f"several tables label its images ({listed(tables)}); "
-            "give --labels FILE (labels= in Python)"
+            f"several tables label its images ({listed(tables)}); {give('labels FILE')}"
         )
     if left := left | set(files).difference(found.files):
         first = min(file.path for file in left)

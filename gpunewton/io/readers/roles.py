@@ -10,15 +10,15 @@ import re
 
 from ...data.reading import ENDS
 from ...support.text import listed
-from ..text import tidy
+from ..text import give, tidy
 from . import pictures, splits
 from .base import Request, warn
 from .columns import Column, value_of
 from .delimited import SURE, Fit
 
 FOLDER = "folder"  # as `label_column`: the names of the class folders
-_LABEL = "labels?|class(es)?|targets?|y|category|digit"
-_LABEL_WORD = f"{_LABEL}|tags?|choice|class(id|name)|emotion|breed|species|diagnosis|dx"
+_LABEL = "labels?|class(es)?|targets?|category|digit"
+_LABEL_WORD = f"{_LABEL}|tags?|choices?|class(id|name)|emotion|breed|species|diagnosis|dx"
 ID = "(.* )?id|imageid|index|unnamed"
 _BOOKKEEPING = "annotator|lead time|(created|updated) at|split|partition|k?fold"
 _DETAIL = "(.* )?(width|height|size|source|author|photographer|licen[cs]e|date|notes?|comments?)"
@@ -55,7 +55,10 @@ def images_among(columns: list[Column], fit: Fit) -> Column | None:
     best = [each for each, merit in merits.items() if merit == max(merits.values())]
     if len({tuple(cell.rpartition("/")[2] for cell in each.cells) for each in best}) > 1:
         names = listed(each.name for each in best)
-        raise ValueError(f"its images may be in any of the columns {names}; call one of them image")
+        raise ValueError(
+            f"its images may be in any of the columns {names}; call the right one image, "
+            f"or if one of two holds the labels, {give('label-column NAME')}"
+        )
     return best[0] if best else None
 
 
@@ -114,7 +117,7 @@ def is_telling(column: Column) -> bool:
     is_serial = column.counts.keys() <= set(map(str, range(count + 1)))
     is_unique = len(column.counts) == count > 3 and (is_serial or not column.has_numbers)
     is_for_books = _is_id(column) or is_named(column, _BOOKKEEPING) or _splits_of(column)
-    return len(column.counts) > 1 and not is_unique and not is_for_books
+    return len(column.counts.keys() - {""}) > 1 and not is_unique and not is_for_books
 
 
 def are_one_hot(columns: list[Column]) -> bool:
@@ -131,7 +134,7 @@ def _outputs(columns: list[Column], task: str | None) -> list[Column]:
     if task == "regress":
         alike = [c for c in columns if c.has_numbers and (is_telling(c) or c.has_marks)]
     elif task == "multilabel":  # a stray 2 is an error, and drops no label
-        alike = [c for c in columns if c.has_mostly(lambda cell: value_of(cell) in (0, 1))]
+        alike = [c for c in columns if c.has_mostly(lambda cell: value_of(cell) in (-1, 0, 1))]
     elif task is None and len(alike) < 2:
         alike = [column for column in columns if column.has_fractions and is_telling(column)]
     return alike if len(alike) > 1 and (task != "classify" or are_one_hot(alike)) else []
@@ -146,21 +149,30 @@ def _likely(columns: list[Column], task: str | None, has_folders: bool) -> list[
         telling = [each for each in telling if each.has_marks or not is_named(each, _DETAIL)]
     rest = [column for column in columns if column not in outputs]
     together = [outputs] if outputs and (task or not set(telling) & set(rest)) else []
+    named = [[column] for column in columns if is_named_label(column, columns)]
     if together and (task == "multilabel" or are_one_hot(outputs)):
         return together
+    if together and len(outputs) > 2 and not any(own in rest for (own,) in named):
+        return named + together  # among many tags, one may well be called target
     return (
-        [[column] for column in columns if is_named_label(column, columns)]
+        named
         or together
         or [[column] for column in rest if is_named(column, _LABEL_WORD)]
-        or [[column] for column in rest if is_named(column, f"(.* )?({_LABEL_WORD})( .*)?")]
+        or [[column] for column in rest if _has_label_word(column)]
         or [[column] for column in (telling if telling or has_folders else columns)]
     )
 
 
+def _has_label_word(column: Column) -> bool:
+    return is_named(column, f"(.* )?({_LABEL_WORD})( .*)?")
+
+
 def labels_among(
-    columns: list[Column], request: Request, has_folders: bool = False
+    columns: list[Column], request: Request, folders: dict[int, str] | None = None
 ) -> list[Column]:
-    """No column, one, or one for each output. Class folders are the labels if no column is."""
+    """No column, one, or one for each output.
+
+    `folders` has each row's folder, if these could be the classes instead."""
     option, asked = request.choice("label_column"), asked_for(columns, request)
     if asked or option == FOLDER or not request.labels or not columns:
         return asked
@@ -172,13 +184,17 @@ def labels_among(
         return [by_name[name] for name in outputs]
     ids = [each for each in columns if _is_id(each) and len(each.counts) == len(each.cells)]
     possible = [c for c in columns if any(c.cells) and c not in ids and not has_file_names(c)]
-    readings = _likely(possible, request.task, has_folders)
+    readings = _likely(possible, request.task, bool(folders))
     if request.given.label_column or (option in ENDS and len(readings) > 1):
         return possible[:1] if option == "first" else possible[-1:]
+    for first, *_ in readings if len(readings) > 1 else []:
+        if folders and _has_label_word(first) and folders.items() <= set(enumerate(first.cells)):
+            return [first]
     if len(readings) > 1:
+        names = listed(column.name for own in readings for column in own)
         raise ValueError(
-            f"its labels may be in any of the columns {listed(own.name for (own,) in readings)}; "
-            "give --label-column NAME (label_column= in Python), with commas between several"
-            + (f", or --label-column {FOLDER} for the folders' names" if has_folders else "")
+            f"its labels may be in any of the columns {names}; "
+            f"{give('label-column NAME')}, with commas between several"
+            + (f", or --label-column {FOLDER} for the folders' names" if folders else "")
         )
     return readings[0] if readings else []

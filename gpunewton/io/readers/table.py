@@ -94,7 +94,11 @@ def _parse_packed(table: Table, place: int) -> tuple[np.ndarray, Columns]:
     others = dict(enumerate(table.columns()))
     packed = others.pop(place)
     texts = [cell.translate(_UNPACK).strip() or '""' for cell in packed.cells]
-    inner = Table(["pixel"] * len(texts[0].split()), list(map(Row, packed.lines, texts)), " ")
+    inner = Table(
+        ["pixel"] * len(texts[0].split()),
+        [Row(row.line, text) for row, text in zip(table.rows, texts, strict=True)],
+        " ",
+    )
     return _parse(inner, list(range(len(inner.names))), [])[0], others
 
 

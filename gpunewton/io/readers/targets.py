@@ -12,7 +12,7 @@ import numpy as np
 
 from ...data.labels import are_continuous, label_text
 from ...support.text import listed
-from ..text import UNREADABLE, parse_number, tidy
+from ..text import UNREADABLE, give, parse_number, tidy
 from . import roles
 from .base import Request
 from .columns import Column, is_number
@@ -80,6 +80,20 @@ def _items(cell: str) -> list[str] | None:
     return cell[1:-1].split(",") if "," in cell or cell[0] == "[" else None
 
 
+def _recombines(column: Column, mark: str) -> bool:
+    """Whether its cells outnumber their words, of which some also stand alone, as tags do."""
+    lone = {cell for cell in column.counts if mark not in cell or is_number(cell)}
+    joined = {word.strip() for cell in column.counts.keys() - lone for word in cell.split(mark)}
+    if not joined & lone or len(column.counts) <= len(joined | lone):
+        return False
+    if not roles.is_named(column, ".*(tags|labels)") and not all(map(is_number, joined)):
+        raise ValueError(
+            f"a cell of its {column.name} may be one label, or several with {mark!r} between them; "
+            + give("task classify or multilabel")
+        )
+    return True
+
+
 def _lists(column: Column, has_repeats: bool, request: Request) -> list[list[str]] | None:
     """Each cell's labels, or None if every cell is one label."""
     known = {*(request.outputs or ()), *(request.text_classes or ())}
@@ -91,6 +105,8 @@ def _lists(column: Column, has_repeats: bool, request: Request) -> list[list[str
         # What is part of a known label's name, or of &amp;, separates none.
         marks = [m for m in by_task.get(request.task, "") if m == "|" or m not in "".join(known)]
         mark = next((mark for mark in marks if mark in html.unescape(plain)), None)
+        if not mark and not request.task:
+            mark = next((mark for mark in ", " if _recombines(column, mark)), None)
         if not mark and request.task != "multilabel":
             return None
         items = {cell: tidy(cell).split(mark or "|") for cell in items}
@@ -128,7 +144,9 @@ def read(
     if len(columns) > 1:
         if len(set(texts)) < len(texts):
             raise ValueError(f"two of its columns {listed(texts)} have one name; rename one")
-        return np.array([each.numbers() for each in columns]).T, list(texts)
+        values = np.array([each.numbers() for each in columns]).T
+        are_marks = request.task != "regress" and all(each.has_marks for each in columns)
+        return values.clip(0) if are_marks else values, list(texts)  # no may be written as -1
     images = range(len(texts)) if images is None else images
     if (lists := _lists(column, len(set(images)) < len(images), request)) is None:
         return _one_each(column, request), None
