@@ -61,8 +61,11 @@ class OnnxOperations:
     def places(self, images: Value, axis: int) -> Value:
         return self.number(0).then("Range", self.side(images, axis).name, self.number(1).name)
 
-    def column(self, count: int) -> Value:
-        return Value(self._graph, self._graph.unnamed(np.arange(count)[:, None], np.float64))
+    def count(self, end: int) -> Value:
+        return Value(self._graph, self._graph.unnamed(np.arange(end), np.float64))
+
+    def as_column(self, values: Value) -> Value:
+        return values.then("Unsqueeze", self._graph.unnamed([1], np.int64))
 
     def where(self, condition: Value, then: Value, otherwise: Value) -> Value:
         return condition.then("Where", then.name, otherwise.name)
@@ -97,8 +100,5 @@ class OnnxOperations:
     def mean(self, values: Value) -> Value:
         return values.then("ReduceMean", keepdims=0)
 
-    def row_sums(self, matrix: Value) -> Value:
-        return matrix.then("ReduceSum", self._graph.unnamed([1], np.int64))
-
-    def transposed(self, matrix: Value) -> Value:
-        return matrix.then("Transpose")
+    def sums(self, matrix: Value, axis: int) -> Value:
+        return matrix.then("ReduceSum", self._graph.unnamed([axis], np.int64))

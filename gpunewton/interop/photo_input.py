@@ -29,12 +29,13 @@ _FIXED_POINT = 2.0**22  # of the weights by which Pillow resizes bytes
 class Operations(Protocol):
     def number(self, value: float) -> Tensor: ...
     def side(self, images: Tensor, axis: int) -> Tensor: ...
+    def count(self, end: int) -> Tensor:
+        """0, 1, ... up to before that."""
+
     def places(self, images: Tensor, axis: int) -> Tensor:
-        """0, 1, ... for each pixel along that axis, as a row."""
+        """A count of the pixels along that axis."""
 
-    def column(self, count: int) -> Tensor:
-        """0, 1, ... as a column."""
-
+    def as_column(self, values: Tensor) -> Tensor: ...
     def where(self, condition: Tensor, then: Tensor, otherwise: Tensor) -> Tensor: ...
     def either(
         self, condition: Tensor, then: Callable[[], Tensor], otherwise: Callable[[], Tensor]
@@ -52,8 +53,8 @@ class Operations(Protocol):
         """With their four axes."""
 
     def mean(self, values: Tensor) -> Tensor: ...
-    def row_sums(self, matrix: Tensor) -> Tensor: ...
-    def transposed(self, matrix: Tensor) -> Tensor: ...
+    def sums(self, matrix: Tensor, axis: int) -> Tensor:
+        """With both axes."""
 
 
 class _Axis(NamedTuple):
@@ -115,15 +116,20 @@ def _filter(ops: Operations, method: str, x: Tensor) -> Tensor:
 def _weights(
     ops: Operations, images: Tensor, axis: int, plan: _Axis, count: int, method: str
 ) -> Tensor:
-    """(new pixels, old pixels). In shrinking, the filter widens, so that no pixel is skipped."""
-    side = ops.side(images, axis)
-    step = side / plan.covered
-    centres = (ops.column(count) + 0.5 + plan.cut) * step
-    distances = ops.places(images, axis) + 0.5 - centres
+    """For the height (new pixels, old pixels), and for the width the other way round: older ONNX
+    runtimes fuse a transposition into the product, and then lack it for float64.
+
+    In shrinking, the filter widens, so that no pixel is skipped.
+    """
+    step = ops.side(images, axis) / plan.covered
+    centres = (ops.count(count) + 0.5 + plan.cut) * step
+    places = ops.places(images, axis) + 0.5
+    is_height = axis == 2
+    distances = places - ops.as_column(centres) if is_height else ops.as_column(places) - centres
     if method != "nearest":
         distances = distances / ops.where(step > 1, step, ops.number(1))
     weights = _filter(ops, method, distances)
-    return weights / ops.row_sums(weights)
+    return weights / ops.sums(weights, 1 if is_height else 0)
 
 
 def _fixed(ops: Operations, weights: Tensor) -> Tensor:
@@ -145,10 +151,10 @@ def _resized(
     rows = _fixed(ops, _weights(ops, images, 2, down, target[0], geometry.method))
 
     def across_first() -> Tensor:
-        return rounded(rows @ rounded(images @ ops.transposed(columns)))
+        return rounded(rows @ rounded(images @ columns))
 
     def down_first() -> Tensor:
-        return rounded(rounded(rows @ images) @ ops.transposed(columns))
+        return rounded(rounded(rows @ images) @ columns)
 
     if not goes_down_first():
         return across_first()

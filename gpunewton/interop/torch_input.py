@@ -23,13 +23,12 @@ class TorchOperations:
     mean = staticmethod(torch.mean)
     round_to_even = staticmethod(torch.round)
     sin = staticmethod(torch.sin)
-    transposed = staticmethod(torch.t)
 
     def __init__(self, like: Tensor) -> None:
         self._like = like
 
-    def _count(self, count: int) -> Tensor:
-        return torch.arange(count, dtype=self._like.dtype, device=self._like.device)
+    def count(self, end: int) -> Tensor:
+        return torch.arange(end, dtype=self._like.dtype, device=self._like.device)
 
     def number(self, value: float) -> Tensor:
         return self._like.new_full((), value)
@@ -38,10 +37,10 @@ class TorchOperations:
         return self.number(images.shape[axis])
 
     def places(self, images: Tensor, axis: int) -> Tensor:
-        return self._count(images.shape[axis])
+        return self.count(images.shape[axis])
 
-    def column(self, count: int) -> Tensor:
-        return self._count(count)[:, None]
+    def as_column(self, values: Tensor) -> Tensor:
+        return values[:, None]
 
     def where(self, condition: Tensor, then: Tensor, otherwise: Tensor) -> Tensor:
         return torch.where(condition, then, otherwise)
@@ -61,8 +60,8 @@ class TorchOperations:
     def highest_of_each(self, images: Tensor) -> Tensor:
         return images.amax((1, 2, 3), keepdim=True)
 
-    def row_sums(self, matrix: Tensor) -> Tensor:
-        return matrix.sum(1, keepdim=True)
+    def sums(self, matrix: Tensor, axis: int) -> Tensor:
+        return matrix.sum(axis, keepdim=True)
 
 
 def _pixel_type(images: Tensor) -> str:
