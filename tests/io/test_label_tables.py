@@ -82,14 +82,15 @@ def test_folders_and_tables_that_leave_two_readings():
         labels()
 
 
-def test_a_table_in_each_subfolder():
-    names = [f"{site}/{name}" for site in ("north", "south") for name in NAMES[:4]]
+@pytest.mark.parametrize("south", ["south", "south/monday"])
+def test_a_table_in_each_subfolder(south):
+    names = [f"{site}/{name}" for site in ("north", south) for name in NAMES[:4]]
     photos(names)
     table({"file_name": NAMES[:4], "pet": PETS[:4]}, "north/metadata.csv")
-    table({"file_name": NAMES[:4], "pet": ["fox"] * 4}, "south/metadata.csv")
+    table({"file_name": NAMES[:4], "pet": ["fox"] * 4}, f"{south}/metadata.csv")
     assert labels() == paired(names, PETS[:4] + ["fox"] * 4)
-    table({"file_name": NAMES[:4], "pet": ["fox", "", "fox", "fox"]}, "south/metadata.csv")
-    with pytest.raises(ValueError, match=r"line 3 of set/south/metadata.csv has no label"):
+    table({"file_name": NAMES[:4], "pet": ["fox", "", "fox", "fox"]}, f"{south}/metadata.csv")
+    with pytest.raises(ValueError, match=f"line 3 of set/{south}/metadata.csv has no label"):
         labels()
 
 
@@ -101,6 +102,15 @@ def test_of_several_label_columns_one_repeats_the_folders():
     table({"path": SITES, "site": sites, "pet": PETS})
     with pytest.raises(ValueError, match="site, pet; give --label-column"):
         labels()
+
+
+def test_measures_beside_class_folders_leave_two_readings():
+    photos(SITES)
+    latitudes = np.arange(8) + 40.5
+    table({"file": SITES, "latitude": latitudes})
+    with pytest.raises(ValueError, match=r"latitude; .* or --label-column folder"):
+        labels()
+    assert labels(task="regress") == paired(SITES, latitudes)
 
 
 def test_a_coordinate_is_no_label():

@@ -145,6 +145,7 @@ class Folder:
 
     def __init__(self, path: Path, parent: Folder | None = None) -> None:
         self.path, self.parent = path, parent
+        self.name, self.split = path.name, splits.named_by(path.name)
 
     @lazy
     def _entries(self) -> tuple[list[File], list[Folder]]:

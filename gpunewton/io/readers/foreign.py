@@ -43,6 +43,8 @@ DISGUISED = tuple(
 
 def describe(file: File) -> str | None:
     """Such as "in DICOM format, which gpunewton does not read; convert it…"."""
+    if file.source is None and not file.path.exists():  # a dead link
+        return None
     for name, (magic, endings, advice) in _FORMATS.items():
         if file.stem.endswith(tuple(endings.split())) or (
             magic and re.match(magic, file.head, re.S)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import re
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
@@ -26,15 +25,12 @@ SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".json", "metadata.parquet")
 class Listing(NamedTuple):
     """A table with a column that names images. It may lie in parts, one in each subfolder."""
 
+    file: File
     parts: list[File]
     names: Column
     images: dict[int, list[File]]  # that a row may name, unless its image is in another folder
     splits: list[str | None]
     others: list[Column]
-
-    @property
-    def file(self) -> File:
-        return self.parts[0]
 
     def image(self, row: int) -> File:
         if len(found := self.images[row]) == 1:
@@ -59,98 +55,86 @@ def _fields(value: object, name: str) -> Iterator[tuple[str, object]]:
     """Records within a record are columns too, with names like `annotations.0.result`."""
     if isinstance(value, list) and any(isinstance(each, dict) for each in value):
         value = dict(enumerate(value))
-    if not isinstance(value, dict):
-        yield name, value
-        return
     # Label Studio writes either "cat" or {"choices": ["cat", "dog"]} under one name.
-    is_wrapper = name and "." not in name and list(value) == ["choices"]
-    for key, own in value.items():
-        yield from _fields(own, name if is_wrapper else f"{name}.{key}".lstrip("."))
+    if not isinstance(value, dict) or (list(value) == ["choices"] and "." not in name):
+        yield name, value
+    else:
+        for key, own in value.items():
+            yield from _fields(own, f"{name}.{key}".lstrip("."))
 
 
-def _json(text: str, line: int = 1) -> object:
+def _json_columns(file: File, index: Index) -> list[Column]:
+    """Of a list of records, a record on each line, or an object like {"a.png": "cat"}."""
+    text = decode(bytes(file.read()))
+    unit = "line" if file.stem.endswith(".jsonl") or "}\n{" in text else "record"
+    if unit == "line":
+        text = "[" + ",\n".join(line.strip() or "null" for line in text.split("\n")) + "]"
     try:
-        return json.loads(text)
+        values = json.loads(text.strip() or "[]")
     except json.JSONDecodeError as error:
-        raise ValueError(f"line {line + error.lineno - 1} is not JSON: {error.msg}") from None
+        raise ValueError(f"line {error.lineno} is not JSON: {error.msg}") from None
+    if isinstance(values, dict) and any(map(index.find, values)):
+        values = [{"image": name, "value": value} for name, value in values.items()]
+    numbered = enumerate(values if isinstance(values, list) else [], 1)
+    records = {k: dict(_fields(each, "")) for k, each in numbered if isinstance(each, dict)}
+    names = dict.fromkeys(name for record in records.values() for name in record)
+    return [column_of(n, (r.get(n) for r in records.values()), list(records), unit) for n in names]
 
 
 def _columns(file: File, index: Index) -> list[Column]:
-    if parquet.recognises(file.head):
-        typed = parquet.table_of([file])
-        return [parquet.column(typed, name) for name in typed.column_names]
-    text = decode(bytes(file.read()))
-    if not file.stem.endswith((".json", ".jsonl")):
-        table = delimited.read(text, index.fit)
-        return table.columns() if table else []
-    unit = "line" if file.stem.endswith(".jsonl") or "}\n{" in text else "record"
-    if unit == "line":
-        values = {k: _json(own, k) for k, own in enumerate(text.split("\n"), 1) if own.strip()}
-    elif isinstance(whole := _json(text.strip() or "[]"), dict):  # perhaps {"a.png": "cat"}
-        lines = range(1, len(whole) + 1)
-        return [column_of("image", whole, lines, unit), column_of("", whole.values(), lines, unit)]
-    else:
-        values = dict(enumerate(whole if isinstance(whole, list) else [], 1))
-    records = [dict(_fields(value, "")) for value in values.values()]
-    names = dict.fromkeys(name for record in records for name in record)
-    return [column_of(n, (each.get(n) for each in records), list(values), unit) for n in names]
-
-
-class Part(NamedTuple):
-    file: File
-    columns: list[Column]
-    images: Index
-
-
-def _joined(parts: list[Part], place: int) -> Column:
-    cells = [cell for part in parts for cell in part.columns[place].cells]
-    lines = [f"{line} of {part.file.path}" for part in parts for line in part.columns[0].lines]
-    return replace(parts[0].columns[place], cells=cells, lines=lines)
-
-
-def _listing(parts: list[Part], files: set[File], request: Request) -> Listing | None:
-    """None unless it names some of the files."""
-    file, columns, index = parts[0]
     with blaming(file.path):
-        asked = roles.asked_for(columns, request)
-        names = roles.images_among([each for each in columns if each not in asked], index.fit)
-        if names is None:
+        if parquet.recognises(file.head):
+            typed = parquet.table_of([file])
+            return [parquet.column(typed, name) for name in typed.column_names]
+        if file.stem.endswith((".json", ".jsonl")):
+            return _json_columns(file, index)
+        table = delimited.read(decode(bytes(file.read())), index.fit)
+        return table.columns() if table else []
+
+
+def _joined(parts: dict[File, list[Column]], place: int) -> Column:
+    lines = [f"{line} of {file.path}" for file, own in parts.items() for line in own[0].lines]
+    columns = [own[place] for own in parts.values()]
+    cells = [cell for column in columns for cell in column.cells]
+    return replace(columns[0], cells=cells, lines=lines) if len(parts) > 1 else columns[0]
+
+
+def _listing(
+    parts: dict[File, list[Column]], indices: dict[File, Index], files: set[File], request: Request
+) -> Listing | None:
+    """None unless it names some of the files."""
+    file, columns = next(iter(parts.items()))
+    with blaming(file.path):
+        if (names := roles.images_among(columns, indices[file].fit, request)) is None:
             return None
         place = columns.index(names)
-        found = [part.images.find(cell) for part in parts for cell in part.columns[place].cells]
+        found = [indices[part].find(cell) for part in parts for cell in parts[part][place].cells]
         own = [[file for file in each if file in files] for each in found]
         if not any(own):
             return None
-        if len(parts) > 1:
-            columns = [_joined(parts, k) for k in range(len(columns))]
+        columns = [_joined(parts, k) for k in range(len(columns))]
         names = columns.pop(place)
         by_row, others = roles.splits_among([c for c in columns if any(c.cells)], request)
     images = {row: own[row] for row in range(len(own)) if own[row] or not found[row]}
     for row in (row for row in images if len(own[row]) > 1):  # another cell may give the folder
         cells = [column.cells[row] for column in others]
         images[row] = [each for each in own[row] if each.path.parent.name in cells] or own[row]
-    tables = [part.file for part in parts]
-    return Listing(tables, names, images, by_row or [file.split] * len(found), others)
+    return Listing(file, list(parts), names, images, by_row or [file.split] * len(found), others)
 
 
-def _tables(folder: Folder, split: str | None, request: Request) -> Iterator[tuple[File, Folder]]:
-    """Each with the folder whose images it may name. They lie in this folder, in those above it as
-    far as the one that was given, or in a subfolder of those that is no split."""
-    chain = [folder]
-    while chain[-1].parent:
-        chain.append(chain[-1].parent)
-    if request.table:
-        yield File(request.table), chain[-1]
-        return
-    inner = [each for above in chain for each in above.folders if each not in chain]
-    for holder in [*chain, *(each for each in inner if not splits.named_by(each.path.name))]:
-        has_images = any(map(pictures.is_picture, holder.walk()))
-        for file in (file for file in holder.files if file.stem.endswith(SUFFIXES)):
-            # Within a class folder, a table of another name holds such things as boxes.
-            is_meant = holder in chain or not has_images or re.search("meta|label", file.stem)
-            is_of_split = not split or file.split in (split, None)
-            if is_meant and is_of_split and not re.search("submission|readme|licen", file.stem):
-                yield file, holder if has_images else holder.parent or holder
+def _tables(holder: Folder, folder: Folder) -> Iterator[tuple[File, Folder]]:
+    """Those in `holder` and below it, but not in other splits than `folder`. Each comes with the
+    folder whose images it may name."""
+    has_images = any(map(pictures.is_picture, holder.walk()))
+    is_near = folder.path.is_relative_to(holder.path if has_images else holder.path.parent)
+    for file in (file for file in holder.files if file.stem.endswith(SUFFIXES)):
+        # Within a class folder, a table of another name holds such things as boxes.
+        is_meant = is_near or re.search("meta|label", file.stem)
+        if is_meant and not re.search("submission|readme|licen", file.stem):
+            yield file, holder if has_images else holder.parent or holder
+    for each in holder.folders:
+        if not each.split or folder.path.is_relative_to(each.path):
+            yield from _tables(each, folder)
 
 
 def _splits_of_files(listings: list[Listing]) -> dict[File, str | None]:
@@ -195,14 +179,21 @@ def _listings(
     folder: Folder, files: set[File], split: str | None, request: Request
 ) -> list[Listing]:
     index_of = cache(lambda scope: Index(list(filter(pictures.is_picture, scope.walk()))))
-    alike = defaultdict(list)
-    for file, scope in _tables(folder, split, request):
+    top = folder
+    while top.parent:
+        top = top.parent
+    if request.table:
+        indices = {File(request.table): index_of(top)}
+    else:
+        tables = _tables(top, folder)
+        indices = {f: index_of(own) for f, own in tables if not split or f.split in (split, None)}
+    alike: dict[tuple[str, ...], dict[File, list[Column]]] = {}
+    for file, index in indices.items():
         # A file with an image's own name holds its caption or its boxes.
-        if request.table or file.split or not index_of(scope).find(file.path.stem):
-            with blaming(file.path):
-                part = Part(file, _columns(file, index_of(scope)), index_of(scope))
-            alike[file.stem, *(column.name for column in part.columns)].append(part)
-    listings = list(filter(None, (_listing(parts, files, request) for parts in alike.values())))
+        if request.table or file.split or not index.find(file.path.stem):
+            columns = _columns(file, index)
+            alike.setdefault((file.stem, *(each.name for each in columns)), {})[file] = columns
+    listings = [own for each in alike.values() if (own := _listing(each, indices, files, request))]
     if request.table and not listings:
         raise ValueError(f"no column of {request.table} names its images")
     return listings
@@ -227,6 +218,8 @@ def read(
 
     `has_folders`: whether the folders' names could be the classes instead.
     """
+    if not request.table and not request.labels:
+        return Labelled(files)
     listings = _listings(folder, set(files), split, request)
     has_folders = has_folders and not request.table
     by_file = _splits_of_files(listings)
@@ -238,8 +231,8 @@ def read(
     tables = []
     for each in _labelling(listings, set(files), has_folders):
         with blaming(each.file.path):
-            homes = {row: own[0].path.parent.name for row, own in each.images.items() if own}
-            if columns := roles.labels_among(each.others, request, homes if has_folders else None):
+            homes = [(row, own[0].path.parent.name) for row, own in each.images.items() if own]
+            if columns := roles.labels_among(each.others, request, homes if has_folders else []):
                 tables.append(each.file.path)
                 found = _labelled(each, columns, part, request)
     if len(tables) > 1:

@@ -29,11 +29,8 @@ def _shown_base(text: str, values: int) -> int | None:
 
 
 def _other_splits(file: File, neighbours: list[File]) -> Iterator[File]:
-    def family(each: File) -> list[str]:
-        words = splits.words_of(each.stem)
-        return [word for word in words if word != "t" and not splits.split_of_word(word)]
-
-    others = (n for n in neighbours if n.path != file.path and family(n) == family(file))
+    family = splits.family(file.stem)
+    others = (n for n in neighbours if n.path != file.path and splits.family(n.stem) == family)
     return (other for other in others if other.split != file.split and recognises(other.head))
 
 

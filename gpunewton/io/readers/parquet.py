@@ -60,16 +60,13 @@ def _class_names(table: Any, name: str) -> list[str]:
         return []
 
 
-def _named(value: object, classes: dict[object, str | None]) -> object:
-    if isinstance(value, list):
-        return [_named(each, classes) for each in value]
-    return classes.get(value, value)
-
-
 def column(table: Any, name: str) -> Column:
     values = table[name].to_pylist()
     if classes := _class_names(table, name):
-        values = _named(values, {-1: None, **dict(enumerate(classes))})
+        names = {-1: None, **dict(enumerate(classes))}
+        values = [
+            [names.get(k, k) for k in v] if isinstance(v, list) else names.get(v, v) for v in values
+        ]
     return column_of(name, values, range(len(table)), "row")
 
 

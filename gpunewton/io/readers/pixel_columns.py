@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...data.reading import ENDS
-from ..text import parse_number
+from ..text import give, parse_number
 from . import roles, splits
 from .base import Request, warn
 from .columns import Column
@@ -52,10 +52,7 @@ def _end_with_classes(numbers: list[Column]) -> str:
             end = "first" if sign(first, last) else "last"
             warn(f"taking the {end} column as the label, by its values; --label-column sets it")
             return end
-    raise ValueError(
-        "it does not say whether the label is the first column or the last; "
-        "give --label-column first or last (label_column= in Python)"
-    )
+    raise ValueError(f"its label may be at either end; {give('label-column first or last')}")
 
 
 def _in_order_of_names(pixels: list[Column]) -> list[Column]:

@@ -7,6 +7,7 @@ error names the option that settles it.
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 
 from ...data.reading import ENDS
 from ...support.text import listed
@@ -42,9 +43,12 @@ def has_file_names(column: Column) -> bool:
     return column.has_mostly(lambda cell: cell.lower().endswith(pictures.SUFFIXES) or "://" in cell)
 
 
-def images_among(columns: list[Column], fit: Fit) -> Column | None:
+def images_among(columns: list[Column], fit: Fit, request: Request) -> Column | None:
     """That which names the most images, and the most surely."""
-    samples = {each: set(each.cells[:: 1 + len(each.cells) // _SAMPLE_ROWS]) for each in columns}
+    asked = asked_for(columns, request)
+    samples = {
+        c: set(c.cells[:: 1 + len(c.cells) // _SAMPLE_ROWS]) for c in columns if c not in asked
+    }
     fits = {each: list(filter(None, map(fit, sample))) for each, sample in samples.items()}
     most = max(map(len, fits.values()), default=0)
     merits = {
@@ -168,11 +172,12 @@ def _has_label_word(column: Column) -> bool:
 
 
 def labels_among(
-    columns: list[Column], request: Request, folders: dict[int, str] | None = None
+    columns: list[Column], request: Request, folders: Collection[tuple[int, str]] = ()
 ) -> list[Column]:
     """No column, one, or one for each output.
 
-    `folders` has each row's folder, if these could be the classes instead."""
+    `folders` has each row's number and folder, if the folders could be the classes instead.
+    """
     option, asked = request.choice("label_column"), asked_for(columns, request)
     if asked or option == FOLDER or not request.labels or not columns:
         return asked
@@ -187,10 +192,14 @@ def labels_among(
     readings = _likely(possible, request.task, bool(folders))
     if request.given.label_column or (option in ENDS and len(readings) > 1):
         return possible[:1] if option == "first" else possible[-1:]
-    for first, *_ in readings if len(readings) > 1 else []:
-        if folders and _has_label_word(first) and folders.items() <= set(enumerate(first.cells)):
+    is_open = len(readings) > 1
+    for first, *_ in readings if folders else []:
+        if _has_label_word(first) and set(folders) <= set(enumerate(first.cells)):
             return [first]
-    if len(readings) > 1:
+        # Measures, such as latitudes, may be targets or mere details of photos in class folders.
+        is_measure = first.has_numbers and 2 * len(first.counts) > len(first.cells)
+        is_open |= is_measure and request.task != "regress" and not _has_label_word(first)
+    if is_open:
         names = listed(column.name for own in readings for column in own)
         raise ValueError(
             f"its labels may be in any of the columns {names}; "

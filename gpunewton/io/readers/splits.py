@@ -39,6 +39,11 @@ def named_by(name: str) -> str | None:
     return next(filter(None, map(split_of_word, reversed(words))), None)
 
 
+def family(name: str) -> tuple[str, ...]:
+    """What the names of a data set's splits have in common. LIBSVM's test files end in `.t`."""
+    return tuple(word for word in words_of(name) if word != "t" and not split_of_word(word))
+
+
 def is_plain(name: str) -> bool:
     """Whether it names a split and nothing else, as `test` does and `test_tube` does not."""
     words = [word for word in words_of(name) if not re.fullmatch(_FILLERS, word)]

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...data.reading import ENDS
 from ...support.arrays import spans
 from ..text import decode, parse_number
-from . import delimited, pixel_columns, summary_rows, targets
+from . import delimited, pixel_columns, targets
 from .base import Dataset, Request, narrow, rows_to_images
 from .columns import Column, decimal_marks
 from .delimited import Row, Table
@@ -23,33 +25,41 @@ _PACKED = re.compile(r"\[[-+.\deE\s,\[\]]{7,}+|[-+.\d][-+.\deE]*+(\s++[-+.\d][-+
 _UNPACK = str.maketrans(",;[]\n", "     ")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _BLOCK_CELLS = 2**20
-
-Columns = dict[int, Column]  # by place
+_CLOSING_ROWS = 8
+_STATISTICS: dict[str, Callable[..., ArrayLike]] = {
+    "averages": np.mean,
+    "maxima": np.max,
+    "minima": np.min,
+    "medians": np.median,
+    "counts": np.size,
+    "deviations": partial(np.std, ddof=1),
+    "population deviations": np.std,
+}
 
 
 def _fit(cell: str) -> int:
     return int(parse_number(cell) is not None or _PACKED.fullmatch(cell) is not None)
 
 
-def _by_cell(table: Table, pixels: list[int]) -> tuple[np.ndarray, list[Sequence[str]]]:
+def _by_cell(table: Table, pixels: list[int], rest: list[int]) -> tuple[np.ndarray, list[str]]:
     """The plain way, which takes what NumPy does not, and names the cell of a fault."""
     columns = table.columns()
     cells = [cell for place in pixels for cell in columns[place].cells]
     as_one = Column("pixel", cells, list(columns[0].lines) * len(pixels), table.delimiter)
-    values = as_one.numbers().reshape(len(pixels), -1).T
-    return values, [column.cells for column in columns]
+    others = [columns[place].cells[row] for row in range(len(table.rows)) for place in rest]
+    return as_one.numbers().reshape(len(pixels), -1).T, others
 
 
 def _by_numpy(
-    table: Table, pixels: list[int], swap: dict[int, int]
-) -> tuple[np.ndarray, list[Sequence[str]]]:
-    """The pixels, and the cells of each other column. `swap` makes points of decimal commas."""
-    texts: list[list[str]] = [[] for _ in table.names]
+    table: Table, pixels: list[int], rest: list[int], swap: dict[int, int]
+) -> tuple[np.ndarray, list[str]]:
+    """The pixels, and the cells of the rest, row by row. `swap` makes points of decimal commas."""
+    others: list[str] = []
 
-    def keep(place: int, cell: str) -> int:
-        if cell.startswith(' "'):
-            raise ValueError("NumPy takes no quote after a space")
-        texts[place].append(cell.translate(swap).strip())
+    def keep(cell: str) -> int:
+        if cell.startswith(' "') or cell == "NA":
+            raise ValueError("NumPy takes no quote after a space, and shows none around NA")
+        others.append(cell.translate(swap).strip())
         return 0
 
     lines = [row.text.translate(swap) if swap else row.text for row in table.rows]
@@ -59,47 +69,62 @@ def _by_numpy(
         lines,
         np.float64 if has_floats else np.int64,
         delimiter=table.delimiter.translate(swap) if table.delimiter != " " else None,
-        converters={place: partial(keep, place) for place in set(range(len(texts))) - set(pixels)},
+        converters=dict.fromkeys(rest, keep),
         comments=None,
         quotechar='"',
         ndmin=2,
     )
-    if values.shape != (len(table.rows), len(texts)) or not np.isfinite(values).all():
+    if values.shape != (len(table.rows), len(table.names)) or not np.isfinite(values).all():
         raise ValueError("a row has another number of cells, or one that is not finite")
-    return values.take(pixels, axis=1).astype(np.float64, copy=False), list(texts)
+    return values.take(pixels, axis=1), others
 
 
-def _parse(table: Table, pixels: list[int], sample: list[Column]) -> tuple[np.ndarray, Columns]:
-    """In blocks, so that bytes are never all held as floats."""
-    texts = {place: list[str]() for place in sorted(set(range(len(table.names))) - set(pixels))}
-    marks = decimal_marks(cell for column in sample for cell in column.cells if "," in cell)
-    swap = _SWAP_MARKS if marks == [","] else {}
-    matrices = []
+def _parse(table: Table, pixels: list[int], commas: bool) -> tuple[np.ndarray, dict[int, Column]]:
+    """The pixels, and the other columns by place. In blocks, so that bytes are never all floats."""
+    rest, cells = sorted(set(range(len(table.names))) - set(pixels)), []
+    matrix = np.zeros((len(table.rows), len(pixels)), np.uint8)
     for span in spans(len(table.rows), 1 + _BLOCK_CELLS // len(table.names)):
         block = replace(table, rows=table.rows[span])
         try:
-            values, cells = _by_numpy(block, pixels, swap)
+            values, others = _by_numpy(block, pixels, rest, _SWAP_MARKS if commas else {})
         except ValueError:
-            values, cells = _by_cell(block, pixels)
-        matrices.append(narrow(values))
-        for place, own in texts.items():
-            own += cells[place]
+            values, others = _by_cell(block, pixels, rest)
+        if matrix.dtype == np.uint8 and narrow(values).dtype != np.uint8:
+            matrix = matrix.astype(np.float64)
+        matrix[span] = values
+        cells += others
     lines = [row.line for row in table.rows]
-    others = {k: Column(table.names[k], own, lines, table.delimiter) for k, own in texts.items()}
-    return np.concatenate(matrices), others
+    return matrix, {
+        place: Column(table.names[place], cells[k :: len(rest)], lines, table.delimiter)
+        for k, place in enumerate(rest)
+    }
 
 
-def _parse_packed(table: Table, place: int) -> tuple[np.ndarray, Columns]:
+def _unpacked(packed: Column, table: Table) -> np.ndarray:
     """The column with all of an image in a cell is a table of its own."""
-    others = dict(enumerate(table.columns()))
-    packed = others.pop(place)
     texts = [cell.translate(_UNPACK).strip() or '""' for cell in packed.cells]
-    inner = Table(
-        ["pixel"] * len(texts[0].split()),
-        [Row(row.line, text) for row, text in zip(table.rows, texts, strict=True)],
-        " ",
-    )
-    return _parse(inner, list(range(len(inner.names))), [])[0], others
+    rows = [Row(row.line, text) for row, text in zip(table.rows, texts, strict=True)]
+    width = len(texts[0].split())
+    return _parse(Table(["pixel"] * width, rows, " "), list(range(width)), commas=False)[0]
+
+
+def _refuse_closing_rows(matrix: np.ndarray, labels: list[str], lines: list[int]) -> None:
+    """Totals and the like. An image can equal a minimum or a median by chance, so those take an
+    odd label too: a blank, or a word that no other row has."""
+    counts, total = Counter(labels), matrix.sum(axis=0, dtype=np.float64)
+    for place in range(1, len(matrix))[-_CLOSING_ROWS:][::-1]:
+        row, above, label = matrix[place].astype(np.float64), matrix[:place], labels[place]
+        total -= row
+        decimals = next((d for d in range(7) if np.array_equal(row.round(d), row)), 6)
+        shows = partial(np.allclose, row, rtol=1e-5, atol=0.5001 * 10.0**-decimals)
+        is_odd = not label or (counts[label] == 1 and parse_number(label) is None)
+        is_word, kinds = is_odd and label.isalpha(), []
+        if row.any() and shows(total) and (is_word or np.count_nonzero(above.any(axis=1)) > 2):
+            kinds = ["totals"]
+        elif place > 1 and (is_odd or (decimals and not any((own % 1).any() for own in above))):
+            kinds = [name for name, of in _STATISTICS.items() if shows(of(above, axis=0))]
+        if kinds:
+            raise ValueError(f"line {lines[place]} is a row of {kinds[0]}, not an image; remove it")
 
 
 def read(file: File, request: Request) -> Dataset:
@@ -111,14 +136,16 @@ def read(file: File, request: Request) -> Dataset:
     sample, label = table.sample(), None
     longest = max(range(len(sample)), key=lambda place: max(map(len, sample[place].cells)))
     if sample[longest].has_mostly(_PACKED.fullmatch):
-        matrix, others = _parse_packed(table, longest)
+        others = dict(enumerate(table.columns()))
+        matrix = _unpacked(others.pop(longest), table)
     else:
         pixels, label = pixel_columns.find(sample, request)
-        matrix, others = _parse(table, pixels, [sample[place] for place in pixels])
+        marks = decimal_marks(cell for k in pixels for cell in sample[k].counts if "," in cell)
+        matrix, others = _parse(table, pixels, commas=marks == [","])
     split, rows, columns = pixel_columns.select(others, label, len(matrix), request)
     matrix = matrix if split is None else matrix[rows]
     lines = [table.rows[row].line for row in rows]
-    summary_rows.refuse(matrix, columns[0].cells if columns else None, lines)
+    _refuse_closing_rows(matrix, list(columns[0].cells) if columns else ["0"] * len(rows), lines)
     labels, names = targets.read(columns, request)
     found = Dataset(rows_to_images(matrix, request), labels, None, split, columns=names)
     return found if label is None else found.read_with(label_column=ENDS[label > pixels[0]])
