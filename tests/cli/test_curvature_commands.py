@@ -31,6 +31,7 @@ def train_on(run, labels, images=X, options=""):
 def test_audit_lists_the_wrong_label_first_and_names_the_copy(run):
     labels, images = NAMES[Y], X.copy()
     labels[7] = NAMES[0]
+    images[10, ::7, ::7] = 250  # so that no third image is nearly the same by chance
     images[40] = np.minimum(images[10], 250) + 2
     train_on(run, labels, images)
     rows = rows_of(run("audit model photos --report page.html").out)
