@@ -13,6 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from ..paper import read_splits
 from .plan import PARTS, Setting
 from .running import PART_SECONDS, run_part
 
@@ -30,12 +31,12 @@ def main() -> None:
     add("--emulated", action="store_true", help="a tiny form, on the emulator")
     add("--seconds", type=float, default=PART_SECONDS, help=f"for each part ({PART_SECONDS})")
     args = parser.parse_args()
-    if args.mnist and not args.mnist.exists():
-        parser.error(f"--mnist: {args.mnist} does not exist")
     try:
+        if args.mnist:
+            read_splits("mnist", args.mnist)  # so that a wrong folder shows at once
         args.folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        parser.error(f"cannot write into {args.folder}: {error.strerror}")
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
 
     failed = []
     for name in args.part or PARTS:

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import math
+import time
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
+
 import gpunewton as gn
 from gpunewton.backends.cuda.device import CudaDevice
+from gpunewton.solvers.base import Result
 
 from .. import common
+from ..figures import figure
 from ..paper import PAPER, read_splits
 from .measuring import case_of, demo_images, gpu, graphs_since, heading, row
 
 _LEAST_MNIST_ACCURACY = 0.992
+_ITERATIONS_A_ROW = 10
 _SETTLED = 0.25  # of a run, after which its memory must not grow
 _ALLOWED_GROWTH = 1.1
 
@@ -29,51 +35,67 @@ def paper(tiny: bool, folder: str) -> None:
         train, test = read_splits("mnist", Path(folder))
     layers = case_of("cnn3", tiny).layers
 
-    def fitted(iterations: int) -> gn.Classifier:
+    def model_of(iterations: int) -> gn.Classifier:
         solver = gn.Newton(iterations, cg_max_iter=3) if tiny else gn.Newton(iterations)
-        return gn.Classifier(layers, solver, preprocess="paper", backend="cuda").fit(*train)
+        return gn.Classifier(layers, solver, preprocess="paper", backend="cuda")
 
-    first_seconds = common.seconds(partial(fitted, 1))
-    models = []
-    seconds = common.seconds(lambda: models.append(fitted(2 if tiny else 100)))
-    (model,) = models
+    def show(result: Result) -> None:
+        """So that a run which is stopped leaves what it has."""
+        if len(result.history) % _ITERATIONS_A_ROW == 0:
+            row(len(result.history), time.perf_counter() - start, result.value)
+
+    first_seconds = common.seconds(partial(model_of(1).fit, *train))
+    print(f"A first fit of one iteration took {figure(first_seconds)} s.\n")
+    heading("iteration", "seconds", "objective")
+    start = time.perf_counter()
+    model = model_of(2 if tiny else 100).fit(*train, callback=show)
+    seconds = time.perf_counter() - start
     accuracy = model.score(*test)
     steps = sum(record.cg_iterations for record in model.history_)
-    heading(
-        "test accuracy", "the paper's", "iterations", "CG steps", "seconds", "a first fit of one"
-    )
-    published = f"{PAPER['mnist']['cnn3']}%"
-    row(f"{accuracy:.2%}", published, len(model.history_), steps, seconds, first_seconds)
+    print()
+    heading("test accuracy", "the paper's", "iterations", "CG steps", "seconds")
+    row(f"{accuracy:.2%}", f"{PAPER['mnist']['cnn3']}%", len(model.history_), steps, seconds)
     if accuracy < _LEAST_MNIST_ACCURACY and not tiny:
         raise SystemExit(f"the accuracy is under {_LEAST_MNIST_ACCURACY:.1%}")
 
 
-def _held_megabytes() -> float:
-    free, total = gpu().xp.cuda.runtime.memGetInfo()
-    return (total - free) / 1e6
+def _megabytes() -> tuple[float, float]:
+    """That the driver holds, and that are in use in CuPy's pool."""
+    cupy = gpu().xp
+    free, total = cupy.cuda.runtime.memGetInfo()
+    return (total - free) / 1e6, cupy.get_default_memory_pool().used_bytes() / 1e6
+
+
+def _watch_memory(model: gn.Classifier, tiny: bool) -> bool:
+    """Whether it stayed flat."""
+    X, y = demo_images("train", 20 if tiny else None)
+    sizes: list[tuple[float, float]] = []
+    fit = partial(model.fit, X, y, callback=lambda _: sizes.append(_megabytes()))
+    seconds = common.seconds(fit)
+    early = np.max(sizes[: math.ceil(_SETTLED * len(sizes)) + 1], axis=0)
+    late = np.max(sizes, axis=0)
+    held_after, _ = _megabytes()
+    accuracy = model.score(*demo_images("test", 5 if tiny else None))
+    run = model.solver_.name, len(sizes), model.status_, f"{accuracy:.2%}", seconds
+    row(*run, early[0], late[0], held_after, early[1], late[1])
+    holds_more, uses_more = late > _ALLOWED_GROWTH * early
+    # BatchNewton's batches grow, and so does the memory that its steps leave idle in the pool.
+    return not (uses_more if isinstance(model.solver_, gn.BatchNewton) else holds_more)
 
 
 def memory(tiny: bool) -> None:
-    X, y = demo_images("train", 20 if tiny else None)
-    test = demo_images("test", 5 if tiny else None)
     solvers = [gn.Newton(100), gn.BatchNewton(epochs=30), gn.KFAC(30)]
-    print("The megabytes are all that the driver holds, for other programs too.\n")
-    heading(
-        "solver", "iterations", "status", "test accuracy", "seconds", "MB early", "late", "after"
-    )
-    grew = []
-    for solver in [gn.Newton(4, 0.25, 3)] if tiny else solvers:
-        sizes: list[float] = []
-        model = gn.Classifier(case_of("cnn3", tiny).layers, solver, backend="cuda")
-        watch = lambda _, sizes=sizes: sizes.append(_held_megabytes())  # noqa: E731
-        seconds = common.seconds(partial(model.fit, X, y, callback=watch))
-        early = max(sizes[: math.ceil(_SETTLED * len(sizes)) + 1])
-        megabytes = early, max(sizes), _held_megabytes()
-        row(
-            solver.name, len(sizes), model.status_, f"{model.score(*test):.2%}", seconds, *megabytes
-        )
-        if max(sizes) > _ALLOWED_GROWTH * early:
-            grew.append(solver.name)
+    if tiny:
+        solvers = [gn.Newton(4, 0.25, 3), gn.BatchNewton(epochs=2)]
+    print("The megabytes that are held are the driver's, for other programs too.\n")
+    megabytes = "MB held early", "late", "after", "MB in use early", "late"
+    heading("solver", "iterations", "status", "test accuracy", "seconds", *megabytes)
+    layers = case_of("cnn3", tiny).layers
+    grew = [
+        solver.name
+        for solver in solvers
+        if not _watch_memory(gn.Classifier(layers, solver, backend="cuda"), tiny)
+    ]
     if grew:
         raise SystemExit(f"the memory grew under {', '.join(grew)}")
 

@@ -57,7 +57,9 @@ def _tests(setting: Setting) -> Step:
 def _sanitizer(setting: Setting, tool: str) -> Step:
     """tests/comparison.py runs every kind of tuned kernel, with no pool to hide an overrun."""
     sanitizer = ["compute-sanitizer", "--tool", tool, "--error-exitcode", "1"]
-    command = [*sanitizer, "--print-limit", "10", *setting.python("tests.comparison", "cuda")]
+    # CuPy and its bindings ask the driver things that it answers with a harmless error.
+    sanitizer += ["--report-api-errors", "no", "--print-limit", "10"]
+    command = [*sanitizer, *setting.python("tests.comparison", "cuda")]
     why_not = "it needs a real GPU" if setting.is_emulated else _lacking("compute-sanitizer")
     return Step(f"The tuned kernels under {tool}", command, left_out_because=why_not)
 
@@ -76,16 +78,16 @@ def right(setting: Setting) -> Part:
 
 
 def fast(setting: Setting) -> Part:
-    paper = setting.measuring("The paper's MNIST run", 8, "fits.paper", str(setting.mnist or ""))
+    paper = setting.measuring("The paper's MNIST run", 17, "fits.paper", str(setting.mnist or ""))
     if not (setting.mnist or setting.is_emulated):
         paper = paper._replace(left_out_because="no --mnist was given")
     steps = [
         paper,
         setting.measuring("Memory over long fits", 6, "fits.memory"),
-        setting.measuring("The passes of cnn3", 10, "versus.passes", "cnn3"),
-        setting.measuring("Training resnet9", 11, "versus.training", "resnet9"),
-        setting.measuring("The passes of cnn5", 11, "versus.passes", "cnn5"),
-        setting.measuring("Training ResNet-18", 10, "versus.training", "resnet18"),
+        setting.measuring("The passes of cnn3", 9, "versus.passes", "cnn3"),
+        setting.measuring("Training resnet9", 10, "versus.training", "resnet9"),
+        setting.measuring("The passes of cnn5", 9, "versus.passes", "cnn5"),
+        setting.measuring("Training ResNet-18", 6, "versus.training", "resnet18"),
     ]
     return setting.part("How fast is it?", steps[:4] if setting.is_emulated else steps)
 

@@ -9,6 +9,8 @@ import argparse
 import importlib
 import warnings
 
+from gpunewton.backends.device import BackendUnavailable
+
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.gpu_report.step", description=__doc__)
@@ -19,9 +21,11 @@ def main() -> None:
     # Many fits here are short, or are of noise.
     warnings.filterwarnings("ignore", "the model (has learnt|never predicts)")
     module, _, function = args.function.partition(".")
-    getattr(importlib.import_module(f"benchmarks.gpu_report.{module}"), function)(
-        args.tiny, *args.arguments
-    )
+    step = getattr(importlib.import_module(f"benchmarks.gpu_report.{module}"), function)
+    try:
+        step(args.tiny, *args.arguments)
+    except BackendUnavailable as reason:
+        raise SystemExit(f"there is no GPU to use: {reason}") from None
 
 
 if __name__ == "__main__":

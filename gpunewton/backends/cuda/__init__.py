@@ -79,6 +79,10 @@ def _probe(device: CudaDevice) -> None:
             product = device.algebra.matmul(square, square).reshape(-1)
             if device.algebra.dots((product, product)) != [256]:
                 raise ArithmeticError("the result is wrong")
+    except ModuleNotFoundError as error:
+        module = str(error.name).partition(".")[0]
+        package = "nvmath-python" if module == "nvmath" else module
+        raise BackendBroken(f"the package {package} is missing; {_INSTALL}") from error
     except Exception as error:  # CuPy's errors for missing libraries share no narrower base
         advice = "free some of its memory" if isinstance(error, MemoryError) else _INSTALL
         raise BackendBroken(

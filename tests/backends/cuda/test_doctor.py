@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 import tomllib
 
 import pytest
@@ -44,6 +45,13 @@ def test_it_fails_where_cublas_cannot_be_captured(card, monkeypatch, capsys):
     said = capsys.readouterr()
     assert re.match("cuda   FAILS: graph: .* was not replayed", said.out)
     assert said.err.count("no cuBLAS in a graph") == 1
+
+
+def test_it_names_the_package_that_calls_cublas(cupy, monkeypatch, capsys):
+    monkeypatch.setattr(cuda, "_working", set())
+    monkeypatch.setitem(sys.modules, "nvmath.bindings", None)
+    assert main(["doctor", "--backend", "cuda"]) == 1
+    assert "cuda   FAILS: the package nvmath-python is missing" in capsys.readouterr().out
 
 
 def test_it_prints_nothing_but_its_report():
