@@ -19,6 +19,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="a data set with both splits")
     parser.add_argument("--images", type=int, nargs="+", default=[100, 1000])
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--preprocess", default="auto")
     args = parser.parse_args()
 
     (X, y), test = (gn.read_dataset(args.folder, split) for split in ("train", "test"))
@@ -26,7 +27,9 @@ def main() -> None:
         scores = []
         for seed in range(args.seeds):
             rows = np.random.default_rng(seed).choice(len(X), count, replace=False)
-            ours = gn.Classifier("cnn3", "kfac", seed=seed).fit(X[rows], y[rows])
+            ours = gn.Classifier("cnn3", "kfac", preprocess=args.preprocess, seed=seed).fit(
+                X[rows], y[rows]
+            )
             theirs = SVC().fit(X[rows].reshape(count, -1), y[rows])
             scores.append(
                 (ours.score(*test), theirs.score(test.X.reshape(len(test.X), -1), test.y))

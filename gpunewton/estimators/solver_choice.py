@@ -42,7 +42,7 @@ class Situation:
 
     @property
     def suits_batch_newton(self) -> bool:
-        """Elsewhere it ends over half a point behind K-FAC, or takes over twice as long."""
+        """Elsewhere K-FAC ends ahead of it in less time."""
         return not (self.is_pretrained or self.is_regression or self.is_pooled)
 
     @property

@@ -18,7 +18,8 @@ def test_the_default_c_does_not_flatten_many_classes():
     pairs = np.concatenate([small[:2500], small[2500:]], axis=2)
     classes = 10 * kinds[:2500] + kinds[2500:]
     pairs, classes = pairs[classes < 30], classes[classes < 30]
-    model = gn.Classifier(solver=gn.Newton(25), backend="cpu").fit(pairs, classes)
+    model = gn.Classifier(solver=gn.Newton(25), preprocess="paper", backend="cpu")
+    model.fit(pairs, classes)
     assert model.score(pairs, classes) > 0.7
 
 
