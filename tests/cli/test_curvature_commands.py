@@ -31,14 +31,14 @@ def train_on(run, labels, images=X, options=""):
 def test_audit_lists_the_wrong_label_first_and_names_the_copy(run):
     labels, images = NAMES[Y], X.copy()
     labels[7] = NAMES[0]
-    images[10, ::7, ::7] = 250  # so that no third image is nearly the same by chance
-    images[40] = np.minimum(images[10], 250) + 2
+    # A diagonal has 19 others like it. Two bars at one place may themselves pass for copies.
+    images[41] = np.minimum(images[11], 250) + 2
     train_on(run, labels, images)
     rows = rows_of(run("audit model photos --report page.html").out)
     assert list(rows[0].values())[:3] == ["07.png", "<b>flat", "'=upright"]
     suspicions = [float(row["suspicion"]) for row in rows]
     assert len(rows) == 60 and suspicions == sorted(suspicions, reverse=True)
-    assert {row["id"]: row["duplicate_of"] for row in rows}["40.png"] == "10.png"
+    assert {row["id"]: row["duplicate_of"] for row in rows}["41.png"] == "11.png"
     page = Path("page.html").read_text()
     assert (
         "&lt;b&gt;flat" in page and "<b>flat" not in page and "http" not in page.split("<style>")[1]
