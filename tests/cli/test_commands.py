@@ -47,8 +47,9 @@ def test_train_predict_evaluate(run):
 
 
 def test_figures_for_each_class():
-    summary = gn.cli.metrics.of_classes(["a", "b", "c"], list("aabz"), list("abbb"))
-    assert summary["accuracy"] == 0.5 and summary["confusion"][0] == [1, 1, 0, 0]
+    true, predicted = np.array([[0, 0, 1, 3], [0, 1, 1, 1]])
+    summary = gn.cli.metrics.of_classes(["a", "b", "c", "z"], true, predicted)
+    assert summary["accuracy"] == 0.5 and next(summary["confusion"].rows()) == [1, 1, 0, 0]
     assert summary["classes"][1] == {
         "label": "b",
         "images": 1,
