@@ -386,6 +386,7 @@ def test_what_a_cell_means(cells, expected):
         ("image,label\np0.png,cat\np1.png,tench, Tinca\np2.png,cat", "line 3 has 3 cells"),
         ('image,label\np0.png,cat\np1.png,"dog\np2.png,cat', "line 3: a quote is opened"),
         ("image,label,label\np0.png,a,b\np1.png,b,a", "columns label; give --label-column"),
+        ("image,a,b\np0.png,1,1\np1.png,0,-1", "have both 0 and -1"),
         ("image,label\np0.png,a\np1.png,#N/A", "line 3 has no label"),
         ("image,label\np0.png,1\np1.png,2\np2.png,NA", "line 4: .* a number, not 'NA'"),
         ("image,label\np0.png,1.5\np1.png,2\np2.png,c. 3", "line 4: .* a number, not 'c. 3'"),

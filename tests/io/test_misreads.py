@@ -158,6 +158,12 @@ def test_a_closing_row_is_known_by_its_values(tmp_path, word, values):
         table(tmp_path / "a.csv", ["label", *PIXELS], [*np.c_[Y, ROWS], [word, *values]])
 
 
+def test_the_first_of_several_closing_rows_is_found(tmp_path):
+    closing = [["Mean", *ROWS.mean(0).round(2)], ["Spread", *np.ptp(ROWS, axis=0)]]
+    with pytest.raises(ValueError, match="line 8 is a row of averages"):
+        table(tmp_path / "a.csv", ["label", *PIXELS], [*np.c_[Y, ROWS], *closing])
+
+
 def test_a_class_may_be_called_total(tmp_path):
     rows = [[label, *row] for label, row in zip([*"ababa", "Total"], ROWS, strict=True)]
     assert table(tmp_path / "a.csv", ["label", *PIXELS], rows).y[-1] == "Total"

@@ -93,10 +93,9 @@ def _columns(file: File, index: Index) -> list[Column]:
 
 
 def _joined(parts: dict[File, list[Column]], place: int) -> Column:
-    lines = [f"{line} of {file.path}" for file, own in parts.items() for line in own[0].lines]
     columns = [own[place] for own in parts.values()]
-    cells = [cell for column in columns for cell in column.cells]
-    return replace(columns[0], cells=cells, lines=lines) if len(parts) > 1 else columns[0]
+    lines = [f"{line} of {file.path}" for file, own in parts.items() for line in own[0].lines]
+    return replace(columns[0], cells=[cell for each in columns for cell in each.cells], lines=lines)
 
 
 def _listing(
@@ -105,14 +104,17 @@ def _listing(
     """None unless it names some of the files."""
     file, columns = next(iter(parts.items()))
     with blaming(file.path):
-        if (names := roles.images_among(columns, indices[file].fit, request)) is None:
+        asked = roles.asked_for(columns, request)
+        names = roles.images_among([c for c in columns if c not in asked], indices[file].fit)
+        if names is None:
             return None
         place = columns.index(names)
         found = [indices[part].find(cell) for part in parts for cell in parts[part][place].cells]
         own = [[file for file in each if file in files] for each in found]
         if not any(own):
             return None
-        columns = [_joined(parts, k) for k in range(len(columns))]
+        if len(parts) > 1:
+            columns = [_joined(parts, k) for k in range(len(columns))]
         names = columns.pop(place)
         by_row, others = roles.splits_among([c for c in columns if any(c.cells)], request)
     images = {row: own[row] for row in range(len(own)) if own[row] or not found[row]}
@@ -236,9 +238,7 @@ def read(
                 tables.append(each.file.path)
                 found = _labelled(each, columns, part, request)
     if len(tables) > 1:
-        raise ValueError(
-            f"several tables label its images ({listed(tables)}); {give('labels FILE')}"
-        )
+        raise ValueError(f"several tables label it ({listed(tables)}); {give('labels FILE')}")
     if left := left | set(files).difference(found.files):
         first = min(file.path for file in left)
         warn(f"{folder.path}: left out {len(left)} files that no table labels, such as {first}")

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...support.text import listed
+from ..text import give
 from . import splits
 from .base import Dataset, Request, check_size, narrow, rows_to_images, sparse_to_rows
 
@@ -67,10 +69,6 @@ def family(entry: Entry) -> list[str]:
     return [word for word in entry.words if word not in role]
 
 
-def _listed(entries: list[Entry]) -> str:
-    return ", ".join(entry.name for entry in entries[:12])
-
-
 def _choose(entries: list[Entry], wanted: str) -> tuple[str | None, Entry, Entry | None]:
     candidates = [e for e in entries if len(e.shape) > 1 and not names_labels(e)]
     named = [e for e in candidates if _rank(e, _IMAGE_WORDS, _LABEL_WORDS) is not None]
@@ -79,7 +77,7 @@ def _choose(entries: list[Entry], wanted: str) -> tuple[str | None, Entry, Entry
     chosen = _best(chosen, _IMAGE_WORDS, _LABEL_WORDS) or chosen
     if len(chosen) != 1:
         raise ValueError(
-            f"it has the arrays {_listed(entries) or 'none'}, but needs X and y, "
+            f"it has the arrays {listed(e.name for e in entries) or 'none'}, but needs X and y, "
             "or x_train and y_train"
         )
     images = chosen[0]
@@ -95,7 +93,9 @@ def _choose(entries: list[Entry], wanted: str) -> tuple[str | None, Entry, Entry
     if not labels and len(rest) == 1 and rest[0].shape in (images.shape[:1], (images.shape[0], 1)):
         labels = rest
     if len(labels) > 1:
-        raise ValueError(f"it has several arrays of labels ({_listed(labels)}); keep one, as y")
+        raise ValueError(
+            f"it has several arrays of labels ({listed(e.name for e in labels)}); keep one, as y"
+        )
     return split, images, labels[0] if labels else None
 
 
@@ -125,7 +125,7 @@ def _images_are_last(shape: tuple[int, ...], labels: int | None, request: Reques
         if request.choice("image_axis") is None:
             raise ValueError(
                 f"its {labels} images may lie along the first or the last axis of {shape}; "
-                "give --image-axis first or last (image_axis= in Python)"
+                + give("image-axis first or last")
             )
         return bool(request.choice("image_axis") == "last")
     if all(fits):  # with no labels, go by what looks like a square image
@@ -163,15 +163,9 @@ def read(entries: list[Entry], request: Request, *, from_matlab: bool = False) -
         request = replace(request, given=replace(request.given, image_axis="last"))
         if labels is not None and np.isin(labels, range(1, 11)).all():
             labels = labels % 10
-    count = (
-        None
-        if labels is None
-        else labels.size
-        if 1 in labels.shape
-        else len(labels)
-        if labels.ndim
-        else 1
-    )
+    count = None
+    if labels is not None:
+        count = labels.size if 1 in labels.shape or not labels.ndim else len(labels)
     # NumPy's habit is images first, so there only the labels or an option say otherwise.
     settled = count is None or count == len(images)
     if from_matlab or not settled or request.given.image_axis:

@@ -43,12 +43,9 @@ def has_file_names(column: Column) -> bool:
     return column.has_mostly(lambda cell: cell.lower().endswith(pictures.SUFFIXES) or "://" in cell)
 
 
-def images_among(columns: list[Column], fit: Fit, request: Request) -> Column | None:
+def images_among(columns: list[Column], fit: Fit) -> Column | None:
     """That which names the most images, and the most surely."""
-    asked = asked_for(columns, request)
-    samples = {
-        c: set(c.cells[:: 1 + len(c.cells) // _SAMPLE_ROWS]) for c in columns if c not in asked
-    }
+    samples = {each: set(each.cells[:: 1 + len(each.cells) // _SAMPLE_ROWS]) for each in columns}
     fits = {each: list(filter(None, map(fit, sample))) for each, sample in samples.items()}
     most = max(map(len, fits.values()), default=0)
     merits = {

@@ -124,7 +124,10 @@ def _refuse_closing_rows(matrix: np.ndarray, labels: list[str], lines: list[int]
         elif place > 1 and (is_odd or (decimals and not any((own % 1).any() for own in above))):
             kinds = [name for name, of in _STATISTICS.items() if shows(of(above, axis=0))]
         if kinds:
-            raise ValueError(f"line {lines[place]} is a row of {kinds[0]}, not an image; remove it")
+            raise ValueError(
+                f"line {lines[place]} is a row of {kinds[0]}, not an image; "
+                "remove it, and any other totals after it"
+            )
 
 
 def read(file: File, request: Request) -> Dataset:

@@ -145,8 +145,11 @@ def read(
         if len(set(texts)) < len(texts):
             raise ValueError(f"two of its columns {listed(texts)} have one name; rename one")
         values = np.array([each.numbers() for each in columns]).T
-        are_marks = request.task != "regress" and all(each.has_marks for each in columns)
-        return values.clip(0) if are_marks else values, list(texts)  # no may be written as -1
+        if request.task == "regress" or not set(np.unique(values)) <= {-1, 0, 1}:
+            return values, list(texts)
+        if (values == 0).any() and (values == -1).any():  # then -1 may mean "unsure"
+            raise ValueError(f"its columns {listed(texts)} have both 0 and -1; write no in one way")
+        return values.clip(0), list(texts)
     images = range(len(texts)) if images is None else images
     if (lists := _lists(column, len(set(images)) < len(images), request)) is None:
         return _one_each(column, request), None
