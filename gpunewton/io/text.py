@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import re
 
-import webencodings
-
 from ..data.labels import label_text
 
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
@@ -13,6 +11,8 @@ UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
 def preview(head: bytes) -> str:
     """Bytes of a legacy code page become UNREADABLE, which is harmless in a title or a comment."""
+    import webencodings
+
     text, _ = webencodings.decode(head, "utf-8")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
