@@ -69,7 +69,9 @@ def main() -> None:
     for seed in range(args.seeds):
         for name, own in scores.items():
             with rounding() if name == "float16" else nullcontext():
-                model = gn.Classifier(args.net, "kfac", backend="numpy", seed=seed)
+                model = gn.Classifier(
+                    args.net, "kfac", preprocess="paper", backend="numpy", seed=seed
+                )
                 own.append(model.fit(X[rows], y[rows]).score(*test))
             print(f"seed {seed}, {name}: {own[-1]:.2%}", flush=True)
     print(", ".join(f"{name}: {np.mean(own):.2%}" for name, own in scores.items()))

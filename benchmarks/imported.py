@@ -103,7 +103,7 @@ def measure(name: str, args: argparse.Namespace) -> str:
     rng = np.random.default_rng(0)
     v = rng.standard_normal(net.size, np.float32)
     X = rng.standard_normal((args.images, *SHAPE), np.float32)
-    f = gn.Objective(net, X, np.arange(len(X)) % 10, C=np.inf, backend=args.backend)
+    f = gn.Objective(net, X, np.arange(len(X)) % 10, "squared", backend=args.backend)
     placed, moving = f.vector("theta", theta), f.vector("v", v)
     G = f.gauss_newton(placed)
     ours = {"gradient": lambda: f.value_and_gradient(placed), "product": lambda: G @ moving}

@@ -27,7 +27,7 @@ def main() -> None:
     x = rng.normal(1.2, 0.5, 50)
     y = x - 0.5 + rng.normal(0, 0.1, 50)
     net = gn.Network((1, 1, 1), [gn.Dense(1)])
-    f = gn.Objective(net, x[:, None, None], y, C=np.inf, backend="numpy", task="regress")
+    f = gn.Objective(net, x[:, None, None], y, backend="numpy", task="regress")
     weights, biases = np.meshgrid(np.linspace(-1.6, 1.8, 200), np.linspace(-1.4, 2.4, 200))
     losses = np.square(weights[..., None] * x + biases[..., None] - y).mean(axis=2)
     runs = {

@@ -29,7 +29,7 @@ def _jobs(name: str, shape: tuple[int, ...], count: int) -> dict[str, Callable[[
 
     net = gn.Network.preset(name, shape)
     X = np.random.default_rng(0).standard_normal((count, *shape), np.float32)
-    f = gn.Objective(net, X, np.arange(count) % 10, backend="cpu")
+    f = gn.Objective(net, X, np.arange(count) % 10, "squared", 0.01, backend="cpu")
     theta, v = (np.float32(net.init(seed)) for seed in (0, 1))
     chosen = f.gauss_newton(theta)
     free = f.gauss_newton(theta, jacobian="free")

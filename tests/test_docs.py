@@ -20,7 +20,12 @@ README = ROOT / "README.md"
 PHOTO_TUTORIAL = ROOT / "docs" / "tutorial-photos.md"
 TORCH_TUTORIAL = ROOT / "docs" / "tutorial-pytorch.md"
 WALKS = [README, PHOTO_TUTORIAL, TORCH_TUTORIAL]
-PAGES = [README, ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    README,
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "CHANGELOG.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 
 
 @pytest.mark.parametrize(
