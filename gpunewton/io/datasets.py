@@ -20,7 +20,7 @@ from ..support import checks
 from ..support.arrays import as_real_array
 from .atomic import PathLike
 from .model import Model
-from .model_terms import in_columns, with_labels_of
+from .model_terms import in_columns, task_of_model, with_labels_of
 from .readers import (
     archives,
     cifar,
@@ -339,7 +339,7 @@ def read_dataset(
         table=None if labels is None else Path(labels),
         task=None if task is None else checks.one_of("task", task, TASKS),
     )
-    if model and task is None:
+    if model and task in (None, task_of_model(model)):
         request = with_labels_of(model, request)
     found = read(path, request)
     if request.outputs and found.columns and set(request.outputs) <= set(found.columns):

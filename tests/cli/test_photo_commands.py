@@ -75,8 +75,9 @@ def test_labels_that_are_read_like_a_models_have_its_order():
     table(["down", "across"], enumerate(marks))
     model = gn.Classifier([], gn.Newton(0), backend="numpy").fit(gn.read_dataset("photos"))
     table(["across", "down"], enumerate(marks[:, ::-1]))
-    found = gn.read_dataset("photos", like=model)
-    assert found.columns == ["down", "across"] and np.array_equal(found.y, marks)
+    for task in None, "multilabel":
+        found = gn.read_dataset("photos", like=model, task=task)
+        assert found.columns == ["down", "across"] and np.array_equal(found.y, marks)
     with pytest.raises(ValueError, match="like must be a fitted"):
         gn.read_dataset("photos", like=gn.Classifier())
 

@@ -76,7 +76,9 @@ def test_against_autograd(backend, ties, trainable):
     mask = np.arange(net.size) >= net.parameters_before(net.frozen_layers(trainable))
     z, pull = torch.func.vjp(by_torch(net, X), torch.tensor(theta))
     jv = torch.func.jvp(by_torch(net, X), (torch.tensor(theta),), (torch.tensor(mask * v),))[1]
-    f = gn.Objective(net, X, y, C=np.inf, backend=backend, dtype="float64", trainable=trainable)
+    f = gn.Objective(
+        net, X, y, "squared", C=np.inf, backend=backend, dtype="float64", trainable=trainable
+    )
     assert_close(f.outputs(theta), z.numpy(), 1e-9)
     assert_close(
         f.value_and_gradient(theta)[1], mask * pull(2 * (z - torch.eye(3)) / 3)[0].numpy(), 1e-9
