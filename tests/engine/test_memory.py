@@ -220,6 +220,7 @@ def test_a_validation_share_copies_no_images(tmp_path):
 def test_nor_does_it_on_the_gpu(machine):
     import cupy
 
+    gn.backends.select("cuda", "float32")  # a process's first use keeps 4 MB, which is no image
     X, y = bars(3000)
     images = cupy.asarray(X.astype(np.float64))
     before = machine.used[0]
