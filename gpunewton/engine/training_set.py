@@ -10,9 +10,23 @@ from ..backends.own_loss import OwnLossEnds
 from ..nn.losses import BuiltIn, Loss, Targets
 from ..nn.network import Network
 from ..support.arrays import Array, row_major
+from ..support.spill import large_array
 from .feed import Batch, Feed
-from .inference import Inference
+from .inference import Inference, byte_limit
 from .ranks import Ranks
+
+_TARGETS_SHARE = 1 / 64  # of a memory limit, past which a copy of them is kept in a file
+
+
+def _stored(values: np.ndarray, dtype: np.dtype, limit: float) -> np.ndarray:
+    """As the losses take them."""
+    if values.ndim == 1:
+        return row_major(values, np.int32)
+    if values.dtype == dtype:
+        return row_major(values)
+    rows = large_array(values.shape, dtype, limit * _TARGETS_SHARE)
+    rows[:] = values
+    return rows
 
 
 class TrainingSet(Inference):
@@ -39,7 +53,7 @@ class TrainingSet(Inference):
         total = self.count if weights is None else ranks.total(float(weights.sum()))
         self.weight_decay = 1 / (C * total)
         self.targets = targets._replace(
-            values=row_major(values, np.int32 if values.ndim == 1 else device.dtype),
+            values=_stored(values, device.dtype, byte_limit(memory_limit)),
             weights=None
             if weights is None
             else row_major(weights * (self.count / total), device.dtype),
@@ -47,6 +61,8 @@ class TrainingSet(Inference):
         self.first_trained = net.parameters_before(frozen_layers)
         frozen = net.nodes_before(frozen_layers)
         super().__init__(net, device, memory_limit, frozen=frozen, ranks=ranks)
+        if device.xp is not np and values.ndim == 2:
+            self.memory.resident["targets"] = self.targets.values.nbytes
         self.algebra = device.algebra
         is_built_in = isinstance(loss, BuiltIn)
         self.ends = device.ends() if is_built_in else OwnLossEnds(device, net.nodes[-1])

@@ -31,8 +31,9 @@ def fingerprint(images: Array, targets: np.ndarray, ranks: Ranks) -> str:
     first = ranks.before(len(images))
     total = 0
     for span, chunk in host_chunks(images):
-        for index, target in enumerate(targets[span].tolist()):
-            content = f"{first + span.start + index} {target} ".encode() + chunk[index].tobytes()
+        for index, target in enumerate(targets[span]):
+            written = (target.astype(float) if target.ndim else target).tolist()
+            content = f"{first + span.start + index} {written} ".encode() + chunk[index].tobytes()
             total += int.from_bytes(hashlib.blake2b(content, digest_size=16).digest(), "little")
     return f"{ranks.total(total) % 2**128:032x}"
 

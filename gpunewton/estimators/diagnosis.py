@@ -7,12 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from ..engine.ranks import Ranks
+from ..support.arrays import spans
 from ..support.text import listed
 from .examples import Examples
 from .tasks import Task
 
 _FIRST_IMAGES = 256  # of all classes
 _MOST_IMAGES = 2000  # of the classes that those leave unpredicted
+_MARKS_AT_ONCE = 2**18
 _NEAR_CHANCE = 0.1  # of the way from chance to all right
 _LEAST_R2 = 0.02
 
@@ -29,7 +31,9 @@ def _advice(C: float) -> str:
 
 def _marks(values: np.ndarray, outputs: int) -> np.ndarray:
     """How often each class or label is among them."""
-    return np.bincount(values, minlength=outputs) if values.ndim == 1 else values.sum(axis=0)
+    if values.ndim == 1:
+        return np.bincount(values, minlength=outputs)
+    return values.sum(axis=0, dtype=np.int64)
 
 
 def _of_classes(
@@ -37,32 +41,42 @@ def _of_classes(
 ) -> str | None:
     outputs = len(task.classes)
 
+    def rows_of(k: int) -> np.ndarray:
+        return rows[targets[rows] == k if targets.ndim == 1 else targets[rows, k] > 0]
+
     def some_of(classes: np.ndarray, in_all: int) -> np.ndarray:
         each = max(2, in_all // len(classes))
-        own = targets[rows]
-        parts = [_spread(rows[own == k if own.ndim == 1 else own[:, k] > 0], each) for k in classes]
-        return np.unique(np.concatenate(parts))
+        return np.unique(np.concatenate([_spread(rows_of(k), each) for k in classes]))
 
-    present = np.flatnonzero(ranks.total(_marks(targets[rows], outputs)))
+    def marks_in(values_of: Decide, among: np.ndarray) -> np.ndarray:
+        """Of all ranks. With several labels, the rows of all images might not fit the memory."""
+        at_once = max(1, _MARKS_AT_ONCE // outputs) if targets.ndim == 2 else max(1, len(among))
+        own = np.zeros(outputs, np.int64)
+        for span in spans(len(among), at_once):
+            own += _marks(values_of(among[span]), outputs)
+        return np.asarray(ranks.total(own))
+
+    present = np.flatnonzero(marks_in(targets.__getitem__, rows))
     if not len(present):
         return None
     sample = some_of(present, _FIRST_IMAGES)
-    decided = decide(sample)
-    if task.kind == "class" and len(present) > 1:
+    if task.kind != "class" or len(present) == 1:
+        missing = present[marks_in(decide, sample)[present] == 0]
+    else:
+        decided = decide(sample)
+        missing = present[ranks.total(_marks(decided, outputs))[present] == 0]
         true = targets[sample]
         right = ranks.total(_marks(true[decided == true], outputs))[present]
         recall = float(np.mean(right / ranks.total(_marks(true, outputs))[present]))
         chance = 1 / len(present)
-        is_rare = len(present) == 2 and not ranks.total(_marks(decided, outputs))[present].all()
+        is_rare = len(present) == 2 and len(missing) > 0
         if recall <= min(chance + _NEAR_CHANCE * (1 - chance), 3 * chance) and not is_rare:
             return (
                 f"the model has learnt next to nothing: it is right on {recall:.0%} of each "
                 f"class's training images, where chance gives {chance:.0%}; {_advice(C)}"
             )
-    missing = present[ranks.total(_marks(decided, outputs))[present] == 0]
     if len(missing):
-        decided = decide(some_of(missing, _MOST_IMAGES))
-        missing = missing[ranks.total(_marks(decided, outputs))[missing] == 0]
+        missing = missing[marks_in(decide, some_of(missing, _MOST_IMAGES))[missing] == 0]
     if not len(missing):
         return None
     balance = "give class_weight='balanced' (--class-weight balanced), " * (task.kind == "class")

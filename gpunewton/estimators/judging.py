@@ -61,7 +61,7 @@ def marks(
     assert isinstance(loss, BuiltIn)
     targets = Targets(examples.targets, examples.weights)
     targets = targets if rows is None else targets.take(rows)
-    decided = np.empty(targets.values.shape, np.int64 if task.units is None else f.device.dtype)
+    decided = np.empty_like(targets.values, None if task.units is None else f.device.dtype)
     losses = np.empty(len(decided))
 
     def keep(span: slice, chunk: Array) -> None:

@@ -14,23 +14,34 @@ from ..engine.ranks import Ranks
 from ..io.model import Model
 from ..nn.losses import CHOICES, sigmoid, softmax
 from ..support import checks
-from ..support.arrays import as_array, as_real_array, to_host
+from ..support.arrays import as_array, as_real_array, spans, to_host
+
+_MARKS_AT_ONCE = 2**16
 
 
-def _matrix(name: str, y: Any, images: int) -> np.ndarray:
+def _given_matrix(name: str, y: Any, images: int) -> np.ndarray:
+    """In its own type."""
     if y is None:
         raise ValueError(
             f"this estimator requires {name} to be passed, but the target {name} is None"
         )
-    values = to_host(as_real_array(name, y.toarray() if hasattr(y, "toarray") else y)).astype(
-        np.float64
-    )
+    values = to_host(as_real_array(name, y.toarray() if hasattr(y, "toarray") else y))
     if values.ndim not in (1, 2) or len(values) != images or 0 in values.shape[1:]:
         raise ValueError(f"there are {images} images, but {name} has shape {values.shape}")
-    if len(wrong := np.argwhere(~np.isfinite(values))):
+    if values.dtype.kind == "f" and len(wrong := np.argwhere(~np.isfinite(values))):
         what = "NaN" if np.isnan(values[tuple(wrong[0])]) else "infinity"
         raise ValueError(f"{name} has {what} for image {wrong[0][0]}")
     return values
+
+
+def _matrix(name: str, y: Any, images: int) -> np.ndarray:
+    return _given_matrix(name, y, images).astype(np.float64)
+
+
+def _are_marks(rows: np.ndarray) -> bool:
+    """A few rows at a time, as there may be thousands of labels."""
+    parts = spans(len(rows), max(1, _MARKS_AT_ONCE // rows.shape[1]))
+    return all(np.isin(rows[part], (0, 1)).all() for part in parts)
 
 
 def check_weights(sample_weight: Any, images: int) -> np.ndarray | None:
@@ -70,10 +81,7 @@ class Task:
                 and given.shape[1] > 1
             )
             marks = (
-                is_matrix
-                and given is not None
-                and given.dtype.kind in "buif"
-                and np.isin(given, (0, 1)).all()
+                is_matrix and given is not None and given.dtype.kind in "buif" and _are_marks(given)
             )
         if given is not None and any(ranks.gather(marks and (given.sum(axis=1) != 1).any())):
             return cls("labels", np.arange(ranks.agree("the number of labels", given.shape[-1])))
@@ -103,22 +111,23 @@ class Task:
         return "logistic" if (self.kind, name) == ("labels", "cross_entropy") else name
 
     def encode(self, name: str, y: Any, images: int) -> np.ndarray:
-        """Class numbers, with -1 for a label that is no class; or a row an image."""
+        """Class numbers, with -1 for a label that is no class; or a row an image, which
+        for several labels is of bytes."""
         if self.kind == "class":
             return labels.class_numbers(name, labels.check_labels(name, y, images), self.classes)
-        values = _matrix(name, y, images)
+        values = _given_matrix(name, y, images)
         rows = values if values.ndim == 2 else values[:, None]
         if rows.shape[1] != len(self.classes):
             raise ValueError(
                 f"{name} has {rows.shape[1]} columns, but the model has {len(self.classes)} outputs"
             )
         if self.units is not None:
-            return (rows - self.units[0]) / self.units[1]
-        if not np.isin(rows, (0, 1)).all():
+            return (rows.astype(np.float64) - self.units[0]) / self.units[1]
+        if not _are_marks(rows):
             raise ValueError(
                 f"{name} must hold only 0 and 1, as the model has several labels an image"
             )
-        return rows
+        return rows.astype(np.uint8, copy=False)
 
     def class_weights(
         self, class_weight: Any, numbers: np.ndarray, weights: np.ndarray | None, ranks: Ranks

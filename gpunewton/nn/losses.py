@@ -28,7 +28,7 @@ class Targets(NamedTuple):
 
     def as_rows(self, outputs: int, dtype: np.dtype) -> np.ndarray:
         if self.values.ndim == 2:
-            return self.values
+            return self.values.astype(dtype) if self.values.dtype == np.uint8 else self.values
         return (
             _one_hot(self.values, outputs, dtype) * (1 - self.smoothing) + self.smoothing / outputs
         )

@@ -27,7 +27,7 @@ LINEAR = """
 import gpunewton as gn, numpy as np, sys
 net = gn.Network((1, 2, 1), [gn.Dense(2)])
 for _ in range(2):
-    f = gn.Objective(net, np.ones((1, 1, 2)), [0], C=np.inf, backend=sys.argv[1])
+    f = gn.Objective(net, np.ones((1, 1, 2)), [0], "squared", backend=sys.argv[1])
 print(f.backend.name, f.value(np.ones(6)))
 """
 

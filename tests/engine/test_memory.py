@@ -255,3 +255,18 @@ def test_a_limit_that_is_too_small_is_refused_before_the_memory_is_taken():
 
     fit()
     assert peak_of(fit) < 2e6
+
+
+def test_thousands_of_labels_an_image_keep_to_the_limit():
+    """As float64 the targets alone would take twice the limit."""
+    X = np.random.default_rng(0).integers(0, 255, (2500, 4, 4), np.uint8)
+    y = np.eye(2500, 1000, dtype=np.uint8)
+    y[::3, 0] = 1
+    model = gn.Classifier([], gn.Adam(epochs=1), backend="numpy", memory_limit="10MB")
+    tracemalloc.start()
+    try:
+        model.fit(X, y, validation=0.1)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 10e6

@@ -22,7 +22,9 @@ _LABEL = "labels?|class(es)?|targets?|category|digit"
 _LABEL_WORD = f"{_LABEL}|tags?|choices?|class(id|name)|emotion|breed|species|diagnosis|dx"
 ID = "(.* )?id|imageid|index|unnamed"
 _BOOKKEEPING = "annotator|lead time|(created|updated) at|split|partition|k?fold"
-_DETAIL = "(.* )?(width|height|size|source|author|photographer|licen[cs]e|date|notes?|comments?)"
+_DETAIL = (
+    "(.* )?(width|height|size|source|author|photographer|camera|licen[cs]e|date|note|comment)s?"
+)
 _IMAGE = "(.* )?(image|img|photo|picture|file|filename)( .*)?", "path|name|id", ".* (path|name|id)"
 _SPLIT = "(.* )?(split|usage|set|subset|partition|dataset)"
 _SAMPLE_ROWS = 100
