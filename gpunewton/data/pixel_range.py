@@ -37,19 +37,37 @@ UNITS = PixelRange(0.0, UNIT)
 BYTES = PixelRange(0.0, BYTE)
 
 
+class Measured(NamedTuple):
+    """The range that a set of deep files was found to have, which is 0 to 255 in their array."""
+
+    pixel_range: PixelRange
+    is_whole: bool  # by the files' type
+
+    def in_files(self, level: float) -> float:
+        return self.pixel_range.black + level * self.pixel_range.span / BYTE
+
+    def in_array(self, value: float) -> float:
+        return (value - self.pixel_range.black) / self.pixel_range.span * BYTE
+
+
 class Claim(NamedTuple):
-    """Pixels are on this range if the brightest is above `lowest`, and at most `highest`."""
+    """Pixels are on this range if the brightest is above `lowest`, and at most `highest`. A few may
+    be brighter still, if the mean of all is at most `highest_mean`."""
 
     lowest: float
     highest: float
     pixel_range: PixelRange
+    highest_mean: float = -math.inf
+
+    def holds(self, highest: float, mean: float) -> bool:
+        return self.lowest < highest and (highest <= self.highest or mean <= self.highest_mean)
 
     @classmethod
     def of(cls, known: PixelRange, is_whole: bool) -> Claim:
         """For a range that a model was trained on. Later photos may be darker, or overshoot."""
         if known == UNITS:
             return cls(-math.inf, UNIT if is_whole else MOST_NOISY_UNIT, known)
-        return cls(-math.inf, known.white + max(abs(known.white), known.span), known)
+        return cls(-math.inf, known.white + max(abs(known.white), known.span), known, known.white)
 
 
 def usual_claims(is_whole: bool) -> list[Claim]:
@@ -75,12 +93,10 @@ class Levels(NamedTuple):
 
     @classmethod
     def of(cls, pixels: np.ndarray) -> Levels:
-        levels = cls(*extremes(pixels), pixels.dtype.kind != "f")
-        if levels.is_whole:
-            return levels
+        is_whole = pixels.dtype.kind != "f"
         total = float(pixels.sum(dtype=np.float64))
-        has_fractions = bool((pixels != np.floor(pixels)).any())
-        return levels._replace(total=total, size=pixels.size, has_fractions=has_fractions)
+        has_fractions = not is_whole and bool((pixels != np.floor(pixels)).any())
+        return cls(*extremes(pixels), is_whole, total, pixels.size, has_fractions)
 
     @classmethod
     def joined(cls, parts: Iterable[Levels]) -> Levels:
@@ -97,8 +113,8 @@ class Levels(NamedTuple):
         is_dim = self.has_fractions and self.total <= MOST_UNIT_MEAN * self.size
         highest = UNIT if self.may_be_noisy_unit and is_dim else self.highest
         claims = [*first, *usual_claims(self.is_whole)]
-        holding = (each.pixel_range for each in claims if each.lowest < highest <= each.highest)
-        return next(holding, BYTES)
+        mean = self.total / self.size if self.size else math.inf
+        return next((each.pixel_range for each in claims if each.holds(highest, mean)), BYTES)
 
     def measured(self) -> PixelRange:
         """For a set to train on: a usual range, unless that would leave it nearly blank."""

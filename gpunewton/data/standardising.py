@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..support import progress
-from ..support.arrays import Array, spans, to_host
+from ..support.arrays import Array, on_device, spans, to_host
 from .pixel_range import BYTE, DEEP, TWELVE_BITS, UNIT, Levels
 from .preprocessing import Preprocessing, pixel_type_of, weighed
 
@@ -22,6 +22,9 @@ _WIDEST_RANGE = 10  # deviations; a channel that is rarely lit is not amplified 
 _LEAST_SHARE = 1 / 3
 _DIMMEST = 1 / 16  # of white, for the brightest pixel of a set of photos
 _BRIGHTEST = 2  # likewise, with noise
+_ROUNDINGS = 8  # units in the last place, within which a channel is constant
+_FINEST_IN_FLOAT32 = 2**-14  # of a value; it has 512 levels or more within that
+_SAMPLED_VALUES = 2**18
 
 Gather = Callable[[Any], list[Any]]
 
@@ -76,7 +79,25 @@ def _white_of_photos(pixel_type: str, lowest: float, highest: float) -> float | 
     return None
 
 
-def _divisors(channels: _Channels, least_share: float, scale: float) -> np.ndarray:
+def _rounding_of(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """How far values of that size may differ by rounding alone."""
+    return _ROUNDINGS * np.finfo(dtype).eps * np.abs(values) if dtype.kind == "f" else 0.0 * values
+
+
+def needs_float64(images: Array) -> bool:
+    """Whether a channel lies so far from zero, as times may, that float32 would blur its values."""
+    is_array = isinstance(images, np.ndarray) or on_device(images)
+    if not is_array or np.can_cast(images.dtype, np.float32) or images.ndim < 2 or not images.size:
+        return False
+    sample = to_host(images[:: 1 + images.size // _SAMPLED_VALUES]).astype(np.float64)
+    values = sample.reshape(-1, 1 if images.ndim == 3 else images.shape[-1])
+    with np.errstate(all="ignore"):  # values that are not finite are refused later
+        spreads = np.ptp(values, axis=0)
+        varies = spreads > _rounding_of(values[0], images.dtype)
+        return bool((varies & (spreads < _FINEST_IN_FLOAT32 * np.abs(values[0]))).any())
+
+
+def _divisors(channels: _Channels, least_share: float, scale: float, dtype: np.dtype) -> np.ndarray:
     """After which the channels' mean square is about 1.
 
     Channels of like spreads keep their proportions, which in colours and embeddings carry meaning.
@@ -84,6 +105,7 @@ def _divisors(channels: _Channels, least_share: float, scale: float) -> np.ndarr
     """
     ranges = channels.highest - channels.lowest
     spreads = np.maximum(np.sqrt(channels.variance), ranges / _WIDEST_RANGE)
+    spreads[ranges <= _rounding_of(channels.mean, dtype)] = 0
     if not (widest := spreads.max()):
         return np.full(len(spreads), scale)
     divisors = np.full(len(spreads), widest)
@@ -108,7 +130,7 @@ def standardised(
     scale = white or max(-lowest, highest) or 1.0
     least_share = 0.0 if is_row and not is_features else _LEAST_SHARE  # flat images have one unit
     deviation = _FEATURE_DEVIATION if is_features else _PIXEL_DEVIATION
-    gain = deviation * scale / _divisors(channels, least_share, scale)
+    gain = deviation * scale / _divisors(channels, least_share, scale, images.dtype)
     mean, gain = (
         np.broadcast_to(each, images.shape[1:]).flatten() for each in (channels.mean / scale, gain)
     )

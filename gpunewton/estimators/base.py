@@ -16,7 +16,7 @@ import numpy as np
 
 from ..backends.device import Seat
 from ..data.augmentation import check_kinds
-from ..data.sources import ImageSource, KnownWhite
+from ..data.sources import KnownWhite
 from ..engine.objective import Objective, Setup
 from ..engine.ranks import Ranks, ranks_of
 from ..engine.target_units import InTargetUnits
@@ -28,10 +28,11 @@ from ..nn.network import Network
 from ..solvers import SOLVERS, with_settings
 from ..solvers.base import AnySolver, Iteration, Result
 from ..support import progress
-from ..support.arrays import Array, as_real_array, like
+from ..support.arrays import Array, like
 from ..support.display import Display
 from ..support.parameters import HasParams
 from . import defaults, prediction, pretrained
+from .intake import as_given
 from .judging import Standing
 from .options import Job, Options
 from .preparation import prepare
@@ -201,14 +202,14 @@ class Estimator(HasParams, ABC):
         return SOLVERS[used["name"]](**used["settings"])
 
     def _checked(self, X: Any) -> Any:
-        if not isinstance(X, KnownWhite | ImageSource):
-            X = as_real_array("X", X)
-            if X.ndim == 2 and X.shape[1] != self.n_features_in_:
-                raise ValueError(
-                    f"X has {X.shape[1]} features, but {type(self).__name__} is expecting "
-                    f"{self.n_features_in_} features as input, or images of "
-                    f"{self.network_.input_shape}; for one image, pass X[None]"
-                )
+        X = as_given("X", X)
+        is_rows = not isinstance(X, KnownWhite) and X.ndim == 2
+        if is_rows and X.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {X.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input, or images of "
+                f"{self.network_.input_shape}; for one image, pass X[None]"
+            )
         return X
 
     def _serving(self, X: Any, **part: Any) -> prediction.Serving:

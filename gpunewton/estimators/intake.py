@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data.images import check_images
-from ..data.pixel_range import BYTE, BYTES, Levels, PixelRange
+from ..data.pixel_range import BYTE, BYTES, Claim, Levels, PixelRange
 from ..data.preprocessing import Preprocessing, pixel_type_of
 from ..data.reading import Reading
 from ..data.sources import ImageSource, KnownWhite, host_chunks
 from ..data.trained_range import TrainedRange
 from ..engine.ranks import Ranks
 from ..io.model import Model
-from ..io.resizing import Resized
+from ..io.resizing import ReadImages, Resized
 from ..nn.nodes import Shape
-from ..support.arrays import Array, extremes
+from ..support.arrays import Array, as_real_array, extremes
 
 
 class Images(NamedTuple):
@@ -48,16 +49,26 @@ class Images(NamedTuple):
         return replace(reading, black=own.black).knowing([own] if own != BYTES else [])
 
 
-def _levels(pixels: Array, ranks: Ranks) -> Levels:
-    def in_full() -> Levels:
-        return Levels.joined(Levels.of(chunk) for _, chunk in host_chunks(pixels))
+def as_given(name: str, X: Any) -> Any:
+    """An array, unless X knows more of itself than an array does."""
+    return X if isinstance(X, KnownWhite | ImageSource | ReadImages) else as_real_array(name, X)
 
+
+def _full_levels(pixels: Array) -> Levels:
+    return Levels.joined(Levels.of(chunk) for _, chunk in host_chunks(pixels))
+
+
+def _levels(pixels: Array, claims: list[Claim], ranks: Ranks) -> Levels:
+    """Their mean is taken only if it may decide."""
     if isinstance(pixels, ImageSource) or not len(pixels):
-        own = in_full()
+        own = _full_levels(pixels)
     else:
         own = Levels(*extremes(pixels), pixels.dtype.kind != "f")
     levels = Levels.joined(ranks.gather(own))
-    return Levels.joined(ranks.gather(in_full())) if levels.may_be_noisy_unit else levels
+    may_be_few = any(each.highest < levels.highest and each.highest_mean > -inf for each in claims)
+    if levels.may_be_noisy_unit or may_be_few:
+        return Levels.joined(ranks.gather(_full_levels(pixels)))
+    return levels
 
 
 class Intake(NamedTuple):
@@ -82,12 +93,24 @@ class Intake(NamedTuple):
         with ranks.together():
             pixels = check_images(name, X, self.shape, self.dtype, any_size=bool(geometry))
         if pixel_range is None:
-            pixel_range = self._range_of(name, pixels, ranks)
+            pixel_range = self._range_as_read(X, ranks) or self._range_of(name, pixels, ranks)
         if geometry and self.shape and pixels.shape[1:] != self.shape:
             rounded_on = None if self.reading.decodes_plainly else pixel_range
             with ranks.together():
                 pixels = Resized(name, pixels, self.shape, geometry, rounded_on)
         return Images(pixels, pixel_range, self.reading)
+
+    def _range_as_read(self, X: Any, ranks: Ranks) -> PixelRange | None:
+        """For a trained model, where `read_dataset` has put files on the scale of 0 to 255."""
+        if self.preprocessing is None or not self.preprocessing.takes_photos or self.measures_range:
+            return None
+        is_as_read = isinstance(X, ReadImages) and X.has_values_as_read and X.size > 0
+        if not all(ranks.gather(is_as_read)):
+            return None
+        if X.measured is None or self.reading.decodes_plainly or self.reading.float_white:
+            return BYTES
+        trained = TrainedRange(self.preprocessing, self.reading)
+        return trained.of_read_files(X.measured, _full_levels(np.asarray(X)))
 
     def _range_of(self, name: str, pixels: Array, ranks: Ranks) -> PixelRange | None:
         """One answer for the images of all the ranks."""
@@ -96,9 +119,11 @@ class Intake(NamedTuple):
         pixel_type = pixel_type_of(pixels, ranks.gather)
         trained = TrainedRange(self.preprocessing, self.reading)
         claims = [] if self.measures_range else trained.claims(pixel_type)
+        if claims and claims[0][:2] == (-inf, inf):
+            return claims[0].pixel_range
         if pixel_type == "uint8" and all(claim.pixel_range == BYTES for claim in claims):
             return BYTES
-        levels = _levels(pixels, ranks)
+        levels = _levels(pixels, claims, ranks)
         found = levels.measured() if self.measures_range else levels.claimed(claims)
         is_centred = levels.lowest < -levels.highest / 2 < 0
         if is_centred and (self.measures_range or levels.lowest < found.black - found.span / 2):

@@ -18,17 +18,17 @@ from ..data.duplicates import warn_of_copies
 from ..data.preprocessing import CHOICES, Preprocessing, pixel_type_of
 from ..data.reading import Reading
 from ..data.sources import KnownWhite
-from ..data.standardising import standardised
+from ..data.standardising import needs_float64, standardised
 from ..engine.ranks import Ranks, ranks_of
 from ..io.model import Model
 from ..io.resizing import Resized, reading_of
 from ..nn.network import Network
 from ..support import checks, progress
-from ..support.arrays import Array, as_real_array, at_home, float_type
+from ..support.arrays import Array, at_home, float_type
 from . import examples, pretrained
 from .checkpoint import Checkpoint
 from .examples import Examples
-from .intake import Images, Intake
+from .intake import Images, Intake, as_given
 from .options import Job, Options
 from .start import Start
 from .tasks import Task, check_weights
@@ -100,10 +100,6 @@ def _warn_if_cropped_twice(reading: Reading, given: Array, net: Network) -> None
         )
 
 
-def _as_given(name: str, X: Any) -> Any:
-    return X if isinstance(X, KnownWhite) else as_real_array(name, X)
-
-
 def _measured(
     options: Options, train: Examples, white: float | None, device: Device, ranks: Ranks
 ) -> Preprocessing:
@@ -129,7 +125,7 @@ def _validation_set(
     X, y = pair
     preprocessing = train.preprocessing
     with ranks.together():
-        X = _as_given("validation X", X)
+        X = as_given("validation X", X)
     intake = Intake(train.images.shape[1:], reading, preprocessing, float_type(options.dtype))
     images = intake.checked("validation X", X, ranks)
     valid = examples.given_set(_in_memory(images, options), y, task, ranks)
@@ -157,9 +153,13 @@ def prepare(options: Options, job: Job, find_task: FindTask, earlier: Model | No
         earlier = resumed
     with ranks.together():
         start = Start(options, earlier, None if earlier else pretrained.of(options))
-        X = _as_given("X", job.X)
+        X = as_given("X", job.X)
         given = X.images if isinstance(X, KnownWhite) else X
         shape = start.expected_shape(given)
+    is_measured = options.preprocess == "auto" and not start.pretrained
+    if is_measured and any(ranks.gather(needs_float64(given))):
+        dtype = np.dtype(np.float64)
+    with ranks.together():
         device = backends.select(options.backend, dtype, ranks.seat, given)
     device.ledger = Ledger({})
     seed = ranks.shared_seed(

@@ -43,6 +43,7 @@ class Value:
     __gt__ = _binary("Greater")
     __ge__ = _binary("GreaterOrEqual")
     __and__ = _binary("And")
+    __or__ = _binary("Or")
 
 
 class OnnxOperations:

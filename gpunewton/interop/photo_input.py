@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from ..data import pixel_range
-from ..data.pixel_range import BYTE, BYTES, UNIT
+from ..data.pixel_range import BYTE, BYTES, UNIT, UNITS, PixelRange
 from ..data.reading import Geometry
 from ..data.trained_range import TrainedRange
 from ..io.model import Model
@@ -170,21 +170,42 @@ def _are_bytes(ops: Operations, levels: Tensor, tolerance: float) -> Tensor:
     return is_near & (ops.highest_of_each(levels) > UNIT + tolerance)
 
 
+def _type_of_whole_floats(trained: TrainedRange) -> str | None:
+    """What whole numbers past 255 stand for, where a model goes by an array's type. None if they
+    may be the floats that it was trained on."""
+    own = trained.preprocessing.pixel_type
+    if own == "float":
+        return "integer" if trained.own == UNITS else None
+    return own if own in ("uint16", "integer") else None
+
+
 def _range_of(
     ops: Operations, images: Tensor, pixel_type: str, trained: TrainedRange
 ) -> tuple[Tensor, Tensor]:
     """Black, and the step to the next of 255 levels, as `Levels.claimed` finds them."""
+
+    def holding(kind: str, highest: Tensor) -> list[tuple[Tensor, PixelRange]]:
+        found = []
+        for claim in (*trained.claims(kind), *pixel_range.usual_claims(kind != "float")):
+            is_within = highest <= claim.highest
+            if claim.highest_mean > -math.inf:
+                is_within = is_within | (ops.mean(images) <= claim.highest_mean)
+            found.append(((highest > claim.lowest) & is_within, claim.pixel_range))
+        return found
+
     highest = ops.highest(images)
     choices = []
     if pixel_type == "float":
         # A graph takes bytes as floats, so their values alone show what they are.
         fraction = ops.highest(abs(images - ops.as_bytes(images)))
         choices.append(((fraction <= 0) & (highest > UNIT), BYTES))
+        if whole_type := _type_of_whole_floats(trained):
+            are_whole = (ops.highest(images - ops.floor(images)) <= 0) & (highest > BYTE)
+            choices += [(are_whole & holds, own) for holds, own in holding(whole_type, highest)]
         may_be_unit = (highest > UNIT) & (highest <= pixel_range.MOST_NOISY_UNIT)
         is_unit = may_be_unit & (ops.mean(images) <= pixel_range.MOST_UNIT_MEAN)
         highest = ops.where(is_unit, ops.number(UNIT), highest)
-    for claim in (*trained.claims(pixel_type), *pixel_range.usual_claims(pixel_type != "float")):
-        choices.append(((highest > claim.lowest) & (highest <= claim.highest), claim.pixel_range))
+    choices += holding(pixel_type, highest)
     black = ops.number(0)
     step = ops.number(1)
     for holds, found in reversed(choices):

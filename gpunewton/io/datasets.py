@@ -347,4 +347,5 @@ def read_dataset(
         found = replace(found, y=ordered, columns=list(request.outputs))
     if split == "validation" != found.split and found.split is not None:
         warn(f"{path} has no validation split, so its {found.split} split is taken")
-    return replace(found, X=ReadImages.of(found.X, found.reading))
+    is_to_255 = found.white is not None
+    return replace(found, X=ReadImages.of(found.X, found.reading, is_to_255, found.measured))

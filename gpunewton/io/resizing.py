@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.pixel_range import BYTE, PixelRange
+from ..data.pixel_range import BYTE, Measured, PixelRange
 from ..data.reading import INTERPOLATIONS, Geometry, Reading
 from ..data.sources import ImageSource
 from ..nn.lowering import describe_shape
@@ -133,22 +133,30 @@ class ReadImages(np.ndarray):
 
     read_as = Reading()
     sides: tuple[int, ...] = ()  # that the images were brought to
+    has_values_as_read = False  # from 0 to 255, as no arithmetic has changed them
+    measured: Measured | None = None
 
     def __array_finalize__(self, source: Any) -> None:
         self.read_as = getattr(source, "read_as", self.read_as)
         self.sides = getattr(source, "sides", ())
+        self.has_values_as_read = getattr(source, "has_values_as_read", False)
+        self.measured = getattr(source, "measured", None)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         """What is no longer a set of images is a plain array or number."""
         if array.ndim > 2:
-            return super().__array_wrap__(array, context, return_scalar)
+            result: Any = super().__array_wrap__(array, context, return_scalar)
+            result.has_values_as_read = False
+            return result
         return np.asarray(array)[()] if array.ndim == 0 else np.asarray(array)
 
     def __reduce__(self) -> Any:
         return np.asarray(self).__reduce__()
 
     @classmethod
-    def of(cls, images: np.ndarray, reading: Reading) -> np.ndarray:
+    def of(
+        cls, images: np.ndarray, reading: Reading, is_to_255: bool, measured: Measured | None
+    ) -> np.ndarray:
         """A plain array if there is nothing to remember."""
         read_as = Reading().with_photos_as_in(reading)
         if read_as == Reading():
@@ -156,6 +164,8 @@ class ReadImages(np.ndarray):
         marked = images.view(cls)
         marked.read_as = read_as
         marked.sides = images.shape[1:3]
+        marked.has_values_as_read = is_to_255
+        marked.measured = measured
         return marked
 
 

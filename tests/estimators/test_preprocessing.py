@@ -79,6 +79,21 @@ def test_a_regression_on_rows_of_features(network):
     assert model.score(rows[400:], values[400:]) > 0.97
 
 
+def test_a_feature_that_is_constant_but_for_rounding_is_not_amplified():
+    rows = np.random.default_rng(0).standard_normal((50, 1, 1, 2))
+    rows[..., 1] = np.where(rows[..., 0] > 0, 0.1 + 0.2, 0.3)
+    assert np.abs(inputs(rows)[..., 1]).max() < 1e-12
+
+
+@pytest.mark.parametrize(("dtype", "offset"), [("f8", 1.7e9), ("i8", 1.7e12), ("i4", 10**9)])
+def test_a_feature_far_from_zero_keeps_its_signal(dtype, offset):
+    rows = np.random.default_rng(0).integers(-20, 20, (200, 3))
+    values = rows @ [1, 2, 3.0]
+    rows = (rows + np.array([0, 0, offset])).astype(dtype)
+    model = gn.Regressor(backend="numpy").fit(rows[:150], values[:150])
+    assert model.score(rows[150:], values[150:]) > 0.999
+
+
 DEPTHS = {"bytes": X, "floats": X / 255, "16 bits": X.astype(np.uint16) * 257}
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ...data.pixel_range import Measured
 from ...data.reading import Geometry, Reading
 from ...data.sources import KnownWhite
 from ...nn.nodes import Shape
@@ -36,6 +37,7 @@ class Dataset:
     sources: tuple[Path, ...] = ()  # the files that it came from
     columns: list[str] | None = None  # the names of y's, if it has several
     white: float | None = None  # of image files
+    measured: Measured | None = None  # if they are all of one open depth
     # The error of each image that could not be read, and is left black. It fills as they are taken.
     damaged: dict[int, str] = field(default_factory=dict)
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...data.pixel_range import BYTE, Levels
+from ...data.pixel_range import BYTE, Levels, Measured
 from ...data.reading import Reading
 from ...data.sources import ImageSource
 from ...nn.nodes import Shape
@@ -123,13 +123,13 @@ def _stored_shape(files: list[File], request: Request) -> Shape:
     return request.shape if is_pooled_already else request.stored_shapes()[0]
 
 
-def _reading(files: list[File], request: Request) -> Reading:
+def _reading(files: list[File], request: Request) -> tuple[Reading, Measured | None]:
     """The ranges are measured on all the files, unless training data has settled them."""
     settled = request.earlier or request.given
     reading = Reading().with_photos_as_in(settled).with_geometry(request.geometry)
     reading = replace(reading, black=0.0)
     if request.earlier or reading.known_ranges or reading.decodes_plainly:
-        return reading
+        return reading, None
     found: list[Levels] = []
     crew = machine.thread_count(request.part[1])
     with progress.job("measuring the images' range"):
@@ -137,7 +137,9 @@ def _reading(files: list[File], request: Request) -> Reading:
             found += filter(None, threads.each(picture_file.open_levels, files[span], crew))
     whole = [levels for levels in found if levels.is_whole]
     floats = [levels for levels in found if not levels.is_whole]
-    return reading.knowing(Levels.joined(kind).measured() for kind in (whole, floats) if kind)
+    reading = reading.knowing(Levels.joined(kind).measured() for kind in (whole, floats) if kind)
+    are_alike = len(files) in (len(whole), len(floats)) and reading.known_ranges
+    return reading, Measured(reading.known_ranges[0], bool(whole)) if are_alike else None
 
 
 def read(
@@ -147,7 +149,7 @@ def read(
     own = request.own(len(files))
     with _ignoring_metadata():
         shape = _stored_shape(files, request)
-        reading = _reading(files, request)
+        reading, measured = _reading(files, request)
         # Floats that are left as they are have no known white, and are judged as an array is.
         is_left = reading.float_white == BYTE and all(
             _of_sound_files(picture_file.holds_floats, files)
@@ -162,5 +164,6 @@ def read(
         reading=reading,
         sources=tuple(file.path for file in files if file.source is None),
         white=None if is_left else BYTE,
+        measured=measured,
         damaged=source.damaged,
     )
