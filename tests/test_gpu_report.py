@@ -79,7 +79,7 @@ def test_is_it_right(machine, bare_python, tmp_path):
         error, _, replays, _ = figures(report, solver, "2")
         assert error < 1e-8 and replays > 0
     launched = re.search("launched (.*)", report)[1]
-    assert "thin_respond" in launched and "im2col" not in launched
+    assert "gathered_respond" in launched and "im2col" not in launched
 
 
 @pytest.mark.timeout(1600)

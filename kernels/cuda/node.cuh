@@ -76,7 +76,8 @@ constexpr int CLASS_TILE = 10;
 // sum[k] += a pack of the Jacobian's row k . values
 INLINE void add_rows(T (&sum)[CLASS_TILE], const T* jacobian, int left, const Units& values) {
     UNROLL for (int k = 0; k < CLASS_TILE; k++) {
-        const Units row = k < left ? load<FV>(jacobian + (index_t)k * OUTPUTS) : Units{};
+        if (k >= left) break;
+        const Units row = load<FV>(jacobian + (index_t)k * OUTPUTS);
         UNROLL for (int v = 0; v < FV; v++) sum[k] = fma(row[v], values[v], sum[k]);
     }
 }

@@ -64,7 +64,7 @@ TENSOR_KERNEL tensor_forward(const half_t* __restrict__ input, const float* __re
     UNROLL for (int w = 0; w < WINDOWS; w++) {
         const unsigned own = position(w);
         const int spot = copy && own < rows ? spots[own % positions / PLACES] : -1;
-        copy_chunk[w] = spot < 0 ? -1 : own / positions * copy_chunks + spot;
+        copy_chunk[w] = spot < 0 ? -1 : (int)(own / positions) * copy_chunks + spot;
     }
     Largest largest;
     UNROLL for (int n = 0; n < RIGHT_PANELS; n++) {
