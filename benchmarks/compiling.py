@@ -71,7 +71,10 @@ def _rounds_of(job: Callable[[], None]) -> list[list[Source]]:
 
     def noted(source: str, options: tuple[str, ...], *rest: Any) -> Any:
         own = source, tuple(each for each in options if each not in nvrtc.CUPY_OPTIONS)
-        rounds.append([own]) if batch is None else batch.append(own)
+        if batch is None:
+            rounds.append([own])
+        else:
+            batch.append(own)
         return build(source, options, *rest)
 
     def noted_together(gpu: Gpu, modules: list[kernels.Module], _threads: int) -> object:
