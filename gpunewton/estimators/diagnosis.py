@@ -41,8 +41,10 @@ def _of_classes(
 ) -> str | None:
     outputs = len(task.classes)
 
+    numbers = targets[rows] if targets.ndim == 1 else None
+
     def rows_of(k: int) -> np.ndarray:
-        return rows[targets[rows] == k if targets.ndim == 1 else targets[rows, k] > 0]
+        return rows[targets[rows, k] > 0 if numbers is None else numbers == k]
 
     def some_of(classes: np.ndarray, in_all: int) -> np.ndarray:
         each = max(2, in_all // len(classes))
