@@ -119,7 +119,8 @@ class Intake(NamedTuple):
         pixel_type = pixel_type_of(pixels, ranks.gather)
         trained = TrainedRange(self.preprocessing, self.reading)
         claims = [] if self.measures_range else trained.claims(pixel_type)
-        if claims and claims[0][:2] == (-inf, inf):
+        is_settled = claims and (claims[0].lowest, claims[0].highest) == (-inf, inf)
+        if is_settled and pixel_type in ("uint8", "uint16"):  # which cannot have been normalised
             return claims[0].pixel_range
         if pixel_type == "uint8" and all(claim.pixel_range == BYTES for claim in claims):
             return BYTES

@@ -98,3 +98,9 @@ def test_read_photos_that_were_divided_by_255_are_taken_as_such(tmp_path):
     in_place /= 255
     for divided in X / 255, in_place:
         assert_close(model.decision_function(divided), model.decision_function(X), 1e-5)
+
+
+def test_normalised_photos_of_the_training_type_are_noticed():
+    model = fitted(LEVELS / 255, Y)
+    with pytest.warns(UserWarning, match="as if they were normalised"):
+        model.predict((LEVELS - LEVELS.mean()) / LEVELS.std())
