@@ -10,8 +10,8 @@ import torch
 from torch import nn
 
 import gpunewton as gn
+from gpunewton.backends.fused_nodes import Affine
 from gpunewton.io.readers.base import Dataset
-from gpunewton.nn.fused import Affine
 from gpunewton.nn.nodes import IMAGES, Node
 
 _BATCH = 128

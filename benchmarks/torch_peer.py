@@ -12,7 +12,7 @@ import torch._functorch.config
 from torch.nn import functional
 
 import gpunewton as gn
-from gpunewton.nn.fused import Affine
+from gpunewton.backends.fused_nodes import Affine
 from gpunewton.nn.nodes import IMAGES, Node
 
 from .common import Job

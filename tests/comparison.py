@@ -6,11 +6,12 @@ import numpy as np
 
 import gpunewton as gn
 from gpunewton.backends.algebra import Block, Inverses
+from gpunewton.backends.fusing import fuse
 from gpunewton.data.preprocessing import Preprocessing
 from gpunewton.engine.objective import Setup
 from gpunewton.nn.losses import Targets
 from gpunewton.support.arrays import to_host
-from tests.helpers import TOLERANCE, assert_close
+from tests.helpers import TOLERANCE, assert_close, with_weights
 
 # Between them: the lane, sparse and dense kernels, direct and Winograd convolution with and without
 # pooling, both forms of Jacobian, channels that fill no vector, and more classes than one tile.
@@ -127,7 +128,7 @@ def compare_curvature(net, dtype, images=5):
         return [
             vector[..., node.offset : node.offset + node.parameter_count]
             for vector in vectors
-            for node in net.weighted
+            for node in with_weights(net)
         ]
 
     for own, right in zip(parts("cpu", dtype), parts("numpy", "float64"), strict=True):
@@ -155,15 +156,15 @@ def compare_kronecker_solvers(backend, dtype):
         with device.active():
             own = [
                 Inverses(n, blocks(n.depth + 1, 1 + n.index % 2 * 8), blocks(n.filters, 2))
-                for n in net.weighted[1:]
+                for n in with_weights(net)[1:]
             ]
             solve, vector = device.algebra.kronecker_solver(own), rng.standard_normal(net.size)
             solve(device.asarray(vector[::-1]))
             own[0].patches[0].inverse[...] = device.asarray(np.eye(19))  # they change in place
             results.append(to_host(solve(device.asarray(vector))))
-    assert not results[0][: net.weighted[1].offset].any()
-    for node in net.weighted[1:]:
-        assert_close(*map(node.parameters, results), 100 * np.finfo(dtype).eps)
+    assert not results[0][: with_weights(net)[1].offset].any()
+    for node in with_weights(net)[1:]:
+        assert_close(*map(node.part_of, results), 100 * np.finfo(dtype).eps)
 
 
 def compare_covering(backend, images):
@@ -173,7 +174,9 @@ def compare_covering(backend, images):
 
 # Between them, every kind of candidate, with tiles that overhang and channels that fill no pack.
 ODD_NODES = [
-    gn.Network(shape, [*front, layer, gn.Dense(classes)]).nodes[len(front) :][:: 1 if dense else 9]
+    fuse(gn.Network(shape, [*front, layer, gn.Dense(classes)])).nodes[len(front) :][
+        :: 1 if dense else 9
+    ]
     for shape, front, layer, classes, dense in [
         ((9, 11, 2), [gn.Conv(37, 1)], gn.Conv(35, 3, pool=2), 7, False),
         ((13, 9, 3), [], gn.Conv(33, 4, 2, 3, pool=3), 13, True),

@@ -13,6 +13,7 @@ from hypothesis import settings
 
 import gpunewton as gn
 from gpunewton.backends.cuda import gpu_present
+from gpunewton.backends.fusing import fuse
 from gpunewton.estimators import pretrained
 from gpunewton.support.arrays import to_host
 
@@ -79,6 +80,11 @@ def assert_close(found, expected, tolerance):
     found, expected = to_host(found), to_host(expected)
     assert found.shape == expected.shape
     assert np.abs(found - expected).max() <= tolerance * np.abs(expected).max()
+
+
+def with_weights(net):
+    """The nodes that run with weights, which know their places in θ."""
+    return [origin.node for origin in fuse(net).origins]
 
 
 def on_gpu():

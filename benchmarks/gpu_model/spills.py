@@ -17,7 +17,7 @@ import numpy as np
 
 import gpunewton as gn
 from gpunewton.backends.cuda import candidates, kernels, tensor_cores
-from gpunewton.nn.fused import Affine
+from gpunewton.backends.fused_nodes import Affine
 from tests.gpu import nvrtc
 
 from .. import common

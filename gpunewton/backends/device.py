@@ -17,6 +17,7 @@ import numpy as np
 
 from ..data.preprocessing import stretched_sum
 from ..data.sources import on_host
+from ..nn.network import Network
 from ..nn.nodes import Node
 from ..support import machine, profiling
 from ..support.arrays import Array, row_major, to_host
@@ -24,6 +25,7 @@ from ..support.profiling import Peak
 from ..support.threads import one_blas_thread
 from .algebra import Algebra
 from .ends import Ends
+from .fold_kernels import Fold, FoldKernels
 from .ledger import Ledger
 from .operations import Operation
 
@@ -68,6 +70,7 @@ class Device(ABC):
     xp: Any = np
     algebra: Algebra
     chunk_bytes = 2**26  # working memory past which larger chunks gain nothing
+    mixes = True  # whether it has kernels for pools and additions by themselves
     keeps_patches = False  # whether storing the sample's patches beats rebuilding them
     reports_shortage = False  # whether too large an array raises, where a host may kill instead
     tunes = False  # whether it chooses kernels by timing them
@@ -138,13 +141,18 @@ class Device(ABC):
     def compile(self, nodes: Sequence[Node], frozen: int, classes: int) -> list[Operation]:
         """The first `frozen` nodes are asked for no derivative."""
 
-    def foresee(self, nodes: Sequence[Node], frozen: int, pixels: np.dtype) -> None:  # noqa: B027
-        """A job is about to run parts of this network on such pixels. A device may compile for
-        all of it at once."""
+    def foresee(  # noqa: B027
+        self, net: Network, nodes: int | None, frozen: int | None, pixels: np.dtype
+    ) -> None:
+        """A job is about to run parts of this network, as `fuse` takes it, on such pixels. A
+        device may compile for all of it at once."""
 
-    def weights(self, operations: Sequence[Operation], theta: Array) -> list[Any]:
-        """Each operation's part of θ, or of a direction."""
-        return [each.weights(theta) for each in operations]
+    def fold_kernels(self, folds: Sequence[Fold]) -> FoldKernels:
+        return FoldKernels(folds)
+
+    def weights(self, operations: Sequence[Operation], folded: Array) -> list[Any]:
+        """Each operation's part of the folded weights, or of a direction among them."""
+        return [each.weights(folded) for each in operations]
 
     def ends(self) -> Ends:
         return Ends(self.dtype)
@@ -154,11 +162,11 @@ class Device(ABC):
         return self.algebra.zeros(size)
 
     def part_of_sum(self, total: Any, operation: Operation) -> Array:
-        """A view of it, laid out as θ is, for an operation that is not fused."""
-        return operation.node.parameters(total)
+        """A view of it, laid out as the folded weights are, for an operation that is not fused."""
+        return operation.node.part_of(total)
 
     def finish_sum(self, total: Any) -> Array:
-        """The sum, laid out as θ is."""
+        """The sum, laid out as the folded weights are. It holds anything for other nodes."""
         return total
 
     @property

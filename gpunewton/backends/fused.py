@@ -12,8 +12,8 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-from ..nn.fused import Affine, Fused
 from ..support.arrays import Array
+from .fused_nodes import Affine, Fused
 from .operations import Cotangents, Operation, Trace, WeightedOperation
 
 DEAD = -1

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..nn.fused import Affine
 from ..support.arrays import Array, spans
 from ..support.profiling import Peak, fastest
 from ..support.threads import lazy
 from .device import Device
 from .fused import AffineOperation
+from .fused_nodes import Affine
 from .operations import Footprint
 
 _LONG_ENOUGH = 0.01  # seconds of a matrix product, to show the peak
@@ -97,7 +97,7 @@ class Im2col(AffineOperation):
         return flat.reshape(-1, 1, self.node.positions, self.node.filters)
 
     def weights(self, theta: Array) -> Weights:
-        return Weights(*self.node.split(theta), self.node.parameters(theta))
+        return Weights(*self.node.split(theta), self.node.part_of(theta))
 
     def patches(self, inputs: Array) -> Patches:
         return Patches(inputs, self.node.depth, None if self._input_is_patches else self._im2col)
@@ -162,7 +162,7 @@ class Im2col(AffineOperation):
         self._matmul("explicit_product", rows, column, total.reshape(-1, 1))
 
     def explicit_transpose(self, jacobian: Array, weights: Array, total: Array) -> None:
-        own, rows = self.node.parameters(total), jacobian.reshape(weights.size, -1)
+        own, rows = self.node.part_of(total), jacobian.reshape(weights.size, -1)
         self._matmul("explicit_transpose", weights.reshape(1, -1), rows, own[None])
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..nn.fused import Affine
+from .fused_nodes import Affine
 
 PADDING = -1
 

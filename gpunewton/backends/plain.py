@@ -56,7 +56,7 @@ class PlainOperation(WeightedOperation):
         return cotangent.reshape(len(cotangent), -1, *self.node.out_shape).swapaxes(0, 1)
 
     def weights(self, theta: Array) -> Array:
-        return self.node.parameters(theta) if self.node.parameter_count else None
+        return self.node.part_of(theta) if self.node.parameter_count else None
 
     def apply(
         self, weights: Array, inputs: Sequence[Array], records: bool, keeps_choice: bool

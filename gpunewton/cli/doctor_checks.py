@@ -24,6 +24,7 @@ from ..nn.layers import (
     Residual,
     Scale,
 )
+from ..nn.names import Names, Parameter, Use
 from ..nn.network import Network
 from ..solvers import KFAC, SGD, Adam, BatchNewton, Newton
 from ..solvers.base import AnySolver
@@ -61,6 +62,21 @@ def _other_layers(device: Device) -> Array:
     X = np.random.default_rng(0).standard_normal((3, 4, 3, 4))
     f = Objective(net, X, np.arange(3), "squared", 1.0, device, device.dtype)
     return f.gauss_newton(net.init(0), jacobian="free") @ net.init(1)
+
+
+def _folded_norm(device: Device) -> Array:
+    """A product in the parameters of an imported convolution and its batch normalisation."""
+
+    def use(name: str, size: int, trains: bool = True) -> Use:
+        return Use(Parameter(name, (size,), trains))
+
+    statistics = use("mean", 3, trains=False), use("variance", 3, trains=False)
+    norm = Scale(names=Names(use("gain", 3), use("shift", 3), *statistics, epsilon=0.1))
+    net = Network((4, 3, 2), [Conv(3, 2, relu=False, names=Names(use("W", 24))), norm, Dense(3)])
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((3, 4, 3, 2))
+    f = Objective(net, X, np.arange(3), "squared", 1.0, device, device.dtype)
+    return f.gauss_newton(rng.random(net.size), jacobian="free") @ rng.random(net.size)
 
 
 def _wide_layer(device: Device) -> Array:
@@ -117,6 +133,7 @@ def checks(backend: str, dtype: str) -> dict[str, Callable[[], Array]]:
         | {f"tuned {name}": check for name, check in tuned.items()}
         | {
             "other layers": lambda: _other_layers(plain),
+            "folded norm": lambda: _folded_norm(plain),
             "wide layer": lambda: _wide_layer(_device(backend, dtype, "first")),
             "graph": lambda: _graph(plain),
             "comparison": lambda: _gaps(plain),

@@ -83,7 +83,7 @@ class Seen(NamedTuple):
 
 def head_outputs(model: Estimator, features: np.ndarray) -> np.ndarray:
     """In the terms of training."""
-    weight, bias = model.network_.weighted[-1].split(model.model_.theta)
+    weight, bias = model.network_.head(model.model_.theta)
     return np.asarray(features @ weight.T + bias, np.float64)
 
 

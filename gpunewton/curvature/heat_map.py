@@ -12,9 +12,9 @@ import numpy as np
 
 from ..data.preprocessing import Preprocessing
 from ..engine.inference import Inference
-from ..estimators import frozen
 from ..estimators.base import Estimator
 from ..nn.network import Network
+from ..nn.tail import Tail
 from ..support.arrays import spans
 
 _LEAST_SIDE = 5  # of a map that is worth showing
@@ -40,8 +40,9 @@ def heat_maps(model: Estimator, X: Any, directions: np.ndarray) -> list[np.ndarr
     if (layers := _layers_before_map(net)) is None:
         return None
     serving = model._serving(X, nodes=net.nodes_before(layers))
-    tail = frozen.tail_of(net, layers)
-    theta = model.model_.theta[net.parameters_before(layers) :]
+    rest = Tail(net, layers)
+    tail = rest.network
+    theta = rest.theta_of(model.model_.theta)
     inference = Inference(tail, serving.inference.device, model._options.memory_limit)
     rows, columns = (spans(side, math.ceil(side / _MOST_SIDE)) for side in tail.input_shape[:2])
 

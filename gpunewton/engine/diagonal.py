@@ -56,5 +56,5 @@ class Diagonal:
         self._algebra.update(invert_diagonal, self._inverse, self.values, mean, damping, share)
 
     def solve(self, vector: Array, result: Array) -> None:
-        parts = map(self.node.parameters, (result, vector))
+        parts = map(self.node.part_of, (result, vector))
         self._algebra.update(multiply, *parts, self._inverse)

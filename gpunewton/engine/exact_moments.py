@@ -193,7 +193,7 @@ def diagonal(f: TrainingSet, weights: list[Any], sample: Batch) -> Array:
                 f.algebra.copy(squares[:, :-1], weight)
                 f.algebra.copy(squares[:, -1:], bias[:, None])
             else:
-                f.algebra.copy(squares, node.parameters(result))
+                f.algebra.copy(squares, node.part_of(result))
         result[f.first_trained :] += f.weight_decay
     return result
 

@@ -138,9 +138,9 @@ class GaussNewton:
                 self._passes.stored_vjp(self._weights, point.tape, point.jacobian, cotangent, total)
 
         def sweep() -> Array:
-            total = self._device.new_sum(self._passes.weighted, self.shape[0])
+            total = self._passes.new_sum()
             self._each_chunk(lambda span, point: add_chunk(span, point, total))
-            return self._device.finish_sum(total)
+            return self._passes.finish_sum(self._theta, total)
 
         return self._f.ranks.sum(self._within_memory(sweep))
 
@@ -148,7 +148,7 @@ class GaussNewton:
         """J v, as (images of the sample on this rank, classes)."""
         algebra = self._device.algebra
         with self._device.phase("product"):
-            direction = self._passes.weights(self._f.vector("v", v))
+            direction = self._passes.direction(self._theta, self._f.vector("v", v))
 
             def sweep() -> Array:
                 tangents = algebra.empty(self._sample.count, self._f.net.classes)
@@ -171,7 +171,7 @@ class GaussNewton:
     def _times(self, v: Array) -> Array:
         f = self._f
         with self._device.phase("product"):
-            direction = self._passes.weights(v)
+            direction = self._passes.direction(self._theta, v)
 
             def curved(span: slice, point: Linearised) -> Array:
                 tangent = self._jvp(point, direction)

@@ -47,17 +47,19 @@ class Inference:
         frozen: int | None = None,
         ranks: Ranks | None = None,
     ) -> None:
-        self.net, self.device, own = net, device, net.nodes[:nodes]
+        self.net, self.device = net, device
         device.memory_limit = byte_limit(memory_limit)
 
         def build() -> Passes:
             with device.active():
-                return Passes(own, device, len(own) if frozen is None else frozen)
+                return Passes(net, device, nodes, frozen)
 
         self.passes = (ranks or Ranks()).tuned_alike(device, build)
         self.memory = MemoryPlan(self.passes, device, device.memory_limit)
         if device.xp is not np:
             self.memory.resident["vectors"] = net.size * device.dtype.itemsize
+        if folded := self.passes.folding.passing_values:
+            self.memory.resident["folded weights"] = folded * device.dtype.itemsize
         self._chunks: dict[str, int] = {}
 
     def feed(self, pixels: Array, preprocessing: Preprocessing) -> Feed:

@@ -53,7 +53,7 @@ class KernelSquares(KernelMoments):
 
     def sums(self) -> dict[Node, list[Array]]:
         flat = self._f.device.finish_sum(self._total) if self.kernels else None
-        return {node: [node.parameters(flat)] for node in self.kernels}
+        return {node: [node.part_of(flat)] for node in self.kernels}
 
 
 class KernelGrams(KernelMoments):

@@ -114,12 +114,14 @@ class Factors(ABC):
     def _invert(self, damping: float) -> None:
         """It leaves the factors as they are, so damping is never added twice."""
 
-    def solve(self, vector: Array) -> Array:
-        """The damped matrix's inverse, times the vector."""
+    def solve(self, theta: Array, vector: Array) -> Array:
+        """The damped matrix's inverse, times the vector. The factors are of the folded weights."""
+        folding = self._f.passes.folding
+        vector = folding.fold_gradient(theta, vector)
         result = self._solve_factored(vector)
         for diagonal in self._diagonals:
             diagonal.solve(vector, result)
-        return result
+        return folding.unfold_step(theta, result)
 
     def _moments(self) -> list[Array]:
         """All that is a mean over the sample: the factors' squares, then the diagonals."""

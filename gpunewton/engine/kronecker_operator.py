@@ -85,7 +85,7 @@ class Kronecker:
             for node, (values, right, left) in self._spectra.items():
                 values = values + self._weight_decay
                 if right is None:
-                    node.parameters(result)[:] = scale(node.parameters(vector), values)
+                    node.part_of(result)[:] = scale(node.part_of(vector), values)
                     continue
                 weight, bias = node.split(vector)
                 matrix = algebra.xp.concatenate([weight, bias[:, None]], axis=1)

@@ -201,7 +201,7 @@ class Objective(TrainingSet):
 
             def sweep(chunk: int) -> Array:
                 nonlocal counted
-                total = device.new_sum(passes.weighted, self.net.size)
+                total = passes.new_sum()
                 for span in progress.through(spans(own.count, chunk)):
                     outputs = device.run(chunk_pass, span, total)
                     if span.stop > counted:
@@ -211,7 +211,7 @@ class Objective(TrainingSet):
                         )
                         self.ends.add_loss(value[0], self.loss, *new, batch.share / batch.images)
                         counted = span.stop
-                return device.finish_sum(total)
+                return passes.finish_sum(theta, total)
 
             gradient = self.ranks.sum(self.in_chunks("gradient", own.count, sweep))
             self._add_penalty(value, theta, batch.share)
@@ -300,7 +300,7 @@ class Objective(TrainingSet):
         targets = own.targets
         with self.device.phase("product"):
             point = passes.weights(theta)
-            step = passes.weights(direction)
+            step = passes.direction(theta, direction)
 
             def chunk_pass(span: slice) -> tuple[Array, Array]:
                 outputs, tape = passes.record(point, self.images.load(own, span))

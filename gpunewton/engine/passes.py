@@ -9,7 +9,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 from ..backends.device import Device
+from ..backends.folding import Folding
+from ..backends.fusing import fuse
 from ..backends.operations import Cotangents, Trace, WeightedOperation
+from ..nn.network import Network
 from ..nn.nodes import IMAGES, Node
 from ..support.arrays import Array
 
@@ -17,7 +20,7 @@ Tape = Sequence[Trace]
 
 
 class Arrival(NamedTuple):
-    """A cotangent, on its way back, at the output of a node with weights."""
+    """A cotangent, on its way back, at the output of a node whose weights train."""
 
     operation: WeightedOperation
     trace: Trace
@@ -25,30 +28,47 @@ class Arrival(NamedTuple):
 
 
 class Passes:
-    """The first `frozen` nodes take no part in derivatives."""
+    """Of the first `nodes` of the network's nodes, or of all. The first `frozen` of them take no
+    part in derivatives, and with None none does."""
 
-    def __init__(self, nodes: Sequence[Node], device: Device, frozen: int) -> None:
+    def __init__(self, net: Network, device: Device, nodes: int | None, frozen: int | None) -> None:
         self._device = device
-        self.operations = device.compile(nodes, frozen, nodes[-1].out_channels)
-        self.trained = self.operations[frozen:]
-        with_weights = [each for each in self.trained if each.node.parameter_count]
-        self.weighted = cast(list[WeightedOperation], with_weights)
+        schedule = fuse(net, nodes, frozen, device.mixes)
+        running = schedule.nodes
+        self.folding = Folding(net.layout, schedule, device)
+        self.operations = device.compile(running, schedule.frozen, running[-1].out_channels)
+        self.trained = self.operations[schedule.frozen :]
+        self._training = schedule.trained
+        training = [each for each in self.trained if each.node.index in self._training]
+        self.weighted = cast(list[WeightedOperation], training)
         self.curvature_kernels = {
             each.node: each.curvature_kernels for each in self.weighted if each.curvature_kernels
         }
-        self.last_reader = {source: node.index for node in nodes for source in node.reads}
-        self._varies: set[int] = set()  # the nodes whose output depends on trained weights
-        for node in nodes[frozen:]:
-            if node.parameter_count or self._varies.intersection(node.reads):
+        self.last_reader = {source: node.index for node in running for source in node.reads}
+        self._varies = set(self._training)  # the nodes whose output depends on trained weights
+        for node in running:
+            if self._varies.intersection(node.reads):
                 self._varies.add(node.index)
         # The last node's Jacobian is the identity, and that of the node before it is the last's
         # weights. So these store none.
-        unstored = (*nodes[-1].reads, nodes[-1].index)
-        self._unstored = [each for each in self.weighted if each.node.index in unstored]
+        last = self.operations[-1]
+        self._unstored = [each for each in self.weighted if each.node.index in last.node.reads]
+        self._unstored.append(cast(WeightedOperation, last))
         self.storing = [each for each in self.weighted if each not in self._unstored]
 
     def weights(self, theta: Array) -> list[Any]:
-        return self._device.weights(self.operations, theta)
+        return self._device.weights(self.operations, self.folding.weights(theta))
+
+    def direction(self, theta: Array, direction: Array) -> list[Any]:
+        return self._device.weights(self.operations, self.folding.push(theta, direction))
+
+    def new_sum(self) -> Any:
+        """Zeros for weight gradients to add to."""
+        return self._device.new_sum(self.weighted, self.folding.size)
+
+    def finish_sum(self, theta: Array, total: Any) -> Array:
+        """The sum, as a gradient in θ."""
+        return self.folding.pull(theta, self._device.finish_sum(total))
 
     def _read(self, values: dict[int, Array], node: Node) -> list[Array]:
         """The node's inputs, which are dropped after their last reader."""
@@ -117,9 +137,11 @@ class Passes:
         for each in reversed(varying):
             index = each.node.index
             cotangent = waiting.take(index)
-            if each.node.parameter_count:
+            trains = index in self._training
+            if trains:
                 yield Arrival(each, tape[index], cotangent)
-            each.pull_back(weights[index], tape[index], cotangent, waiting, total)
+            own_total = total if trains else None
+            each.pull_back(weights[index], tape[index], cotangent, waiting, own_total)
 
     def carry_back(self, weights: list[Any], tape: Tape, cotangent: Array) -> Iterator[Arrival]:
         """Takes a cotangent of the outputs to each trained node with weights, the last first."""
@@ -135,7 +157,7 @@ class Passes:
     ) -> tuple[list[Any], list[Trace]]:
         """The Jacobian of each node that stores one, and what products still need of the tape."""
         blocks: list[Any] = [None] * len(tape)
-        needed = [Trace()] * len(tape)
+        needed = [Trace()] * (len(tape) - 1) + [tape[-1]._replace(choice=None)]
         for each, trace, cotangent in self.carry_back(weights, tape, identity):
             index = each.node.index
             stores = each not in self._unstored

@@ -68,13 +68,12 @@ class InTargetUnits(Objective):
         targets = setup.targets._replace(values=setup.targets.values * unit + zero)
         super().__init__(net, X, None, loss, C, setup=setup._replace(targets=targets), **settings)
 
-        head = net.weighted[-1]
         decays = np.full(net.size, factor)
-        head.split(decays).weight[:] = shares[:, None]
-        head.split(decays).bias[:] = shares
+        net.head(decays).weight[:] = shares[:, None]
+        net.head(decays).bias[:] = shares
         decays = self.weight_decay * decays[self.first_trained :]
         centre = np.zeros(net.size)
-        head.split(centre).bias[:] = zero
+        net.head(centre).bias[:] = zero
         self.weight_decay = float(decays.min())
         with self.device.active():
             self.decays = self.device.asarray(decays)

@@ -19,6 +19,7 @@ from ..io import model_file
 from ..io.atomic import PathLike, check_writable, remove_partial_files, spare_name
 from ..io.model import Model, Run
 from ..nn.network import Network
+from ..nn.tail import Tail
 from ..solvers.base import RUNNING, AnySolver, State
 from ..support.arrays import Array, to_host
 from .options import Job
@@ -158,12 +159,12 @@ class Checkpoint:
         if run.sizes and len(run.sizes) == self._ranks.size:
             device.ledger = Ledger(run.sizes[self._ranks.rank])
 
-    def restore(self, solver: AnySolver, device: Device, frozen: int) -> tuple[State, np.ndarray]:
-        """The saved state and the best θ, without the first `frozen` parameters."""
+    def restore(self, solver: AnySolver, device: Device, tail: Tail) -> tuple[State, np.ndarray]:
+        """The saved state and the best θ, both of the layers that the solver runs."""
         model = self._found
         assert model and model.run
         self._found = None
-        best = model.theta[frozen:]
+        best = tail.theta_of(model.theta)
         with device.active():
             stored = {"theta": best} | model.run.arrays
             arrays = {name: device.asarray(array.copy()) for name, array in stored.items()}

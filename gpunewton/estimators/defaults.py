@@ -13,9 +13,10 @@ from itertools import pairwise
 from typing import Any
 
 from .. import solvers
+from ..backends.fused_nodes import Fused
+from ..backends.fusing import fuse
 from ..data.augmentation import check_kinds
 from ..io.model import Model
-from ..nn.fused import Fused
 from ..nn.layers import Dense, GlobalAvgPool, Residual
 from ..nn.network import Network
 from ..solvers import KFAC, SOLVERS, AutoSolver, BatchNewton, Newton
@@ -85,7 +86,7 @@ def _stages(net: Network) -> list[int]:
     """The layers at which the stages of a network for photos begin."""
     layers = enumerate(net.layers)
     stages = [k for k, layer in layers if isinstance(layer, Residual) and layer.shortcut]
-    if stages or all(isinstance(node, Fused) for node in net.nodes):
+    if stages or all(isinstance(node, Fused) for node in fuse(net).nodes):
         return stages
     shapes = {node.layer: node.out_shape for node in net.nodes}
     heights = pairwise(shape[0] for shape in (net.input_shape, *shapes.values()))

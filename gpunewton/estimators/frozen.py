@@ -19,14 +19,6 @@ from ..support.spill import large_array
 from .examples import Examples
 
 
-def tail_of(net: Network, frozen_layers: int) -> Network:
-    if not frozen_layers:
-        return net
-    return Network(
-        net.nodes[net.nodes_before(frozen_layers) - 1].out_shape, net.layers[frozen_layers:]
-    )
-
-
 def _room_for(shape: tuple[int, ...], device: Device, is_limited: bool) -> Array:
     fits = math.prod(shape) * device.dtype.itemsize <= device.memory_budget() / 3
     if device.xp is not np and fits and not is_limited:

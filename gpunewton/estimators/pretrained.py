@@ -56,6 +56,13 @@ class Pretrained:
             )
         return net
 
+    def theta_under_new_head(self, net: Network, dtype: np.dtype) -> np.ndarray:
+        """The new output layer starts at zero."""
+        arrays = self.network.layout.arrays(self.theta)
+        for use in net.nodes[-1].uses.values():
+            arrays.pop(use.parameter.name, None)
+        return net.theta_of(arrays, dtype)
+
     def preprocessing_for(self, shape: Shape) -> Preprocessing:
         own = self.preprocessing
         home = self.network.input_shape

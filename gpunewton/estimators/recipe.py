@@ -9,8 +9,8 @@ import numpy as np
 from ..engine.inference import Inference
 from ..engine.objective import Setup, set_aside
 from ..nn.losses import Targets
+from ..nn.tail import Tail
 from ..solvers.base import AnySolver
-from . import frozen
 from .examples import Examples
 from .preparation import Prepared
 
@@ -52,7 +52,7 @@ class Recipe(NamedTuple):
         if limit is None:
             return
         data.device.precision = self.precision
-        net = frozen.tail_of(data.net, self.cached_layers)
+        net = Tail(data.net, self.cached_layers).network
         first_trained = net.nodes_before(self.frozen_layers - self.cached_layers)
         trial = Inference(net, data.device, limit, frozen=first_trained, ranks=data.ranks)
         images = data.ranks.total(len(data.train.images))

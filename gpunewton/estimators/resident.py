@@ -90,8 +90,7 @@ def borrow(model: Model, use: Use, device: Device, pixels: np.dtype) -> Resident
     if found := held.idle.pop(use, None):
         return found
     device.precision = use.precision
-    nodes = model.network.nodes[: use.nodes]
-    device.foresee(nodes, len(nodes) if use.frozen is None else use.frozen, pixels)
+    device.foresee(model.network, use.nodes, use.frozen, pixels)
     limit = use.memory_limit
     inference = Inference(model.network, device, limit, nodes=use.nodes, frozen=use.frozen)
     inference.memory.enforce()

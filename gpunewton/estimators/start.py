@@ -11,7 +11,7 @@ from ..data.preprocessing import Preprocessing
 from ..data.reading import Reading
 from ..io.model import Model
 from ..nn.layers import Activation, Dense, LayerNorm, Scale
-from ..nn.network import Network, image_shape
+from ..nn.network import Network, image_shape, without_names
 from ..nn.nodes import Shape
 from .intake import Intake
 from .options import Options
@@ -31,7 +31,7 @@ def _with_head(layers: Any, shape: Shape, outputs: int) -> Network:
             "targets; "
             f"end it with Dense({outputs})"
         )
-    return Network(shape, layers)
+    return Network(shape, without_names(layers))
 
 
 @dataclass(frozen=True)
@@ -90,10 +90,7 @@ class Start:
             return self.earlier.theta.astype(dtype)
         if not self.pretrained:
             return net.draw_weights(seed, dtype)
-        theta = np.zeros(net.size, dtype)
-        kept = net.weighted[-1].offset
-        theta[:kept] = self.pretrained.theta[:kept]
-        return theta
+        return self.pretrained.theta_under_new_head(net, dtype)
 
     def preprocessing(self, shape: Shape) -> Preprocessing | None:
         """None if it is to be measured on the training images."""

@@ -17,6 +17,7 @@ from ..io import model_file
 from ..io.model import Model
 from ..nn.losses import LOSSES, Targets
 from ..nn.network import Network
+from ..nn.tail import Tail
 from ..solvers.base import Result, State
 from ..support import progress
 from ..support.arrays import Array, to_host
@@ -48,15 +49,15 @@ class Training:
         self._data = data
         self._recipe = recipe
         self._cached_layers = recipe.cached_layers
-        self._skipped = data.net.parameters_before(self._cached_layers)
-        self._net = frozen.tail_of(data.net, self._cached_layers)
+        self._tail = Tail(data.net, self._cached_layers)
+        self._net = self._tail.network
         data.device.precision = recipe.precision
         recipe.refuse_a_small_limit(data, options.memory_limit)
         self._theta = data.start.theta(data.net, data.seed, data.device.dtype)
         if data.checkpoint:
             data.checkpoint.claim(self._identity(), data.net, recipe.solver, data.device)
         first_trained = data.net.nodes_before(recipe.frozen_layers)
-        data.device.foresee(data.net.nodes, first_trained, data.train.images.dtype)
+        data.device.foresee(data.net, None, first_trained, data.train.images.dtype)
         trained = data.net.size - data.net.parameters_before(recipe.frozen_layers)
         progress.say(
             f"{recipe.solver.name} trains {trained:,} weights on the {data.device.name} backend"
@@ -162,7 +163,7 @@ class Training:
             return self._objective_of(self._net, taken.images, C, trainable=trainable, setup=setup)
 
         C = self._recipe.C
-        theta = self._theta[self._skipped :]
+        theta = self._tail.theta_of(self._theta)
         if C is None and self._recipe.measures_noise:
             C = noise.choose_C(objective_of, theta, data.seed, self._recipe.solver)
             progress.say(f"the noise on held-out images gives C = {C:.3g}")
@@ -178,7 +179,7 @@ class Training:
         below = len(self._net.layers) - 1
         with progress.job("fitting the output layer"):
             inputs = self._features(self._net, below, sample).images
-        last = frozen.tail_of(self._net, below)
+        last = Tail(self._net, below).network
         setup = Setup(targets=self._recipe.setup(self._data, sample).targets)
         f = self._objective_of(last, inputs, 1.0, setup=setup)
         self._theta[-last.size :] = head.fit_first(f, inputs, self._data.seed)
@@ -188,7 +189,7 @@ class Training:
     def _model_maker(self) -> Callable[[Array, State | Result], Model]:
         """It does not hold the objective, so that a snapshot keeps none of the device's memory."""
         data = self._data
-        front = self._theta[: self._skipped]
+        front = self._theta[: data.net.parameters_before(self._cached_layers)]
         task = data.task
         blank = Model(
             data.net, front, task.classes, data.train.preprocessing, self._recipe.loss, [], ""
@@ -197,6 +198,7 @@ class Training:
         settings = self._settings
 
         def model(theta: Array, state: State | Result) -> Model:
+            # All that trains is the end of θ, in the tail as in the whole.
             trained = to_host(theta)[len(front) - blank.network.size :]
             whole = np.concatenate([front, trained]) if len(front) else trained
             outcome: dict[str, Any] = {"history": list(state.history), "status": state.status}
@@ -262,8 +264,8 @@ class Training:
                 key: resumed.settings[key] for key in kept if key in resumed.settings
             }
             progress.say(f"resuming after iteration {len(resumed.history)}")
-            return data.checkpoint.restore(solver, data.device, self._skipped)
-        state = solver.start(self._objective, self._theta[self._skipped :], data.seed)
+            return data.checkpoint.restore(solver, data.device, self._tail)
+        state = solver.start(self._objective, self._tail.theta_of(self._theta), data.seed)
         earlier = data.start.earlier.settings if data.start.earlier else {}
         if earlier.get("solver", {}).get("name") == solver.name:
             solver.inherit(state, earlier.get("solver state", {}))
@@ -321,7 +323,7 @@ class Training:
 
         def report(standing: Standing, result: Result) -> object:
             assert watcher
-            if self._skipped:
+            if self._cached_layers:
                 with f.active():
                     whole = f.device.asarray(model_of(result.theta, result).theta)
                 result = replace(result, theta=whole)

@@ -60,12 +60,15 @@ def to_onnx(model: Model) -> bytes:
     except ImportError:
         raise OSError("exporting needs the onnx package: pip install onnx") from None
 
-    net = model.network.unfused()
+    net = model.network
     theta = model.theta_for_targets()
     graph = Builder(onnx)
     values = {IMAGES: _preprocessed(graph, model, "images")}
     for node in net.nodes:
-        values[node.index] = add_node(graph, node, theta, [values[source] for source in node.reads])
+        weights = net.weights_of(node, theta) if node.parameter_count else None
+        values[node.index] = add_node(
+            graph, node, weights, [values[source] for source in node.reads]
+        )
     graph.apply("Flatten", values[node.index])
     graph.nodes[-1].output[0] = "outputs"
 

@@ -120,24 +120,24 @@ def _channelwise(graph: Builder, node: Channelwise, weights: Weights, x: str) ->
     return graph.apply("Add", graph.apply("Mul", x, weight), bias)
 
 
-def add_node(graph: Builder, node: Node, theta: np.ndarray, inputs: list[str]) -> str:
+def add_node(graph: Builder, node: Node, weights: Any, inputs: list[str]) -> str:
     x = inputs[0]
     match node:
         case Convolution():
-            weight, bias = node.unpack(theta)
+            weight, bias = weights
             parameters = graph.parameters(node, weight.transpose(0, 3, 1, 2), bias)
             sliding = _sliding(node.windows) | {"dilations": node.windows.dilation}
             return graph.apply("Conv", x, *parameters, group=node.groups, **sliding)
         case Linear():
             rows = graph.apply("Flatten", graph.apply("Transpose", x, perm=[0, 2, 3, 1]))
-            rows = graph.apply("Gemm", rows, *graph.parameters(node, *node.unpack(theta)), transB=1)
+            rows = graph.apply("Gemm", rows, *graph.parameters(node, *weights), transB=1)
             return graph.reshaped(rows, node.units, 1, 1)
         case Elementwise():
             return _activation(graph, node, x)
         case Pooling():
             return _pool(graph, node, x)
         case Channelwise():
-            return _channelwise(graph, node, node.unpack(theta), x)
+            return _channelwise(graph, node, weights, x)
         case Sum():
             return graph.apply("Add", *inputs)
         case Gated():

@@ -60,12 +60,12 @@ class Model:
     def theta_for_targets(self) -> np.ndarray:
         """A copy, with which the outputs are calibrated, or are in the targets' own units."""
         theta = self.theta.copy()
-        head = self.network.weighted[-1]
+        weights, bias = self.network.head(theta)
         if self.target_units is None:
-            theta[head.offset :] /= self.temperature
+            weights /= self.temperature
+            bias /= self.temperature
             return theta
         zero, unit = self.target_units
-        weights, bias = head.split(theta)
         weights *= unit[:, None]
         bias[:] = bias * unit + zero
         return theta

@@ -13,7 +13,9 @@ import numpy as np
 
 from ..data.preprocessing import KINDS, Preprocessing
 from ..data.reading import Reading
+from ..nn.layout import Place
 from ..nn.losses import LOSSES
+from ..nn.names import Use
 from ..nn.network import Network
 from ..solvers.base import Iteration
 from ..support import checks
@@ -24,6 +26,7 @@ from .model import TASKS, Model, Posterior, Run
 from .network_file import build_network, describe_network
 
 FORMAT, VERSION = "gpunewton", 4
+_MODULE = "module."
 _STATE = "state."
 _POSTERIOR = "posterior."
 _READ_BYTES = 2**22  # of a tensor, at a time
@@ -75,14 +78,23 @@ def _checksum(description: str, names: Iterable[str], tensor: Callable[[str], np
     return digest.hexdigest()
 
 
+def _tensor_names(net: Network) -> dict[str, Place]:
+    """A module's names have a prefix, as they may be any."""
+    own = {use.parameter.name for n in net.weighted if not n.names for use in n.uses.values()}
+    places = net.layout.places.items()
+    return {name if name in own else _MODULE + name: place for name, place in places}
+
+
+def _stored_shape(place: Place) -> tuple[int, ...]:
+    """In θ's order."""
+    is_reordered = place.order != Use(place.order.parameter)
+    return place.order.shape if is_reordered else place.parameter.shape or (1,)
+
+
 def _parameters(net: Network, theta: np.ndarray) -> dict[str, np.ndarray]:
     """Views of θ."""
-    pairs = zip(net.weighted, net.unpack(theta), strict=True)
-    return {
-        f"{node.name}.{name}": part
-        for node, pair in pairs
-        for name, part in zip(("weight", "bias"), pair, strict=True)
-    }
+    places = _tensor_names(net).items()
+    return {name: place.part_of(theta).reshape(_stored_shape(place)) for name, place in places}
 
 
 def _check_layers(net: Network) -> None:
@@ -142,14 +154,13 @@ def _read_tensors(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """θ and the other tensors. Weights go straight to their place, so that none is held twice."""
     names, others = file.keys(), {}
-    for node in net.weighted:  # before memory is taken for what the description claims
-        for name, shape in (("weight", node.weight_shape), ("bias", (node.out_channels,))):
-            if (
-                f"{node.name}.{name}" not in names
-                or tuple(file.get_slice(f"{node.name}.{name}").get_shape()) != shape
-            ):
-                raise ValueError(f"it lacks a {node.name}.{name} of shape {shape}")
-    theta = np.empty(net.size, float_type(file.get_tensor(f"{net.weighted[0].name}.bias").dtype))
+    expected = _tensor_names(net)
+    for name, own in expected.items():  # before memory is taken for what the description claims
+        shape = _stored_shape(own)
+        if name not in names or tuple(file.get_slice(name).get_shape()) != shape:
+            raise ValueError(f"it lacks a {name} of shape {shape}")
+    smallest = min(expected, key=lambda name: expected[name].parameter.size)
+    theta = np.empty(net.size, float_type(file.get_tensor(smallest).dtype))
     places = _parameters(net, theta)
 
     def tensor(name: str) -> np.ndarray:

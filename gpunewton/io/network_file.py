@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..nn.layers import KINDS, Conv, Dense, Layer
+from ..nn.names import Names, Parameter, Use
 from ..nn.network import Network
 from ..support import checks
 from .atomic import PathLike
@@ -18,19 +19,27 @@ _MAX_BYTES = 2**20
 _ASSIGNMENT = re.compile(r"(?:\w+\.)?(\w+)\s*=\s*(.*)", re.S)
 _STATEMENT = re.compile(r"(?:\[[^\[\]]*\]|[^;,\n])+")
 _PER_CONV = ("wd_filter", "strides", "wd_pad_added", "wd_subimage_pool")  # in Conv's order
+_OF_NAMES = {kind.__name__: kind for kind in (Names, Parameter, Use)}
 _NAMES = ("L", "LC", "LF", "ht_input", "wd_input", "ch_input", *_PER_CONV, "full_neurons")
 
 
 def _described(value: Any) -> Any:
     """A layer or an argument of one, as JSON has it."""
-    if isinstance(value, Layer):
-        arguments = {each.name: _described(getattr(value, each.name)) for each in fields(value)}  # type: ignore[arg-type]
-        return {"type": type(value).__name__, **arguments}
-    return list(map(_described, value)) if isinstance(value, tuple) else value
+    if isinstance(value, tuple):
+        return list(map(_described, value))
+    if not isinstance(value, Layer | Names | Parameter | Use):
+        return value
+    kind = type(value).__name__
+    if type(value) is not (KINDS | _OF_NAMES).get(kind):
+        raise ValueError(f"its {kind} is none of the library's own layers")
+    arguments = {each.name: getattr(value, each.name) for each in fields(value)}  # type: ignore[arg-type]
+    given = {name: _described(each) for name, each in arguments.items() if each is not None}
+    return {"type": kind, **given}
 
 
 def describe_network(net: Network) -> dict[str, Any]:
-    return {"input_shape": list(net.input_shape), "layers": _described(net.layers)}
+    description = {"input_shape": list(net.input_shape), "layers": _described(net.layers)}
+    return description | {"parameters": _described(net.given)} if net.given else description
 
 
 def _built(description: Any) -> Any:
@@ -39,13 +48,17 @@ def _built(description: Any) -> Any:
     if not isinstance(description, dict):
         return description
     arguments = {name: _built(value) for name, value in description.items()}
-    return KINDS[checks.one_of("a layer's type", arguments.pop("type"), KINDS)](**arguments)
+    kind = arguments.pop("type")
+    if kind in _OF_NAMES:
+        return _OF_NAMES[kind](**arguments)
+    return KINDS[checks.one_of("a layer's type", kind, KINDS)](**arguments)
 
 
 def build_network(description: dict[str, Any]) -> Network:
     """From a list of layers, or from the shorter form of a chain."""
     if "layers" in description:
-        return Network(description["input_shape"], _built(description["layers"]))
+        parameters = _built(description.get("parameters", []))
+        return Network(description["input_shape"], _built(description["layers"]), parameters)
     convs = [Conv(**layer) for layer in description.get("conv", [])]
     return Network(description["input_shape"], [*convs, *map(Dense, description["dense"])])
 
@@ -121,7 +134,7 @@ def read_network_file(path: PathLike) -> NetworkFile:
         return NetworkFile(parse_config(text), is_simplenns=True)
     except KeyError as error:
         raise ValueError(f"{path}: it lacks {error}") from None
-    except (ValueError, TypeError, RecursionError) as error:
+    except (ValueError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
 
 

@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .fused import Fused
-from .nodes import IMAGES, Node, PlainNode, Shape
+from .names import Names
+from .nodes import IMAGES, PlainNode, Shape
 
 MAX_ELEMENTS = 2**31 - 1  # of θ, and of any array that belongs to one image
 _MAX_NESTING = 32
@@ -33,27 +33,34 @@ class Layer(ABC):
         object.__setattr__(self, name, value)
 
 
-class Graph:
-    """Each node comes after those that it reads. Unless it `fuses`, all of them are plain."""
+@dataclass(frozen=True)
+class WeightedLayer(Layer):
+    """An imported one has the `names` of its module's parameters."""
 
-    def __init__(self, input_shape: Shape, fuses: bool) -> None:
-        self.nodes: list[Node] = []
-        self.fuses = fuses
+    names: Names | None = field(default=None, kw_only=True, repr=False)
+
+
+class Graph:
+    """Each node comes after those that it reads."""
+
+    def __init__(self, input_shape: Shape) -> None:
+        self.nodes: list[PlainNode] = []
         self.layer = 0  # of the network's own list, which is being lowered
         self._input_shape = input_shape
         self._parameters = 0
-        self._counts = Counter[bool]()  # of the nodes with and without parameters
+        self._counts = Counter[str]()
         self._nesting = 0
 
     def shape(self, source: int) -> Shape:
         return self._input_shape if source == IMAGES else self.nodes[source].out_shape
 
-    def _append(self, kind: Any, word: str, **fields: Any) -> int:
-        node = kind(name=word, index=len(self.nodes), layer=self.layer, **fields)
-        is_weighted = node.parameter_count > 0
-        self._counts[is_weighted] += 1
-        name = f"{word}{self._counts[is_weighted]}"
-        self.nodes.append(replace(node, name=name, offset=self._parameters * is_weighted))
+    def add(self, kind: type[PlainNode], word: str, *sources: int, **fields: Any) -> int:
+        """Its name is the word and a number. All nodes with weights are counted together."""
+        place: dict[str, Any] = {"index": len(self.nodes), "layer": self.layer, "sources": sources}
+        node = kind(name=word, in_shapes=tuple(map(self.shape, sources)), **place, **fields)
+        counted = "with weights" if node.parameter_count else word
+        self._counts[counted] += 1
+        self.nodes.append(replace(node, name=f"{word}{self._counts[counted]}"))
         self._parameters += node.parameter_count
         patches = node.positions * max(node.depth, node.out_channels)
         if max(node.inputs, node.outputs, self._parameters, patches) > MAX_ELEMENTS:
@@ -61,28 +68,7 @@ class Graph:
                 f"is too large: the limit is {MAX_ELEMENTS:,} parameters in all, "
                 "and as many values an image in any layer"
             )
-        return int(node.index)
-
-    def add(self, kind: type[PlainNode], word: str, *sources: int, **fields: Any) -> int:
-        """Its name is the word and a number."""
-        in_shapes = tuple(map(self.shape, sources))
-        return self._append(kind, word, sources=sources, in_shapes=in_shapes, **fields)
-
-    def add_fused(self, kind: type[Fused], word: str, source: int, **fields: Any) -> int:
-        height, width, channels = self.shape(source)
-        sizes = {"height": height, "width": width, "channels": channels, "filters": channels}
-        return self._append(kind, word, source=source, **sizes | fields)
-
-    def move_to_end(self, index: int, **changes: Any) -> int:
-        """Of a node that nothing reads yet. `changes` are in terms of the old numbers."""
-        last = len(self.nodes) - 1
-
-        def number(old: int) -> int:
-            return last if old == index else old - (old > index)
-
-        moved = replace(self.nodes[index], **changes)
-        self.nodes[index:] = [node.renumbered(number) for node in (*self.nodes[index + 1 :], moved)]
-        return last
+        return node.index
 
     @contextmanager
     def _nested(self) -> Iterator[None]:

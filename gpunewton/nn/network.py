@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,23 +12,50 @@ import numpy as np
 from ..support import checks
 from ..support.arrays import Array, as_real_array, at_home, namespace, spans
 from .layers import AvgPool, Conv, Dense, Layer, MaxPool
-from .lowering import Graph, describe_shape
-from .nodes import IMAGES, Node, PlainNode, Shape
+from .layers.norms import Channelwise
+from .layout import Layout
+from .lowering import Graph, WeightedLayer, describe_shape
+from .names import Parameter
+from .nodes import IMAGES, Node, PlainNode, Shape, Weights
 from .presets import PRESETS
 
 _DRAWN_AT_ONCE = 2**16
 
 
 def image_shape(name: str, shape: Sequence[int]) -> Shape:
-    """(height, width, channels), from that or from (height, width)."""
-    if not hasattr(shape, "__len__") or len(shape) not in (2, 3):
+    """(height, width, channels), from that, from (height, width) or from (features,)."""
+    if not hasattr(shape, "__len__") or len(shape) not in (1, 2, 3):
         raise ValueError(f"{name} must be (height, width, channels), not {shape!r}")
-    sizes = [checks.integer(f"each size in {name}", size, 1) for size in (*shape, 1)]
+    whole = (1, 1, *shape) if len(shape) == 1 else (*shape, 1)
+    sizes = [checks.integer(f"each size in {name}", size, 1) for size in whole]
     return sizes[0], sizes[1], sizes[2]
 
 
-def _lower(layers: Sequence[Layer], input_shape: Shape, fuses: bool) -> tuple[Node, ...]:
-    graph = Graph(input_shape, fuses)
+def without_names(layers: Any) -> Any:
+    """The same layers, each with a weight and a bias of its own."""
+    if isinstance(layers, WeightedLayer):
+        return replace(layers, names=None)
+    if isinstance(layers, list | tuple):
+        return tuple(map(without_names, layers))
+    if not isinstance(layers, Layer):
+        return layers
+    layer: Any = layers
+    own = {each.name: without_names(getattr(layer, each.name)) for each in fields(layer)}
+    return replace(layer, **own)
+
+
+def _check_names(node: Node) -> None:
+    if node.names is None:
+        return
+    is_per_channel = isinstance(node, Channelwise)
+    if node.names.weight is None and not is_per_channel:
+        raise ValueError(f"{node.name} names no weight")
+    if node.names.has_statistics and not (isinstance(node, Channelwise) and node.is_rescaling):
+        raise ValueError(f"{node.name} names a mean or a variance, which only a Scale has")
+
+
+def _lower(layers: Sequence[Layer], input_shape: Shape) -> tuple[PlainNode, ...]:
+    graph = Graph(input_shape)
     source = IMAGES
     is_flat = False
     for number, layer in enumerate(layers, 1):
@@ -50,6 +76,8 @@ def _lower(layers: Sequence[Layer], input_shape: Shape, fuses: bool) -> tuple[No
             ) from None
     if not layers or not isinstance(layers[-1], Dense):
         raise ValueError("the last layer must be a Dense with one unit a class")
+    for node in graph.nodes:
+        _check_names(node)
     return tuple(graph.nodes)
 
 
@@ -61,46 +89,61 @@ class Network:
     layers are written. Filters are (out, height, width, in / groups). Dense weights are (out, in),
     over an input flattened as (height, width, channels). A norm has one weight for each channel.
 
+    The θ of an imported network holds its module's `parameters`, each once. Those that do not
+    train come first. `net.parameters(theta)` gives them by name.
+
     >>> import gpunewton as gn
     >>> net = gn.Network((28, 28, 1), [gn.Conv(32, 5, pool=2), gn.Dense(10)])
     >>> net.size, net.init(seed=0).shape
     (63562, (63562,))
     """
 
-    def __init__(self, input_shape: Sequence[int], layers: Sequence[Layer]) -> None:
+    def __init__(
+        self,
+        input_shape: Sequence[int],
+        layers: Sequence[Layer],
+        parameters: Sequence[Parameter] = (),
+    ) -> None:
         if not isinstance(layers, list | tuple):
             raise ValueError(f"layers must be a list of layers, not {layers!r}")
         self.input_shape = image_shape("input_shape", input_shape)
         self.layers = tuple(layers)
-        self._take_nodes(fuses=True)
-
-    def _take_nodes(self, fuses: bool) -> None:
-        self.nodes = _lower(self.layers, self.input_shape, fuses)
-        weighted = (node for node in self.nodes if node.parameter_count)
-        self.weighted = sorted(weighted, key=lambda node: node.offset)
-        self.size = sum(node.parameter_count for node in self.weighted)
+        self.given = tuple(parameters)
+        self.nodes = _lower(self.layers, self.input_shape)
+        self.weighted = [node for node in self.nodes if node.parameter_count]
+        self.layout = Layout(self.weighted, self.given)
+        self.size = self.layout.size
         self.classes = self.nodes[-1].out_channels
 
-    def unfused(self) -> Network:
-        """The same function of the same θ, in plain nodes alone."""
-        net = copy.copy(self)
-        net._take_nodes(fuses=False)
-        return net
+    def weights_of(self, node: Node, theta: Array) -> Weights:
+        """What a node computes with. They are views of θ where θ holds them as they are."""
+        own = {role: self.layout.values(use, theta) for role, use in node.uses.items()}
+        xp = namespace(theta)
+        weight = own["weight"] if "weight" in own else xp.ones(node.out_channels, theta.dtype)
+        bias = own["bias"] if "bias" in own else xp.zeros(node.out_channels, theta.dtype)
+        if node.names and "variance" in own:
+            weight = weight / xp.sqrt(own["variance"] + node.names.epsilon)
+        if "mean" in own:
+            bias = bias - weight * own["mean"]
+        return Weights(weight.reshape(node.weight_shape), bias)
+
+    def head(self, theta: Array) -> Weights:
+        """The output layer's weight and bias."""
+        return self.weights_of(self.nodes[-1], theta)
 
     def plain_outputs(self, theta: Array, images: Array) -> Array:
         """By the layers' own mathematics, with no backend. It is for checks, on a few images."""
         values = {IMAGES: images}
-        for node in self.unfused().nodes:
-            assert isinstance(node, PlainNode)
-            weights: Any = node.unpack(theta) if node.parameter_count else None
+        for node in self.nodes:
+            weights: Any = self.weights_of(node, theta) if node.parameter_count else None
             values[node.index] = node.forward(weights, [values[source] for source in node.reads])
         return values[node.index].reshape(len(images), -1)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"input_shape": self.input_shape, "layers": self.layers}
+        return {"input_shape": self.input_shape, "layers": self.layers, "parameters": self.given}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Network.__init__(self, state["input_shape"], state["layers"])
+        Network.__init__(self, state["input_shape"], state["layers"], state.get("parameters", ()))
 
     @classmethod
     def preset(cls, name: str, input_shape: Sequence[int], classes: int = 10) -> Network:
@@ -121,7 +164,11 @@ class Network:
         sums = [node for node in self.nodes if node.is_sum]
         body_ends = set(map(self._last_with_weights, sums))
         for node in self.weighted:
-            weights = node.split(theta).weight.reshape(-1)
+            if variance := node.uses.get("variance"):
+                self.layout.place_of(variance).part_of(theta)[:] = 1
+            if "weight" not in node.uses:
+                continue
+            weights = self.layout.place_of(node.uses["weight"]).part_of(theta)
             shrinking = 2 * len(sums) if node in body_ends else 1
             if len(node.weight_shape) == 1:
                 weights[:] = shrinking**-0.5
@@ -146,17 +193,26 @@ class Network:
             name = checks.one_of("trainable, unless a count,", trainable, ("auto", "head", "all"))
             trainable = 1 if name == "head" else len(self.layers)
         count = checks.integer("trainable, as a count of layers,", trainable, 1, len(self.layers))
-        return min(node.layer for node in self.weighted if node.layer >= len(self.layers) - count)
+        first_node = self.nodes_before(len(self.layers) - count)
+        for place in self.layout.places.values():
+            if place.first_node is not None and place.first_node >= first_node:
+                return self.nodes[place.first_node].layer
+        where = "the network" if count == len(self.layers) else "the layers that trainable names"
+        raise ValueError(
+            f"no parameter of {where} trains; call requires_grad_(True) on those that should, "
+            "and import the module again"
+        )
 
     def nodes_before(self, layer: int) -> int:
         return sum(node.layer < layer for node in self.nodes)
 
     def parameters_before(self, layer: int) -> int:
-        return sum(node.parameter_count for node in self.weighted if node.layer < layer)
+        """The entries of θ that do not train if so many layers are frozen."""
+        return self.layout.first_trained(self.nodes_before(layer))
 
     def leaves_only_head(self, frozen_layers: int) -> bool:
         """Whether the output layer's are the only weights after so many layers."""
-        return self.parameters_before(frozen_layers) == self.weighted[-1].offset
+        return self.parameters_before(frozen_layers) == self.parameters_before(len(self.layers) - 1)
 
     def check_vector(self, name: str, vector: Array) -> Array:
         vector = as_real_array(name, vector)
@@ -166,13 +222,56 @@ class Network:
             )
         return vector
 
+    def parameters(self, theta: Array) -> dict[str, Array]:
+        """θ, or any vector that is laid out like it, by name. Most of the arrays are views.
+
+        For an imported module they are its whole `state_dict`, in PyTorch's own shapes.
+        """
+        arrays = self.layout.arrays(self.check_vector("theta", theta))
+        return {
+            name: arrays[each.name]
+            for each in self.layout.parameters
+            if not each.is_constant
+            for name in (each.name, *each.aliases)
+        }
+
+    def theta_of(self, arrays: Mapping[str, Array], dtype: Any = np.float64) -> np.ndarray:
+        """θ from each parameter by its name, constants too. One that is not given is zero."""
+        theta = np.zeros(self.size, dtype)
+        self.layout.write(theta, arrays)
+        return theta
+
     def unpack(self, theta: Array) -> list[tuple[Array, Array]]:
-        """(weight, bias) for each layer that has them, as views of θ."""
+        """(weight, bias) for each layer that has them, as views of θ. An imported layer with no
+        bias has zeros, and a norm with no weight has None."""
         theta = self.check_vector("theta", theta)
-        return [(*node.unpack(theta),) for node in self.weighted]
+        pairs = []
+        for node in self.weighted:
+            own = {role: self.layout.values(use, theta) for role, use in node.uses.items()}
+            weight = own["weight"].reshape(node.weight_shape) if "weight" in own else None
+            bias = (
+                own["bias"]
+                if "bias" in own
+                else namespace(theta).zeros_like(theta, shape=node.out_channels)
+            )
+            pairs.append((weight, bias))
+        return pairs
 
     def pack(self, parameters: Sequence[tuple[Array, Array]]) -> Array:
         """θ from (weight, bias) for each layer that has them."""
+        places = [
+            self.layout.place_of(node.uses[role]) if role in node.uses else None
+            for node in self.weighted
+            for role in ("weight", "bias")
+        ]
+        if sorted(place.offset for place in places if place) != [
+            place.offset for place in self.layout.places.values()
+        ]:
+            raise ValueError(
+                "this network's θ has statistics or shared weights, which (W, b) pairs do not "
+                "give; write into a copy of θ through net.unpack, or change the module and "
+                "import it again"
+            )
         parts = [as_real_array("parameters", part) for pair in parameters for part in pair]
         expected = [
             shape for node in self.weighted for shape in (node.weight_shape, (node.out_channels,))
@@ -180,12 +279,16 @@ class Network:
         found = [part.shape for part in parts]
         if found != expected:
             raise ValueError(f"parameters must be (W, b) pairs of shapes {expected}, not {found}")
+        by_offset = {place.offset: part for place, part in zip(places, parts, strict=True) if place}
         with at_home(parts[0]):
-            return namespace(parts[0]).concatenate([part.ravel() for part in parts])
+            return namespace(parts[0]).concatenate(
+                [by_offset[k].ravel() for k in sorted(by_offset)]
+            )
 
     def __eq__(self, other: object) -> bool:
-        own = self.input_shape, self.nodes
-        return isinstance(other, Network) and own == (other.input_shape, other.nodes)
+        if not isinstance(other, Network):
+            return False
+        return (self.nodes, self.layout.places) == (other.nodes, other.layout.places)
 
     def __hash__(self) -> int:
         return hash(self.nodes)
@@ -193,14 +296,15 @@ class Network:
     def __repr__(self) -> str:
         return f"Network({self.input_shape}, {list(self.layers)})"
 
-    def _row(self, node: Node) -> tuple[str, str, str, str]:
+    def _row(self, node: PlainNode) -> tuple[str, str, str, str]:
         first, *others = ("input" if k == IMAGES else self.nodes[k].name for k in node.reads)
-        details = [f"of {first}"] * (node.reads[0] != node.index - 1) + node.details
+        details = [] if node.reads[0] == node.index - 1 else [f"of {first}"]
+        details += node.details
         details += [f"{'plus' if node.is_sum else 'and'} {name}" for name in others]
-        is_flat = len(node.weight_shape) == 2
-        shape = describe_shape(node.out_shape[2 * is_flat :])
-        count = f"{node.parameter_count:,}" if node.parameter_count else ""
-        return node.name, ", ".join(details), shape, count
+        is_flat = node.out_shape[:2] == (1, 1)
+        shape = describe_shape(node.out_shape[2:] if is_flat else node.out_shape)
+        count = sum(use.size for use in node.uses.values())
+        return node.name, ", ".join(details), shape, f"{count:,}" if count else ""
 
     def __str__(self) -> str:
         rows = [("layer", "", "output", "parameters")]

@@ -10,13 +10,14 @@ from typing import NamedTuple, Self
 
 from ..support.arrays import Array
 from ..support.threads import lazy
+from .names import Names, Parameter, Use
 
 IMAGES = -1  # as the index of a node that is read
 Shape = tuple[int, int, int]  # height, width, channels
 
 
 class Weights(NamedTuple):
-    """Views of a node's part of θ, or of a direction."""
+    """What a node computes with, or a direction in which that moves."""
 
     weight: Array
     bias: Array  # one for each channel of the output
@@ -29,7 +30,8 @@ class Node(ABC):
     name: str
     index: int  # in the order of computing
     layer: int  # the one of the network's own list that it is part of
-    offset: int = 0  # of its parameters in θ
+    names: Names | None = None  # without them, it has a weight and a bias of its own, which train
+    offset: int = -1  # among the folded weights, once backends/fusing.py has placed it there
 
     @property
     @abstractmethod
@@ -70,9 +72,9 @@ class Node(ABC):
         return self.out_shape[0] * self.out_shape[1]
 
     @property
-    def details(self) -> list[str]:
-        """For the printed table."""
-        return []
+    def group(self) -> int:
+        """The images in a row whose outputs may depend on one another."""
+        return 1
 
     @property
     def outputs(self) -> int:
@@ -95,17 +97,26 @@ class Node(ABC):
     def multiply_adds(self) -> int:
         return self.positions * self.depth * self.out_channels
 
-    def parameters(self, theta: Array) -> Array:
-        return theta[self.offset : self.offset + self.parameter_count]
+    @lazy
+    def uses(self) -> dict[str, Use]:
+        """Of parameters, by their roles."""
+        if self.names is not None:
+            return self.names.uses
+        shapes = {"weight": self.weight_shape, "bias": (self.out_channels,)}
+        own = (Use(Parameter(f"{self.name}.{role}", shape)) for role, shape in shapes.items())
+        return dict(zip(shapes, own, strict=True)) if self.weight_shape else {}
 
-    def split(self, theta: Array) -> Weights:
+    def part_of(self, folded: Array) -> Array:
+        return folded[self.offset : self.offset + self.parameter_count]
+
+    def split(self, folded: Array) -> Weights:
         """With the weight as (channels of the output, depth)."""
-        parameters = self.parameters(theta)
+        parameters = self.part_of(folded)
         channels = self.out_channels
         return Weights(parameters[:-channels].reshape(channels, self.depth), parameters[-channels:])
 
-    def unpack(self, theta: Array) -> Weights:
-        weight, bias = self.split(theta)
+    def unpack(self, folded: Array) -> Weights:
+        weight, bias = self.split(folded)
         return Weights(weight.reshape(self.weight_shape), bias)
 
 
@@ -116,6 +127,9 @@ class PlainNode(Node):
     Its four functions alone make it work in every pass, with every solver, on every backend. All
     their arrays are (images, height, width, channels), and none may be written to. `weights` and
     `direction` are None for a node that has no parameters.
+
+    A node treats each image alone: the passes cut the images into chunks as memory allows, and
+    share them among threads and ranks. One that mixes images must declare a fixed `group`.
     """
 
     sources: tuple[int, ...]
@@ -143,6 +157,11 @@ class PlainNode(Node):
         raise NotImplementedError(f"{type(self).__name__} has weights, but no image_gradients")
 
     # Optional overrides
+
+    @property
+    def details(self) -> list[str]:
+        """For the printed table."""
+        return []
 
     def gradient(self, inputs: Sequence[Array], cotangent: Array) -> Weights:
         """The sum of `image_gradients`, which a node with many weights can find in less memory."""

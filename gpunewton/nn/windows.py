@@ -78,14 +78,13 @@ class Windows:
     @property
     def details(self) -> list[str]:
         details = [f"{self.size[0]}x{self.size[1]}"]
-        details += [f"stride {_shown(self.stride)}"] * (self.stride != (1, 1))
-        details += [f"padding {_shown(self.before)}"] * (self.before != (0, 0))
-        return details + [f"dilation {_shown(self.dilation)}"] * (self.dilation != (1, 1))
-
-    def fused_fields(self, pool: int = 1) -> dict[str, int]:
-        height, width = self.counts
-        fields = {"size": self.size[0], "stride": self.stride[0], "pad": self.before[0]}
-        return fields | {"out_height": height // pool, "out_width": width // pool}
+        if self.stride != (1, 1):
+            details.append(f"stride {_shown(self.stride)}")
+        if self.before != (0, 0):
+            details.append(f"padding {_shown(self.before)}")
+        if self.dilation != (1, 1):
+            details.append(f"dilation {_shown(self.dilation)}")
+        return details
 
     def check(self, channels: int, pool: Pair = (1, 1)) -> None:
         height, width = map(sum, zip(self.before, self.sides, self.after, strict=True))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,7 +138,7 @@ class Step:
         with progress.part(0.5, 1):
             second = self._f.batch_gradient(value, point, images.second_half._replace(share=0.5))
         difference = algebra.combine(0.5, first, -0.5, second)
-        algebra.add_dot(noise, difference, self._factors.solve(difference))
+        algebra.add_dot(noise, difference, self._factors.solve(point, difference))
         return algebra.combine(0.5, first, 0.5, second, first)
 
     def _recurrence(self, gradient: Array, sample: Any, damping: Array) -> Recurrence:
@@ -149,4 +150,6 @@ class Step:
             algebra.update(add_damping, product, vector, damping)
             return product
 
-        return Recurrence(algebra, multiply, gradient, self._factors.solve)
+        return Recurrence(
+            algebra, multiply, gradient, partial(self._factors.solve, self._weights.point)
+        )

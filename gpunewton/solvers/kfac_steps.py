@@ -84,7 +84,7 @@ class FactoredStepper(ABC):
         batch = turn.rng.choice(f.count, min(self._settings.batch_size, f.count), replace=False)
         others = turn.rng.choice(f.count, min(_PROBED_IMAGES, f.count), replace=False)
         gradient = f.sample_gradient(state.theta, batch)
-        direction = self._factors.solve(gradient)
+        direction = self._factors.solve(state.theta, gradient)
         (assumed,) = f.algebra.dots((gradient, direction))
         exact = f.curvature_along(state.theta, direction, others)
         if 0 < assumed < math.inf and 0 < exact < math.inf:
@@ -103,7 +103,7 @@ class FactoredStepper(ABC):
     def apply(self, gradient: Array, rates: Array) -> None:
         algebra = self._f.algebra
         state = self._state
-        direction = self._factors.solve(gradient)
+        direction = self._factors.solve(state.theta, gradient)
         algebra.assign(self._length2)
         algebra.add_dot(self._length2[0], gradient, direction)
         trained = slice(self._f.first_trained, None)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from numbers import Integral
 from typing import ClassVar
 
@@ -150,7 +151,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
             factors = f.kronecker({}, "patches")
             with progress.part(0.1, 0.1):
                 factors.refresh(state.theta, rng, damping + f.weight_decay)
-            inverse = factors.solve
+            inverse = partial(factors.solve, state.theta)
         with progress.part(0.1, 0.2):
             G = f.gauss_newton(state.theta, sample, self.jacobian)
             if self.precondition == "exact":

@@ -9,6 +9,7 @@ import gpunewton as gn
 from gpunewton import backends
 from gpunewton.backends.algebra import Damping
 from gpunewton.backends.cpu import tiling
+from gpunewton.backends.fusing import fuse
 from gpunewton.nn.losses import LOSSES, Targets
 from gpunewton.solvers.adam import adam_step
 from gpunewton.solvers.kfac_steps import trusted_step
@@ -187,7 +188,7 @@ def test_weights_that_are_spread_late_in_several_stretches_and_groups(monkeypatc
     layers = [gn.Conv(75, 1), gn.Conv(69, 3, padding=padding, pool=pool), gn.Dense(2)]
     net = gn.Network((14 + padding, 18, 1), layers)
     target = gn.backends.select("cpu", "float64").target
-    _, sizes = tiling.choose(net.nodes[1], tiling.Role(2, True, True, True), target)[-1]
+    _, sizes = tiling.choose(fuse(net).nodes[1], tiling.Role(2, True, True, True), target)[-1]
     assert sizes["SPREADS_LATE"] and sizes["STRETCH_VECTORS"] * target.lanes < 69
     compare(net, "cpu", "float64", images=5)
 
@@ -197,7 +198,8 @@ def test_the_larger_square_leaves_the_units_on_a_blank_background_dead(monkeypat
     net = gn.Network((12, 11, 19), [gn.Conv(9, 3), gn.Dense(2)])
     target = gn.backends.select("cpu", "float32").target
     assert (
-        tiling.choose(net.nodes[0], tiling.Role(2, True, False, True), target)[0][1]["SQUARE"] == 4
+        tiling.choose(fuse(net).nodes[0], tiling.Role(2, True, False, True), target)[0][1]["SQUARE"]
+        == 4
     )
     rng = np.random.default_rng(0)
     X = rng.standard_normal((3, 12, 11, 19)) * (rng.random((3, 12, 11, 19)) < 0.005)
@@ -225,10 +227,10 @@ def test_explicit_jacobians_of_large_networks_in_several_strips(monkeypatch):
     monkeypatch.setattr(tiling, "works_together", lambda _: True)
     layers = [gn.Conv(9, 3), gn.Conv(131, 3, pool=2), gn.Conv(5, 1), gn.Conv(2, 3), gn.Dense(3)]
     net = gn.Network((15, 14, 2), layers)
-    operations = gn.backends.select("cpu", "float64").compile(net.nodes, 0, 3)
+    operations = gn.backends.select("cpu", "float64").compile(fuse(net).nodes, 0, 3)
     assert [each.stores_explicitly for each in operations[:3]] == [True, True, False]
     target = gn.backends.select("cpu", "float64").target
-    _, sizes = tiling.choose(net.nodes[1], tiling.Role(3, True, True, True), target)[1]
+    _, sizes = tiling.choose(fuse(net).nodes[1], tiling.Role(3, True, True, True), target)[1]
     assert sizes["STRIP"] < sizes["SUM_FILTERS"] and sizes["COPIES"] > 1
     compare(net, "cpu", "float64", images=3)
 
@@ -238,7 +240,7 @@ def test_a_winograd_weight_gradient_in_several_blocks_and_groups():
     layers = [gn.Conv(67, 1), gn.Conv(259, 3), gn.Conv(1, 1), gn.Dense(2)]
     net = gn.Network((11, 12, 1), layers)
     target = gn.backends.select("cpu", "float32").target
-    _, sizes = tiling.choose(net.nodes[1], tiling.Role(2, True, True, False), target)[1]
+    _, sizes = tiling.choose(fuse(net).nodes[1], tiling.Role(2, True, True, False), target)[1]
     assert sizes["SUM_FILTERS"] < 259 and sizes["SUM_VECTORS"] * target.lanes < 67
     compare(net, "cpu", "float32", images=9)
 
@@ -257,7 +259,9 @@ def test_first_layers_by_pairs_of_rows(shape, layer):
     net = gn.Network(shape, [layer, gn.Dense(2)])
     device = gn.backends.select("cpu", "float32")
     assert (
-        tiling.choose(net.nodes[0], tiling.Role(2, True, False, False), device.target)[0][0][0]
+        tiling.choose(fuse(net).nodes[0], tiling.Role(2, True, False, False), device.target)[0][0][
+            0
+        ]
         == "rows_forward.c"
     )
     compare(net, "cpu", "float32", images=2, ties=True)

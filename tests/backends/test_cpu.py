@@ -16,6 +16,7 @@ from gpunewton.backends.cpu.library import Kernel
 from gpunewton.backends.cpu.planning import Buffer, Call, Kind, plan
 from gpunewton.backends.cpu.recycling import Recycler
 from gpunewton.backends.cpu.signatures import BY_KERNEL
+from gpunewton.backends.fusing import fuse
 from gpunewton.solvers.adam import adam_step
 from gpunewton.solvers.sgd import momentum_step
 from gpunewton.support import machine
@@ -87,7 +88,7 @@ from gpunewton.backends.cpu import tiling
 from tests.comparison import compare
 net = gn.Network((45, 50, 2), [gn.Conv(19, 1), gn.Conv(83, 3, stride=2, pool=2), gn.Dense(3)])
 role = tiling.Role(3, True, True, False)
-((files, sizes),) = tiling.choose(net.nodes[1], role, tiling.Target(4, 4, 16, False))
+((files, sizes),) = tiling.choose(fuse(net).nodes[1], role, tiling.Target(4, 4, 16, False))
 assert "sparse_grouped_input_gradient.c" in files
 assert sizes["BLOCK_HEIGHT"] * sizes["BLOCK_WIDTH"] < sizes["OUT_HEIGHT"] * sizes["OUT_WIDTH"]
 compare(net, "cpu", "float32", images=3)
@@ -205,7 +206,7 @@ assert seen == [{1}, {2}], seen
 def test_explicit_jacobian_with_tiles_that_overhang(classes):
     net = gn.Network((24, 23, 1), [gn.Conv(33, 5), gn.Conv(3, 2), gn.Dense(classes)])
     backend = gn.backends.select("cpu", "float64")
-    assert all(each.stores_explicitly for each in backend.compile(net.nodes, 0, classes)[:2])
+    assert all(each.stores_explicitly for each in backend.compile(fuse(net).nodes, 0, classes)[:2])
     compare(net, "cpu", "float64", images=2)
 
 
@@ -228,7 +229,7 @@ compiler.vector_bytes, compiler.registers = {target}
 gn.support.machine.first_cache_bytes = lambda: 2**15
 net = gn.Network((29, 31, 1), [gn.Conv(67, 1), gn.Conv(5, 3, stride=2, pool=2), gn.Dense(7)])
 target = gn.backends.select("cpu", "float32").target
-((_, sizes),) = tiling.choose(net.nodes[1], tiling.Role(7, True, True, False), target)
+((_, sizes),) = tiling.choose(fuse(net).nodes[1], tiling.Role(7, True, True, False), target)
 assert 4 * target.lanes == compiler.vector_bytes and sizes["SLAB_VECTORS"] * target.lanes < 67
 assert sizes["BLOCK_HEIGHT"] * sizes["BLOCK_WIDTH"] < sizes["OUT_HEIGHT"] * sizes["OUT_WIDTH"]
 assert -(-67 // target.lanes) % sizes["PIXEL_VECTORS"]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
+from gpunewton.backends import fusing
 from gpunewton.interop.onnx_export import to_onnx
 from gpunewton.nn.layers import KINDS, Layer
 from gpunewton.nn.layers.activation import FUNCTIONS
@@ -24,6 +25,7 @@ EXAMPLES = {
         gn.AvgPool(3, 2, 1, ceil_mode=True),
         gn.AvgPool((2, 3), (1, 2), 1, count_include_pad=False),
     ],
+    "Block": [gn.Block([gn.Conv(4, 3, relu=False), gn.Activation("relu"), gn.MaxPool(2)])],
     "Concat": [gn.Concat([[], [gn.Conv(2, 3)], [gn.Concat([[gn.MaxPool(3, 1, 1)], []])]])],
     "Conv": [
         gn.Conv(4, 3, pool=2),
@@ -98,14 +100,17 @@ def test_derivatives_are_those_of_the_forward_function(layer, backend):
     check_against_differences(*around(layer), backend)
 
 
+def keep_nodes_plain(monkeypatch):
+    monkeypatch.setattr(fusing, "_alone", lambda node, mixes: node)
+
+
 @every_layer
-def test_overrides_agree_with_the_plain_form(layer):
+def test_fused_nodes_agree_with_the_plain_ones(layer, monkeypatch):
     net, theta = around(layer)
-    pairs = (
-        results(each, X, "numpy", "float64", theta, "cross_entropy")
-        for each in (net, net.unfused())
-    )
-    for found, expected in zip(*pairs, strict=True):
+    fused = results(net, X, "numpy", "float64", theta, "cross_entropy")
+    keep_nodes_plain(monkeypatch)
+    plain = results(net, X, "numpy", "float64", theta, "cross_entropy")
+    for found, expected in zip(fused, plain, strict=True):
         assert_close(found, expected, 1e-12)
 
 
@@ -120,8 +125,9 @@ def test_kernels_behind_frozen_layers(fast_backend, trainable):
 
 
 @pytest.mark.sweep
-def test_plain_nodes_alone_serve_every_backend(fast_backend):
-    compare(MODERN.unfused(), fast_backend, "float32")
+def test_plain_nodes_alone_serve_every_backend(fast_backend, monkeypatch):
+    keep_nodes_plain(monkeypatch)
+    compare(MODERN, fast_backend, "float32")
 
 
 def fitted(layers, solver, backend="numpy", images=X):
@@ -136,7 +142,7 @@ def check_moves_downhill(net, solver, backend="numpy"):
     model = fitted(net, solver, backend).model_
     f = gn.Objective(net, X, Y, model.loss, 10.0, "numpy", "float64")
     assert f.value(model.theta) < f.value(start), solver
-    assert all(node.parameters(model.theta - start).any() for node in net.weighted)
+    assert all(part.any() for part in net.parameters(model.theta - start).values())
 
 
 @every_layer

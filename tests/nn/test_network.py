@@ -10,14 +10,8 @@ def test_presets_have_the_papers_sizes():
     assert cnn3.size == 32 * 26 + 64 * 289 + 64 * 577 + 10 * 577
     cnn5 = gn.Network.preset("cnn5", (32, 32, 3), classes=10)
     assert cnn5.size == 32 * 76 + 32 * 289 + 64 * 289 + 64 * 577 + 128 * 577 + 10 * 2049
-    assert [s.out_height for s in gn.Network.preset("cnn6", (32, 32, 3)).nodes[:6]] == [
-        32,
-        16,
-        16,
-        8,
-        8,
-        4,
-    ]
+    sides = {n.layer: n.out_shape[0] for n in gn.Network.preset("cnn6", (32, 32, 3)).nodes}
+    assert list(sides.values())[:6] == [32, 16, 16, 8, 8, 4]
 
 
 @pytest.mark.parametrize(
@@ -35,7 +29,8 @@ def test_vgg_has_its_known_size_on_imagenet(name, size):
 
 def test_printing_shows_shapes_and_counts():
     lines = [line.split() for line in str(gn.Network.preset("cnn3", (28, 28, 1))).splitlines()]
-    assert lines[3][0] == "conv2" and lines[3][-2:] == ["7x7x64", "18,496"]
+    assert lines[5][0] == "conv2" and lines[5][-2:] == ["14x14x64", "18,496"]
+    assert lines[6][0] == "pool2" and lines[6][-1] == "7x7x64"
     assert lines[-1] == ["total", "62,026"]
 
 

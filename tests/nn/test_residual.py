@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
+from gpunewton.backends.fusing import fuse
 from gpunewton.cli import main
 from gpunewton.io.network_file import describe_network
 from tests import oracle
@@ -143,5 +144,5 @@ def test_commands_take_a_residual_network_file(tmp_path, monkeypatch, capsys):
         assert json.loads(capsys.readouterr().out)["bytes"]["chunks"] > 0
     assert main(["profile", "--net", "net", "--images", "8", "--json"]) == 0
     assert {row["layer"] for row in json.loads(capsys.readouterr().out)} >= {
-        n.name for n in SMALL_RESIDUAL.nodes
+        n.name for n in fuse(SMALL_RESIDUAL).nodes
     }

@@ -4,6 +4,7 @@ from itertools import pairwise
 import pytest
 
 import gpunewton as gn
+from gpunewton.backends.fusing import fuse
 from gpunewton.cli import main
 from tests.helpers import CONFIG, NET, bars, problem
 
@@ -17,7 +18,7 @@ def test_rows_cover_every_phase_and_layer(backend):
     rows = recording.rows
     phases = ("value", "gradient", "jacobian", "product")
     assert {(r["phase"], r["layer"]) for r in rows} >= {
-        (p, s.name) for p in phases for s in NET.nodes
+        (p, s.name) for p in phases for s in fuse(NET).nodes
     }
     assert {r["calls"] for r in rows if r["phase"] == "value"} == {2}
     assert {"explicit_product", "explicit_transpose"} <= {r["kernel"] for r in rows}

@@ -10,12 +10,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...nn.fused import Affine, Fused
 from ...nn.nodes import Node
 from ...support import machine, profiling, threads
 from ...support.profiling import Peak
 from ..algebra import Inverses
 from ..device import Device, Seat, Working
+from ..fold_kernels import Fold
+from ..fused_nodes import Affine, Fused
 from ..node_kernels import family_of
 from ..operations import Operation
 from ..plain import PlainOperation
@@ -24,6 +25,7 @@ from .algebra import CpuAlgebra, update_source
 from .compiler import find_compiler
 from .curvature import CpuConvolution
 from .ends import CpuEnds
+from .folding import CpuFoldKernels
 from .kronecker import KroneckerSolver
 from .library import Library
 from .node_kernels import CpuKernelOperation
@@ -122,6 +124,10 @@ class CpuDevice(Device):
         return KroneckerSolver(
             layers, self._build(files, sizes), sizes, self.algebra.empty, self._crew
         )
+
+    def fold_kernels(self, folds: Sequence[Fold]) -> CpuFoldKernels:
+        library = self._build(("folding.c",), self.target.constants)
+        return CpuFoldKernels(folds, library, self.algebra)
 
     def ends(self) -> CpuEnds:
         return CpuEnds(self.dtype, self._common, self._program)

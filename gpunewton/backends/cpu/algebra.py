@@ -45,7 +45,7 @@ class CpuAlgebra(Algebra):
         self._updates: dict[Rule, Library] = {}
         self.recycler = Recycler()
 
-    def block(self, length: int, dtype: Any) -> np.ndarray:
+    def recycled(self, length: int, dtype: Any) -> np.ndarray:
         """For a size that comes again at every step."""
         if length * np.dtype(dtype).itemsize >= LEAST_BYTES and self._may_keep_memory():
             return self.recycler.empty(length, dtype)
@@ -53,7 +53,7 @@ class CpuAlgebra(Algebra):
 
     def empty(self, *shape: int) -> Array:
         is_long_vector = len(shape) == 1 and shape[0] >= _PART
-        return self.block(shape[0], self.dtype) if is_long_vector else super().empty(*shape)
+        return self.recycled(shape[0], self.dtype) if is_long_vector else super().empty(*shape)
 
     def _in_parts(self, library: Library, function: str, operands: Sequence[Any]) -> None:
         """Calls a function of a length, then arrays of that length and numbers."""

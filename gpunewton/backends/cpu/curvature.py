@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...nn.fused import Affine
 from ...support.threads import lazy
+from ..fused_nodes import Affine
 from ..operations import CurvatureKernels, Trace
 from .library import Kernel, Library
 from .operations import Calls, CpuAffine, Sum

@@ -21,7 +21,7 @@ class _Weights:
 
     @lazy
     def flat(self) -> Shared:
-        return Shared(self._node.parameters(self._theta))
+        return Shared(self._node.part_of(self._theta))
 
     @lazy
     def by_channel(self) -> Shared:

@@ -8,12 +8,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from ...nn.fused import Affine, Fused
 from ...nn.nodes import Node
 from ...support import threads
 from ...support.arrays import spans
 from ..device import Device
 from ..fused import AffineOperation, FusedOperation
+from ..fused_nodes import Affine, Fused
 from ..operations import Footprint, Operation
 from .algebra import CpuAlgebra
 from .library import Library, round_up
@@ -149,7 +149,7 @@ class Sum:
         self._size = size
         self._algebra = algebra
         ends = np.cumsum([0, *map(sum_bytes, operations)]).tolist()
-        values = algebra.block(ends[-1] // algebra.dtype.itemsize, algebra.dtype)
+        values = algebra.recycled(ends[-1] // algebra.dtype.itemsize, algebra.dtype)
         algebra.clear(values)
         self.parts = {
             each: Summed(values, start) for each, start in zip(operations, ends, strict=False)
@@ -164,7 +164,7 @@ class Sum:
         flat = self._algebra.empty(self._size)
         flat[: min(each.node.offset for each in self.parts)] = 0
         for each in self.parts:
-            gradient = each.node.parameters(flat)
+            gradient = each.node.part_of(flat)
             if isinstance(each, CpuAffine) and not each.node.dense:
                 each.calls.holder("unpack_sum").call("unpack_sum", self.packed(each), gradient)
             else:
@@ -199,7 +199,7 @@ class CpuAffine(CpuFused, AffineOperation):
         calls = self.calls
         if not (size := calls.constant(f"{kernel}_weight_bytes")):
             return parameters
-        packed = cast(CpuAlgebra, calls.device.algebra).block(size, np.uint8)
+        packed = cast(CpuAlgebra, calls.device.algebra).recycled(size, np.uint8)
         function = f"pack_{kernel}_weights"
         pack = partial(calls.holder(function).call, function, parameters, packed)
         if count := calls.constant(f"{kernel}_weight_parts"):
@@ -211,7 +211,7 @@ class CpuAffine(CpuFused, AffineOperation):
         return packed
 
     def weights(self, theta: np.ndarray) -> Weights:
-        return Weights(self, self.node.parameters(theta))
+        return Weights(self, self.node.part_of(theta))
 
     def pattern(self, choice: Any) -> Any:
         if not self.calls.holder("route"):

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from math import ceil, gcd
 from typing import NamedTuple
 
-from ...nn.fused import Affine, Fused
 from ...nn.nodes import Node
 from ...support.arrays import even_part
+from ..fused_nodes import Affine, Fused
 
 _MIN_WINOGRAD_CHANNELS = 8  # with fewer, the transforms cost more than they save
 _LEAST_CHAINS = 8  # of multiply-adds, that keep a processor busy

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...nn.fused import Affine
+from ..fused_nodes import Affine
 from .kernels import PACK_BYTES, THREADS, WARP, Module, ceil_div, node_module, widest
 
 PLAIN = "im2col + cuBLAS"

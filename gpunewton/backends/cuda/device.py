@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ...data.preprocessing import Preprocessing
-from ...nn.fused import Affine, Mixing
+from ...nn.network import Network
 from ...nn.nodes import Node, PlainNode
 from ...support import machine
 from ...support.arrays import (
@@ -27,6 +27,9 @@ from ...support.arrays import (
 )
 from ...support.profiling import Peak
 from ..device import Device, Seat, Working
+from ..fold_kernels import Fold
+from ..fused_nodes import Affine, Mixing
+from ..fusing import fuse
 from ..im2col import matmul_peak
 from ..node_kernels import family_of
 from ..operations import Operation
@@ -35,6 +38,7 @@ from . import graphs, kernels, libraries, notes
 from .algebra import CudaAlgebra
 from .candidates import Role
 from .ends import CudaEnds
+from .folding import CudaFoldKernels
 from .gpu import Gpu, supported
 from .kernels import PACK_BYTES, Module
 from .node_kernels import CudaKernelOperation
@@ -212,18 +216,28 @@ class CudaDevice(Device):
             found += [kernels.shared_module(self.dtype), kernels.updates_module(self.dtype)]
         return found
 
-    def foresee(self, nodes: Sequence[Node], frozen: int, pixels: np.dtype) -> None:
-        has_features = 0 < frozen < len(nodes)  # which are loaded as images are
+    def foresee(
+        self, net: Network, nodes: int | None, frozen: int | None, pixels: np.dtype
+    ) -> None:
+        schedule = fuse(net, nodes, frozen)
+        has_features = 0 < schedule.frozen < len(schedule.nodes)  # which are loaded as images are
         loaded = [supported(pixels), self.dtype] if has_features else [supported(pixels)]
-        loaders = [kernels.loading_module(self.dtype, each) for each in loaded]
+        others = [kernels.loading_module(self.dtype, each) for each in loaded]
+        if any(node.names for node in net.weighted):
+            others.append(kernels.folding_module(self.dtype))
         with self.active():
-            self.gpu.compile([*self._modules(nodes, frozen), *loaders], self.threads)
+            self.gpu.compile(
+                [*self._modules(schedule.nodes, schedule.frozen), *others], self.threads
+            )
 
     def compile(self, nodes: Sequence[Node], frozen: int, classes: int) -> list[Operation]:
         self.gpu.compile(self._modules(nodes, frozen), self.threads)
         affines: dict[Any, Operation] = self._tuner.operations(_roles(nodes, frozen))
         self._has_wide_layers |= any(isinstance(each, TensorAffine) for each in affines.values())
         return [affines.get(node) or self._untuned(node) for node in nodes]
+
+    def fold_kernels(self, folds: Sequence[Fold]) -> CudaFoldKernels:
+        return CudaFoldKernels(folds, self, self.gpu)
 
     def weights(self, operations: Sequence[Operation], theta: Array) -> list[Any]:
         wide = [each for each in operations if isinstance(each, TensorAffine)]

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...nn.fused import Fused
 from ...support import machine
 from ...support.formulas import Rule
+from ..fused_nodes import Fused
 
 OPTIONS = ("--std=c++17",)
 THREADS = 256  # as in common.cuh
@@ -90,6 +90,10 @@ def shared_module(dtype: np.dtype) -> Module:
 
 def gap_module(dtype: np.dtype) -> Module:
     return Module(("largest_gap.cu",), (dtype,))
+
+
+def folding_module(dtype: np.dtype) -> Module:
+    return Module(("folding.cu",), (dtype,))
 
 
 def loading_module(dtype: np.dtype, pixels: np.dtype) -> Module:

@@ -26,7 +26,7 @@ class CudaKernelOperation(KernelOperation):
         self.module = Module(files, (device.dtype,), tuple(family.constants.items()), family.code)
 
     def weights(self, theta: Array) -> Array:
-        return self.node.parameters(theta) if self.node.parameter_count else None
+        return self.node.part_of(theta) if self.node.parameter_count else None
 
     def _grid(self, kernel: str, rows: int) -> Grid:
         """For the rows of all images. plain_node.cuh describes the three kinds."""
@@ -57,7 +57,7 @@ class CudaKernelOperation(KernelOperation):
             self._gpu.launch(self.module, name, grid, *operands.values(), np.int64(all_rows), rows)
 
     def _add_blocks(self, blocks: Array, total: Array) -> None:
-        gradient = self.node.parameters(total)
+        gradient = self.node.part_of(total)
         grid = Grid((ceil_div(gradient.size, WARP),))
         arguments = gradient, blocks, np.int64(gradient.size), len(blocks)
         with self._device.timed(self.node, "add_parts", blocks.size, blocks.nbytes):
@@ -76,6 +76,6 @@ class CudaKernelOperation(KernelOperation):
 
     def add_transposed(self, jacobian: Array, trace: Trace, shares: Array, total: Array) -> None:
         rows = jacobian.reshape(shares.size, -1)
-        gradient = self.node.parameters(total)[None]
+        gradient = self.node.part_of(total)[None]
         with self._device.timed(self.node, "explicit_transpose", 2 * rows.size, rows.nbytes):
             self._device.algebra.matmul(shares.reshape(1, -1), rows, gradient, add=True)

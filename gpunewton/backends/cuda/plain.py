@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ...nn.fused import Affine, Mixing
 from ...nn.nodes import IMAGES
 from ...support import profiling
 from ...support.arrays import Array, on_device
@@ -15,6 +14,7 @@ from ...support.threads import lazy
 from .. import indices
 from ..device import Device
 from ..fused import FusedOperation
+from ..fused_nodes import Affine, Mixing
 from ..im2col import Im2col
 from . import notes
 from .gpu import Gpu

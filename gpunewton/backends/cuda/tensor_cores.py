@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from ...nn.fused import Affine
 from ...support.arrays import Array
 from ...support.threads import lazy
 from ..device import Device
+from ..fused_nodes import Affine
 from . import notes, tensor_tables
 from .candidates import Candidate, Role
 from .gpu import Gpu
@@ -290,7 +290,7 @@ class TensorAffine(PlainAffine):
         arguments = *operands, *self._patches, parts, *sizes, *layout
         work = images * node.multiply_adds
         self._multiply("weight_gradient", width, (tiles, len(parts)), work, *arguments)
-        self._add_parts(node.parameters(total), parts)
+        self._add_parts(node.part_of(total), parts)
 
 
 def operations(nodes: Sequence[Affine], device: Device, gpu: Gpu) -> dict[Affine, TensorAffine]:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...nn.fused import Affine
 from ...support.arrays import Array
+from ..fused_nodes import Affine
 from .kernels import ceil_div
 
 CHUNK_VALUES = 8

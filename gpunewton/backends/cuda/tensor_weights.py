@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...nn.fused import Affine
 from ...support.arrays import Array
 from ...support.threads import lazy
 from ..device import Device
+from ..fused_nodes import Affine
 from .gpu import Gpu
 from .kernels import THREADS, WARP, Grid, Module, ceil_div
 from .notes import Halves, new_peaks

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...nn.fused import Affine
 from ...support import profiling
 from ...support.arrays import Array
 from ..device import Device
+from ..fused_nodes import Affine
 from .candidates import TYPICAL_CLASSES, Candidate, Role
 
 _BLOCK_VALUES = 100_003

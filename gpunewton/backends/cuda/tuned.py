@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...nn.fused import Affine
 from ...support.arrays import Array
 from ..device import Device
+from ..fused_nodes import Affine
 from . import notes
 from .candidates import CARRYING_WARPS, Candidate
 from .gpu import Gpu
@@ -185,7 +185,7 @@ class SmallDense(FusedAffine):
             Grid((across, len(parts))),
             *arguments,
         )
-        self._add_parts(self.node.parameters(total), parts)
+        self._add_parts(self.node.part_of(total), parts)
 
     def input_gradient(self, pattern: Array, weights: Any, responses: Combination) -> Array:
         images, rows = len(pattern), self.rows(responses.cotangent)
@@ -287,7 +287,7 @@ class SparseConv(FusedAffine):
             1,
         )
         self._sum(pattern, patches.inputs, responses, parts, 1, run)
-        self._add_parts(self.node.parameters(total), parts)
+        self._add_parts(self.node.part_of(total), parts)
 
     def input_gradient(self, pattern: Array, weights: Any, responses: Combination) -> Array:
         node = self.node
@@ -337,7 +337,7 @@ class SparseConv(FusedAffine):
             np.int64(weights.size),
             run,
         )
-        self._add_parts(self.node.parameters(total), parts)
+        self._add_parts(self.node.part_of(total), parts)
 
 
 def assemble(

@@ -13,10 +13,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from ...nn.fused import Affine
 from ...support import checks, profiling
 from ...support.cache import cache_folder
 from ..device import Device
+from ..fused_nodes import Affine
 from . import candidates, tensor_cores, tuned
 from .candidates import PLAIN, TYPICAL_CLASSES, Candidate, Role
 from .gpu import Gpu

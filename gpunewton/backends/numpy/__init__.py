@@ -7,19 +7,20 @@ from typing import cast
 
 import numpy as np
 
-from ...nn.fused import Affine, Mixing
 from ...nn.nodes import Node, PlainNode
 from ...support.profiling import Peak
 from ..algebra import Algebra
 from ..device import Device, Seat, Working
+from ..fused_nodes import Affine
 from ..im2col import matmul_peak
 from ..operations import Operation
 from ..plain import PlainOperation
-from .operations import NumpyAffine, NumpyMixing
+from .operations import NumpyAffine
 
 
 class NumpyDevice(Device):
     name = "numpy"
+    mixes = False
     multiply_adds_per_byte = 2.0
 
     def __init__(self, dtype: np.dtype, seat: Seat) -> None:
@@ -35,11 +36,7 @@ class NumpyDevice(Device):
     def _operation(self, node: Node) -> Operation:
         if isinstance(node, PlainNode):
             return PlainOperation(node, self)
-        return (
-            NumpyMixing(node, self)
-            if isinstance(node, Mixing)
-            else NumpyAffine(cast(Affine, node), self)
-        )
+        return NumpyAffine(cast(Affine, node), self)
 
     def working_memory(self, operations: Sequence[Operation], temporaries: int) -> Working:
         """The index tables, and the 64-bit copies that indexing makes of one."""

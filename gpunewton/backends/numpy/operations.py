@@ -1,19 +1,16 @@
-"""The nodes in NumPy, by the paper's index tables."""
+"""Convolutions and dense layers in NumPy, by the paper's index tables."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ...nn.fused import Fused, Mixing
 from ...support.threads import lazy
 from .. import indices
-from ..device import Device
-from ..fused import DEAD, FusedOperation
+from ..fused import DEAD
+from ..fused_nodes import Fused
 from ..im2col import Im2col
-from ..operations import Footprint
 
 
 def _with_zero(rows: np.ndarray) -> np.ndarray:
@@ -36,83 +33,14 @@ def _finish(
     return output, choice
 
 
-class _NumpyOperation(FusedOperation):
-    _device: Device
+class NumpyAffine(Im2col):
+    pattern_bytes_per_unit = 4
 
     def add_live(self, base: Any, extra: np.ndarray, choice: Any) -> np.ndarray:
         with self._device.timed(self.node, "add_live", extra.size, 3 * extra.nbytes):
             rows = extra.reshape(len(extra), -1, self.node.outputs)
             rows = rows if choice is None else np.where(choice[:, None] == DEAD, 0, rows)
             return (rows if base is None else rows + base.reshape(rows.shape)).reshape(extra.shape)
-
-
-class NumpyMixing(_NumpyOperation):
-    node: Mixing
-
-    def __init__(self, node: Mixing, device: Device) -> None:
-        self.node, self._device = node, device
-        self._area = node.size * node.window_width
-        self.footprint = Footprint(
-            responses=2 * (node.inputs + node.outputs) * device.dtype.itemsize
-        )
-
-    def _padded(self, rows: np.ndarray, fill: float) -> np.ndarray:
-        node, around = self.node, (self.node.pad,) * 2
-        images = rows.reshape(-1, node.height, node.width, node.channels)
-        return np.pad(images, ((0, 0), around, around, (0, 0)), constant_values=fill)
-
-    def _places(self, padded: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """For each place in a window, a view of the pixel that every window has there."""
-        node = self.node
-        for place, (y, x) in enumerate(np.ndindex(node.size, node.window_width)):
-            pixels = padded[:, y :: node.stride, x :: node.stride]
-            yield place, pixels[:, : node.out_height, : node.out_width]
-
-    def _share(self, values: np.ndarray, choice: np.ndarray, place: int) -> np.ndarray:
-        """What passes between the windows and one of their places."""
-        choice = choice.reshape(-1, *self.node.out_shape)
-        choice = np.repeat(choice, len(values) // len(choice), axis=0)
-        if self.node.mean:
-            return np.where(choice == DEAD, 0, values) / self._area
-        return np.where(choice == place, values, 0)
-
-    def forward(
-        self, weights: Any, patches: np.ndarray, addend: Any, choose: bool
-    ) -> tuple[Any, Any]:
-        node, shape = self.node, (len(patches), *self.node.out_shape)
-        with self._device.timed(node, "mix_forward", patches.size, patches.nbytes):
-            fill = 0 if node.mean else -np.inf
-            pooled, choice = np.full(shape, fill, patches.dtype), np.zeros(shape, np.int16)
-            for place, pixels in self._places(self._padded(patches, fill)):
-                if node.mean:
-                    pooled += pixels / self._area
-                else:
-                    choice[pixels > pooled] = place
-                    np.maximum(pooled, pixels, out=pooled)
-            return _finish(node, pooled, choice, addend)
-
-    def tangent(
-        self, pattern: np.ndarray, direction: Any, patches: Any, weights: Any, moved: Any
-    ) -> Any:
-        with self._device.timed(self.node, "mix_tangent", moved.size, moved.nbytes):
-            places = self._places(self._padded(moved, 0))
-            total: Any = sum(self._share(pixels, pattern, place) for place, pixels in places)
-            return total.reshape(pattern.shape)
-
-    def input_gradient(
-        self, pattern: np.ndarray, weights: Any, responses: np.ndarray
-    ) -> np.ndarray:
-        node, cotangent = self.node, responses.reshape(-1, *self.node.out_shape)
-        with self._device.timed(node, "mix_transpose", responses.size, responses.nbytes):
-            padded = self._padded(np.zeros((len(cotangent), node.inputs), cotangent.dtype), 0)
-            for place, pixels in self._places(padded):
-                pixels += self._share(cotangent, pattern, place)
-            inner = padded[:, node.pad :, node.pad :][:, : node.height, : node.width]
-            return inner.reshape(len(pattern), -1, node.inputs)
-
-
-class NumpyAffine(_NumpyOperation, Im2col):
-    pattern_bytes_per_unit = 4
 
     @lazy
     def _table(self) -> np.ndarray:

@@ -89,6 +89,11 @@ def _weight_shapes(net: Network) -> list[tuple[int, int]]:
     return [(node.out_channels, node.depth) for node in net.weighted]
 
 
+def _rows(net: Network, node: Any, theta: np.ndarray) -> tuple[Any, Any]:
+    weight, bias = net.weights_of(node, theta)
+    return weight.reshape(len(bias), -1), bias
+
+
 def put_back(net: Network, theta: np.ndarray, module: Any) -> None:
     translation = _translate(module, net.input_shape)
     if _weight_shapes(translation.net) != _weight_shapes(net):
@@ -102,12 +107,12 @@ def put_back(net: Network, theta: np.ndarray, module: Any) -> None:
     try:
         for node, slot in zip(net.weighted, translation.slots, strict=True):
             try:
-                writer.write(slot, *node.split(theta))
+                writer.write(slot, *_rows(net, node, theta))
             except ValueError as error:
                 raise ValueError(f"{place(module, slot.path)}: {error}") from None
         for first, second in _tied(translation.slots):
             nodes = (net.weighted[translation.slots.index(slot)] for slot in (first, second))
-            if not np.array_equal(*(node.split(theta).weight for node in nodes)):
+            if not np.array_equal(*(_rows(net, node, theta)[0] for node in nodes)):
                 raise ValueError(f"{place(module, second.path)} shares weights that now differ")
         given = _Translation(translation.trace, net, translation.slots, translation.ending)
         given.check(theta, run(module, translation.trace.images))

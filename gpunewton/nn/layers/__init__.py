@@ -2,9 +2,11 @@
 
 from ..lowering import Layer
 from .activation import Activation
+from .block import Block
 from .concat import Concat
 from .conv import Conv
 from .dense import Dense
+from .flatten import Flatten
 from .gate import Gate
 from .norms import GroupNorm, LayerNorm, Scale
 from .pools import AvgPool, GlobalAvgPool, MaxPool
@@ -14,9 +16,11 @@ __all__ = [
     "KINDS",
     "Activation",
     "AvgPool",
+    "Block",
     "Concat",
     "Conv",
     "Dense",
+    "Flatten",
     "Gate",
     "GlobalAvgPool",
     "GroupNorm",
@@ -33,9 +37,11 @@ KINDS: dict[str, type[Layer]] = {
     for kind in (
         Activation,
         AvgPool,
+        Block,
         Concat,
         Conv,
         Dense,
+        Flatten,
         Gate,
         GlobalAvgPool,
         GroupNorm,

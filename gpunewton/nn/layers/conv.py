@@ -8,8 +8,7 @@ from typing import Any
 
 from ...support import checks
 from ...support.arrays import Array, matmul, namespace
-from ..fused import Affine
-from ..lowering import Graph, Layer
+from ..lowering import Graph, WeightedLayer
 from ..nodes import PlainNode, Shape, Weights
 from ..windows import Size, Windows, checked_size, pair
 from .activation import relu_if
@@ -23,6 +22,9 @@ class Convolution(PlainNode):
     windows: Windows
     filters: int
     groups: int
+    # K-FAC draws its positions window by window in a node that pools. So for its results, a MaxPool
+    # of our own stays apart from the Conv before it.
+    takes_pool: bool
 
     @property
     def out_shape(self) -> Shape:
@@ -42,7 +44,8 @@ class Convolution(PlainNode):
 
     @property
     def details(self) -> list[str]:
-        return self.windows.details + [f"{self.groups} groups"] * (self.groups > 1)
+        details = self.windows.details
+        return details if self.groups == 1 else [*details, f"{self.groups} groups"]
 
     @property
     def temporaries(self) -> int:
@@ -118,7 +121,7 @@ def _checked_padding(padding: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Conv(Layer):
+class Conv(WeightedLayer):
     """Pad, convolve with so many `filters` of `size`, ReLU, then max-pool by `pool`.
 
     `size`, `stride`, `padding`, `pool` and `dilation` are numbers or pairs, (height, width).
@@ -169,13 +172,9 @@ class Conv(Layer):
             )
         windows = self.windows(shape)
         windows.check(shape[2], pair(self.pool))
-        pool = self.pool if isinstance(self.pool, int) else 1
-        if graph.fuses and windows.is_square and self.groups == 1:
-            fields = windows.fused_fields(pool) | {"filters": self.filters, "pool": pool}
-            output = graph.add_fused(Affine, "conv", source, relu=self.relu, **fields)
-            return output if pool == self.pool else MaxPool(self.pool).lower(graph, output)
-        sizes = {"filters": self.filters, "groups": self.groups}
-        output = graph.add(Convolution, "conv", source, windows=windows, **sizes)
+        takes_pool = self.pool != 1 or self.names is not None
+        fields = {"filters": self.filters, "groups": self.groups, "takes_pool": takes_pool}
+        output = graph.add(Convolution, "conv", source, windows=windows, names=self.names, **fields)
         if self.pool != 1:
             output = MaxPool(self.pool).lower(graph, output)
         return relu_if(self.relu, graph, output)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from ...support import checks
 from ...support.arrays import Array, matmul
-from ..fused import Affine
-from ..lowering import Graph, Layer
+from ..lowering import Graph, WeightedLayer
 from ..nodes import PlainNode, Shape, Weights
 from .activation import relu_if
 
@@ -54,7 +52,7 @@ class Linear(PlainNode):
 
 
 @dataclass(frozen=True)
-class Dense(Layer):
+class Dense(WeightedLayer):
     """A fully connected layer of so many `units`, over its input flattened as (height, width,
     channels). A ReLU follows, unless `relu` is false or it is the network's last layer."""
 
@@ -67,9 +65,5 @@ class Dense(Layer):
         self._set("relu", checks.flag("Dense relu", self.relu))
 
     def lower(self, graph: Graph, source: int) -> int:
-        if not graph.fuses:
-            return relu_if(self.relu, graph, graph.add(Linear, "dense", source, units=self.units))
-        flat = {"height": 1, "width": 1, "channels": math.prod(graph.shape(source))}
-        return graph.add_fused(
-            Affine, "dense", source, filters=self.units, dense=True, relu=self.relu, **flat
-        )
+        output = graph.add(Linear, "dense", source, units=self.units, names=self.names)
+        return relu_if(self.relu, graph, output)

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from ...support import checks
 from ...support.arrays import Array
-from ..lowering import Graph, Layer
+from ..lowering import Graph, WeightedLayer
 from ..nodes import PlainNode, Weights
 
 
@@ -25,8 +25,12 @@ class Channelwise(PlainNode):
         return (self.out_channels,)
 
     @property
+    def is_rescaling(self) -> bool:
+        return not self.groups
+
+    @property
     def details(self) -> list[str]:
-        return [f"{self.groups} groups"] * (not self.per_pixel)
+        return [] if self.per_pixel else [f"{self.groups} groups"]
 
     def _grouped(self, images: Array) -> Array:
         """(sets of pixels, pixels of a set, groups, channels of a group)"""
@@ -74,15 +78,15 @@ class Channelwise(PlainNode):
 
 
 @dataclass(frozen=True)
-class Scale(Layer):
+class Scale(WeightedLayer):
     """A weight and a bias for each channel. Batch normalisation with fixed statistics is this."""
 
     def lower(self, graph: Graph, source: int) -> int:
-        return graph.add(Channelwise, "scale", source)
+        return graph.add(Channelwise, "scale", source, names=self.names)
 
 
 @dataclass(frozen=True)
-class LayerNorm(Layer):
+class LayerNorm(WeightedLayer):
     """Normalises each pixel over its channels, then applies a weight and a bias to each channel.
 
     `epsilon` is added to the variance.
@@ -95,11 +99,12 @@ class LayerNorm(Layer):
         self._set("epsilon", checks.number("LayerNorm epsilon", self.epsilon, "[1e-30, 1e30]"))
 
     def lower(self, graph: Graph, source: int) -> int:
-        return graph.add(Channelwise, "norm", source, groups=1, epsilon=self.epsilon)
+        fields = {"groups": 1, "epsilon": self.epsilon, "names": self.names}
+        return graph.add(Channelwise, "norm", source, **fields)
 
 
 @dataclass(frozen=True)
-class GroupNorm(Layer):
+class GroupNorm(WeightedLayer):
     """Normalises each of so many `groups` of channels over the whole image, then applies a weight
     and a bias to each channel.
 
@@ -117,5 +122,5 @@ class GroupNorm(Layer):
     def lower(self, graph: Graph, source: int) -> int:
         if (channels := graph.shape(source)[2]) % self.groups:
             raise ValueError(f"cannot share its {channels} channels among {self.groups} groups")
-        fields = {"groups": self.groups, "epsilon": self.epsilon}
+        fields = {"groups": self.groups, "epsilon": self.epsilon, "names": self.names}
         return graph.add(Channelwise, "norm", source, per_pixel=False, **fields)

@@ -11,7 +11,6 @@ import numpy as np
 
 from ...support import checks
 from ...support.arrays import Array, namespace
-from ..fused import Mixing
 from ..lowering import Graph, Layer
 from ..nodes import PlainNode, Shape, Weights
 from ..windows import Size, Windows, checked_size, pair
@@ -96,11 +95,6 @@ def add_pool(
     rounded_down = replace(windows, rounds_up=False)
     if rounded_down.counts == windows.counts:
         windows = rounded_down
-    has_whole_windows = not windows.rounds_up and (counts_padding or windows.before == (0, 0))
-    is_alike_both_ways = len(set(windows.stride)) == len(set(windows.before)) == 1
-    if graph.fuses and has_whole_windows and is_alike_both_ways:
-        fields = windows.fused_fields() | {"window_width": windows.size[1]}
-        return graph.add_fused(Mixing, "pool", source, mean=mean, **fields)
     return graph.add(
         Pooling, "pool", source, windows=windows, mean=mean, counts_padding=counts_padding
     )

@@ -7,7 +7,6 @@ from dataclasses import KW_ONLY, dataclass
 
 from ...support import checks
 from ...support.arrays import Array
-from ..fused import Fused, Mixing
 from ..lowering import Graph, Layer, describe_shape
 from ..nodes import PlainNode, Weights
 from .activation import relu_if
@@ -58,12 +57,4 @@ class Residual(Layer):
                 f"adds a body of {describe_shape(shape)} to a shortcut of "
                 f"{describe_shape(graph.shape(shortcut))}; give it a shortcut of the body's shape"
             )
-        if not graph.fuses:
-            return relu_if(self.relu, graph, graph.add(Sum, "add", body, shortcut))
-        last = graph.nodes[body]
-        is_dense = getattr(last, "dense", False)  # whose kernels take no addend
-        if isinstance(last, Fused) and not (last.relu or is_dense) and last.addend is None:
-            # The body's last node takes over the addition, so it moves behind the shortcut.
-            return graph.move_to_end(body, addend=shortcut, relu=self.relu)
-        sides = {"out_height": shape[0], "out_width": shape[1]}
-        return graph.add_fused(Mixing, "add", body, addend=shortcut, relu=self.relu, **sides)
+        return relu_if(self.relu, graph, graph.add(Sum, "add", body, shortcut))

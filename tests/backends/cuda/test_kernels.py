@@ -9,8 +9,9 @@ import pytest
 
 import gpunewton as gn
 from gpunewton.backends.cuda import candidates, gpu, kernels, tensor_cores
+from gpunewton.backends.fused_nodes import Affine
+from gpunewton.backends.fusing import fuse
 from gpunewton.cli import doctor, doctor_checks
-from gpunewton.nn.fused import Affine
 from gpunewton.support import machine as host
 from gpunewton.support.arrays import to_host
 from tests.comparison import MODERN
@@ -23,7 +24,7 @@ KERNELS = sorted(set(re.findall(r"(?m)^\w*KERNEL (\w+)\(", SOURCES)))
 
 
 def modules_of(net, dtype):
-    operations = gn.backends.select("cuda", dtype).compile(net.nodes, 0, net.classes)
+    operations = gn.backends.select("cuda", dtype).compile(fuse(net).nodes, 0, net.classes)
     own = [getattr(each, name, None) for each in operations for name in ("_forward", "_own")]
     modules = [each.module for each in operations if hasattr(each, "module")]
     return modules + [module for each in filter(None, own) for module in each.modules]
@@ -70,7 +71,7 @@ def test_compiles_without_spills_or_atomics(tuned_machine, architecture, dtype):
     if dtype == "float32":
         wide = gn.Network((8, 8, 96), [gn.Conv(96, 1), gn.Conv(128, 3, pool=2), gn.Dense(2)])
         card = SimpleNamespace(architecture=architecture)
-        checks = tensor_cores.checks(wide.nodes[1], candidates.Role(True, True), card)
+        checks = tensor_cores.checks(fuse(wide).nodes[1], candidates.Role(True, True), card)
         modules += dict.fromkeys(module for each in checks for module in each.entrants[0].modules)
     common = (
         kernels.vector_module,

@@ -15,8 +15,9 @@ from gpunewton.backends.cuda import (
     tuned,
     tuner,
 )
+from gpunewton.backends.fusing import fuse
 from gpunewton.support.arrays import to_host
-from tests.helpers import ROOT, assert_close, bars, interrupt_after
+from tests.helpers import ROOT, assert_close, bars, interrupt_after, with_weights
 
 WIDE = [gn.Conv(8, 3), gn.Conv(64, 3, pool=2)]
 # It has no ReLU, where the least rounding could switch a unit on or off.
@@ -60,12 +61,12 @@ def differences(node, passes_back, width=None):
 def test_whole_numbers_come_out_exactly(cupy, name, width):
     (height, across, channels), layer = ODD_LAYERS[name]
     net = gn.Network((height, across, 1), [gn.Conv(channels, 1), layer, gn.Dense(2)])
-    assert list(differences(net.nodes[1], True, width)) == [0] * 5
+    assert list(differences(fuse(net).nodes[1], True, width)) == [0] * 5
 
 
 def test_a_first_layer_on_a_card_before_ampere(machine):
     machine.architecture = 75
-    node = gn.Network((13, 12, 3), [gn.Conv(64, 7, 2, 3), gn.Dense(2)]).nodes[0]
+    node = fuse(gn.Network((13, 12, 3), [gn.Conv(64, 7, 2, 3), gn.Dense(2)])).nodes[0]
     assert list(differences(node, False)) == [0] * 4
 
 
@@ -84,7 +85,7 @@ def test_no_size_of_values_overflows_or_underflows(tuned_card, scale):
     exact = gradient_of("numpy", X, theta)
     with half_precision.rounding():
         simulated = gradient_of("numpy", X, theta)
-    for node in RESIDUAL.weighted:
+    for node in with_weights(RESIDUAL):
         ours, theirs, right = (node.split(each)[0] for each in (found, simulated, exact))
         assert_close(ours, right, 2**-9)  # four roundings to float16
         # Another order of a sum may tip a later rounding, so the two are not equal.
@@ -93,9 +94,9 @@ def test_no_size_of_values_overflows_or_underflows(tuned_card, scale):
 
 def test_an_image_that_overflows_leaves_the_others_alone(tuned_card):
     device = mixed()
-    operation = tensor_cores.TensorAffine(RESIDUAL.nodes[0], device, device.gpu)
+    operation = tensor_cores.TensorAffine(fuse(RESIDUAL).nodes[0], device, device.gpu)
     weights = operation.weights(device.asarray(RESIDUAL.init(0)))
-    X = np.random.default_rng(0).standard_normal((3, RESIDUAL.nodes[0].inputs))
+    X = np.random.default_rng(0).standard_normal((3, fuse(RESIDUAL).nodes[0].inputs))
 
     def outputs():
         return to_host(
@@ -142,7 +143,7 @@ def test_what_a_kernel_notes_or_copies_is_what_a_search_finds(
     rng = np.random.default_rng(0)
     X = image_size * rng.standard_normal((5, *net.input_shape))
     theta = net.init(0)
-    for node in net.weighted:
+    for node in with_weights(net):
         node.split(theta)[1][:] = bias_size * rng.standard_normal(node.out_channels)
 
     def results():
@@ -157,8 +158,8 @@ def test_what_a_kernel_notes_or_copies_is_what_a_search_finds(
     more_searches, right_outputs, right_gradient = results()
     assert searches == 0 < more_searches
     assert_close(outputs, right_outputs, 1e-5)
-    for node in net.weighted:
-        assert_close(node.parameters(gradient), node.parameters(right_gradient), 1e-4)
+    for node in with_weights(net):
+        assert_close(node.part_of(gradient), node.part_of(right_gradient), 1e-4)
 
 
 def test_at_most_a_fifth_of_a_gradients_launches_only_convert(tuned_card):
@@ -243,6 +244,6 @@ def test_a_card_checks_them_first(card, monkeypatch, tmp_path, recwarn, fault):
         monkeypatch.setattr(kernels, "_text", lambda name: text(name).replace(*fault))
         monkeypatch.setattr(gpu, "_compiled", {})
     net = gn.Network((4, 4, 8), [gn.Conv(64, 3), gn.Dense(2)])
-    (operation, _) = mixed().compile(net.nodes, 0, 2)
+    (operation, _) = mixed().compile(fuse(net).nodes, 0, 2)
     assert isinstance(operation, tensor_cores.TensorAffine) == (fault is None)
     assert any("wrong results" in str(each.message) for each in recwarn) == bool(fault)

@@ -5,9 +5,17 @@ import pytest
 
 import gpunewton as gn
 from gpunewton.backends.cuda import candidates, kernels, tuner
+from gpunewton.backends.fusing import fuse
 from tests.card import counted
 from tests.comparison import ODD_NODES, check_candidates, compare
-from tests.helpers import NET, assert_close, bars, classifier, interrupt_after, problem
+from tests.helpers import (
+    NET,
+    assert_close,
+    bars,
+    classifier,
+    interrupt_after,
+    problem,
+)
 
 THETA, V = NET.init(0), NET.init(1)
 
@@ -266,7 +274,7 @@ def test_frozen_features_stay_on_the_device(tuned_card):
         return classifier(backend=backend, **settings).fit(*bars(200), validation=0.1).theta_
 
     found = fit("cuda")
-    feature_bytes = 180 * 8 * problem().net.nodes[0].outputs
+    feature_bytes = 180 * 8 * fuse(problem().net).nodes[0].outputs
     if tuned_card.emulator:
         assert tuned_card.counts["bytes of downloads"] < feature_bytes
     assert_close(found, fit("numpy"), 1e-8)

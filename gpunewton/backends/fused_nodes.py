@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
-from .nodes import Node, Shape
+from ..nn.nodes import Node, Shape
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,12 +53,6 @@ class Fused(Node):
         addend = None if self.addend is None else number(self.addend)
         return replace(self, index=number(self.index), source=number(self.source), addend=addend)
 
-    @property
-    def details(self) -> list[str]:
-        return [f"stride {self.stride}"] * (self.stride > 1) + [f"padding {self.pad}"] * (
-            self.pad > 0
-        )
-
     def constants(self, *more: str) -> dict[str, int]:
         """Its geometry, by the names that kernels are compiled with."""
         names = "height width channels filters size stride pad out_height out_width relu"
@@ -86,13 +80,6 @@ class Affine(Fused):
     def has_factors(self) -> bool:
         return True
 
-    @property
-    def details(self) -> list[str]:
-        if self.dense:
-            return []
-        after = [f"pool {self.pool}"] * (self.pool > 1) + ["no ReLU"] * (not self.relu)
-        return [f"{self.size}x{self.size}", *super().details, *after]
-
     def constants(self, *more: str) -> dict[str, int]:
         return super().constants("pool", *more)
 
@@ -106,11 +93,6 @@ class Mixing(Fused):
 
     mean: bool = False
     window_width: int = 1
-
-    @property
-    def details(self) -> list[str]:
-        window = f"{'mean' if self.mean else 'max'} of {self.size}x{self.window_width}"
-        return [window] * (self.size * self.window_width > 1) + super().details
 
     def constants(self, *more: str) -> dict[str, int]:
         return super().constants("mean", "window_width", *more) | {"POOL": 1}
