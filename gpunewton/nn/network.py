@@ -11,8 +11,8 @@ import numpy as np
 
 from ..support import checks
 from ..support.arrays import Array, as_real_array, at_home, namespace, spans
+from .checks import check_keeps_images_apart, check_names
 from .layers import AvgPool, Conv, Dense, Layer, MaxPool
-from .layers.norms import Channelwise
 from .layout import Layout
 from .lowering import Graph, WeightedLayer, describe_shape
 from .names import Parameter
@@ -44,16 +44,6 @@ def without_names(layers: Any) -> Any:
     return replace(layer, **own)
 
 
-def _check_names(node: Node) -> None:
-    if node.names is None:
-        return
-    is_per_channel = isinstance(node, Channelwise)
-    if node.names.weight is None and not is_per_channel:
-        raise ValueError(f"{node.name} names no weight")
-    if node.names.has_statistics and not (isinstance(node, Channelwise) and node.is_rescaling):
-        raise ValueError(f"{node.name} names a mean or a variance, which only a Scale has")
-
-
 def _lower(layers: Sequence[Layer], input_shape: Shape) -> tuple[PlainNode, ...]:
     graph = Graph(input_shape)
     source = IMAGES
@@ -77,7 +67,9 @@ def _lower(layers: Sequence[Layer], input_shape: Shape) -> tuple[PlainNode, ...]
     if not layers or not isinstance(layers[-1], Dense):
         raise ValueError("the last layer must be a Dense with one unit a class")
     for node in graph.nodes:
-        _check_names(node)
+        check_names(node)
+        if not type(node).__module__.startswith(f"{__package__}."):  # ours have tests for it
+            check_keeps_images_apart(node)
     return tuple(graph.nodes)
 
 
@@ -114,6 +106,7 @@ class Network:
         self.layout = Layout(self.weighted, self.given)
         self.size = self.layout.size
         self.classes = self.nodes[-1].out_channels
+        self.group = math.lcm(*(node.group for node in self.nodes))
 
     def weights_of(self, node: Node, theta: Array) -> Weights:
         """What a node computes with. They are views of θ where θ holds them as they are."""

@@ -9,6 +9,7 @@ import pytest
 import gpunewton as gn
 from gpunewton.backends import fusing
 from gpunewton.interop.onnx_export import to_onnx
+from gpunewton.nn.checks import check_keeps_images_apart
 from gpunewton.nn.layers import KINDS, Layer
 from gpunewton.nn.layers.activation import FUNCTIONS
 from gpunewton.nn.nodes import PlainNode, Weights
@@ -54,9 +55,9 @@ LAYERS = {
 every_layer = pytest.mark.parametrize("layer", LAYERS.values(), ids=LAYERS)
 SOLVERS = [
     gn.Newton(4, 1.0, 8),
-    gn.BatchNewton(6),
-    gn.KFAC(4, batch_size=6),
-    gn.KFAC(4, batch_size=6, factors="centred"),
+    gn.BatchNewton(6, shrink=0),
+    gn.KFAC(4, batch_size=6, shrink=0),
+    gn.KFAC(4, batch_size=6, shrink=0, factors="centred"),
     gn.SGD(0.0005, epochs=4, batch_size=6),
     gn.Adam(0.002, epochs=4, batch_size=6),
 ]
@@ -130,19 +131,43 @@ def test_plain_nodes_alone_serve_every_backend(fast_backend, monkeypatch):
     compare(MODERN, fast_backend, "float32")
 
 
-def fitted(layers, solver, backend="numpy", images=X):
-    model = gn.Classifier(
-        layers, solver, C=10.0, preprocess="none", backend=backend, dtype="float64"
-    )
+def fitted(layers, solver, backend="numpy", images=X, C=10.0):
+    model = gn.Classifier(layers, solver, C=C, preprocess="none", backend=backend, dtype="float64")
     return model.fit(images, Y)
 
 
 def check_moves_downhill(net, solver, backend="numpy"):
+    """With no decay of any kind, a weight moves only if its gradient arrives."""
     start = net.init()
-    model = fitted(net, solver, backend).model_
-    f = gn.Objective(net, X, Y, model.loss, 10.0, "numpy", "float64")
+    model = fitted(net, solver, backend, C=np.inf).model_
+    f = gn.Objective(net, X, Y, model.loss, np.inf, "numpy", "float64")
     assert f.value(model.theta) < f.value(start), solver
-    assert all(part.any() for part in net.parameters(model.theta - start).values())
+    # Where the gradient is zero in truth, as for a bias before a norm, nothing need move.
+    gradients = net.parameters(f.value_and_gradient(start)[1])
+    for name, move in net.parameters(model.theta - start).items():
+        assert move.any() or np.abs(gradients[name]).max() < 1e-12, (solver, name)
+
+
+def test_a_gradient_that_does_not_arrive_is_noticed(monkeypatch):
+    net, _ = around(Sine())
+    gradients = net.parameters(gn.Objective(net, X, Y).value_and_gradient(net.init())[1])
+    assert gradients["sine2.weight"].all()
+    for solver in SOLVERS:
+        start = net.init()
+        with monkeypatch.context() as patch:
+            lost = Weights(np.zeros(6), np.zeros(6))
+            patch.setattr(Waves, "gradient", lambda *_, lost=lost: lost)
+            patch.setattr(
+                Waves, "image_gradients", lambda _, x, __: Weights(*np.zeros((2, len(x[0]), 6)))
+            )
+            moves = net.parameters(fitted(net, solver, C=np.inf).theta_ - start)
+        assert not moves["sine2.weight"].any(), solver
+
+
+@every_layer
+def test_each_image_is_treated_alone(layer):
+    for node in around(layer)[0].nodes:
+        check_keeps_images_apart(node)
 
 
 @every_layer
@@ -246,3 +271,20 @@ def test_the_contract_alone_makes_a_layer_work(backend):
     check_against_differences(net, theta, backend)
     for solver in SOLVERS:
         check_moves_downhill(net, solver, backend)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Centred(Waves):
+    def forward(self, weights, inputs):
+        return super().forward(weights, [inputs[0] - inputs[0].mean(axis=0)])
+
+
+@dataclass(frozen=True)
+class Centre(Layer):
+    def lower(self, graph, source):
+        return graph.add(Centred, "centre", source)
+
+
+def test_a_node_that_mixes_images_is_refused():
+    with pytest.raises(ValueError, match="centre2 gives for an image depends on other images"):
+        around(Centre())
