@@ -10,6 +10,7 @@ from __future__ import annotations
 import argparse
 import json
 import math
+from typing import NamedTuple
 
 from .. import backends
 from ..engine.inference import Inference
@@ -17,13 +18,12 @@ from ..engine.memory import MemoryPlan
 from ..engine.objective import set_aside
 from ..estimators import defaults
 from ..solvers import NAMES, BatchNewton, Newton, resolve, with_settings
+from ..solvers.base import AnySolver
 from ..solvers.batch_newton_pace import first_batch, sample_size
 from ..solvers.minibatch import MinibatchSolver
 from ..support.checks import format_bytes
 from . import options
 from .options import UsageError
-
-Figures = dict[str, int]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,31 +47,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _newton(
-    plan: MemoryPlan, images: int, sample: int, jacobian: str
-) -> tuple[Figures, Figures, str]:
-    layout = next(plan.layouts(sample, jacobian))
-    layout = layout._replace(chunk=min(layout.chunk, sample))
-    kept = sample * plan.kept_bytes(layout)
-    # A chunk's patches are at work and kept at once.
-    twice = layout.chunk * (
-        plan.kept_bytes(layout) - plan.kept_bytes(layout._replace(keep="inputs"))
-    )
-    # The gradient's chunks are at work only while the sample is not held.
-    gradient = plan.working_bytes("gradient", min(images, plan.chunk("gradient")))
-    memory = {
-        "sample": kept,
-        "chunks": max(
-            plan.working_bytes(layout.work, layout.chunk) - max(twice, 0), gradient - kept
-        ),
-    }
-    flops = {
-        "jacobian": 2
-        * sample
-        * plan.multiply_adds("jacobian" if layout.jacobian == "stored" else "value"),
-        "product": 2 * sample * plan.multiply_adds(layout.jacobian),
-    }
-    return memory, flops, layout.jacobian
+class _Pace(NamedTuple):
+    """The images that a solver's step takes."""
+
+    batch: int  # the most, for a gradient
+    sample: int  # for products
+    details: dict[str, object]
+    heading: str
+
+
+def _pace(solver: AnySolver, plan: MemoryPlan, images: int, jacobian: str) -> _Pace:
+    if isinstance(solver, Newton):
+        sample = solver.sample_size(images)
+        jacobian = next(plan.layouts(sample, jacobian)).jacobian
+        heading = f"{jacobian} products, a sample of {sample:,} images"
+        return _Pace(images, sample, {"jacobian": jacobian, "sample": sample}, heading)
+    if isinstance(solver, BatchNewton):
+        first = min(first_batch(images), images)
+        sample = min(sample_size(images), images)
+        heading = f"{solver.name}, batches from {first:,} images, a sample of {sample:,}"
+        return _Pace(
+            images, sample, {"jacobian": "free", "sample": sample, "batch_size": first}, heading
+        )
+    assert isinstance(solver, MinibatchSolver)
+    batch = min(solver.images_a_step, images)
+    heading = f"{solver.name}, {solver.iterations} epochs in batches of {batch:,} images"
+    return _Pace(batch, 0, {"batch_size": batch, "epochs": solver.iterations}, heading)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -99,36 +100,19 @@ def run(args: argparse.Namespace) -> None:
         "already in use": device.memory_in_use(),
         "images": args.images * math.prod(net.input_shape) * args.pixel_bytes,
     }
-    memory |= {name: count for name, count in plan.resident.items() if count}
-    flops = {work: 2 * args.images * plan.multiply_adds(work) for work in ("value", "gradient")}
     with device.active():
-        if isinstance(solver, Newton):
-            sample = solver.sample_size(args.images)
-            own_memory, own_flops, jacobian = _newton(plan, args.images, sample, args.jacobian)
-            memory, flops = memory | own_memory, flops | own_flops
-            details: dict[str, object] = {"jacobian": jacobian, "sample": sample}
-            heading = f"{jacobian} products, a sample of {sample:,} images"
-        elif isinstance(solver, BatchNewton):
-            batch = min(first_batch(args.images), args.images)
-            sample = min(sample_size(args.images), args.images)
-            own_memory, own_flops, jacobian = _newton(plan, args.images, sample, "free")
-            factors = plan.working_bytes("factors", min(plan.sampled_images, plan.chunk("factors")))
-            own_memory["chunks"] = max(own_memory["chunks"], factors - own_memory["sample"])
-            memory, flops = memory | own_memory, flops | own_flops
-            details = {"jacobian": jacobian, "sample": sample, "batch_size": batch}
-            heading = f"{solver.name}, batches from {batch:,} images, a sample of {sample:,}"
-        else:
-            assert isinstance(solver, MinibatchSolver)
-            batch, works = (
-                min(solver.images_a_step, args.images),
-                ["gradient"] + ["factors"] * ("factors" in memory),
-            )
-            memory["chunks"] = max(
-                plan.working_bytes(work, min(batch, plan.chunk(work))) for work in works
-            )
-            flops["all epochs"] = solver.iterations * flops["gradient"]
-            details = {"batch_size": batch, "epochs": solver.iterations}
-            heading = f"{solver.name}, {solver.iterations} epochs in batches of {batch:,} images"
+        batch, sample, details, heading = _pace(solver, plan, args.images, args.jacobian)
+        jacobian = str(details.get("jacobian"))
+        memory |= plan.forecast(batch, sample, jacobian)
+    multiply_adds = plan.costs.multiply_adds
+    flops = {work: 2 * args.images * multiply_adds(work) for work in ("value", "gradient")}
+    if sample:
+        flops["jacobian"] = (
+            2 * sample * multiply_adds("jacobian" if jacobian == "stored" else "value")
+        )
+        flops["product"] = 2 * sample * multiply_adds(jacobian)
+    else:
+        flops["all epochs"] = solver.iterations * flops["gradient"]
     peak, least = sum(memory.values()), math.ceil(plan.least())
     if args.json:
         figures = {"peak_bytes": peak, "least_memory_limit": least, "bytes": memory, "flops": flops}

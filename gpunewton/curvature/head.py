@@ -14,17 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import backends
-from ..backends.device import Device
-from ..engine.inference import byte_limit
+from ..engine.account import Account, byte_limit, pieces
 from ..engine.ranks import Ranks
 from ..estimators.base import Estimator
 from ..nn.losses import LOSSES, Loss
 from ..support import progress
-from ..support.arrays import Array, spans, to_host
-from ..support.checks import format_bytes
+from ..support.arrays import Array, to_host
 
 MOST_EXACT = 3200  # weights, as an eigendecomposition costs the cube of their number
-_CHUNK_BYTES = 2**25
 _REAL = 8  # bytes
 _SQUARES_HELD = 6  # by an eigendecomposition and its results
 
@@ -36,28 +33,24 @@ def check_model(model: object) -> Estimator:
     return model
 
 
-class Workplace:
-    """The model's own backend, in float64, and the memory that may be used there."""
+class Workplace(Account):
+    """The model's own backend in float64, with an account of its memory."""
 
     def __init__(self, model: Estimator) -> None:
         options = model._options
-        self.device: Device = backends.select(options.backend, "float64", model._seat)
-        self.room = min(byte_limit(options.memory_limit), self.device.memory_budget())
+        device = backends.select(options.backend, "float64", model._seat)
+        super().__init__(device, byte_limit(options.memory_limit))
 
     def active(self) -> AbstractContextManager[Any]:
         """On the host, BLAS keeps its own threads for these large products."""
         return nullcontext() if self.device.xp is np else self.device.active()
 
-    def require(self, what: str, values: int) -> None:
-        if (size := values * _REAL) > self.room / 2:
-            raise MemoryError(
-                f"{what} would take {format_bytes(size)}, and {format_bytes(2 * size)} in all, but "
-                f"there is only {format_bytes(self.room)}; raise memory_limit, or give fewer images"
-            )
+    def require_values(self, what: str, values: int) -> None:
+        """With as many again for the work on them."""
+        self.require(what, values * _REAL, beside=values * _REAL)
 
     def chunks(self, images: int, values_each: int) -> Iterator[slice]:
-        size = min(_CHUNK_BYTES, self.room / 16) // (values_each * _REAL)
-        return progress.through(spans(images, max(1, int(size))))
+        return progress.through(pieces(images, values_each * _REAL, self.room()))
 
     def with_ones(self, features: np.ndarray) -> Array:
         return self.device.asarray(np.column_stack([features, np.ones(len(features))]))
@@ -147,8 +140,8 @@ class Curvature:
         outputs = seen.outputs.shape[1]
         width = seen.features.shape[1] + 1
         what = f"the curvature of {width - 1:,} features and {outputs:,} outputs"
-        place.require(what, _SQUARES_HELD * max(width, outputs) ** 2)
-        most = min(MOST_EXACT, (place.room / 4 / _REAL / _SQUARES_HELD) ** 0.5)
+        place.require_values(what, _SQUARES_HELD * max(width, outputs) ** 2)
+        most = min(MOST_EXACT, (place.room() / 4 / _REAL / _SQUARES_HELD) ** 0.5)
         count = max(1, min(width, int(most) // outputs))
         eigenpairs = place.device.algebra.eigenpairs
         with progress.job("measuring the curvature"), place.active():

@@ -19,7 +19,7 @@ def _neighbours(place: Workplace, features: np.ndarray) -> tuple[np.ndarray, np.
     kept = min(_NEIGHBOURS, count - 1)
     nearest = np.empty((count, kept), np.intp)
     distances = np.empty((count, kept))
-    place.require(f"the features of {count:,} images", features.size)
+    place.require_values(f"the features of {count:,} images", features.size)
     centred = features - features.mean(axis=0, dtype=np.float64)
     lengths2 = np.einsum("ij,ij->i", centred, centred)
     with place.active():

@@ -12,16 +12,16 @@ from .. import backends
 from ..backends.device import Seat
 from ..data.preprocessing import Preprocessing
 from ..data.sources import ImageSource, KnownWhite, host_chunks
+from ..engine.account import piece_bytes, pieces
 from ..engine.feed import Feed
 from ..engine.ranks import Ranks
 from ..io.model import Model
 from ..support import progress
-from ..support.arrays import Array, spans, to_host
+from ..support.arrays import Array, to_host
 from . import resident
 from .intake import Intake
 from .options import Options
 
-_STRETCH_BYTES = 2**25  # of images that are decoded, resized or sent to a GPU at once
 _FEW_BYTES = 2**22
 
 
@@ -55,15 +55,14 @@ class Serving:
         self.inference = self._resident.inference
         self.theta = self._resident.theta
         self._image_bytes = math.prod(self._pixels.shape[1:]) * self._pixels.dtype.itemsize
-        self._stretch_bytes = min(_STRETCH_BYTES, self.inference.memory.limit / 16)
 
     def each_stretch(self, visit: Callable[[slice, Feed], object]) -> None:
         pixels = self._pixels
         preprocessing = self._resident.placed(self._preprocessing)
-        stretch = int(max(1, self._stretch_bytes // self._image_bytes))
-        made = stretch * self._image_bytes if isinstance(pixels, ImageSource) else 0
-        for span in spans(self.count, stretch):
-            self.inference.memory.resident["images"] = made
+        memory = self.inference.memory
+        made = self._image_bytes if isinstance(pixels, ImageSource) else 0
+        for span in pieces(self.count, self._image_bytes, memory.limit):
+            memory.resident["images"] = made * (span.stop - span.start)
             with progress.part(*[span.start / self.count] * 2):
                 feed = self.inference.feed(pixels[span], preprocessing)
             with progress.part(span.start / self.count, span.stop / self.count):
@@ -100,7 +99,9 @@ class Serving:
         """`answer` of the last node's outputs, which are in the terms of training."""
         device = self.inference.device
         width = self.inference.passes.operations[-1].node.outputs
-        all_fit = self.count * width * device.dtype.itemsize <= self._stretch_bytes
+        all_fit = self.count * width * device.dtype.itemsize <= piece_bytes(
+            self.inference.memory.limit
+        )
         with progress.job("predicting"):
             if device.index is not None and all_fit:
                 found = answer(to_host(self._outputs_on_the_gpu()))
