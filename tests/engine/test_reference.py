@@ -1,5 +1,4 @@
-"""Against the plain oracle, and against values from the authors' own code where those are at
-hand."""
+"""Against the plain oracle, and against the authors' own code; see tests/reference/."""
 
 import json
 from functools import cache
@@ -11,9 +10,10 @@ import pytest
 import gpunewton as gn
 from gpunewton.io.network_file import build_network
 from tests import oracle
-from tests.helpers import NET, SHARED, SMALL_RESIDUAL, TOLERANCE, assert_close
+from tests.helpers import NET, ROOT, SHARED, SMALL_RESIDUAL, TOLERANCE, assert_close
 
-FILES = sorted((SHARED / "reference").glob("*.npz"))
+NAMES = "backtracking", "oblong_strided", "pooled", "ragged_pool"
+FILES = [ROOT / "tests" / "reference" / f"{name}.npz" for name in NAMES]
 
 
 @cache
@@ -35,7 +35,7 @@ def objective(case, loss, backend, dtype):
     return gn.Objective(case["net"], case["X"], case["y"], loss, float(case["C"]), backend, dtype)
 
 
-@pytest.mark.parametrize("file", FILES, ids=lambda path: getattr(path, "stem", "absent"))
+@pytest.mark.parametrize("file", FILES, ids=lambda path: path.stem)
 def test_the_oracle_agrees_with_the_authors(file):
     case = _case(file)
     point = case["net"], case["theta"], case["X"].reshape(-1, *case["net"].input_shape)
