@@ -33,6 +33,7 @@ def _min_max(rows: np.ndarray, dtype: Any) -> np.ndarray:
 def stretched_sum(images: Array, weights: np.ndarray | None) -> np.ndarray:
     """The weighted sum of the images after each is stretched to [0, 1], flat and in float64."""
     total = np.zeros(int(np.prod(images.shape[1:])))
+    progress.expect(len(images))
     for span in progress.through(spans(len(images), max(1, _CHUNK_VALUES // len(total)))):
         rows = _min_max(to_host(images[span]).reshape(-1, len(total)), np.float64)
         total += (rows if weights is None else rows * weights[span, None]).sum(axis=0)

@@ -48,6 +48,7 @@ def _measured(images: Array, weights: np.ndarray | None, gather: Gather) -> _Cha
     origin = np.tile(pixel, height * width)
     sums, squares = np.zeros((2, size))
     lowest, highest = origin.copy(), origin.copy()
+    progress.expect(len(images))
     for span in progress.through(spans(len(images), max(1, _CHUNK_VALUES // size))):
         rows = to_host(images[span]).reshape(-1, size)
         np.minimum(lowest, rows.min(axis=0), out=lowest)

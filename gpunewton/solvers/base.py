@@ -151,18 +151,20 @@ class Solver(HasParams, ABC, Generic[P, S]):
     def memory_needs(self) -> tuple[int, str | None]:
         """How many vectors like θ it holds at once, and the kind of its Kronecker factors."""
 
-    @property
-    def _cost_of_start(self) -> float:
-        """In iterations, for the estimate of the time left."""
-        return 0.0
+    def _images_to_start(self, images: int) -> int:
+        """How many pass before the first iteration, on a set of so many."""
+        return 0
 
-    def _stretch(self, start: float, end: float) -> AbstractContextManager[None]:
-        before = self._cost_of_start
-        whole = before + max(self.iterations, 1)
-        return progress.part((before + start) / whole, (before + end) / whole)
+    def _images_an_iteration(self, images: int) -> int:
+        return images
 
-    def _end_stretch(self, state: S) -> None:
-        progress.reach(1)
+    def _counted(self, f: P, done: int) -> AbstractContextManager[None]:
+        """Wraps the iteration after those that are `done`, or for -1 the start."""
+        first = self._images_to_start(f.count)
+        each = self._images_an_iteration(f.count)
+        total = first + self.iterations * each
+        progress.expect(total, 0 if done < 0 else first + done * each)
+        return progress.counted_as(first if done < 0 else each)
 
     @abstractmethod
     def _prepare(self, f: P, state: S, seed: int) -> None: ...
@@ -185,7 +187,7 @@ class Solver(HasParams, ABC, Generic[P, S]):
         """Takes that up, at the start of the next run."""
 
     def start(self, f: P, theta: Any, seed: int) -> S:
-        with f.active(), self._stretch(-self._cost_of_start, 0):
+        with f.active(), self._counted(f, -1):
             state = self.state_type(f.algebra.copy(f.vector("theta", theta)))
             if not f.algebra.is_finite(state.theta):
                 raise ValueError(f"theta has a value that is not finite in {state.theta.dtype}")
@@ -200,10 +202,8 @@ class Solver(HasParams, ABC, Generic[P, S]):
                 return
             began = time.perf_counter()
             done = len(state.history)
-            with f.active(), self._stretch(done, done + 1):
-                progress.reach(0)
+            with f.active(), self._counted(f, done):
                 record = self._iterate(f, state, np.random.default_rng([seed, done + 1]))
-                self._end_stretch(state)
             if record is not None:
                 state.history.append(replace(record, seconds=time.perf_counter() - began))
                 yield state.history[-1]

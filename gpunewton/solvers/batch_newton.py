@@ -6,7 +6,7 @@ import math
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
@@ -115,12 +115,14 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
             return "max_seconds"
         return super()._reached_limit(f, state)
 
-    def _stretch(self, start: float, end: float) -> AbstractContextManager[None]:
-        """Each step finds its own place in the run."""
-        return progress.part(0, 1 if end else 0)
+    def _counted(self, f: FactoredProblem, done: int) -> AbstractContextManager[None]:
+        """The total is not known at the start, so each step estimates it anew."""
+        return progress.uncounted() if done < 0 else nullcontext()
 
-    def _end_stretch(self, state: BatchNewtonState) -> None:
-        progress.reach(self._share_done(state, len(state.history) + 1, state.counted_seconds))
+    def _count(self, state: BatchNewtonState, epochs: float, seconds: float) -> None:
+        share = self._share_done(state, epochs, seconds)
+        done = epochs * state.images
+        progress.expect(done / share if share > 0 else None, done)
 
     # The run
 
@@ -199,9 +201,8 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
         products = 0
 
         for done, images in enumerate(self._images(f, epoch, steps, rng)):
-            share = self._share_done(state, epoch + done / steps, seconds())
             rates = state.rates(self.setting("shrink"))
-            with progress.part(share, share):
+            with progress.uncounted():
                 if needs_factors or refreshes_at(state.steps, _FIRST_REFRESH_INTERVAL):
                     self._refresh(f, state, factors, rng)
                     needs_factors = False
@@ -215,6 +216,7 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
             if not state.is_compiled:
                 state.uncounted_seconds += time.perf_counter() - began
                 state.is_compiled = True
+            self._count(state, epoch + (done + 1) / steps, seconds())
             if self._is_out_of_time(f, seconds()):
                 break
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..support import progress
 from ..support.arrays import Array
 from ..support.cg_recurrence import Recurrence
 from ..support.formulas import Rule, Tally, Vector, maximum, sqrt
@@ -103,13 +102,11 @@ class Step:
         tallies = algebra.tallies(len(Findings._fields))
         found = Findings(*tallies)
         given = Rates(*rates)
-        with progress.part(0, 0.7):
-            gradient = self._gradient(images, tallies[:2], found.noise)
-        with progress.part(0.7, 0.95):
-            cg = self._recurrence(gradient, images.sample, given.damping)
-            algebra.assign(found.fit, cg.fit)
-            direction = cg.after(cg_steps)
-            del cg  # with the sample, before the probe needs memory
+        gradient = self._gradient(images, tallies[:2], found.noise)
+        cg = self._recurrence(gradient, images.sample, given.damping)
+        algebra.assign(found.fit, cg.fit)
+        direction = cg.after(cg_steps)
+        del cg  # with the sample, before the probe needs memory
         algebra.add_dot(found.gradient2, gradient, gradient)
         algebra.add_dot(found.slope, gradient, direction, -1.0)
         algebra.add_dot(found.length2, direction, direction)
@@ -133,10 +130,8 @@ class Step:
         nothing else."""
         algebra = self._f.algebra
         point = self._weights.point
-        with progress.part(0, 0.5):
-            first = self._f.batch_gradient(value, point, images.first_half._replace(share=0.5))
-        with progress.part(0.5, 1):
-            second = self._f.batch_gradient(value, point, images.second_half._replace(share=0.5))
+        first = self._f.batch_gradient(value, point, images.first_half._replace(share=0.5))
+        second = self._f.batch_gradient(value, point, images.second_half._replace(share=0.5))
         difference = algebra.combine(0.5, first, -0.5, second)
         algebra.add_dot(noise, difference, self._factors.solve(point, difference))
         return algebra.combine(0.5, first, 0.5, second, first)

@@ -11,8 +11,6 @@ from ..support.arrays import Array
 from ..support.cg_recurrence import Recurrence
 from .problem import Curvature, Problem
 
-_HALF_WAY = 30  # steps, for the estimate of the time left
-
 
 class System(NamedTuple):
     G: Curvature
@@ -45,10 +43,8 @@ def conjugate_gradients(f: Problem, system: System, tolerance: float, max_iter: 
     step = f.repeated(cg.step)
     iterations = 0
     while iterations < max_iter:
-        with progress.part(
-            *(count / (count + _HALF_WAY) for count in (iterations, iterations + 1))
-        ):
-            along_search, left, _ = algebra.read(step())
+        along_search, left, _ = algebra.read(step())
+        progress.advance(0)  # a replayed graph counts nothing, and the bar's clock must go on
         if not 0 < along_search < math.inf:
             break
         iterations += 1

@@ -97,9 +97,9 @@ class MinibatchSolver(Solver[P, S]):
             gradient = None  # so that two are never held
             images = min(self.images_a_step, len(order) - done * self.images_a_step)
             turn = Turn(images, epoch * per_epoch + done, self.iterations * per_epoch, rng)
-            with progress.part(done / per_epoch, done / per_epoch):
+            with progress.uncounted():
                 rates = stepper.rates(turn)
-            with progress.part(done / per_epoch, (done + 1) / per_epoch):
+            with progress.counted_as(images):
                 gradient = step(batch, np.array(rates, np.float64)[:, None])
         return gradient, partial(stepper.size, rates)
 
@@ -111,7 +111,7 @@ class MinibatchSolver(Solver[P, S]):
         first = order[: self.images_a_step]
         value = f.new_value()
         if state.start is None:
-            with progress.part(0, 0):
+            with progress.uncounted():
                 state.start = f.batch_value(state.theta, first)
         last_good = state.theta if state.last_good is None else state.last_good
         state.theta = f.algebra.copy(state.theta)
@@ -119,7 +119,7 @@ class MinibatchSolver(Solver[P, S]):
         norm2, length2 = f.algebra.dots((gradient, gradient), (state.theta, state.theta))
         del gradient  # it may keep all of a graph's memory alive
         mean = f.read_value(value)
-        with progress.part(1, 1):
+        with progress.uncounted():
             growth = f.batch_value(state.theta, first) / max(state.start, 1.0)
         finite = math.isfinite(mean + norm2 + length2 + growth)
         if not finite or growth > (_BLOWN_UP if epoch + 1 < self.iterations else _ENDED_WORSE):

@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..support import checks, progress
+from ..support import checks
 from ..support.arrays import Array
 from ..support.parameters import AUTO, Auto
 from .base import Iteration, Solver, State
@@ -20,6 +20,7 @@ from .line_search import backtrack
 from .problem import NewtonProblem
 
 _ROUNDINGS = 16  # of the objective, within which no step can show that it lowers it
+_USUAL_CG_STEPS = 60  # for the estimate of the time left
 
 
 @dataclass
@@ -122,9 +123,12 @@ class Newton(Solver[NewtonProblem, NewtonState]):
     def memory_needs(self) -> tuple[int, str | None]:
         return (12, "patches") if self._uses_factors else (10, None)
 
-    @property
-    def _cost_of_start(self) -> float:
-        return 0.25
+    def _images_to_start(self, images: int) -> int:
+        return images
+
+    def _images_an_iteration(self, images: int) -> int:
+        products = min(_USUAL_CG_STEPS, int(self.setting("cg_max_iter")))
+        return images + products * self.sample_size(images)
 
     def sample_size(self, images: int) -> int:
         sample = self.setting("sample")
@@ -149,16 +153,13 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         inverse: Callable[[Array], Array] | None = None
         if self._uses_factors:
             factors = f.kronecker({}, "patches")
-            with progress.part(0.1, 0.1):
-                factors.refresh(state.theta, rng, damping + f.weight_decay)
+            factors.refresh(state.theta, rng, damping + f.weight_decay)
             inverse = partial(factors.solve, state.theta)
-        with progress.part(0.1, 0.2):
-            G = f.gauss_newton(state.theta, sample, self.jacobian)
-            if self.precondition == "exact":
-                inverse = G.dense_inverse(damping)
+        G = f.gauss_newton(state.theta, sample, self.jacobian)
+        if self.precondition == "exact":
+            inverse = G.dense_inverse(damping)
         system = System(G, damping, state.gradient, norm, inverse)
-        with progress.part(0.2, 0.8):
-            return conjugate_gradients(f, system, self.cg_tolerance, self.setting("cg_max_iter"))
+        return conjugate_gradients(f, system, self.cg_tolerance, self.setting("cg_max_iter"))
 
     def _is_at_the_minimum(self, f: NewtonProblem, state: NewtonState, d: Direction) -> bool:
         """To rounding. The slope shows what is left to gain only if the solve is close, and its
@@ -171,8 +172,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         self, f: NewtonProblem, state: NewtonState, rng: np.random.Generator
     ) -> Iteration | None:
         if state.gradient is None:
-            with progress.part(0, 0.1):
-                _, state.gradient = f.value_and_gradient(state.theta)
+            _, state.gradient = f.value_and_gradient(state.theta)
         gradient = state.gradient
         damping = state.damping
         norm = math.sqrt(f.algebra.dots((gradient, gradient))[0])
@@ -189,8 +189,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
             state.status = "converged"
             return None
 
-        with progress.part(0.8, 1):
-            step = backtrack(f, state, d, self.eta, self.max_backtracks)
+        step = backtrack(f, state, d, self.eta, self.max_backtracks)
         if step is None:
             state.status = "line_search_failed"
             return None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -62,9 +61,8 @@ class SGD(MinibatchSolver[TunableProblem, SGDState]):
     def memory_needs(self) -> tuple[int, str | None]:
         return 7, None
 
-    @property
-    def _cost_of_start(self) -> float:
-        return 0 if self.lr else len(RATES) * (FOLDS - 1) * self.epochs
+    def _images_to_start(self, images: int) -> int:
+        return 0 if self.lr else len(RATES) * (FOLDS - 1) * self.epochs * images
 
     def _prepare(self, f: TunableProblem, state: SGDState, seed: int) -> None:
         state.lr = float(self.lr or self._cross_validate(f, state.theta, seed))
@@ -74,20 +72,16 @@ class SGD(MinibatchSolver[TunableProblem, SGDState]):
         if f.count < FOLDS:
             raise ValueError(f"choosing lr takes {FOLDS} images or more, not {f.count}; give lr")
         folds = f.folds(FOLDS, seed)
-        parts = len(RATES) * FOLDS * max(self.epochs, 1)
-        done = itertools.count()
 
         def merit(rate: float, held_out: np.ndarray) -> float:
             rest = np.setdiff1d(np.arange(f.count), held_out)
             state = SGDState(theta, lr=rate, velocity=f.algebra.zeros(len(theta)))
             for epoch in range(self.epochs):
-                part = next(done)
-                with progress.part(part / parts, (part + 1) / parts):
-                    record = self._epoch(f, state, np.random.default_rng([seed, epoch + 1]), rest)
+                record = self._epoch(f, state, np.random.default_rng([seed, epoch + 1]), rest)
                 if record is None:
                     return -math.inf
                 state.history.append(record)
-            with progress.part(0, 0):
+            with progress.uncounted():
                 return f.merit(state.theta, held_out)
 
         return max(RATES, key=lambda rate: sum(merit(rate, fold) for fold in folds))

@@ -15,9 +15,10 @@ def shown(monkeypatch, capsys):
         clock = SimpleNamespace(now=0.0)
         monkeypatch.setattr(display, "time", SimpleNamespace(monotonic=lambda: clock.now))
         screen = display.Display(is_command=is_command)
-        screen.begin("training", faster)
+        screen.begin("training", "images", faster)
+        screen.reach(1000 * steps[0][1], 1000)
         for clock.now, share, *report in steps:
-            screen.reach(share)
+            screen.reach(1000 * share, 1000)
             for text in report:
                 screen.report(text)
         screen.end()
@@ -49,12 +50,12 @@ def test_compiling_does_not_count_as_the_pace(shown):
 
 
 def test_a_resumed_run_is_paced_by_its_own_work(shown):
-    steps = [(0, 0), *((seconds, 0.5 + share) for seconds, share in steady(1200, 3))]
+    steps = [(seconds, 0.5 + share) for seconds, share in steady(1200, 3)]
     assert shown(steps, faster=None) == ["training: 50%, about 10 min left"]
 
 
 def test_work_that_is_not_counted_gives_no_estimate(shown):
-    lines = shown([(k, k * 1e-13) for k in range(100)])
+    lines = shown([(k, 0) for k in range(100)])
     assert lines and not any("left" in line or "kfac" in line for line in lines)
 
 
