@@ -106,6 +106,7 @@ class Folding:
         self.size = sum(node.parameter_count for node in self.folds)
         self.passing_values = 3 * self.size
         self._extended_size = locator.size
+        self._first_trained = schedule.first_trained
         self._algebra = device.algebra
         self._kernels = device.fold_kernels(list(self.folds.values()))
         self._copies = None
@@ -133,7 +134,10 @@ class Folding:
             return folded
         rows = folded.reshape(-1, self.size)
         vectors = self._algebra.empty(len(rows) * self._extended_size)
-        self._algebra.assign(vectors)
+        # The kernels write all that trains. Of one vector, that leaves only its start.
+        unwritten = vectors if self._copies or len(rows) > 1 else vectors[: self._first_trained]
+        if len(unwritten):
+            self._algebra.assign(unwritten)
         vectors = vectors.reshape(len(rows), -1)
         self._kernels.back(kind, self._extended(theta)[0], rows, vectors)
         if self._copies:
