@@ -144,12 +144,10 @@ class Curvature:
         most = min(MOST_EXACT, (place.room() / 4 / _REAL / _SQUARES_HELD) ** 0.5)
         count = max(1, min(width, int(most) // outputs))
         eigenpairs = place.device.algebra.eigenpairs
-        with progress.job("measuring the curvature"), place.active():
-            with progress.part(0, 0.1):
-                spreads, basis = eigenpairs(self._second_moments(seen))
+        with progress.job("measuring the curvature", total=2 * len(seen.features)), place.active():
+            spreads, basis = eigenpairs(self._second_moments(seen))
             self._basis = place.device.asarray(basis[:, ::-1])
-            with progress.part(0.1, 0.7):
-                exact, mean = self._exact_part(seen, count)
+            exact, mean = self._exact_part(seen, count)
             self._values, self._vectors = eigenpairs(exact)
             output_values, self._output_vectors = eigenpairs(place.device.asarray(mean))
             self._other_values = spreads[::-1][count:, None] * output_values
@@ -204,6 +202,6 @@ def leaving_out(place: Workplace, seen: Seen, inverse: Inverse) -> tuple[np.ndar
         pushes[span] = np.linalg.solve(remaining, pushes[span, :, None])[..., 0]
         outputs[span] += (covariances @ pushes[span, :, None])[..., 0]
 
-    with progress.job("leaving each image out"):
+    with progress.job("leaving each image out", total=len(outputs)):
         inverse.visit_covariances(place, seen.features, correct)
     return pushes, outputs

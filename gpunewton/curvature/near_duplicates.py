@@ -40,7 +40,7 @@ def duplicate_of(place: Workplace, features: np.ndarray) -> np.ndarray:
     count = len(features)
     if count < 2:
         return np.full(count, -1)
-    with progress.job("looking for duplicates"):
+    with progress.job("looking for duplicates", total=count):
         nearest, distances = _neighbours(place, features)
     usual = distances.max(axis=1)
     bounds = np.maximum(_CLOSE * np.minimum(usual[:, None], usual[nearest]), _SAME)

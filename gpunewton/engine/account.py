@@ -25,8 +25,9 @@ def piece_bytes(limit: float) -> float:
     return min(_PIECE_BYTES, _PIECE_SHARE * limit)
 
 
-def pieces(count: int, bytes_each: int, limit: float) -> list[slice]:
-    return spans(count, max(1, int(piece_bytes(limit) // bytes_each)))
+def pieces(count: int, bytes_each: int, limit: float, group: int = 1) -> list[slice]:
+    """Of whole groups."""
+    return spans(count, group * max(1, int(piece_bytes(limit) // (group * bytes_each))))
 
 
 class Account:

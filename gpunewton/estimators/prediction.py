@@ -61,12 +61,11 @@ class Serving:
         preprocessing = self._resident.placed(self._preprocessing)
         memory = self.inference.memory
         made = self._image_bytes if isinstance(pixels, ImageSource) else 0
-        for span in pieces(self.count, self._image_bytes, memory.limit):
+        for span in pieces(self.count, self._image_bytes, memory.limit, self._model.network.group):
             memory.resident["images"] = made * (span.stop - span.start)
-            with progress.part(*[span.start / self.count] * 2):
+            with progress.uncounted():
                 feed = self.inference.feed(pixels[span], preprocessing)
-            with progress.part(span.start / self.count, span.stop / self.count):
-                visit(span, feed)
+            visit(span, feed)
             del feed  # before the next stretch is made
 
     def _outputs_on_the_gpu(self) -> Array:
@@ -102,7 +101,7 @@ class Serving:
         all_fit = self.count * width * device.dtype.itemsize <= piece_bytes(
             self.inference.memory.limit
         )
-        with progress.job("predicting"):
+        with progress.job("predicting", total=self.count):
             if device.index is not None and all_fit:
                 found = answer(to_host(self._outputs_on_the_gpu()))
             else:
