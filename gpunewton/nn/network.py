@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..support import checks
-from ..support.arrays import Array, as_real_array, at_home, namespace, spans
+from ..support.arrays import Array, as_real_array, at_home, namespace
 from .checks import check_keeps_images_apart, check_names
+from .initial import draw
 from .layers import AvgPool, Conv, Dense, Layer, MaxPool
 from .layout import Layout
-from .lowering import Graph, WeightedLayer, describe_shape
+from .lowering import Graph, WeightedLayer
 from .names import Parameter
 from .nodes import IMAGES, Node, PlainNode, Shape, Weights
 from .presets import PRESETS
-
-_DRAWN_AT_ONCE = 2**16
+from .table import table
 
 
 def image_shape(name: str, shape: Sequence[int]) -> Shape:
@@ -150,34 +150,10 @@ class Network:
         return self.draw_weights(seed, np.float64)
 
     def draw_weights(self, seed: int | None, dtype: Any) -> np.ndarray:
-        """With no normalisation, each Residual would double the variance. So its body starts
-        small: all of them together add about as much as one would."""
         rng = np.random.default_rng(seed if seed is None else checks.integer("seed", seed, 0))
         theta = np.zeros(self.size, dtype)
-        sums = [node for node in self.nodes if node.is_sum]
-        body_ends = set(map(self._last_with_weights, sums))
-        for node in self.weighted:
-            if variance := node.uses.get("variance"):
-                self.layout.place_of(variance).part_of(theta)[:] = 1
-            if "weight" not in node.uses:
-                continue
-            weights = self.layout.place_of(node.uses["weight"]).part_of(theta)
-            shrinking = 2 * len(sums) if node in body_ends else 1
-            if len(node.weight_shape) == 1:
-                weights[:] = shrinking**-0.5
-                continue
-            spread = math.sqrt(2 / node.depth / shrinking)
-            for span in spans(len(weights), _DRAWN_AT_ONCE):
-                weights[span] = rng.standard_normal(span.stop - span.start) * spread
+        draw(self.nodes, self.layout, rng, theta)
         return theta
-
-    def _last_with_weights(self, node: Node) -> Node:
-        """On the way back from it, within its layer."""
-        while not node.parameter_count and (source := node.reads[0]) != IMAGES:
-            if self.nodes[source].layer != node.layer:
-                break
-            node = self.nodes[source]
-        return node
 
     def frozen_layers(self, trainable: object) -> int:
         """How many of the first layers do not train. A layer with no weights at the border
@@ -238,32 +214,23 @@ class Network:
         """(weight, bias) for each layer that has them, as views of θ. An imported layer with no
         bias has zeros, and a norm with no weight has None."""
         theta = self.check_vector("theta", theta)
-        pairs = []
-        for node in self.weighted:
+
+        def pair(node: Node) -> tuple[Array, Array]:
             own = {role: self.layout.values(use, theta) for role, use in node.uses.items()}
             weight = own["weight"].reshape(node.weight_shape) if "weight" in own else None
-            bias = (
-                own["bias"]
-                if "bias" in own
-                else namespace(theta).zeros_like(theta, shape=node.out_channels)
-            )
-            pairs.append((weight, bias))
-        return pairs
+            if "bias" in own:
+                return weight, own["bias"]
+            return weight, namespace(theta).zeros(node.out_channels, theta.dtype)
+
+        return list(map(pair, self.weighted))
 
     def pack(self, parameters: Sequence[tuple[Array, Array]]) -> Array:
         """θ from (weight, bias) for each layer that has them."""
-        places = [
-            self.layout.place_of(node.uses[role]) if role in node.uses else None
-            for node in self.weighted
-            for role in ("weight", "bias")
-        ]
-        if sorted(place.offset for place in places if place) != [
-            place.offset for place in self.layout.places.values()
-        ]:
+        uses = [node.uses.get(role) for node in self.weighted for role in ("weight", "bias")]
+        if sorted(use.parameter.name for use in uses if use) != sorted(self.layout.places):
             raise ValueError(
                 "this network's θ has statistics or shared weights, which (W, b) pairs do not "
-                "give; write into a copy of θ through net.unpack, or change the module and "
-                "import it again"
+                "give; write into a copy of θ through net.unpack"
             )
         parts = [as_real_array("parameters", part) for pair in parameters for part in pair]
         expected = [
@@ -272,11 +239,10 @@ class Network:
         found = [part.shape for part in parts]
         if found != expected:
             raise ValueError(f"parameters must be (W, b) pairs of shapes {expected}, not {found}")
-        by_offset = {place.offset: part for place, part in zip(places, parts, strict=True) if place}
+        by_name = {use.parameter.name: part for use, part in zip(uses, parts, strict=True) if use}
+        in_order = [by_name[name].ravel() for name in self.layout.places]
         with at_home(parts[0]):
-            return namespace(parts[0]).concatenate(
-                [by_offset[k].ravel() for k in sorted(by_offset)]
-            )
+            return namespace(parts[0]).concatenate(in_order)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Network):
@@ -289,23 +255,5 @@ class Network:
     def __repr__(self) -> str:
         return f"Network({self.input_shape}, {list(self.layers)})"
 
-    def _row(self, node: PlainNode) -> tuple[str, str, str, str]:
-        first, *others = ("input" if k == IMAGES else self.nodes[k].name for k in node.reads)
-        details = [] if node.reads[0] == node.index - 1 else [f"of {first}"]
-        details += node.details
-        details += [f"{'plus' if node.is_sum else 'and'} {name}" for name in others]
-        is_flat = node.out_shape[:2] == (1, 1)
-        shape = describe_shape(node.out_shape[2:] if is_flat else node.out_shape)
-        count = sum(use.size for use in node.uses.values())
-        return node.name, ", ".join(details), shape, f"{count:,}" if count else ""
-
     def __str__(self) -> str:
-        rows = [("layer", "", "output", "parameters")]
-        rows.append(("input", "", describe_shape(self.input_shape), ""))
-        rows += map(self._row, self.nodes)
-        rows.append(("total", "", "", f"{self.size:,}"))
-        names = max(9, *(len(row[0]) + 1 for row in rows))
-        details = max(len(row[1]) for row in rows)
-        return "\n".join(
-            f"{a:<{names}}{b:<{details}}{c:>14}{d:>13}".rstrip() for a, b, c, d in rows
-        )
+        return table(self.nodes, self.size)

@@ -147,3 +147,11 @@ def test_parameters_come_by_name_in_their_owners_shapes():
 def test_names_that_do_not_fit_are_refused(names, cause):
     with pytest.raises(ValueError, match=cause):
         gn.Network(SHAPE, [gn.Dense(3, names=names())])
+
+
+def test_pairs_go_back_only_where_they_hold_all_of_theta():
+    net = gn.Network(SHAPE, [conv("a", 4, 2, bias=True, trains=False), dense("out", 3, 96, False)])
+    theta = theta_of(net)
+    assert np.array_equal(net.pack(net.unpack(theta)), theta)
+    with pytest.raises(ValueError, match="statistics or shared weights"):
+        NAMED["norms"].pack(NAMED["norms"].unpack(theta_of(NAMED["norms"])))

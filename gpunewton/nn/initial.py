@@ -1,0 +1,45 @@
+"""The weights that a network starts from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..support.arrays import spans
+from .layout import Layout
+from .nodes import IMAGES, Node
+
+_DRAWN_AT_ONCE = 2**16
+
+
+def _last_with_weights(nodes: Sequence[Node], node: Node) -> Node:
+    """On the way back from a node, within its layer."""
+    while not node.parameter_count and (source := node.reads[0]) != IMAGES:
+        if nodes[source].layer != node.layer:
+            break
+        node = nodes[source]
+    return node
+
+
+def draw(
+    nodes: Sequence[Node], layout: Layout, rng: np.random.Generator, theta: np.ndarray
+) -> None:
+    """Into a θ of zeros. With no normalisation, each Residual would double the variance. So its
+    body starts small: all of them together add about as much as one would."""
+    sums = [node for node in nodes if node.is_sum]
+    body_ends = {_last_with_weights(nodes, node) for node in sums}
+    for node in nodes:
+        if variance := node.uses.get("variance"):
+            layout.place_of(variance).part_of(theta)[:] = 1
+        if "weight" not in node.uses:
+            continue
+        weights = layout.place_of(node.uses["weight"]).part_of(theta)
+        shrinking = 2 * len(sums) if node in body_ends else 1
+        if len(node.weight_shape) == 1:
+            weights[:] = shrinking**-0.5
+            continue
+        spread = math.sqrt(2 / node.depth / shrinking)
+        for span in spans(len(weights), _DRAWN_AT_ONCE):
+            weights[span] = rng.standard_normal(span.stop - span.start) * spread
