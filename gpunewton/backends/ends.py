@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..data.augmentation import apply_views
+from ..data.augmentation import apply_jitter
 from ..data.preprocessing import Preprocessing
 from ..nn.losses import Loss, Targets
 from ..nn.nodes import Shape
@@ -28,8 +28,8 @@ class Ends:
         chunk = pixels[rows]
         return preprocessing.apply(chunk.reshape(len(chunk), -1), self.dtype)
 
-    def augment(self, inputs: Array, shape: Shape, views: Array) -> Array:
-        return apply_views(inputs, shape, views)
+    def augment(self, inputs: Array, shape: Shape, jitter: Array) -> Array:
+        return apply_jitter(inputs, shape, jitter)
 
     def add_loss(
         self, tally: Array, loss: Loss, outputs: Array, targets: Targets, scale: float

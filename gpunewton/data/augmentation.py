@@ -1,7 +1,7 @@
-"""Random flips, shifts and crops. Each is a view: where in the image every pixel is taken from.
+"""Random flips, shifts and crops. An image's jitter says where each of its pixels is taken from.
 
-A view is (top, left, step down, step across). Pixel (y, x) is taken from (top + y·step down, left
-+ x·step across), bilinearly, and the image is mirrored at its edges.
+It is (top, left, step down, step across). Pixel (y, x) is taken from (top + y·step down, left +
+x·step across), bilinearly, and the image is mirrored at its edges.
 """
 
 from __future__ import annotations
@@ -28,12 +28,12 @@ def check_kinds(augment: object) -> tuple[str, ...]:
 
 
 def _flipped(images: np.ndarray, epoch: int) -> np.ndarray:
-    """Each image flips in every other epoch, which repeats fewer views than chance does (Jordan
+    """Each image flips in every other epoch, which repeats fewer pictures than chance does (Jordan
     2024). A hash picks its epochs, as its number may go with its class."""
     return (images.astype(np.uint64) * _GOLDEN_RATIO >> np.uint64(63)) != epoch % 2
 
 
-def draw_views(
+def draw_jitter(
     kinds: tuple[str, ...],
     shape: Shape,
     images: np.ndarray,
@@ -56,12 +56,12 @@ def draw_views(
     return np.hstack([corner, step])
 
 
-def apply_views(rows: np.ndarray, shape: Shape, views: np.ndarray) -> np.ndarray:
+def apply_jitter(rows: np.ndarray, shape: Shape, jitter: np.ndarray) -> np.ndarray:
     """The plain form, for images as (images, values)."""
     images = rows.reshape(len(rows), *shape)
     for axis in (1, 2):
         last, other = shape[axis - 1] - 1, (3 - axis, 3)
-        at = views[:, axis - 1, None] + views[:, axis + 1, None] * np.arange(
+        at = jitter[:, axis - 1, None] + jitter[:, axis + 1, None] * np.arange(
             last + 1, dtype=rows.dtype
         )
         at = np.expand_dims(np.maximum(last - np.abs(last - np.abs(at)), 0), other)
@@ -69,3 +69,6 @@ def apply_views(rows: np.ndarray, shape: Shape, views: np.ndarray) -> np.ndarray
         low, high = (np.take_along_axis(images, np.minimum(before + k, last), axis) for k in (0, 1))
         images = low + (at - before).astype(rows.dtype) * (high - low)
     return images.reshape(rows.shape)
+
+
+draw_views, apply_views = draw_jitter, apply_jitter  # TRANSITIONAL

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.device import Device
-from ..backends.ends import Rows
 from ..data.preprocessing import Preprocessing
 from ..data.sources import Subset
 from ..nn.losses import Targets
@@ -15,16 +14,26 @@ from ..support.arrays import Array, on_device
 
 
 class Selection(NamedTuple):
-    """Some images, each perhaps with its view and its target."""
+    """Some images, each perhaps with its jitter and its target."""
 
+    feed: Feed
     pixels: Array
     rows: Array = None  # of `pixels`; None for all
-    views: Array = None
+    jitter: Array = None
     targets: Targets | None = None
 
     @property
     def count(self) -> int:  # type: ignore[override]
         return len(self.pixels if self.rows is None else self.rows)
+
+    def load(self, span: slice) -> Array:
+        """The network's input for a stretch of them. Call it inside `Device.run`."""
+        feed = self.feed
+        rows = span if self.rows is None else self.rows[span]
+        inputs = feed.ends.load(self.pixels, rows, feed.preprocessing)
+        if self.jitter is None:
+            return inputs
+        return feed.ends.augment(inputs, feed.shape, self.jitter[span])
 
 
 class Batch(NamedTuple):
@@ -32,15 +41,20 @@ class Batch(NamedTuple):
     images: int  # of all ranks
     share: float  # of the value that it adds to
 
+    @property
+    def targets(self) -> Targets:
+        assert self.own.targets
+        return self.own.targets
+
 
 class Feed:
     def __init__(
         self, pixels: Array, preprocessing: Preprocessing, device: Device, limit: float
     ) -> None:
-        self._device = device
-        self._ends = device.ends()
-        self._shape = pixels.shape[1:]
-        self._preprocessing = preprocessing.placed(device.asarray)
+        self.device = device
+        self.ends = device.ends()
+        self.shape = pixels.shape[1:]
+        self.preprocessing = preprocessing.placed(device.asarray)
         self._rows = None  # of `pixels`, where not all of them are served
         if isinstance(pixels, Subset) and on_device(pixels.whole):
             self._rows = pixels.rows
@@ -52,18 +66,13 @@ class Feed:
     def select(self, rows: np.ndarray | None = None) -> Selection:
         if self._rows is not None:
             rows = self._rows if rows is None else self._rows[rows]
-        return Selection(self.pixels, rows)
+        return Selection(self, self.pixels, rows)
 
     def gather(self, rows: np.ndarray) -> Selection:
         """Such that all its host arrays can go to the device at once."""
-        return (
-            self.select(rows) if self._device.holds(self.pixels) else Selection(self.pixels[rows])
-        )
+        if self.device.holds(self.pixels):
+            return self.select(rows)
+        return Selection(self, self.pixels[rows])
 
-    def load(self, selection: Selection, span: slice) -> Array:
-        """Network input for a stretch of the selection. Call it inside `Device.run`."""
-        rows: Rows = span if selection.rows is None else selection.rows[span]
-        inputs = self._ends.load(selection.pixels, rows, self._preprocessing)
-        if selection.views is None:
-            return inputs
-        return self._ends.augment(inputs, self._shape, selection.views[span])
+    def load(self, selection: Selection, span: slice) -> Array:  # TRANSITIONAL
+        return selection.load(span)

@@ -20,6 +20,7 @@ from .passes import Passes
 from .ranks import Ranks
 
 T = TypeVar("T")
+Visit = Callable[[slice, Array], object]
 
 
 def out_of_memory(device: Device) -> MemoryError:
@@ -73,19 +74,38 @@ class Inference:
                 min(memory.limit / 4, (memory.limit - memory.least()) / 2),
             )
         memory.resident["images"] = memory.resident.get("images", 0) + feed.device_bytes
-        self._chunks.clear()
+        self.replan()
         return feed
 
     def vector(self, name: str, values: Any) -> Array:
         with self.device.active():
             return self.device.asarray(self.net.check_vector(name, values))
 
+    def replan(self) -> None:
+        """After a change in what stays in memory."""
+        self._chunks.clear()
+
+    def _whole_groups(self, chunk: int) -> int:
+        group = self.net.group
+        return max(group, chunk - chunk % group)
+
+    def spans(self, images: int, chunk: int) -> list[slice]:
+        """Of at most `chunk` images, unless that would split a group."""
+        return spans(images, self._whole_groups(chunk))
+
+    def refuse_groups(self, what: str) -> None:
+        if mixing := [node for node in self.net.nodes if node.group > 1]:
+            raise ValueError(
+                f"{what} needs a network that treats each image alone, but {mixing[0].name} mixes "
+                f"groups of {mixing[0].group}"
+            )
+
     def in_chunks(self, work: str, images: int, sweep: Callable[[int], T]) -> T:
-        """`sweep(chunk size)`, tried again with smaller chunks while memory runs out."""
+        """`sweep(chunk size)`, tried again with fewer groups at a time while memory runs out."""
         for chunk in shrinking(self._chunks.get(work) or self.memory.chunk(work), images):
             self._chunks[work] = chunk
             try:
-                result = sweep(chunk)
+                result = sweep(self._whole_groups(chunk))
             except MemoryError:
                 continue  # leaving the handler frees what the failed attempt held
             self.memory.record_chunk(work, chunk)
@@ -101,32 +121,24 @@ class Inference:
             yield
         self._chunks.pop(work, None)
 
-    def chunk_outputs(
-        self, weights: list[Any], feed: Feed, selection: Selection, span: slice
-    ) -> Array:
-        return self.device.run(lambda: self.passes.outputs(weights, feed.load(selection, span)))
+    def chunk_outputs(self, weights: list[Any], selection: Selection, span: slice) -> Array:
+        return self.device.run(lambda: self.passes.outputs(weights, selection.load(span)))
 
     def weights(self, theta: Any) -> list[Any]:
         """θ as the passes take it."""
         with self.device.phase("value"):
             return self.passes.weights(self.vector("theta", theta))
 
-    def visit_outputs(
-        self, theta: Any, feed: Feed, selection: Selection, visit: Callable[[slice, Array], object]
-    ) -> None:
+    def visit_outputs(self, theta: Any, selection: Selection, visit: Visit, *old: Any) -> None:
         """Shows each chunk's outputs, (images, values). After a shortage it starts again."""
-        self._visit(self.weights(theta), feed, selection, visit)
+        if old:  # TRANSITIONAL
+            selection, visit = visit, old[0]
+        self._visit(self.weights(theta), selection, visit)
 
-    def _visit(
-        self,
-        weights: list[Any],
-        feed: Feed,
-        selection: Selection,
-        visit: Callable[[slice, Array], object],
-    ) -> None:
+    def _visit(self, weights: list[Any], selection: Selection, visit: Visit) -> None:
         def sweep(chunk: int) -> None:
             for span in progress.through(spans(selection.count, chunk)):
-                visit(span, self.chunk_outputs(weights, feed, selection, span))
+                visit(span, self.chunk_outputs(weights, selection, span))
 
         with self.device.phase("value"):
             self.in_chunks("outputs", selection.count, sweep)
@@ -142,7 +154,7 @@ class Inference:
         def keep(span: slice, chunk: Array) -> None:
             self.device.algebra.assign(outputs[span], chunk)
 
-        self._visit(weights, feed, feed.select(), keep)
+        self._visit(weights, feed.select(), keep)
 
     def outputs_of(self, theta: Any, feed: Feed) -> Array:
         """(images, the last node's outputs), on the device."""
@@ -151,9 +163,11 @@ class Inference:
         return outputs
 
     def answers(
-        self, theta: Any, feed: Feed, selection: Selection, answer: Callable[[np.ndarray], Array]
+        self, theta: Any, selection: Selection, answer: Callable[[np.ndarray], Array], *old: Any
     ) -> np.ndarray:
         """`answer` of each image's outputs, on the host. All the outputs are never held at once."""
+        if old:  # TRANSITIONAL
+            selection, answer = answer, old[0]
         width = self.passes.operations[-1].node.outputs
         example = answer(np.zeros((0, width), self.device.dtype))
         answers = np.empty((selection.count, *example.shape[1:]), example.dtype)
@@ -161,5 +175,5 @@ class Inference:
         def keep(span: slice, chunk: Array) -> None:
             answers[span] = answer(to_host(chunk))
 
-        self.visit_outputs(theta, feed, selection, keep)
+        self.visit_outputs(theta, selection, keep)
         return answers

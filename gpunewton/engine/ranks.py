@@ -67,6 +67,11 @@ class Ranks:
     def total(self, count: Any) -> Any:
         return sum(self.gather(count))
 
+    def any_says(self, ask: Callable[[], object]) -> bool:
+        with self.together():
+            answer = bool(ask())
+        return any(self.gather(answer))
+
     def before(self, count: int) -> int:
         """What the earlier ranks have, as things of all ranks are numbered in their order."""
         return sum(self.gather(count)[: self.rank])

@@ -8,7 +8,7 @@ from ..support import checks
 from ..support.arrays import Array
 from ..support.formulas import Number, Rule, Tally, Vector, sqrt
 from .minibatch import MinibatchSolver, MinibatchState, Turn
-from .problem import BatchProblem
+from .problem import Problem
 
 
 @Rule
@@ -36,7 +36,7 @@ class AdamState(MinibatchState):
 
 
 @dataclass
-class Adam(MinibatchSolver[BatchProblem, AdamState]):
+class Adam(MinibatchSolver[AdamState]):
     """Adam at a constant rate, with PyTorch's meanings of `lr`, the betas and `epsilon`.
 
     It makes `epochs` passes over the images, in batches of `batch_size`.
@@ -65,18 +65,18 @@ class Adam(MinibatchSolver[BatchProblem, AdamState]):
     def memory_needs(self) -> tuple[int, str | None]:
         return 8, None
 
-    def _prepare(self, f: BatchProblem, state: AdamState, seed: int) -> None:
+    def _prepare(self, f: Problem, state: AdamState, seed: int) -> None:
         state.mean = f.algebra.zeros(len(state.theta))
         state.square = f.algebra.zeros(len(state.theta))
 
-    def _stepper(self, f: BatchProblem, state: AdamState) -> _Stepper:
+    def _stepper(self, f: Problem, state: AdamState) -> _Stepper:
         return _Stepper(self, f, state)
 
 
 @dataclass
 class _Stepper:
     solver: Adam
-    f: BatchProblem
+    f: Problem
     state: AdamState
 
     def rates(self, turn: Turn) -> list[float]:

@@ -77,7 +77,7 @@ class State:
     def report(self, callback: Callable[[Result], object] | None, f: Problem) -> None:
         """Shows the run to `callback`, which may stop it."""
         so_far = Result(self.theta, self.value, self.status, list(self.history))
-        if f.any_says(lambda: callback and callback(so_far)):
+        if f.ranks.any_says(lambda: callback and callback(so_far)):
             self.status = "stopped"
 
     def stored(self) -> tuple[dict[str, float], dict[str, Array]]:
@@ -107,11 +107,10 @@ class State:
                 setattr(self, name, value)
 
 
-P = TypeVar("P", bound=Problem)
 S = TypeVar("S", bound=State)
 
 
-class Solver(HasParams, ABC, Generic[P, S]):
+class Solver(HasParams, ABC, Generic[S]):
     """A dataclass of settings. An estimator suits those that are "auto" to its data."""
 
     name: ClassVar[str]
@@ -158,7 +157,7 @@ class Solver(HasParams, ABC, Generic[P, S]):
     def _images_an_iteration(self, images: int) -> int:
         return images
 
-    def _counted(self, f: P, done: int) -> AbstractContextManager[None]:
+    def _counted(self, f: Problem, done: int) -> AbstractContextManager[None]:
         """Wraps the iteration after those that are `done`, or for -1 the start."""
         first = self._images_to_start(f.count)
         each = self._images_an_iteration(f.count)
@@ -167,16 +166,16 @@ class Solver(HasParams, ABC, Generic[P, S]):
         return progress.counted_as(first if done < 0 else each)
 
     @abstractmethod
-    def _prepare(self, f: P, state: S, seed: int) -> None: ...
+    def _prepare(self, f: Problem, state: S, seed: int) -> None: ...
 
     @abstractmethod
-    def _iterate(self, f: P, state: S, rng: np.random.Generator) -> Iteration | None:
+    def _iterate(self, f: Problem, state: S, rng: np.random.Generator) -> Iteration | None:
         """Moves `state` on, or sets its status and returns None. It never changes θ in place."""
 
-    def _final_value(self, f: P, state: S) -> float:
+    def _final_value(self, f: Problem, state: S) -> float:
         return state.value
 
-    def _reached_limit(self, f: P, state: S) -> str | None:
+    def _reached_limit(self, f: Problem, state: S) -> str | None:
         return "max_iter" if len(state.history) >= self.iterations else None
 
     def legacy(self, state: S) -> dict[str, float]:
@@ -186,7 +185,7 @@ class Solver(HasParams, ABC, Generic[P, S]):
     def inherit(self, state: S, legacy: dict[str, float]) -> None:
         """Takes that up, at the start of the next run."""
 
-    def start(self, f: P, theta: Any, seed: int) -> S:
+    def start(self, f: Problem, theta: Any, seed: int) -> S:
         with f.active(), self._counted(f, -1):
             state = self.state_type(f.algebra.copy(f.vector("theta", theta)))
             if not f.algebra.is_finite(state.theta):
@@ -194,7 +193,7 @@ class Solver(HasParams, ABC, Generic[P, S]):
             self._prepare(f, state, seed)
         return state
 
-    def advance(self, f: P, state: S, seed: int) -> Iterator[Iteration]:
+    def advance(self, f: Problem, state: S, seed: int) -> Iterator[Iteration]:
         """Yields after each iteration, until `state` has a final status."""
         while state.status == RUNNING:
             if limit := self._reached_limit(f, state):
@@ -210,7 +209,7 @@ class Solver(HasParams, ABC, Generic[P, S]):
 
     def minimize(
         self,
-        f: P,
+        f: Problem,
         theta: Any,
         seed: int | None = 0,
         callback: Callable[[Result], object] | None = None,
@@ -229,4 +228,4 @@ class Solver(HasParams, ABC, Generic[P, S]):
         return Result(state.theta, self._final_value(f, state), state.status, state.history)
 
 
-AnySolver = Solver[Any, Any]
+AnySolver = Solver[Any]

@@ -19,7 +19,7 @@ from .batch_newton_pace import FIRST_DAMPING, BatchNewtonState, reduction_ratio,
 from .batch_newton_start import start_from
 from .batch_newton_step import Findings, Images, Step, Weights, step_size
 from .kfac_steps import LEAST_DAMPING, refreshes_at
-from .problem import FactoredProblem, Preconditioner
+from .problem import Preconditioner, Problem
 
 _PROBED_IMAGES = 32
 # Epochs of pure noise. Centred factors are for pretrained layers, which have less far to go.
@@ -31,7 +31,7 @@ _CENTRED_DAMPING = 5.0  # in those factors' own unit
 
 
 @dataclass
-class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
+class BatchNewton(Solver[BatchNewtonState]):
     """Gauss-Newton steps on batches that grow with the gradient's noise, with nothing to tune.
 
     Each step takes the gradient of a batch, and solves the exact, damped Gauss-Newton system of a
@@ -104,18 +104,18 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
             return min(1.0, self._share_to_stop(state))
         return min(1.0, max(epochs / self.iterations, seconds / (self.max_seconds or math.inf)))
 
-    def _is_out_of_time(self, f: FactoredProblem, seconds: float) -> bool:
+    def _is_out_of_time(self, f: Problem, seconds: float) -> bool:
         limit = self.max_seconds
-        return limit is not None and f.any_says(lambda: seconds >= limit)
+        return limit is not None and f.ranks.any_says(lambda: seconds >= limit)
 
-    def _reached_limit(self, f: FactoredProblem, state: BatchNewtonState) -> str | None:
+    def _reached_limit(self, f: Problem, state: BatchNewtonState) -> str | None:
         if self._stops_by_itself and self._share_to_stop(state) >= 1:
             return "converged"
         if self._is_out_of_time(f, state.counted_seconds):
             return "max_seconds"
         return super()._reached_limit(f, state)
 
-    def _counted(self, f: FactoredProblem, done: int) -> AbstractContextManager[None]:
+    def _counted(self, f: Problem, done: int) -> AbstractContextManager[None]:
         """The total is not known at the start, so each step estimates it anew."""
         return progress.uncounted() if done < 0 else nullcontext()
 
@@ -126,7 +126,7 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
 
     # The run
 
-    def _prepare(self, f: FactoredProblem, state: BatchNewtonState, seed: int) -> None:
+    def _prepare(self, f: Problem, state: BatchNewtonState, seed: int) -> None:
         rng = np.random.default_rng([seed, 0])
         images = rng.choice(f.count, min(f.count, sample_size(f.count)), replace=False)
         state.images = f.count
@@ -136,9 +136,7 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
         state.loss = start.value
         state.first_loss = max(start.value, start.blank_loss)
 
-    def advance(
-        self, f: FactoredProblem, state: BatchNewtonState, seed: int
-    ) -> Iterator[Iteration]:
+    def advance(self, f: Problem, state: BatchNewtonState, seed: int) -> Iterator[Iteration]:
         """The first step uses every kernel, so the clock of `max_seconds` starts after it. That
         leaves out all compiling, even CuPy's own, also where a run resumes on another machine."""
         state.is_compiled = False
@@ -154,14 +152,14 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
             state.earlier_noise = state.noise
 
     def _images(
-        self, f: FactoredProblem, epoch: int, steps: int, rng: np.random.Generator
+        self, f: Problem, epoch: int, steps: int, rng: np.random.Generator
     ) -> Iterator[Images]:
         """All steps of an epoch get as many, so a few images come twice."""
 
         def batches(size: int, count: int) -> Iterator[object]:
             own = rng.spawn(1)[0]
-            order = f.epoch_order(np.arange(f.count), size, own)
-            return f.batches(np.resize(order, size * count), size, epoch, own)
+            order = f.source.epoch_order(np.arange(f.count), size, own)
+            return f.source.batches(np.resize(order, size * count), size, epoch, own)
 
         halves = batches(math.ceil(f.count / (2 * steps)), 2 * steps)
         samples = batches(min(f.count, sample_size(f.count)), steps)
@@ -170,18 +168,18 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
 
     def _refresh(
         self,
-        f: FactoredProblem,
+        f: Problem,
         state: BatchNewtonState,
         factors: Preconditioner,
         rng: np.random.Generator,
     ) -> None:
-        damping = min(state.damping, _MOST_FACTOR_DAMPING) + f.weight_decay
+        damping = min(state.damping, _MOST_FACTOR_DAMPING) + f.penalty.weight_decay
         if self.factors == "centred":
             damping = _CENTRED_DAMPING
         factors.refresh(state.point, rng, damping, _FACTOR_MEMORY)
 
     def _iterate(
-        self, f: FactoredProblem, state: BatchNewtonState, rng: np.random.Generator
+        self, f: Problem, state: BatchNewtonState, rng: np.random.Generator
     ) -> Iteration | None:
         began = time.perf_counter()
 
@@ -195,7 +193,7 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
         factors = f.kronecker(state.factors, self._kind_of_factors)
         average = f.algebra.copy(state.theta)
         step = Step(f, factors, Weights(state.point, state.velocity, average))
-        queue = f.repeated(step.queue)
+        queue = f.function.repeated(step.queue)
         steps = state.steps_of_epoch()
         findings: list[Findings] = []
         products = 0
@@ -233,5 +231,5 @@ class BatchNewton(Solver[FactoredProblem, BatchNewtonState]):
             steps=len(findings),
         )
 
-    def _final_value(self, f: FactoredProblem, state: BatchNewtonState) -> float:
+    def _final_value(self, f: Problem, state: BatchNewtonState) -> float:
         return f.value(state.theta)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.arrays import Array
-from .problem import BatchProblem
+from .problem import Problem
 
 _OUT_OF_SCALE = 4.0  # times the blank loss
 _IN_SCALE = 2.0
@@ -25,20 +25,20 @@ class Start(NamedTuple):
     blank_loss: float
 
 
-def _loss(f: BatchProblem, theta: Array, images: np.ndarray) -> float:
-    trained = theta[f.first_trained :]
+def _loss(f: Problem, theta: Array, images: np.ndarray) -> float:
+    trained = theta[f.penalty.trained]
     (length2,) = f.algebra.dots((trained, trained))
-    return f.batch_value(theta, images) - f.weight_decay * length2 / 2
+    return f.batch_value(theta, images) - f.penalty.weight_decay * length2 / 2
 
 
-def _scaled_down(f: BatchProblem, theta: Array, sample: np.ndarray, wanted: float) -> Array:
+def _scaled_down(f: Problem, theta: Array, sample: np.ndarray, wanted: float) -> Array:
     """For as long as that lowers the loss."""
     loss = _loss(f, theta, sample)
     for _ in range(_MOST_SCALINGS):
         if loss <= wanted:
             break
         smaller = f.algebra.copy(theta)
-        trained = smaller[f.first_trained :]
+        trained = smaller[f.penalty.trained]
         f.algebra.combine(_SCALING, trained, out=trained)
         before, loss = loss, _loss(f, smaller, sample)
         if not loss < before:
@@ -47,7 +47,7 @@ def _scaled_down(f: BatchProblem, theta: Array, sample: np.ndarray, wanted: floa
     return theta
 
 
-def start_from(f: BatchProblem, theta: Array, sample: np.ndarray) -> Start:
+def start_from(f: Problem, theta: Array, sample: np.ndarray) -> Start:
     """Outputs that are far too large, as on raw bytes, saturate the softmax. The curvature then
     vanishes and bounds no step, so such weights are scaled down first."""
     zeros = f.algebra.zeros(len(theta))

@@ -11,7 +11,7 @@ import numpy as np
 from ..support.arrays import Array
 from ..support.cg_recurrence import Recurrence
 from ..support.formulas import Rule, Tally, Vector, maximum, sqrt
-from .problem import FactoredProblem, Preconditioner
+from .problem import Preconditioner, Problem
 
 LONGEST_STEP = 0.5  # as a share of CG's solution; the momentum adds to it
 _MOMENTUM = 0.8
@@ -90,7 +90,7 @@ def averaged_step(
 class Step:
     """It changes the weights in place."""
 
-    def __init__(self, f: FactoredProblem, factors: Preconditioner, weights: Weights) -> None:
+    def __init__(self, f: Problem, factors: Preconditioner, weights: Weights) -> None:
         self._f = f
         self._factors = factors
         self._weights = weights
@@ -110,10 +110,10 @@ class Step:
         algebra.add_dot(found.gradient2, gradient, gradient)
         algebra.add_dot(found.slope, gradient, direction, -1.0)
         algebra.add_dot(found.length2, direction, direction)
-        probed = f.batch_curvature(self._weights.point, direction, images.probe)
+        probed = f.function.curvature_along(self._weights.point, direction, images.probe)
         algebra.assign(found.probed_curvature, probed[0])
 
-        trained = slice(f.first_trained, None)
+        trained = f.penalty.trained
         vectors = [vector[trained] for vector in (*self._weights, direction)]
         scalars = found.slope, given.reach, given.shrink, given.newest
         algebra.update(averaged_step, *vectors, *scalars)
@@ -122,16 +122,18 @@ class Step:
     def wait(self, tallies: Array) -> Findings:
         f = self._f
         found = Findings(*f.algebra.read(tallies))
-        loss, probed = f.total(np.array([found.loss, found.probed_curvature])).tolist()
-        return found._replace(loss=loss, probed_curvature=probed + f.weight_decay * found.length2)
+        loss, probed = f.ranks.total(np.array([found.loss, found.probed_curvature])).tolist()
+        return found._replace(
+            loss=loss, probed_curvature=probed + f.penalty.weight_decay * found.length2
+        )
 
     def _gradient(self, images: Images, value: Array, noise: Array) -> Array:
         """Half the difference of the two halves' gradients is as noisy as their mean, and holds
         nothing else."""
         algebra = self._f.algebra
         point = self._weights.point
-        first = self._f.batch_gradient(value, point, images.first_half._replace(share=0.5))
-        second = self._f.batch_gradient(value, point, images.second_half._replace(share=0.5))
+        first = self._f.function.gradient(value, point, images.first_half._replace(share=0.5))
+        second = self._f.function.gradient(value, point, images.second_half._replace(share=0.5))
         difference = algebra.combine(0.5, first, -0.5, second)
         algebra.add_dot(noise, difference, self._factors.solve(point, difference))
         return algebra.combine(0.5, first, 0.5, second, first)

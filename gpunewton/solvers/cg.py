@@ -40,7 +40,7 @@ def conjugate_gradients(f: Problem, system: System, tolerance: float, max_iter: 
         return algebra.combine(1.0, product, damping, vector, product)
 
     cg = Recurrence(algebra, multiply, gradient, inverse)
-    step = f.repeated(cg.step)
+    step = f.function.repeated(cg.step)
     iterations = 0
     while iterations < max_iter:
         along_search, left, _ = algebra.read(step())

@@ -16,7 +16,7 @@ from .kfac_steps import (
     Settings,
 )
 from .minibatch import MinibatchSolver
-from .problem import FactoredProblem
+from .problem import Problem
 
 _STEPPERS: dict[str, type[FactoredStepper]] = {
     "auto": PatchStepper,
@@ -27,7 +27,7 @@ _STEPPERS: dict[str, type[FactoredStepper]] = {
 
 
 @dataclass
-class KFAC(MinibatchSolver[FactoredProblem, KFACState]):
+class KFAC(MinibatchSolver[KFACState]):
     """K-FAC with momentum, and a step that a trust region sets and that falls linearly to zero.
 
     With F the Kronecker-factored Gauss-Newton matrix, the step along F⁻¹g is min(max_step,
@@ -88,10 +88,10 @@ class KFAC(MinibatchSolver[FactoredProblem, KFACState]):
     def memory_needs(self) -> tuple[int, str | None]:
         return (9, "centred") if self.factors == "centred" else (8, "patches")
 
-    def _prepare(self, f: FactoredProblem, state: KFACState, seed: int) -> None:
+    def _prepare(self, f: Problem, state: KFACState, seed: int) -> None:
         state.velocity = f.algebra.zeros(len(state.theta))
         state.nesterov = self.factors != "centred"
 
-    def _stepper(self, f: FactoredProblem, state: KFACState) -> FactoredStepper:
+    def _stepper(self, f: Problem, state: KFACState) -> FactoredStepper:
         settings = Settings(*map(self.setting, Settings._fields))
         return _STEPPERS[self.factors](settings, f, state)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ..support.arrays import Array
 from ..support.formulas import Number, Rule, Tally, Vector, maximum, sqrt
 from .minibatch import MinibatchState, Turn
-from .problem import FactoredProblem
+from .problem import Problem
 
 # The factors settle as training goes on, and a refresh costs several steps. So the interval
 # doubles after about every ten refreshes, twice.
@@ -62,7 +62,7 @@ def trusted_step(
 class FactoredStepper(ABC):
     kind: str  # of the factors
 
-    def __init__(self, settings: Settings, f: FactoredProblem, state: KFACState) -> None:
+    def __init__(self, settings: Settings, f: Problem, state: KFACState) -> None:
         self._settings = settings
         self._f = f
         self._state = state
@@ -83,10 +83,13 @@ class FactoredStepper(ABC):
         state = self._state
         batch = turn.rng.choice(f.count, min(self._settings.batch_size, f.count), replace=False)
         others = turn.rng.choice(f.count, min(_PROBED_IMAGES, f.count), replace=False)
-        gradient = f.sample_gradient(state.theta, batch)
+        gradient = f.function.gradient(
+            f.function.new_value(), state.theta, f.source.batch_of(batch)
+        )
         direction = self._factors.solve(state.theta, gradient)
         (assumed,) = f.algebra.dots((gradient, direction))
-        exact = f.curvature_along(state.theta, direction, others)
+        own = f.function.curvature_along(state.theta, direction, f.source.batch_of(others))
+        exact = f.ranks.total(f.algebra.read(own)[0])
         if 0 < assumed < math.inf and 0 < exact < math.inf:
             ratio = exact / assumed / usual
             state.curvature_ratio = math.sqrt(ratio * (state.curvature_ratio or ratio))
@@ -106,7 +109,7 @@ class FactoredStepper(ABC):
         direction = self._factors.solve(state.theta, gradient)
         algebra.assign(self._length2)
         algebra.add_dot(self._length2[0], gradient, direction)
-        trained = slice(self._f.first_trained, None)
+        trained = self._f.penalty.trained
         vectors = state.theta[trained], state.velocity[trained], direction[trained]
         tallies = rates[0], rates[1], self._length2[0]
         numbers = self._least_length2, self._settings.momentum, float(state.nesterov)
@@ -135,7 +138,7 @@ class PatchStepper(FactoredStepper):
         return self._settings.damping
 
     def _refresh(self, turn: Turn) -> None:
-        damping = max(self._damping + self._f.weight_decay, LEAST_DAMPING)
+        damping = max(self._damping + self._f.penalty.weight_decay, LEAST_DAMPING)
         self._factors.refresh(self._state.theta, turn.rng, damping, self._MEMORY)
 
     def _refresh_if_due(self, turn: Turn) -> None:

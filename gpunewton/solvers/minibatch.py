@@ -14,7 +14,7 @@ import numpy as np
 from ..support import checks, progress
 from ..support.arrays import Array
 from .base import Iteration, Solver, State
-from .problem import BatchProblem
+from .problem import Problem
 
 # How many times its start, or 1 if that is more, the objective may be after an epoch, and after the
 # last one. Runs do recover from less than the first.
@@ -28,7 +28,6 @@ class MinibatchState(State):
     last_good: Array = None  # θ, while the objective is far above its start
 
 
-P = TypeVar("P", bound=BatchProblem)
 S = TypeVar("S", bound=MinibatchState)
 
 
@@ -54,7 +53,7 @@ class Stepper(Protocol):
         """Of the step just taken."""
 
 
-class MinibatchSolver(Solver[P, S]):
+class MinibatchSolver(Solver[S]):
     takes_batches = True
 
     def check(self) -> None:
@@ -73,13 +72,13 @@ class MinibatchSolver(Solver[P, S]):
         return None
 
     @abstractmethod
-    def _stepper(self, f: P, state: S) -> Stepper: ...
+    def _stepper(self, f: Problem, state: S) -> Stepper: ...
 
-    def _iterate(self, f: P, state: S, rng: np.random.Generator) -> Iteration | None:
+    def _iterate(self, f: Problem, state: S, rng: np.random.Generator) -> Iteration | None:
         return self._epoch(f, state, rng, np.arange(f.count))
 
     def _steps(
-        self, f: P, state: S, rng: np.random.Generator, order: np.ndarray, value: Array
+        self, f: Problem, state: S, rng: np.random.Generator, order: np.ndarray, value: Array
     ) -> tuple[Array, Callable[[], float]]:
         """Returns the last gradient, and what gives the last step's size. The memory of the
         repeated step is freed on return."""
@@ -87,13 +86,15 @@ class MinibatchSolver(Solver[P, S]):
         per_epoch = math.ceil(len(order) / self.images_a_step)
         stepper = self._stepper(f, state)
 
-        @f.repeated
+        @f.function.repeated
         def step(batch: Any, rates: Array) -> Array:
-            gradient = f.batch_gradient(value, state.theta, batch)
+            gradient = f.function.gradient(value, state.theta, batch)
             stepper.apply(gradient, rates)
             return gradient
 
-        for done, batch in enumerate(f.batches(order, self.images_a_step, epoch, rng.spawn(1)[0])):
+        for done, batch in enumerate(
+            f.source.batches(order, self.images_a_step, epoch, rng.spawn(1)[0])
+        ):
             gradient = None  # so that two are never held
             images = min(self.images_a_step, len(order) - done * self.images_a_step)
             turn = Turn(images, epoch * per_epoch + done, self.iterations * per_epoch, rng)
@@ -104,12 +105,12 @@ class MinibatchSolver(Solver[P, S]):
         return gradient, partial(stepper.size, rates)
 
     def _epoch(
-        self, f: P, state: S, rng: np.random.Generator, images: np.ndarray
+        self, f: Problem, state: S, rng: np.random.Generator, images: np.ndarray
     ) -> Iteration | None:
         epoch = len(state.history)
-        order = f.epoch_order(images, self.images_a_step, rng)
+        order = f.source.epoch_order(images, self.images_a_step, rng)
         first = order[: self.images_a_step]
-        value = f.new_value()
+        value = f.function.new_value()
         if state.start is None:
             with progress.uncounted():
                 state.start = f.batch_value(state.theta, first)
@@ -118,7 +119,7 @@ class MinibatchSolver(Solver[P, S]):
         gradient, step_size = self._steps(f, state, rng, order, value)
         norm2, length2 = f.algebra.dots((gradient, gradient), (state.theta, state.theta))
         del gradient  # it may keep all of a graph's memory alive
-        mean = f.read_value(value)
+        mean = f.function.read_value(value)
         with progress.uncounted():
             growth = f.batch_value(state.theta, first) / max(state.start, 1.0)
         finite = math.isfinite(mean + norm2 + length2 + growth)
@@ -132,5 +133,5 @@ class MinibatchSolver(Solver[P, S]):
             epoch + 1, mean, math.sqrt(norm2), step_size(), damping=self._reported_damping()
         )
 
-    def _final_value(self, f: P, state: S) -> float:
+    def _final_value(self, f: Problem, state: S) -> float:
         return f.value(state.theta)

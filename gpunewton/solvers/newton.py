@@ -17,7 +17,7 @@ from ..support.parameters import AUTO, Auto
 from .base import Iteration, Solver, State
 from .cg import Direction, System, conjugate_gradients
 from .line_search import backtrack
-from .problem import NewtonProblem
+from .problem import Problem
 
 _ROUNDINGS = 16  # of the objective, within which no step can show that it lowers it
 _USUAL_CG_STEPS = 60  # for the estimate of the time left
@@ -30,7 +30,7 @@ class NewtonState(State):
 
 
 @dataclass
-class Newton(Solver[NewtonProblem, NewtonState]):
+class Newton(Solver[NewtonState]):
     """Newton-CG with Levenberg-Marquardt damping. Every default is the paper's.
 
     Each iteration takes the gradient of all images, solves the damped Gauss-Newton system of a
@@ -135,7 +135,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         count = sample if isinstance(sample, Integral) else round(sample * images)
         return max(1, min(int(count), images))
 
-    def _prepare(self, f: NewtonProblem, state: NewtonState, seed: int) -> None:
+    def _prepare(self, f: Problem, state: NewtonState, seed: int) -> None:
         state.value, state.gradient = f.value_and_gradient(state.theta)
         state.damping = float(self.setting("damping"))
         if not math.isfinite(state.value):
@@ -145,7 +145,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
             )
 
     def _direction(
-        self, f: NewtonProblem, state: NewtonState, norm: float, rng: np.random.Generator
+        self, f: Problem, state: NewtonState, norm: float, rng: np.random.Generator
     ) -> Direction:
         """G is freed on return, before the line search needs its memory."""
         sample = np.sort(rng.choice(f.count, self.sample_size(f.count), replace=False))
@@ -153,7 +153,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         inverse: Callable[[Array], Array] | None = None
         if self._uses_factors:
             factors = f.kronecker({}, "patches")
-            factors.refresh(state.theta, rng, damping + f.weight_decay)
+            factors.refresh(state.theta, rng, damping + f.penalty.weight_decay)
             inverse = partial(factors.solve, state.theta)
         G = f.gauss_newton(state.theta, sample, self.jacobian)
         if self.precondition == "exact":
@@ -161,7 +161,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         system = System(G, damping, state.gradient, norm, inverse)
         return conjugate_gradients(f, system, self.cg_tolerance, self.setting("cg_max_iter"))
 
-    def _is_at_the_minimum(self, f: NewtonProblem, state: NewtonState, d: Direction) -> bool:
+    def _is_at_the_minimum(self, f: Problem, state: NewtonState, d: Direction) -> bool:
         """To rounding. The slope shows what is left to gain only if the solve is close, and its
         matrix is of all the images."""
         is_close = self.setting("precondition") and self.sample_size(f.count) == f.count
@@ -169,7 +169,7 @@ class Newton(Solver[NewtonProblem, NewtonState]):
         return bool(is_close) and -d.slope <= rounding
 
     def _iterate(
-        self, f: NewtonProblem, state: NewtonState, rng: np.random.Generator
+        self, f: Problem, state: NewtonState, rng: np.random.Generator
     ) -> Iteration | None:
         if state.gradient is None:
             _, state.gradient = f.value_and_gradient(state.theta)

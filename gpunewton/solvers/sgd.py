@@ -11,7 +11,7 @@ from ..support import checks, progress
 from ..support.arrays import Array
 from ..support.formulas import Number, Rule, Tally, Vector
 from .minibatch import MinibatchSolver, MinibatchState, Turn
-from .problem import TunableProblem
+from .problem import Problem
 
 RATES = (0.003, 0.001, 0.0003, 0.0001)
 FOLDS = 5
@@ -32,7 +32,7 @@ class SGDState(MinibatchState):
 
 
 @dataclass
-class SGD(MinibatchSolver[TunableProblem, SGDState]):
+class SGD(MinibatchSolver[SGDState]):
     """Stochastic gradient with `momentum`, at the rate lr / (1 + decay·step).
 
     It makes `epochs` passes over the images, in batches of `batch_size`. With `lr=None` the rate
@@ -64,14 +64,14 @@ class SGD(MinibatchSolver[TunableProblem, SGDState]):
     def _images_to_start(self, images: int) -> int:
         return 0 if self.lr else len(RATES) * (FOLDS - 1) * self.epochs * images
 
-    def _prepare(self, f: TunableProblem, state: SGDState, seed: int) -> None:
+    def _prepare(self, f: Problem, state: SGDState, seed: int) -> None:
         state.lr = float(self.lr or self._cross_validate(f, state.theta, seed))
         state.velocity = f.algebra.zeros(len(state.theta))
 
-    def _cross_validate(self, f: TunableProblem, theta: Array, seed: int) -> float:
+    def _cross_validate(self, f: Problem, theta: Array, seed: int) -> float:
         if f.count < FOLDS:
             raise ValueError(f"choosing lr takes {FOLDS} images or more, not {f.count}; give lr")
-        folds = f.folds(FOLDS, seed)
+        folds = f.source.folds(FOLDS, seed)
 
         def merit(rate: float, held_out: np.ndarray) -> float:
             rest = np.setdiff1d(np.arange(f.count), held_out)
@@ -86,14 +86,14 @@ class SGD(MinibatchSolver[TunableProblem, SGDState]):
 
         return max(RATES, key=lambda rate: sum(merit(rate, fold) for fold in folds))
 
-    def _stepper(self, f: TunableProblem, state: SGDState) -> _Stepper:
+    def _stepper(self, f: Problem, state: SGDState) -> _Stepper:
         return _Stepper(self, f, state)
 
 
 @dataclass
 class _Stepper:
     solver: SGD
-    f: TunableProblem
+    f: Problem
     state: SGDState
 
     def rates(self, turn: Turn) -> list[float]:

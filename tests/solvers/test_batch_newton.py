@@ -64,22 +64,23 @@ def test_a_step_is_the_exact_systems_best_in_the_preconditioners_krylov_space(ba
         factors.refresh(f.vector("theta", theta), np.random.default_rng(0), damping)
         weights = Weights(*(f.algebra.copy(f.vector("w", w)) for w in (theta, 0 * theta, theta)))
         step = Step(f, factors, weights)
-        images = Images(*f.batches(parts.ravel(), 6, 0, np.random.default_rng(0)))
+        images = Images(*f.source.batches(parts.ravel(), 6, 0, np.random.default_rng(0)))
         rates = np.array(Rates(damping, reach=0.01, shrink=0.1, newest=0.25))[:, None]
-        found = step.wait(f.repeated(step.queue)(images, rates, 2))
+        found = step.wait(f.function.repeated(step.queue)(images, rates, 2))
 
     def precondition(vector):
         with f.active():
-            return to_host(factors.solve(f.vector("v", vector)))
+            return to_host(factors.solve(f.vector("theta", theta), f.vector("v", vector)))
 
-    halves = [plain.sample_gradient(theta, half) for half in parts[:2]]
+    batches = map(plain.source.batch_of, parts[:2])
+    halves = [plain.function.gradient(plain.function.new_value(), theta, each) for each in batches]
     gradient, noise = (halves[0] + halves[1]) / 2, (halves[0] - halves[1]) / 2
     G = plain.gauss_newton(theta, parts[2], "stored")
     system = np.array([G @ unit + damping * unit for unit in np.eye(NET.size)])
     first = precondition(gradient)
     space = np.column_stack([first, precondition(system @ first)])
     direction = -space @ np.linalg.solve(space.T @ system @ space, space.T @ gradient)
-    penalty = plain.weight_decay * theta @ theta / 2
+    penalty = plain.penalty.weight_decay * theta @ theta / 2
     expected = Findings(
         loss=plain.batch_value(theta, parts[:2].ravel()) - penalty,
         penalty=penalty,

@@ -237,7 +237,7 @@ def test_kronecker_factors_are_exact_for_a_linear_model(monkeypatch):
         dtype="float64",
     )
     v = np.arange(4.0)
-    assert_close(estimated(f, 0.0)[0].solve(f.gauss_newton(net.init()) @ v), v, 1e-8)
+    assert_close(estimated(f, 0.0)[0].solve(net.init(), f.gauss_newton(net.init()) @ v), v, 1e-8)
 
 
 def test_kronecker_factors_of_a_convolution(monkeypatch):

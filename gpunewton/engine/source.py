@@ -1,0 +1,126 @@
+"""A source of batches: the images of all ranks, with their targets, weights, order and jitter."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.augmentation import draw_jitter
+from ..data.labels import stratified_order
+from ..nn.losses import Targets
+from ..support.arrays import row_major, spans
+from ..support.spill import large_array
+from .feed import Batch, Feed
+from .ranks import Ranks
+
+_TARGETS_SHARE = 1 / 64  # of a memory limit, past which a copy of them is kept in a file
+
+
+def _stored(values: np.ndarray, dtype: np.dtype, limit: float) -> np.ndarray:
+    """As the losses take them."""
+    if values.ndim == 1:
+        return row_major(values, np.int32)
+    if values.dtype == dtype:
+        return row_major(values)
+    rows = large_array(values.shape, dtype, limit * _TARGETS_SHARE)
+    rows[:] = values
+    return rows
+
+
+class Draw(NamedTuple):
+    """A random sample, which is the same on all ranks."""
+
+    batch: Batch
+    own: np.ndarray  # whether each of its images is this rank's
+    weights: np.ndarray | None  # of those that are, on the host
+
+
+class Source:
+    """Images are numbered over all ranks, in the ranks' order. A weight of 2 counts as the image
+    given twice, and weights are kept with a mean of 1."""
+
+    def __init__(
+        self, feed: Feed, targets: Targets, ranks: Ranks, augment: tuple[str, ...]
+    ) -> None:
+        self.feed = feed
+        self._ranks = ranks
+        self._augment = augment
+        values, weights, smoothing = targets
+        self.count = ranks.total(len(values))
+        self._first = ranks.before(len(values))
+        self.total_weight = self.count if weights is None else ranks.total(float(weights.sum()))
+        device = feed.device
+        with ranks.together():
+            if weights is not None:
+                weights = row_major(weights * (self.count / self.total_weight), device.dtype)
+            values = _stored(values, device.dtype, device.memory_limit)
+            self.targets = Targets(values, weights, smoothing)
+            self.everything = self._placed(None, self.targets, self.count)
+
+    def _placed(self, rows: np.ndarray | None, targets: Targets, images: int) -> Batch:
+        device = self.feed.device
+        with device.active():
+            values, weights = (
+                None if own is None else device.asarray(own, own.dtype) for own in targets[:2]
+            )
+        placed = Targets(values, weights, targets.smoothing)
+        return Batch(self.feed.select(rows)._replace(targets=placed), images, 1.0)
+
+    def _owns(self, indices: np.ndarray) -> np.ndarray:
+        return (indices >= self._first) & (indices < self._first + len(self.targets.values))
+
+    def own_rows(self, indices: np.ndarray) -> np.ndarray:
+        """This rank's part of these images, by its own numbering."""
+        return indices[self._owns(indices)] - self._first
+
+    def batch_of(self, indices: np.ndarray) -> Batch:
+        """With no jitter."""
+        rows = self.own_rows(indices)
+        return self._placed(rows, self.targets.take(rows), len(indices))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Draw:
+        indices = rng.choice(self.count, min(count, self.count), replace=False)
+        weights = self.targets.take(self.own_rows(indices)).weights
+        return Draw(self.batch_of(indices), self._owns(indices), weights)
+
+    def _draws_by_weight(self, batch_size: int) -> bool:
+        """Scaling would make a batch with a rare, heavy image noisy, and K-FAC's trust region would
+        then undo the weight."""
+        return self.targets.weights is not None and batch_size < self.count
+
+    def epoch_order(
+        self, indices: np.ndarray, batch_size: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """As many as `indices`, where each comes as often as its weight says, rounded."""
+        order = rng.permutation(indices)
+        if not self._draws_by_weight(batch_size):
+            return order
+        weights = np.concatenate(self._ranks.gather(self.targets.weights))
+        ends = np.cumsum(weights[order], dtype=np.float64)
+        marks = (np.arange(len(order)) + rng.random()) * (ends[-1] / len(order))
+        return rng.permutation(order[np.searchsorted(ends[:-1], marks, side="right")])
+
+    def batches(
+        self, order: np.ndarray, size: int, epoch: int, rng: np.random.Generator
+    ) -> Iterator[Batch]:
+        """An image's jitter does not depend on the rank that it is on."""
+        jitter = None
+        if self._augment:
+            jitter = draw_jitter(self._augment, self.feed.shape, order, epoch, rng)
+            jitter = jitter.astype(self.feed.device.dtype)
+        targets = self.targets
+        if self._draws_by_weight(size):
+            targets = targets._replace(weights=None)
+        for span in spans(len(order), size):
+            indices = order[span]
+            rows = self.own_rows(indices)
+            own_jitter = None if jitter is None else jitter[span][self._owns(indices)]
+            own = self.feed.gather(rows)._replace(jitter=own_jitter, targets=targets.take(rows))
+            yield Batch(own, len(indices), len(indices) / len(order))
+
+    def folds(self, count: int, seed: int) -> list[np.ndarray]:
+        values = np.concatenate(self._ranks.gather(self.targets.values))
+        order = stratified_order(values if values.ndim == 1 else np.zeros(len(values), int), seed)
+        return [order[fold::count] for fold in range(count)]
