@@ -89,7 +89,7 @@ class Serving:
         found = np.empty((self.count, *example.shape[1:]), example.dtype)
 
         def keep(span: slice, feed: Feed) -> None:
-            found[span] = inference.answers(self.theta, feed, feed.select(), answer)
+            found[span] = inference.answers(self.theta, feed.select(), answer)
 
         self.each_stretch(keep)
         return found
