@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -12,8 +11,9 @@ import numpy as np
 from ..backends.device import Device
 from ..data.preprocessing import Preprocessing
 from ..nn.network import Network
-from ..support import checks, progress
+from ..support import progress
 from ..support.arrays import Array, spans, to_host
+from .account import byte_limit
 from .feed import Feed, Selection
 from .memory import MemoryPlan, shrinking
 from .passes import Passes
@@ -28,10 +28,6 @@ def out_of_memory(device: Device) -> MemoryError:
         f"the {device.name} backend ran out of memory even on one image at a time; lower the "
         "image size or the number of filters and units, use dtype='float32', or free some memory"
     )
-
-
-def byte_limit(memory_limit: int | str | None) -> float:
-    return math.inf if memory_limit is None else checks.byte_count("memory_limit", memory_limit)
 
 
 class Inference:
@@ -113,10 +109,13 @@ class Inference:
         raise out_of_memory(self.device)
 
     @contextmanager
-    def holding(self, what: str, values: int, work: str) -> Iterator[None]:
-        """Wraps work that holds so many values beside its passes."""
-        size = values * self.device.dtype.itemsize
-        with self.device.active(), self.memory.holding(what, size, work):
+    def holding(
+        self, what: str, values: int, work: str, values_an_image: int = 0
+    ) -> Iterator[None]:
+        """Wraps work that holds so many values beside its passes, and for each image of a chunk."""
+        real = self.device.dtype.itemsize
+        held = self.memory.holding(what, values * real, work, values_an_image * real)
+        with self.device.active(), held:
             self._chunks.pop(work, None)
             yield
         self._chunks.pop(work, None)

@@ -7,8 +7,9 @@ No choice here depends on the number of threads, as chunks set the order of sums
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 
 from ..backends.device import Device, Working
 from ..support.checks import format_bytes
@@ -39,12 +40,16 @@ class MemoryPlan(Account):
         self.costs = Costs(passes, device)
         self.sampled_bytes = 0  # an image, for Kronecker factors
         self.sampled_images = 0  # for one estimate of them
+        self._per_image: Counter[str] = Counter()  # bytes that `holding` adds, by the work
 
     def _working(self, work: str) -> Working:
         own = self.costs.working(work)
-        return (
-            own._replace(per_image=own.per_image + self.sampled_bytes) if work == "factors" else own
-        )
+        sampled = self.sampled_bytes if work == "factors" else 0
+        return own._replace(per_image=own.per_image + sampled + self._per_image[work])
+
+    def _least_working(self, work: str) -> int:
+        fixed, per_image, per_thread = self._working(work)
+        return fixed + per_thread + self._passes.group * per_image
 
     def working_bytes(self, work: str, chunk: int) -> int:
         """With as many threads as will run."""
@@ -61,7 +66,7 @@ class MemoryPlan(Account):
         works = ["outputs", "gradient"] if self._passes.trained else ["outputs"]
         if self.sampled_bytes:
             works.append("factors")
-        return (self.held + max(sum(self._working(work)) for work in works)) / HEADROOM
+        return (self.held + max(map(self._least_working, works))) / HEADROOM
 
     def enforce(self) -> None:
         if self.limit < (least := self.least()):
@@ -74,9 +79,15 @@ class MemoryPlan(Account):
             )
         self.device.thread_bytes = self._thread_bytes
 
-    def holding(self, what: str, size: int, work: str) -> AbstractContextManager[None]:
-        """Sets so many bytes aside beside a pass."""
-        return self.set_aside(what, size, sum(self._working(work)))
+    @contextmanager
+    def holding(self, what: str, size: int, work: str, per_image: int = 0) -> Iterator[None]:
+        """Sets so many bytes aside beside a pass, and for each image of its chunks."""
+        self._per_image[work] += per_image
+        try:
+            with self.set_aside(what, size, self._least_working(work)):
+                yield
+        finally:
+            self._per_image[work] -= per_image
 
     def _fitting(self, work: str, kept: int = 0) -> int:
         """The largest chunk that fits, or 0. A power of two, so that it seldom varies."""
@@ -84,7 +95,7 @@ class MemoryPlan(Account):
         is_limited = per_thread and self.limit < math.inf
         threads = max(per_thread, self._thread_bytes) if is_limited else per_thread
         fitting = (self.spare() - kept - fixed - threads + 1) // per_image
-        return self._preferred(work, fitting) if fitting >= 1 else 0
+        return self._preferred(work, fitting) if fitting >= self._passes.group else 0
 
     def _preferred(self, work: str, fitting: float = math.inf) -> int:
         fixed, per_image, _ = self._working(work)

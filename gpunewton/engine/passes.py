@@ -33,6 +33,7 @@ class Passes:
 
     def __init__(self, net: Network, device: Device, nodes: int | None, frozen: int | None) -> None:
         self._device = device
+        self.group = net.group  # images that no chunk may part
         schedule = fuse(net, nodes, frozen, device.mixes)
         running = schedule.nodes
         self.folding = Folding(net.layout, schedule, device)

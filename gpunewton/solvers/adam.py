@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from ..support import checks
 from ..support.arrays import Array
 from ..support.formulas import Number, Rule, Tally, Vector, sqrt
-from .minibatch import MinibatchSolver, MinibatchState, Turn
+from .minibatch import MinibatchSolver, MinibatchState, Stepper, Turn
 from .problem import Problem
 
 
@@ -69,26 +69,14 @@ class Adam(MinibatchSolver[AdamState]):
         state.mean = f.algebra.zeros(len(state.theta))
         state.square = f.algebra.zeros(len(state.theta))
 
-    def _stepper(self, f: Problem, state: AdamState) -> _Stepper:
-        return _Stepper(self, f, state)
+    def _stepper(self, f: Problem, state: AdamState) -> Stepper:
+        def rates(turn: Turn) -> list[float]:
+            count = turn.step + 1
+            return [self.lr / (1 - self.beta1**count), 1 / (1 - self.beta2**count)]
 
+        def apply(gradient: Array, rates: Array) -> None:
+            vectors = state.theta, state.mean, state.square, gradient
+            numbers = 1 - self.beta1, 1 - self.beta2, self.epsilon
+            f.algebra.update(adam_step, *vectors, rates[0], rates[1], *numbers)
 
-@dataclass
-class _Stepper:
-    solver: Adam
-    f: Problem
-    state: AdamState
-
-    def rates(self, turn: Turn) -> list[float]:
-        solver = self.solver
-        count = turn.step + 1
-        return [solver.lr / (1 - solver.beta1**count), 1 / (1 - solver.beta2**count)]
-
-    def apply(self, gradient: Array, rates: Array) -> None:
-        solver = self.solver
-        vectors = self.state.theta, self.state.mean, self.state.square, gradient
-        numbers = 1 - solver.beta1, 1 - solver.beta2, solver.epsilon
-        self.f.algebra.update(adam_step, *vectors, rates[0], rates[1], *numbers)
-
-    def size(self, rates: list[float]) -> float:
-        return self.solver.lr
+        return Stepper(rates, apply, size=lambda _: self.lr)

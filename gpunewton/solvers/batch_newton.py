@@ -17,9 +17,10 @@ from ..support.parameters import AUTO, Auto
 from .base import Iteration, Solver
 from .batch_newton_pace import FIRST_DAMPING, BatchNewtonState, reduction_ratio, sample_size
 from .batch_newton_start import start_from
-from .batch_newton_step import Findings, Images, Step, Weights, step_size
-from .kfac_steps import LEAST_DAMPING, refreshes_at
-from .problem import Preconditioner, Problem
+from .batch_newton_step import AveragingStep, Findings, StepBatches, Trajectory, step_size
+from .kfac_steps import refreshes_at
+from .problem import Batch, Preconditioner, Problem
+from .trust import LEAST_DAMPING
 
 _PROBED_IMAGES = 32
 # Epochs of pure noise. Centred factors are for pretrained layers, which have less far to go.
@@ -131,10 +132,10 @@ class BatchNewton(Solver[BatchNewtonState]):
         images = rng.choice(f.count, min(f.count, sample_size(f.count)), replace=False)
         state.images = f.count
         state.damping = max(float(self.setting("damping")), LEAST_DAMPING)
-        start = start_from(f, state.theta, images)
-        state.begin_at(start.theta, f.algebra)
-        state.loss = start.value
-        state.first_loss = max(start.value, start.blank_loss)
+        theta, blank_loss = start_from(f, state.theta, images)
+        state.loss = f.batch_value(theta, images)
+        state.first_loss = max(state.loss, blank_loss)
+        state.begin_at(theta, f.algebra)
 
     def advance(self, f: Problem, state: BatchNewtonState, seed: int) -> Iterator[Iteration]:
         """The first step uses every kernel, so the clock of `max_seconds` starts after it. That
@@ -151,12 +152,12 @@ class BatchNewton(Solver[BatchNewtonState]):
             state.restore(legacy, {})
             state.earlier_noise = state.noise
 
-    def _images(
+    def _batches(
         self, f: Problem, epoch: int, steps: int, rng: np.random.Generator
-    ) -> Iterator[Images]:
+    ) -> Iterator[StepBatches]:
         """All steps of an epoch get as many, so a few images come twice."""
 
-        def batches(size: int, count: int) -> Iterator[object]:
+        def batches(size: int, count: int) -> Iterator[Batch]:
             own = rng.spawn(1)[0]
             order = f.source.epoch_order(np.arange(f.count), size, own)
             return f.source.batches(np.resize(order, size * count), size, epoch, own)
@@ -164,7 +165,7 @@ class BatchNewton(Solver[BatchNewtonState]):
         halves = batches(math.ceil(f.count / (2 * steps)), 2 * steps)
         samples = batches(min(f.count, sample_size(f.count)), steps)
         probes = batches(min(f.count, _PROBED_IMAGES), steps)
-        return map(Images, halves, halves, samples, probes)
+        return map(StepBatches, halves, halves, samples, probes)
 
     def _refresh(
         self,
@@ -192,19 +193,19 @@ class BatchNewton(Solver[BatchNewtonState]):
         needs_factors = not state.factors
         factors = f.kronecker(state.factors, self._kind_of_factors)
         average = f.algebra.copy(state.theta)
-        step = Step(f, factors, Weights(state.point, state.velocity, average))
+        step = AveragingStep(f, factors, Trajectory(state.point, state.velocity, average))
         queue = f.function.repeated(step.queue)
         steps = state.steps_of_epoch()
         findings: list[Findings] = []
         products = 0
 
-        for done, images in enumerate(self._images(f, epoch, steps, rng)):
+        for done, batches in enumerate(self._batches(f, epoch, steps, rng)):
             rates = state.rates(self.setting("shrink"))
             with progress.uncounted():
                 if needs_factors or refreshes_at(state.steps, _FIRST_REFRESH_INTERVAL):
                     self._refresh(f, state, factors, rng)
                     needs_factors = False
-                found = step.wait(queue(images, np.array(rates)[:, None], state.cg_steps))
+                found = step.wait(queue(batches, np.array(rates)[:, None], state.cg_steps))
             if not math.isfinite(sum(found)):
                 state.status = "non_finite"
                 return None

@@ -12,7 +12,7 @@ from ..support.arrays import Array
 from ..support.vectors import Vectors
 from .base import State
 from .batch_newton_step import LONGEST_STEP, Findings, Rates
-from .kfac_steps import LEAST_DAMPING
+from .trust import LEAST_DAMPING
 
 _FIRST_EPOCH_STEPS = 64
 _FIRST_BATCHES = (32, 768)  # the least and the most

@@ -1,12 +1,10 @@
 """Where `BatchNewton` starts. Its steps are measured by the loss, so that must be in scale.
 
-The yardstick is the blank loss, of weights that are all zero: what a network scores that knows
-nothing, such as ln 10 for ten classes.
+The yardstick is the blank loss, of trained weights that are all zero: what a network scores that
+knows nothing, such as ln 10 for ten classes.
 """
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,16 +17,18 @@ _SCALING = 0.8  # of every trained weight, at a time
 _MOST_SCALINGS = 100
 
 
-class Start(NamedTuple):
-    theta: Array
-    value: float  # on a sample
-    blank_loss: float
-
-
 def _loss(f: Problem, theta: Array, images: np.ndarray) -> float:
     trained = theta[f.penalty.trained]
     (length2,) = f.algebra.dots((trained, trained))
     return f.batch_value(theta, images) - f.penalty.weight_decay * length2 / 2
+
+
+def _scaled(f: Problem, theta: Array, factor: float) -> Array:
+    """What does not train stays, as it may be a divisor."""
+    scaled = f.algebra.copy(theta)
+    trained = scaled[f.penalty.trained]
+    f.algebra.combine(factor, trained, out=trained)
+    return scaled
 
 
 def _scaled_down(f: Problem, theta: Array, sample: np.ndarray, wanted: float) -> Array:
@@ -37,9 +37,7 @@ def _scaled_down(f: Problem, theta: Array, sample: np.ndarray, wanted: float) ->
     for _ in range(_MOST_SCALINGS):
         if loss <= wanted:
             break
-        smaller = f.algebra.copy(theta)
-        trained = smaller[f.penalty.trained]
-        f.algebra.combine(_SCALING, trained, out=trained)
+        smaller = _scaled(f, theta, _SCALING)
         before, loss = loss, _loss(f, smaller, sample)
         if not loss < before:
             break
@@ -47,10 +45,10 @@ def _scaled_down(f: Problem, theta: Array, sample: np.ndarray, wanted: float) ->
     return theta
 
 
-def start_from(f: Problem, theta: Array, sample: np.ndarray) -> Start:
-    """Outputs that are far too large, as on raw bytes, saturate the softmax. The curvature then
-    vanishes and bounds no step, so such weights are scaled down first."""
-    zeros = f.algebra.zeros(len(theta))
+def start_from(f: Problem, theta: Array, sample: np.ndarray) -> tuple[Array, float]:
+    """θ and the blank loss. Outputs that are far too large, as on raw bytes, saturate the softmax.
+    The curvature then vanishes and bounds no step, so such weights are scaled down first."""
+    zeros = _scaled(f, theta, 0.0)
     for images in (sample, np.arange(f.count)):  # one odd image can mislead a sample
         blank = f.batch_value(zeros, images)
         if _loss(f, theta, images) < _OUT_OF_SCALE * blank:
@@ -58,4 +56,4 @@ def start_from(f: Problem, theta: Array, sample: np.ndarray) -> Start:
     else:
         if blank > 0:
             theta = _scaled_down(f, theta, sample, _IN_SCALE * blank)
-    return Start(theta, f.batch_value(theta, sample), blank)
+    return theta, blank

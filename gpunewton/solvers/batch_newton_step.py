@@ -4,30 +4,29 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..support.arrays import Array
 from ..support.cg_recurrence import Recurrence
 from ..support.formulas import Rule, Tally, Vector, maximum, sqrt
-from .problem import Preconditioner, Problem
+from .problem import Batch, Preconditioner, Problem
+from .trust import moved, trusted_size
 
 LONGEST_STEP = 0.5  # as a share of CG's solution; the momentum adds to it
 _MOMENTUM = 0.8
 _TINY = 1e-300
 
 
-class Images(NamedTuple):
-    """A step's four batches."""
-
-    first_half: Any  # of the gradient's images
-    second_half: Any
-    sample: Any  # for the Gauss-Newton matrix
-    probe: Any  # to check the sample's curvature on
+class StepBatches(NamedTuple):
+    first_half: Batch  # of the gradient's images
+    second_half: Batch
+    sample: Batch  # for the Gauss-Newton matrix
+    probe: Batch  # to check the sample's curvature on
 
 
-class Weights(NamedTuple):
+class Trajectory(NamedTuple):
     point: Array
     velocity: Array
     average: Array
@@ -56,10 +55,10 @@ class Findings(NamedTuple):
         return math.sqrt(max(self.noise, 0.0) / self.fit) if abs(self.noise) < self.fit else 1.0
 
 
-def step_size(slope: Any, reach: Any) -> Any:
+def step_size(slope: Tally, reach: Tally) -> Tally:
     """Along CG's solution."""
     least = reach / LONGEST_STEP
-    return reach / sqrt(maximum(slope, least * least + _TINY))
+    return trusted_size(reach, slope, least * least + _TINY)
 
 
 @Rule
@@ -78,43 +77,43 @@ def averaged_step(
     shrink: Tally,
     newest: Tally,
 ) -> tuple[Vector, ...]:
-    """With Nesterov's momentum. A short step shrinks less, or shrinking would outweigh it."""
+    """A short step shrinks less, or shrinking would outweigh it."""
     size = step_size(slope, reach)
     kept = 1 - shrink * size * sqrt(maximum(slope, 0.0)) / (reach + _TINY)
     move = size * direction
     velocity = _MOMENTUM * velocity + move
-    point = kept * point + (_MOMENTUM * velocity + move)
+    point = moved(point, velocity, move, kept, _MOMENTUM, 1.0)
     return point, velocity, average + newest * (point - average)
 
 
-class Step:
+class AveragingStep:
     """It changes the weights in place."""
 
-    def __init__(self, f: Problem, factors: Preconditioner, weights: Weights) -> None:
+    def __init__(self, f: Problem, factors: Preconditioner, trajectory: Trajectory) -> None:
         self._f = f
         self._factors = factors
-        self._weights = weights
+        self._trajectory = trajectory
 
-    def queue(self, images: Images, rates: Array, cg_steps: int) -> Array:
+    def queue(self, batches: StepBatches, rates: Array, cg_steps: int) -> Array:
         """The `Rates` come as a matrix of one column. It returns the `Findings`, as tallies."""
         f = self._f
         algebra = f.algebra
         tallies = algebra.tallies(len(Findings._fields))
         found = Findings(*tallies)
         given = Rates(*rates)
-        gradient = self._gradient(images, tallies[:2], found.noise)
-        cg = self._recurrence(gradient, images.sample, given.damping)
+        gradient = self._gradient(batches, tallies[:2], found.noise)
+        cg = self._recurrence(gradient, batches.sample, given.damping)
         algebra.assign(found.fit, cg.fit)
         direction = cg.after(cg_steps)
         del cg  # with the sample, before the probe needs memory
         algebra.add_dot(found.gradient2, gradient, gradient)
         algebra.add_dot(found.slope, gradient, direction, -1.0)
         algebra.add_dot(found.length2, direction, direction)
-        probed = f.function.curvature_along(self._weights.point, direction, images.probe)
+        probed = f.function.curvature_along(self._trajectory.point, direction, batches.probe)
         algebra.assign(found.probed_curvature, probed[0])
 
         trained = f.penalty.trained
-        vectors = [vector[trained] for vector in (*self._weights, direction)]
+        vectors = [vector[trained] for vector in (*self._trajectory, direction)]
         scalars = found.slope, given.reach, given.shrink, given.newest
         algebra.update(averaged_step, *vectors, *scalars)
         return tallies
@@ -127,20 +126,20 @@ class Step:
             loss=loss, probed_curvature=probed + f.penalty.weight_decay * found.length2
         )
 
-    def _gradient(self, images: Images, value: Array, noise: Array) -> Array:
+    def _gradient(self, batches: StepBatches, value: Array, noise: Array) -> Array:
         """Half the difference of the two halves' gradients is as noisy as their mean, and holds
         nothing else."""
         algebra = self._f.algebra
-        point = self._weights.point
-        first = self._f.function.gradient(value, point, images.first_half._replace(share=0.5))
-        second = self._f.function.gradient(value, point, images.second_half._replace(share=0.5))
+        point = self._trajectory.point
+        first = self._f.function.gradient(value, point, batches.first_half._replace(share=0.5))
+        second = self._f.function.gradient(value, point, batches.second_half._replace(share=0.5))
         difference = algebra.combine(0.5, first, -0.5, second)
         algebra.add_dot(noise, difference, self._factors.solve(point, difference))
         return algebra.combine(0.5, first, 0.5, second, first)
 
-    def _recurrence(self, gradient: Array, sample: Any, damping: Array) -> Recurrence:
+    def _recurrence(self, gradient: Array, sample: Batch, damping: Array) -> Recurrence:
         algebra = self._f.algebra
-        G = self._f.batch_gauss_newton(self._weights.point, sample)
+        G = self._f.batch_gauss_newton(self._trajectory.point, sample)
 
         def multiply(vector: Array) -> Array:
             product = G @ vector
@@ -148,5 +147,5 @@ class Step:
             return product
 
         return Recurrence(
-            algebra, multiply, gradient, partial(self._factors.solve, self._weights.point)
+            algebra, multiply, gradient, partial(self._factors.solve, self._trajectory.point)
         )

@@ -15,7 +15,7 @@ from .kfac_steps import (
     PatchStepper,
     Settings,
 )
-from .minibatch import MinibatchSolver
+from .minibatch import MinibatchSolver, Stepper
 from .problem import Problem
 
 _STEPPERS: dict[str, type[FactoredStepper]] = {
@@ -92,6 +92,7 @@ class KFAC(MinibatchSolver[KFACState]):
         state.velocity = f.algebra.zeros(len(state.theta))
         state.nesterov = self.factors != "centred"
 
-    def _stepper(self, f: Problem, state: KFACState) -> FactoredStepper:
+    def _stepper(self, f: Problem, state: KFACState) -> Stepper:
         settings = Settings(*map(self.setting, Settings._fields))
-        return _STEPPERS[self.factors](settings, f, state)
+        own = _STEPPERS[self.factors](settings, f, state)
+        return Stepper(own.rates, own.apply, own.size)

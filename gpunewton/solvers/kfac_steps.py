@@ -8,16 +8,16 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..support.arrays import Array
-from ..support.formulas import Number, Rule, Tally, Vector, maximum, sqrt
+from ..support.formulas import Number, Rule, Tally, Vector
 from .minibatch import MinibatchState, Turn
 from .problem import Problem
+from .trust import LEAST_DAMPING, moved, trusted_size
 
 # The factors settle as training goes on, and a refresh costs several steps. So the interval
 # doubles after about every ten refreshes, twice.
 _REFRESHES_TO_DOUBLE = 10
 _DOUBLINGS = 2
 _PROBED_IMAGES = 24
-LEAST_DAMPING = 1e-5  # below it, singular factors throw a run off in float32
 
 
 class Settings(NamedTuple):
@@ -50,13 +50,11 @@ def trusted_step(
     length2: Tally,
     least: Number,
     momentum: Number,
-    nesterov: Number,
+    ahead: Number,
 ) -> tuple[Vector, ...]:
-    """θ is scaled by `kept`, and moves `reach` in the curvature's norm. `nesterov` is 0 or 1."""
-    rate = reach / sqrt(maximum(length2, least))
-    velocity = momentum * velocity - rate * direction
-    ahead = momentum * velocity - rate * direction
-    return kept * theta + (nesterov * ahead + (1 - nesterov) * velocity), velocity
+    size = trusted_size(reach, length2, least)
+    velocity = momentum * velocity - size * direction
+    return moved(theta, velocity, -(size * direction), kept, momentum, ahead), velocity
 
 
 class FactoredStepper(ABC):
@@ -81,14 +79,12 @@ class FactoredStepper(ABC):
         """Under global pooling, factors understate the curvature along a step hundreds of times."""
         f = self._f
         state = self._state
-        batch = turn.rng.choice(f.count, min(self._settings.batch_size, f.count), replace=False)
-        others = turn.rng.choice(f.count, min(_PROBED_IMAGES, f.count), replace=False)
-        gradient = f.function.gradient(
-            f.function.new_value(), state.theta, f.source.batch_of(batch)
-        )
+        batch = f.source.draw(self._settings.batch_size, turn.rng).batch
+        others = f.source.draw(_PROBED_IMAGES, turn.rng).batch
+        gradient = f.function.gradient(f.function.new_value(), state.theta, batch)
         direction = self._factors.solve(state.theta, gradient)
         (assumed,) = f.algebra.dots((gradient, direction))
-        own = f.function.curvature_along(state.theta, direction, f.source.batch_of(others))
+        own = f.function.curvature_along(state.theta, direction, others)
         exact = f.ranks.total(f.algebra.read(own)[0])
         if 0 < assumed < math.inf and 0 < exact < math.inf:
             ratio = exact / assumed / usual
@@ -117,7 +113,7 @@ class FactoredStepper(ABC):
 
     def size(self, rates: list[float]) -> float:
         (length2,) = self._f.algebra.read(self._length2)
-        return rates[0] / math.sqrt(max(length2, self._least_length2))
+        return float(trusted_size(rates[0], length2, self._least_length2))
 
 
 def refreshes_at(step: int, first_interval: int) -> bool:

@@ -10,7 +10,7 @@ from .cg import Direction
 from .problem import Problem
 
 
-class Step(NamedTuple):
+class Accepted(NamedTuple):
     size: float
     theta: Array
     value: float
@@ -19,7 +19,7 @@ class Step(NamedTuple):
 
 def backtrack(
     f: Problem, state: State, direction: Direction, eta: float, max_backtracks: int
-) -> Step | None:
+) -> Accepted | None:
     """The largest of 1, 1/2, 1/4, ... that decreases f enough, or None. NaN never does."""
     # The accepted step's forward pass can serve the next gradient too. A wrong guess wastes twice
     # what a right one saves, so guess only while the size is steady.
@@ -30,5 +30,5 @@ def backtrack(
         likely = recent == {size}
         value, gradient = f.value_and_gradient(theta) if likely else (f.value(theta), None)
         if value <= state.value + eta * size * direction.slope:
-            return Step(size, theta, value, gradient)
+            return Accepted(size, theta, value, gradient)
     return None

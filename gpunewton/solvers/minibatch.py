@@ -7,14 +7,14 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..support import checks, progress
 from ..support.arrays import Array
 from .base import Iteration, Solver, State
-from .problem import Problem
+from .problem import Batch, Problem
 
 # How many times its start, or 1 if that is more, the objective may be after an epoch, and after the
 # last one. Runs do recover from less than the first.
@@ -40,17 +40,12 @@ class Turn(NamedTuple):
     rng: np.random.Generator
 
 
-class Stepper(Protocol):
-    """How a solver steps through one epoch. None of it waits for the device but `size`."""
+class Stepper(NamedTuple):
+    """How a solver steps on a batch's gradient. None of it waits for the device but `size`."""
 
-    def rates(self, turn: Turn) -> list[float]:
-        """The numbers that differ from step to step."""
-
-    def apply(self, gradient: Array, rates: Array) -> None:
-        """Changes θ in place. The rates come as a matrix of one column."""
-
-    def size(self, rates: list[float]) -> float:
-        """Of the step just taken."""
+    rates: Callable[[Turn], list[float]]  # the numbers that differ from step to step
+    apply: Callable[[Array, Array], None]  # changes θ in place, by a gradient and a column of rates
+    size: Callable[[list[float]], float]  # of the step just taken at those rates
 
 
 class MinibatchSolver(Solver[S]):
@@ -87,7 +82,7 @@ class MinibatchSolver(Solver[S]):
         stepper = self._stepper(f, state)
 
         @f.function.repeated
-        def step(batch: Any, rates: Array) -> Array:
+        def step(batch: Batch, rates: Array) -> Array:
             gradient = f.function.gradient(value, state.theta, batch)
             stepper.apply(gradient, rates)
             return gradient
@@ -96,11 +91,10 @@ class MinibatchSolver(Solver[S]):
             f.source.batches(order, self.images_a_step, epoch, rng.spawn(1)[0])
         ):
             gradient = None  # so that two are never held
-            images = min(self.images_a_step, len(order) - done * self.images_a_step)
-            turn = Turn(images, epoch * per_epoch + done, self.iterations * per_epoch, rng)
+            turn = Turn(batch.images, epoch * per_epoch + done, self.iterations * per_epoch, rng)
             with progress.uncounted():
                 rates = stepper.rates(turn)
-            with progress.counted_as(images):
+            with progress.counted_as(batch.images):
                 gradient = step(batch, np.array(rates, np.float64)[:, None])
         return gradient, partial(stepper.size, rates)
 

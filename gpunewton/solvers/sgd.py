@@ -10,7 +10,7 @@ import numpy as np
 from ..support import checks, progress
 from ..support.arrays import Array
 from ..support.formulas import Number, Rule, Tally, Vector
-from .minibatch import MinibatchSolver, MinibatchState, Turn
+from .minibatch import MinibatchSolver, MinibatchState, Stepper, Turn
 from .problem import Problem
 
 RATES = (0.003, 0.001, 0.0003, 0.0001)
@@ -86,22 +86,12 @@ class SGD(MinibatchSolver[SGDState]):
 
         return max(RATES, key=lambda rate: sum(merit(rate, fold) for fold in folds))
 
-    def _stepper(self, f: Problem, state: SGDState) -> _Stepper:
-        return _Stepper(self, f, state)
+    def _stepper(self, f: Problem, state: SGDState) -> Stepper:
+        def rates(turn: Turn) -> list[float]:
+            return [state.lr / (1 + self.decay * turn.step)]
 
+        def apply(gradient: Array, rates: Array) -> None:
+            vectors = state.theta, state.velocity, gradient
+            f.algebra.update(momentum_step, *vectors, rates[0], self.momentum)
 
-@dataclass
-class _Stepper:
-    solver: SGD
-    f: Problem
-    state: SGDState
-
-    def rates(self, turn: Turn) -> list[float]:
-        return [self.state.lr / (1 + self.solver.decay * turn.step)]
-
-    def apply(self, gradient: Array, rates: Array) -> None:
-        vectors = self.state.theta, self.state.velocity, gradient
-        self.f.algebra.update(momentum_step, *vectors, rates[0], self.solver.momentum)
-
-    def size(self, rates: list[float]) -> float:
-        return rates[0]
+        return Stepper(rates, apply, size=lambda rates: rates[0])

@@ -11,7 +11,13 @@ from gpunewton.backends.cuda.gpu import Gpu
 from gpunewton.solvers import base, batch_newton, batch_newton_step
 from gpunewton.solvers.batch_newton_pace import BatchNewtonState, reduction_ratio
 from gpunewton.solvers.batch_newton_start import start_from
-from gpunewton.solvers.batch_newton_step import Findings, Images, Rates, Step, Weights
+from gpunewton.solvers.batch_newton_step import (
+    AveragingStep,
+    Findings,
+    Rates,
+    StepBatches,
+    Trajectory,
+)
 from gpunewton.support.arrays import to_host
 from tests.helpers import (
     NET,
@@ -42,13 +48,13 @@ def steps_of(history):
 def ticking(monkeypatch):
     """A clock that goes on by a second at each step, and else stands."""
     now = SimpleNamespace(seconds=0.0)
-    wait = Step.wait
+    wait = AveragingStep.wait
 
     def slow_wait(*arguments):
         now.seconds += 1
         return wait(*arguments)
 
-    monkeypatch.setattr(Step, "wait", slow_wait)
+    monkeypatch.setattr(AveragingStep, "wait", slow_wait)
     for module in (base, batch_newton):
         monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: now.seconds))
     return now
@@ -62,9 +68,9 @@ def test_a_step_is_the_exact_systems_best_in_the_preconditioners_krylov_space(ba
     with f.active():
         factors = f.kronecker({}, "patches")
         factors.refresh(f.vector("theta", theta), np.random.default_rng(0), damping)
-        weights = Weights(*(f.algebra.copy(f.vector("w", w)) for w in (theta, 0 * theta, theta)))
-        step = Step(f, factors, weights)
-        images = Images(*f.source.batches(parts.ravel(), 6, 0, np.random.default_rng(0)))
+        weights = Trajectory(*(f.algebra.copy(f.vector("w", w)) for w in (theta, 0 * theta, theta)))
+        step = AveragingStep(f, factors, weights)
+        images = StepBatches(*f.source.batches(parts.ravel(), 6, 0, np.random.default_rng(0)))
         rates = np.array(Rates(damping, reach=0.01, shrink=0.1, newest=0.25))[:, None]
         found = step.wait(f.function.repeated(step.queue)(images, rates, 2))
 
@@ -170,10 +176,12 @@ def test_it_ends_on_a_few_images_and_on_a_gradient_of_zero(count):
 
 
 def test_a_value_that_is_not_finite_ends_the_run_with_the_last_good_weights(monkeypatch):
-    f, wait, calls = problem(), Step.wait, itertools.count()
+    f, wait, calls = problem(), AveragingStep.wait, itertools.count()
     good = gn.BatchNewton(2).minimize(f, NET.init()).theta
     monkeypatch.setattr(
-        Step, "wait", lambda *own: wait(*own)._replace(fit=math.nan if next(calls) > 1 else 1.0)
+        AveragingStep,
+        "wait",
+        lambda *own: wait(*own)._replace(fit=math.nan if next(calls) > 1 else 1.0),
     )
     result = gn.BatchNewton(5).minimize(f, NET.init())
     assert (result.status, len(result.history)) == ("non_finite", 2)
@@ -228,8 +236,8 @@ def test_only_trained_weights_that_are_out_of_scale_are_scaled_down(backend):
     sample = np.arange(6)
     with f.active():
         modest, huge = (f.vector("theta", gain * NET.init()) for gain in (0.5, 20))
-        assert start_from(f, modest, sample).theta is modest
-        ratios = to_host(start_from(f, huge, sample).theta) / np.where(
+        assert start_from(f, modest, sample)[0] is modest
+        ratios = to_host(start_from(f, huge, sample)[0]) / np.where(
             to_host(huge), to_host(huge), np.nan
         )
     assert np.nanmin(ratios[: f.first_trained]) == 1 > 0.5 > np.nanmax(ratios[f.first_trained :])
