@@ -10,13 +10,13 @@ import numpy as np
 from ..nn.layout import Layout
 from ..nn.names import Use
 from ..nn.nodes import Node
-from ..support.arrays import Array
+from ..support.arrays import Array, to_host
 from .device import Device
-from .fold_kernels import ABSENT, Fold, Map
+from .fold_kernels import ABSENT, Channels, Fold, Map
 from .fusing import Origin, Schedule
 
 
-class _Copies:
+class Copies:
     """Values that are shared, repeated or out of order are copied behind θ, so that each use has
     a run of its own and no two threads write one entry. All arrays have a vector in each row."""
 
@@ -98,6 +98,7 @@ class Folding:
     def __init__(self, layout: Layout, schedule: Schedule, device: Device) -> None:
         locator = _Locator(layout, schedule.first_trained)
         self.folds: dict[Node, Fold] = {each.node: locator.fold(each) for each in schedule.origins}
+        self.origins = {each.node: each for each in schedule.origins}
         self.is_identity = not locator.copied and all(map(_lies_in_place, self.folds.values()))
         self.size = layout.size  # of the folded weights
         self.passing_values = 0  # that a pass holds beside θ and its own vectors
@@ -111,7 +112,7 @@ class Folding:
         self._kernels = device.fold_kernels(list(self.folds.values()))
         self._copies = None
         if locator.copied:
-            self._copies = _Copies(np.concatenate(locator.copied), locator.in_place(), device)
+            self._copies = Copies(np.concatenate(locator.copied), locator.in_place(), device)
             self.passing_values += 4 * locator.size
 
     def _extended(self, vectors: Array) -> Array:
@@ -145,6 +146,13 @@ class Folding:
             if kind is Map.GRADIENT:
                 vectors *= self._copies.shares
         return vectors.reshape(*folded.shape[:-1], -1)
+
+    def rescaled(self, theta: Array) -> dict[Node, Channels]:
+        """The coefficients of the training nodes that have a rescaling, on the host."""
+        nodes = [node for node, origin in self.origins.items() if origin.rescaling.uses]
+        folds = [self.folds[node] for node in nodes if any(self.folds[node].training)]
+        point = to_host(self._extended(theta)[0]) if folds else None
+        return {fold.node: Channels(fold, Map.VALUE, point) for fold in folds}
 
     def weights(self, theta: Array) -> Array:
         return self._forth(Map.VALUE, theta, theta)

@@ -49,10 +49,12 @@ class Layout:
     """First comes all that does not train. The rest follows in the order of first use, so
     whatever number of layers is frozen, the entries that train are the end of θ.
 
-    The `given` parameters join those that the nodes use, and overrule them by name.
+    The `given` parameters join those that the nodes use, and overrule them by name. They set the
+    order of the names, in which one with aliases stands once for each.
     """
 
     def __init__(self, nodes: Sequence[Node], given: Sequence[Parameter]) -> None:
+        self._given = given
         parameters = {each.name: each for each in given}
         first_uses: dict[str, tuple[int, Use]] = {}
         for node in nodes:
@@ -101,6 +103,16 @@ class Layout:
         if indices is None:
             return self.place_of(use).part_of(theta)
         return theta[namespace(theta).asarray(indices)]
+
+    def state_names(self) -> dict[str, str]:
+        """For each name of a parameter that is no constant, the one that θ knows it by."""
+        own = (each for each in self.parameters if not each.is_constant)
+        unplaced = {each.name: [each.name, *each.aliases] for each in own}
+        names = {}
+        for each in self._given:
+            if unplaced.get(each.name):
+                names[unplaced[each.name].pop(0)] = each.name
+        return names | {shown: name for name, left in unplaced.items() for shown in left}
 
     def arrays(self, theta: Array) -> dict[str, Array]:
         """Each parameter as its owner has it. Most are views of θ."""

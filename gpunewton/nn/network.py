@@ -197,12 +197,7 @@ class Network:
         For an imported module they are its whole `state_dict`, in PyTorch's own shapes.
         """
         arrays = self.layout.arrays(self.check_vector("theta", theta))
-        return {
-            name: arrays[each.name]
-            for each in self.layout.parameters
-            if not each.is_constant
-            for name in (each.name, *each.aliases)
-        }
+        return {shown: arrays[name] for shown, name in self.layout.state_names().items()}
 
     def theta_of(self, arrays: Mapping[str, Array], dtype: Any = np.float64) -> np.ndarray:
         """θ from each parameter by its name, constants too. One that is not given is zero."""
