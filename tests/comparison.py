@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 import gpunewton as gn
-from gpunewton.backends.algebra import Block, Inverses
+from gpunewton.backends.algebra import InverseBlock, Inverses
 from gpunewton.backends.fusing import fuse
 from gpunewton.data.preprocessing import Preprocessing
 from gpunewton.engine.objective import Setup
@@ -150,7 +150,8 @@ def compare_kronecker_solvers(backend, dtype):
             )
             roots = [rng.standard_normal((span.stop - span.start,) * 2) for span in spans]
             return [
-                Block(span, device.asarray(m + m.T)) for span, m in zip(spans, roots, strict=True)
+                InverseBlock(span, device.asarray(m + m.T))
+                for span, m in zip(spans, roots, strict=True)
             ]
 
         with device.active():
@@ -201,11 +202,10 @@ def check_candidates(nodes, dtype):
             ("derivatives", candidates.for_derivatives(node, role, device.dtype)),
         ):
             trial = trials.Trial(trials.Contest(job, node, role, entrants), device, 3, classes)
-            plain = tuned.assemble(node, device, device.gpu, None, None)
-            right = list(map(to_host, trial.results(plain)))
+            im2col = tuned.assemble(node, device)
+            right = list(map(to_host, trial.results(im2col)))
             for entrant in entrants:
-                pair = (entrant, None) if job == "forward" else (None, entrant)
-                found = map(to_host, trial.results(tuned.assemble(node, device, device.gpu, *pair)))
+                found = map(to_host, trial.results(tuned.assemble(node, device, **{job: entrant})))
                 count += 1
                 assert all(np.array_equal(*both) for both in zip(found, right, strict=True)), (
                     entrant.name

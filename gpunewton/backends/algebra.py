@@ -22,19 +22,22 @@ _CACHED_VALUES = 2**15
 _LEAST_PART = 128  # rows or columns
 
 
-class Block(NamedTuple):
+class InverseBlock(NamedTuple):
     """A square on the diagonal of a Kronecker factor's inverse."""
 
     span: slice
     inverse: Array
 
 
+Block = InverseBlock
+
+
 class Inverses(NamedTuple):
     """Of one node's two factors."""
 
     node: Node
-    patches: list[Block]  # A
-    responses: list[Block]  # S
+    patches: list[InverseBlock]  # A
+    responses: list[InverseBlock]  # S
 
 
 class Damping(NamedTuple):

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..data.preprocessing import stretched_sum
 from ..data.sources import on_host
@@ -27,7 +28,7 @@ from .algebra import Algebra
 from .ends import Ends
 from .fold_kernels import Fold, FoldKernels
 from .ledger import Ledger
-from .operations import Operation
+from .operations import GradientSum, NodeWeights, Operation
 
 T = TypeVar("T")
 
@@ -84,6 +85,8 @@ class Device(ABC):
     def __init__(self, dtype: np.dtype, seat: Seat) -> None:
         self.dtype, self.seat = dtype, seat
         self.ledger = Ledger()
+        # The kernels that were chosen by timing. Later compilations take them again.
+        self.choices: dict[str, str] = {}
         self._peak: Peak | None = None
 
     @abstractmethod
@@ -104,7 +107,7 @@ class Device(ABC):
         """The same for the ranks of a machine that compute on one GPU; None for the host."""
         return None
 
-    def asarray(self, values: Array, dtype: Any = None) -> Array:
+    def asarray(self, values: Array, dtype: DTypeLike | None = None) -> Array:
         """A contiguous array of this device, by default of its float type."""
         return row_major(to_host(values), dtype or self.dtype)
 
@@ -150,33 +153,24 @@ class Device(ABC):
     def fold_kernels(self, folds: Sequence[Fold]) -> FoldKernels:
         return FoldKernels(folds)
 
-    def weights(self, operations: Sequence[Operation], folded: Array) -> list[Any]:
+    def weights(self, operations: Sequence[Operation], folded: Array) -> list[NodeWeights]:
         """Each operation's part of the folded weights, or of a direction among them."""
         return [each.weights(folded) for each in operations]
 
     def ends(self) -> Ends:
         return Ends(self.dtype)
 
-    def new_sum(self, operations: Sequence[Operation], size: int) -> Any:
+    def new_sum(self, operations: Sequence[Operation], size: int) -> GradientSum:
         """Zeros for weight gradients to add to."""
         return self.algebra.zeros(size)
 
-    def part_of_sum(self, total: Any, operation: Operation) -> Array:
+    def part_of_sum(self, total: GradientSum, operation: Operation) -> Array:
         """A view of it, laid out as the folded weights are, for an operation that is not fused."""
         return operation.node.part_of(total)
 
-    def finish_sum(self, total: Any) -> Array:
+    def finish_sum(self, total: GradientSum) -> Array:
         """The sum, laid out as the folded weights are. It holds anything for other nodes."""
         return total
-
-    @property
-    def choices(self) -> dict[str, str]:
-        """The kernels that were chosen by timing. Setting it makes later compilations take them."""
-        return {}
-
-    @choices.setter  # noqa: B027
-    def choices(self, _choices: dict[str, str]) -> None:
-        pass
 
     # Running
 

@@ -7,10 +7,10 @@ positions, filters). A subclass supplies the data movement around the products.
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,33 +18,35 @@ from ..support.arrays import Array, spans
 from ..support.profiling import Peak, fastest
 from ..support.threads import lazy
 from .device import Device
-from .fused import AffineOperation
 from .fused_nodes import Affine
-from .operations import Footprint
+from .fused_operation import Derivatives
+from .operations import Footprint, Trace
 
 _LONG_ENOUGH = 0.01  # seconds of a matrix product, to show the peak
 
 
-class Weights(NamedTuple):
-    """Views of one node's parameters."""
+class AffineWeights(NamedTuple):
+    """Views of one node's folded weights."""
 
     matrix: Array
     bias: Array
     flat: Array
 
 
-class Patches:
-    """They are written out when they are first needed, which a fused kernel never does."""
+class LazyPatches:
+    """They are written out when a kernel first needs that, which some never do."""
 
-    def __init__(self, inputs: Array, depth: int, gather: Callable[[Array], Array] | None) -> None:
-        self.inputs, self._depth, self._gather = inputs, depth, gather
+    def __init__(self, inputs: Array, write: Callable[[Array], Array]) -> None:
+        self.inputs = inputs
+        self._write = write
 
     @lazy
-    def rows(self) -> Array:
-        return (self._gather(self.inputs) if self._gather else self.inputs).reshape(-1, self._depth)
+    def written(self) -> Array:
+        return self._write(self.inputs)
 
 
-class Im2col(AffineOperation):
+class Im2col(Derivatives, ABC):
+    node: Affine
     pattern_bytes_per_unit = 0
 
     def __init__(self, node: Affine, device: Device) -> None:
@@ -78,12 +80,12 @@ class Im2col(AffineOperation):
         """Bias, pooling, the addition and ReLU."""
 
     @abstractmethod
-    def _select(self, pattern: Any, responses: Array, bias: Array) -> Array:
+    def _select(self, pattern: Array, responses: Array, bias: Array) -> Array:
         """Responses plus bias at the choices, and zero at dead units."""
 
     @abstractmethod
-    def _hadamard(
-        self, pattern: Any, jacobian: Array, responses: Array, bias: Array, total: Array
+    def hadamard_sum(
+        self, pattern: Array, jacobian: Array, responses: Array, bias: Array, total: Array
     ) -> None: ...
 
     def _matmul(self, kernel: str, left: Array, right: Array, add_to: Array = None) -> Array:
@@ -92,37 +94,41 @@ class Im2col(AffineOperation):
         with self._device.timed(self.node, kernel, 2 * rows * inner * columns, traffic):
             return self._algebra.layer_matmul(left, right, add_to)
 
-    def _respond(self, matrix: Array, patches: Any) -> Array:
-        flat = self._matmul("matmul_respond", patches.rows, matrix.T)
+    def _respond(self, matrix: Array, patches: LazyPatches) -> Array:
+        flat = self._matmul("matmul_respond", patches.written, matrix.T)
         return flat.reshape(-1, 1, self.node.positions, self.node.filters)
 
-    def weights(self, theta: Array) -> Weights:
-        return Weights(*self.node.split(theta), self.node.part_of(theta))
+    def _rows(self, inputs: Array) -> Array:
+        patches = inputs if self._input_is_patches else self._im2col(inputs)
+        return patches.reshape(-1, self.node.depth)
 
-    def patches(self, inputs: Array) -> Patches:
-        return Patches(inputs, self.node.depth, None if self._input_is_patches else self._im2col)
+    def weights(self, folded: Array) -> AffineWeights:
+        return AffineWeights(*self.node.split(folded), self.node.part_of(folded))
+
+    def patches(self, inputs: Array) -> LazyPatches:
+        return LazyPatches(inputs, self._rows)
 
     def forward(
-        self, weights: Any, patches: Array, addend: Array, choose: bool
+        self, weights: AffineWeights, patches: LazyPatches, addend: Array, choose: bool
     ) -> tuple[Array, Array]:
         return self._activate(self._respond(weights.matrix, patches), weights.bias, addend, choose)
 
     def tangent(
-        self, pattern: Any, direction: Any, patches: Array, weights: Any, moved: Array
+        self, trace: Trace, direction: AffineWeights, weights: AffineWeights, moved: Array
     ) -> Array:
-        responses = self._respond(direction.matrix, patches)
+        responses = self._respond(direction.matrix, trace.patches)
         if moved is not None:
-            rows = self.patches(moved).rows
+            rows = self._rows(moved)
             self._matmul("matmul_respond", rows, weights.matrix.T, responses.reshape(len(rows), -1))
-        return self._select(pattern, responses, direction.bias)
+        return self._select(trace.pattern, responses, direction.bias)
 
     def hadamard(
-        self, pattern: Any, jacobian: Array, direction: Any, patches: Any, total: Array
+        self, trace: Trace, jacobian: Array, direction: AffineWeights, total: Array
     ) -> None:
-        responses = self._respond(direction.matrix, patches)
-        self._hadamard(pattern, jacobian, responses, direction.bias, total)
+        responses = self._respond(direction.matrix, trace.patches)
+        self.hadamard_sum(trace.pattern, jacobian, responses, direction.bias, total)
 
-    def input_gradient(self, pattern: Any, weights: Any, responses: Array) -> Array:
+    def input_gradient(self, pattern: Array, weights: AffineWeights, responses: Array) -> Array:
         node, (images, rows) = self.node, responses.shape[:2]
 
         def patch_gradient(part: Array) -> Array:
@@ -136,20 +142,20 @@ class Im2col(AffineOperation):
             self._col2im(patch_gradient(responses.reshape(images * rows, -1)[band]), gradient[band])
         return gradient.reshape(images, rows, node.inputs)
 
-    def weight_gradient(self, pattern: Any, patches: Array, responses: Array, total: Array) -> None:
+    def weight_gradient(self, trace: Trace, responses: Array, total: Array) -> None:
         matrix, bias = self.node.split(total)
         responses = responses.reshape(-1, self.node.filters)
-        self._matmul("matmul_weight", responses.T, patches.rows, matrix)
+        self._matmul("matmul_weight", responses.T, trace.patches.written, matrix)
         # A product with ones, as column sums of a tall matrix are slow in both array libraries.
         self._matmul("matmul_bias", self._algebra.ones(len(responses))[None], responses, bias[None])
 
-    def explicit_jacobian(self, pattern: Any, patches: Array, cotangent: Array) -> Array:
+    def explicit_jacobian(self, trace: Trace, cotangent: Array) -> Array:
         node, algebra, (images, classes) = self.node, self._algebra, cotangent.shape[:2]
         jacobian = algebra.empty(images, classes, node.parameter_count)
         ones = algebra.xp.broadcast_to(algebra.ones(node.positions), (images, 1, node.positions))
-        patches = patches.rows.reshape(images, node.positions, node.depth)
+        patches = trace.patches.written.reshape(images, node.positions, node.depth)
         for k in range(classes):
-            responses = self.scatter(pattern, algebra.copy(cotangent[:, k]))[:, 0]
+            responses = self.scatter(trace.pattern, algebra.copy(cotangent[:, k]))[:, 0]
             matrices = jacobian[:, k, : -node.filters].reshape(images, node.filters, node.depth)
             flops, traffic = 2 * images * node.multiply_adds, responses.nbytes + patches.nbytes
             with self._device.timed(node, "matmul_explicit", flops, traffic):
@@ -157,13 +163,13 @@ class Im2col(AffineOperation):
                 algebra.matmul(ones, responses, jacobian[:, k, None, -node.filters :])
         return jacobian
 
-    def explicit_product(self, jacobian: Array, direction: Any, total: Array) -> None:
+    def explicit_product(self, jacobian: Array, direction: AffineWeights, total: Array) -> None:
         rows, column = jacobian.reshape(total.size, -1), direction.flat.reshape(-1, 1)
         self._matmul("explicit_product", rows, column, total.reshape(-1, 1))
 
-    def explicit_transpose(self, jacobian: Array, weights: Array, total: Array) -> None:
-        own, rows = self.node.part_of(total), jacobian.reshape(weights.size, -1)
-        self._matmul("explicit_transpose", weights.reshape(1, -1), rows, own[None])
+    def explicit_transpose(self, jacobian: Array, shares: Array, total: Array) -> None:
+        own, rows = self.node.part_of(total), jacobian.reshape(shares.size, -1)
+        self._matmul("explicit_transpose", shares.reshape(1, -1), rows, own[None])
 
 
 def matmul_peak(device: Device, largest_side: int, copy_bytes: int) -> Peak:

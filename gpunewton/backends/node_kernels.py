@@ -1,9 +1,9 @@
 """Plain nodes that have kernels in C and in CUDA: activations, norms, depthwise convolutions and
 gates. A family of them is one file of that name in each folder of kernels/.
 
-Each file has the kernels `forward`, `tangent` and `transpose`, and with weights `blocks`, which
-gives each image's gradient. The derivatives read two arrays of the forward pass, `first` and
-`second`: the inputs, and then what `forward` saved.
+Each file has a kernel for each job: "forward", "tangent" and "transpose", and with weights
+"blocks", which gives each image's gradient. The derivatives read two arrays of the forward pass,
+`first` and `second`: the inputs, and then what the forward kernel saved.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..nn.layers.activation import Elementwise
 from ..nn.layers.conv import Convolution
@@ -20,7 +20,7 @@ from ..nn.layers.norms import Channelwise
 from ..nn.nodes import Node, PlainNode
 from ..support.arrays import Array
 from .device import Device
-from .operations import Cotangents, Footprint, Trace, WeightedOperation
+from .operations import Cotangents, Footprint, GradientSum, NodeWeights, Operation, Trace, row_count
 
 _WIDEST_FILTER = 13  # of a depthwise convolution, whose kernels keep a row's sums in registers
 
@@ -61,11 +61,11 @@ def family_of(node: Node) -> Family | None:
         sizes["GROUPS"] = max(node.groups, 1)
         sets = node.positions if node.per_pixel else node.groups
         epsilon = f"#define EPSILON {node.epsilon!r}\n"
-        return Family("channelwise", sizes, epsilon, 2 * sets * bool(node.groups))
+        return Family("channelwise", sizes, epsilon, 2 * sets if node.groups else 0)
     return None
 
 
-class KernelOperation(WeightedOperation):
+class FamilyOperation(Operation):
     """It has few parameters, so its Jacobian is always stored against them."""
 
     node: PlainNode
@@ -79,15 +79,15 @@ class KernelOperation(WeightedOperation):
             pattern=family.saved * real,
             responses=node.parameter_count * real,
             explicit_row=node.parameter_count * real,
-            inputs=node.all_inputs * real * family.keeps_inputs,
+            inputs=node.all_inputs * real if family.keeps_inputs else 0,
         )
 
     @abstractmethod
-    def _launch(self, kernel: str, rows: int, **operands: Any) -> None:
+    def _launch(self, job: str, rows: int, **operands: Array) -> None:
         """The operands come in the kernel's order."""
 
     @abstractmethod
-    def _add_blocks(self, blocks: Array, total: Any) -> None:
+    def _add_blocks(self, blocks: Array, total: GradientSum) -> None:
         """Adds all the images' gradients to a sum."""
 
     @property
@@ -95,77 +95,58 @@ class KernelOperation(WeightedOperation):
         return True
 
     def apply(
-        self, weights: Any, inputs: Sequence[Array], records: bool, keeps_choice: bool
+        self, weights: NodeWeights, inputs: Sequence[Array], records: bool, keeps_choice: bool
     ) -> tuple[Array, Trace]:
         images = len(inputs[0])
         result = self._device.result(images, self.node.outputs)
-        saved = (
-            self._device.result(images, self.family.saved)
-            if records and self.family.saved
-            else None
-        )
+        saves = records and self.family.saved
+        saved = self._device.result(images, self.family.saved) if saves else None
         second = inputs[1] if len(inputs) > 1 else None
-        self._launch(
-            "forward",
-            1,
-            weights=weights,
-            first=inputs[0],
-            second=second,
-            result=result,
-            saved=saved,
-        )
+        read = {"weights": weights, "first": inputs[0], "second": second}
+        self._launch("forward", 1, **read, result=result, saved=saved)
         if not records:
             return result, Trace()
         first = inputs[0] if self.family.keeps_inputs else None
         return result, Trace(pattern=(first, saved if second is None else second))
 
     def push_forward(
-        self, weights: Any, trace: Trace, direction: Any, moved: Sequence[Array]
+        self, weights: NodeWeights, trace: Trace, direction: NodeWeights, moved: Sequence[Array]
     ) -> Array:
         first, second = trace.pattern
         result = self._device.result(len(second if first is None else first), self.node.outputs)
-        self._launch(
-            "tangent",
-            1,
-            weights=weights,
-            direction=direction,
-            first=first,
-            second=second,
-            moved=moved[0],
-            second_moved=moved[1] if len(moved) > 1 else None,
-            result=result,
-        )
+        read = {"weights": weights, "direction": direction, "first": first, "second": second}
+        second_moved = moved[1] if len(moved) > 1 else None
+        self._launch("tangent", 1, **read, moved=moved[0], second_moved=second_moved, result=result)
         return result
 
     def pull_back(
-        self, weights: Any, trace: Trace, cotangent: Array, waiting: Cotangents, total: Any
+        self,
+        weights: NodeWeights,
+        trace: Trace,
+        cotangent: Array,
+        waiting: Cotangents,
+        total: GradientSum,
     ) -> None:
         node = self.node
         if total is not None and node.parameter_count:
             self._add_blocks(self.store(trace, cotangent), total)
         if not any(map(waiting.wants, node.reads)):
             return
-        rows = self.rows(cotangent)
+        rows = row_count(self.node, cotangent)
         results = [
             self._device.result(len(cotangent), rows, math.prod(shape)) for shape in node.in_shapes
         ]
-        self._launch(
-            "transpose",
-            rows,
-            weights=weights,
-            first=trace.pattern[0],
-            second=trace.pattern[1],
-            cotangent=cotangent,
-            result=results[0],
-            second_result=results[1] if len(results) > 1 else None,
-        )
+        first, second = trace.pattern
+        read = {"weights": weights, "first": first, "second": second, "cotangent": cotangent}
+        second_result = results[1] if len(results) > 1 else None
+        self._launch("transpose", rows, **read, result=results[0], second_result=second_result)
         for source, result in zip(node.reads, results, strict=True):
             if waiting.wants(source):
                 waiting.add(source, result)
 
     def store(self, trace: Trace, cotangent: Array) -> Array:
         first, second = trace.pattern
-        rows = self.rows(cotangent)
+        rows = row_count(self.node, cotangent)
         result = self._device.result(len(cotangent), rows, self.node.parameter_count)
         self._launch("blocks", rows, first=first, second=second, cotangent=cotangent, result=result)
         return result

@@ -4,10 +4,9 @@ An operation takes and returns whole chunks, images first, and never needs a val
 
 * An activation or its tangent is (images, values), flattened as (height, width, channels).
 * A cotangent is (images, rows, values): one row for a gradient, or else one a class.
-* Weights, traces, stored Jacobians and sums are each operation's own.
 
-There are three kinds. `plain.py` serves any node by its own four functions. `node_kernels.py` and
-`fused.py` are faster, for the nodes that have kernels.
+There are three kinds. `plain_operation.py` serves any node by its own four functions.
+`node_kernels.py` and `fused_operation.py` are faster, for the nodes that have kernels.
 """
 
 from __future__ import annotations
@@ -21,6 +20,12 @@ from ..nn.nodes import Node
 from ..support.arrays import Array
 
 EXPLICIT_WORTH = 2  # times the memory of a Jacobian against the output
+
+# Each kind of kernel has its own form of these, and the passes only hand them on.
+NodeWeights = Any  # from `Operation.weights`
+Patches = Any  # the paper's φ(pad(Z))
+Pattern = Any  # P_pool, or whatever else derivatives need of the forward pass
+GradientSum = Any  # from `Device.new_sum`
 
 
 class Footprint(NamedTuple):
@@ -38,8 +43,8 @@ class Trace(NamedTuple):
     """What one node's derivatives need of the forward pass. Either input form is enough."""
 
     inputs: Array = None
-    patches: Any = None
-    pattern: Any = None
+    patches: Patches = None
+    pattern: Pattern = None
     choice: Array = None  # where there is an addend, which has no pattern of its own
 
 
@@ -66,20 +71,22 @@ class Cotangents:
         return self._waiting.pop(index)
 
 
+def row_count(node: Node, cotangent: Array) -> int:
+    return math.prod(cotangent.shape[1:]) // node.outputs
+
+
 class Operation(ABC):
     node: Node
-    footprint = Footprint()
+    footprint: Footprint
+    curvature_kernels: CurvatureKernels | None = None
 
-    def weights(self, theta: Array) -> Any:
-        """The node's part of θ, or of a direction."""
-        return None
-
-    def rows(self, cotangent: Array) -> int:
-        return math.prod(cotangent.shape[1:]) // self.node.outputs
+    def weights(self, folded: Array) -> NodeWeights:
+        """The node's part of the folded weights, or of a direction among them."""
+        return self.node.part_of(folded) if self.node.parameter_count else None
 
     @abstractmethod
     def apply(
-        self, weights: Any, inputs: Sequence[Array], records: bool, keeps_choice: bool
+        self, weights: NodeWeights, inputs: Sequence[Array], records: bool, keeps_choice: bool
     ) -> tuple[Array, Trace]:
         """The output, and if it `records` the trace."""
 
@@ -89,50 +96,27 @@ class Operation(ABC):
 
     @abstractmethod
     def push_forward(
-        self, weights: Any, trace: Trace, direction: Any, moved: Sequence[Array]
+        self, weights: NodeWeights, trace: Trace, direction: NodeWeights, moved: Sequence[Array]
     ) -> Array:
         """The output's tangent. `moved` has each input's, or None for one that does not move."""
 
     @abstractmethod
     def pull_back(
-        self, weights: Any, trace: Trace, cotangent: Array, waiting: Cotangents, total: Any
+        self,
+        weights: NodeWeights,
+        trace: Trace,
+        cotangent: Array,
+        waiting: Cotangents,
+        total: GradientSum,
     ) -> None:
-        """Hands the cotangent on to the inputs that want it. With a `total` from `Device.new_sum`,
-        it adds its weights' gradient to that."""
+        """Hands the cotangent on to the inputs that want it. It adds its weights' gradient to the
+        `total`, unless that is None."""
 
     @abstractmethod
     def add(self, base: Array, extra: Array) -> Array:
         """The sum of two cotangents of the output."""
 
-
-class CurvatureKernels(ABC):
-    """What a backend may have for a convolution's exact curvature, in place of products of its
-    patches and responses written out. A cotangent has one row."""
-
-    gradient_values: int  # that one image's gradient takes on its way
-
-    @abstractmethod
-    def write_gradients(self, trace: Trace, cotangent: Array, rows: Array) -> None:
-        """Each image's gradient, into the node's part of (images, net.size) `rows`."""
-
-    @abstractmethod
-    def add_squares(self, trace: Trace, cotangent: Array, total: Any) -> None:
-        """Adds the squares of those gradients to a sum from `Device.new_sum`."""
-
-    @abstractmethod
-    def add_patch_gram(self, trace: Trace, roots: Array, gram: Array) -> None:
-        """Adds patch·patchᵀ at all positions to the lower triangle, in a pass of its own. Each
-        patch has a 1 appended, and is multiplied by its image's root, if there are any."""
-
-    @abstractmethod
-    def add_response_gram(self, trace: Trace, cotangent: Array, total: Array, start: int) -> None:
-        """The same for the responses, into a square in the vector `total`, from `start`."""
-
-
-class WeightedOperation(Operation):
-    @property
-    def curvature_kernels(self) -> CurvatureKernels | None:
-        return None
+    # The rest is asked only of a node with weights.
 
     @property
     def stores_explicitly(self) -> bool:
@@ -145,17 +129,24 @@ class WeightedOperation(Operation):
         return 0 < own.explicit_row <= EXPLICIT_WORTH * own.pooled_row
 
     @abstractmethod
-    def store(self, trace: Trace, cotangent: Array) -> Any:
+    def store(self, trace: Trace, cotangent: Array) -> Array:
         """The node's part of the Jacobian, from a cotangent with a row for each class."""
 
     @abstractmethod
     def add_product(
-        self, jacobian: Any, weights: Any, trace: Trace, direction: Any, total: Array
+        self,
+        jacobian: Array,
+        weights: NodeWeights,
+        trace: Trace,
+        direction: NodeWeights,
+        total: Array,
     ) -> None:
         """Adds the node's share of Jv to `total`, which is (images, classes)."""
 
     @abstractmethod
-    def add_transposed(self, jacobian: Any, trace: Trace, shares: Array, total: Any) -> None:
+    def add_transposed(
+        self, jacobian: Array, trace: Trace, shares: Array, total: GradientSum
+    ) -> None:
         """Adds the Jacobian's rows, combined by (images, classes) `shares`, to a sum."""
 
     # What curvature is made of. A node with Kronecker factors has the first two, at (images, draws)
@@ -172,3 +163,30 @@ class WeightedOperation(Operation):
     def image_gradients(self, trace: Trace, cotangent: Array) -> Array:
         """(images, rows, parameters)"""
         raise NotImplementedError
+
+
+WeightedOperation = Operation
+
+
+class CurvatureKernels(ABC):
+    """What a backend may have for a convolution's exact curvature, in place of products of its
+    patches and responses written out. A cotangent has one row."""
+
+    gradient_values: int  # that one image's gradient takes on its way
+
+    @abstractmethod
+    def write_gradients(self, trace: Trace, cotangent: Array, rows: Array) -> None:
+        """Each image's gradient, into the node's part of `rows` of folded weights."""
+
+    @abstractmethod
+    def add_squares(self, trace: Trace, cotangent: Array, total: GradientSum) -> None:
+        """Adds the squares of those gradients to a sum."""
+
+    @abstractmethod
+    def add_patch_gram(self, trace: Trace, roots: Array, gram: Array) -> None:
+        """Adds patch·patchᵀ at all positions to the lower triangle, in a pass of its own. Each
+        patch has a 1 appended, and is multiplied by its image's root, if there are any."""
+
+    @abstractmethod
+    def add_response_gram(self, trace: Trace, cotangent: Array, total: Array, start: int) -> None:
+        """The same for the responses, into a square in the vector `total`, from `start`."""

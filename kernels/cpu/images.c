@@ -42,18 +42,18 @@ INLINE between locate(real at, int64_t last) {
     return (between){at, MIN((int64_t)at + 1, last), at - (int64_t)at};
 }
 
-INLINE void view_image(real *restrict result, const real *restrict image, const real *view,
+INLINE void jitter_image(real *restrict result, const real *restrict image, const real *jitter,
                        int64_t height, int64_t width, int64_t channels) {
-    int whole = view[0] == floor(view[0]) && view[1] == floor(view[1]) && view[2] == 1 && fabs(view[3]) == 1;
+    int whole = jitter[0] == floor(jitter[0]) && jitter[1] == floor(jitter[1]) && jitter[2] == 1 && fabs(jitter[3]) == 1;
     for (int64_t y = 0; y < height; y++) {
-        between down = locate(view[0] + view[2] * y, height - 1);
+        between down = locate(jitter[0] + jitter[2] * y, height - 1);
         const real *upper = image + down.before * width * channels, *lower = image + down.after * width * channels;
-        for (int64_t x = 0, at = view[1]; whole && x < width; x++, at += (int64_t)view[3], result += channels) {
+        for (int64_t x = 0, at = jitter[1]; whole && x < width; x++, at += (int64_t)jitter[3], result += channels) {
             int64_t from = MAX(width - 1 - __builtin_llabs(width - 1 - __builtin_llabs(at)), 0);
             memcpy(result, upper + from * channels, channels * REAL_BYTES);
         }
         for (int64_t x = 0; !whole && x < width; x++, result += channels) {
-            between across = locate(view[1] + view[3] * x, width - 1);
+            between across = locate(jitter[1] + jitter[3] * x, width - 1);
             for (int64_t c = 0, a = across.before * channels, b = across.after * channels; c < channels; c++, a++, b++) {
                 real left = upper[a] + down.share * (lower[a] - upper[a]);
                 result[c] = left + across.share * (upper[b] + down.share * (lower[b] - upper[b]) - left);
@@ -62,18 +62,18 @@ INLINE void view_image(real *restrict result, const real *restrict image, const 
     }
 }
 
-/* The operands are the images, their shape, their views and the result. */
+/* The operands are the images, their shape, their jitter and the result. */
 KERNEL(augment) {
     const int64_t *shape = job->augment.shape;
     for (int64_t i = 0; i < job->images; i++) {
-        const real *image = (const real *)job->augment.images + i * job->option, *view = (const real *)job->augment.views + 4 * i;
+        const real *image = (const real *)job->augment.images + i * job->option, *jitter = (const real *)job->augment.jitter + 4 * i;
         real *result = (real *)job->augment.result + i * job->option;
         if (shape[2] == 1) /* as a constant, the channels need no loop */
-            view_image(result, image, view, shape[0], shape[1], 1);
+            jitter_image(result, image, jitter, shape[0], shape[1], 1);
         else if (shape[2] == 3)
-            view_image(result, image, view, shape[0], shape[1], 3);
+            jitter_image(result, image, jitter, shape[0], shape[1], 3);
         else
-            view_image(result, image, view, shape[0], shape[1], shape[2]);
+            jitter_image(result, image, jitter, shape[0], shape[1], shape[2]);
     }
     return 0;
 }

@@ -1,4 +1,4 @@
-// Each image as its view shows it; gpunewton/data/augmentation.py has the formula. The grid is as in
+// Each image under its jitter; gpunewton/data/augmentation.py has the formula. The grid is as in
 // load_images.cu.
 
 struct Between {
@@ -11,14 +11,14 @@ INLINE Between locate(T at, int last) {
     return {(int)at, smaller((int)at + 1, last), at - (int)at};
 }
 
-KERNEL augment(const T* __restrict__ input, const T* __restrict__ views, T* __restrict__ output,
+KERNEL augment(const T* __restrict__ input, const T* __restrict__ jitters, T* __restrict__ output,
                int height, int width, int channels) {
-    const T* view = views + 4 * (index_t)blockIdx.x;
+    const T* jitter = jitters + 4 * (index_t)blockIdx.x;
     const unsigned row = width * channels, values = height * row;
     input += (index_t)blockIdx.x * values, output += (index_t)blockIdx.x * values;
     for (unsigned k = blockIdx.y * THREADS + threadIdx.x; k < values; k += gridDim.y * THREADS) {
-        const Between down = locate(view[0] + view[2] * (int)(k / row), height - 1);
-        const Between across = locate(view[1] + view[3] * (int)(k % row / channels), width - 1);
+        const Between down = locate(jitter[0] + jitter[2] * (int)(k / row), height - 1);
+        const Between across = locate(jitter[1] + jitter[3] * (int)(k % row / channels), width - 1);
         const T *upper = input + down.before * row + k % channels, *lower = input + down.after * row + k % channels;
         const int a = across.before * channels, b = across.after * channels;
         const T left = upper[a] + down.share * (lower[a] - upper[a]);

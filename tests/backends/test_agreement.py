@@ -188,7 +188,7 @@ def test_weights_that_are_spread_late_in_several_stretches_and_groups(monkeypatc
     layers = [gn.Conv(75, 1), gn.Conv(69, 3, padding=padding, pool=pool), gn.Dense(2)]
     net = gn.Network((14 + padding, 18, 1), layers)
     target = gn.backends.select("cpu", "float64").target
-    _, sizes = tiling.choose(fuse(net).nodes[1], tiling.Role(2, True, True, True), target)[-1]
+    _, sizes = tiling.choose(fuse(net).nodes[1], tiling.Demands(2, True, True, True), target)[-1]
     assert sizes["SPREADS_LATE"] and sizes["STRETCH_VECTORS"] * target.lanes < 69
     compare(net, "cpu", "float64", images=5)
 
@@ -198,7 +198,9 @@ def test_the_larger_square_leaves_the_units_on_a_blank_background_dead(monkeypat
     net = gn.Network((12, 11, 19), [gn.Conv(9, 3), gn.Dense(2)])
     target = gn.backends.select("cpu", "float32").target
     assert (
-        tiling.choose(fuse(net).nodes[0], tiling.Role(2, True, False, True), target)[0][1]["SQUARE"]
+        tiling.choose(fuse(net).nodes[0], tiling.Demands(2, True, False, True), target)[0][1][
+            "SQUARE"
+        ]
         == 4
     )
     rng = np.random.default_rng(0)
@@ -230,7 +232,7 @@ def test_explicit_jacobians_of_large_networks_in_several_strips(monkeypatch):
     operations = gn.backends.select("cpu", "float64").compile(fuse(net).nodes, 0, 3)
     assert [each.stores_explicitly for each in operations[:3]] == [True, True, False]
     target = gn.backends.select("cpu", "float64").target
-    _, sizes = tiling.choose(fuse(net).nodes[1], tiling.Role(3, True, True, True), target)[1]
+    _, sizes = tiling.choose(fuse(net).nodes[1], tiling.Demands(3, True, True, True), target)[1]
     assert sizes["STRIP"] < sizes["SUM_FILTERS"] and sizes["COPIES"] > 1
     compare(net, "cpu", "float64", images=3)
 
@@ -240,7 +242,7 @@ def test_a_winograd_weight_gradient_in_several_blocks_and_groups():
     layers = [gn.Conv(67, 1), gn.Conv(259, 3), gn.Conv(1, 1), gn.Dense(2)]
     net = gn.Network((11, 12, 1), layers)
     target = gn.backends.select("cpu", "float32").target
-    _, sizes = tiling.choose(fuse(net).nodes[1], tiling.Role(2, True, True, False), target)[1]
+    _, sizes = tiling.choose(fuse(net).nodes[1], tiling.Demands(2, True, True, False), target)[1]
     assert sizes["SUM_FILTERS"] < 259 and sizes["SUM_VECTORS"] * target.lanes < 67
     compare(net, "cpu", "float32", images=9)
 
@@ -259,9 +261,9 @@ def test_first_layers_by_pairs_of_rows(shape, layer):
     net = gn.Network(shape, [layer, gn.Dense(2)])
     device = gn.backends.select("cpu", "float32")
     assert (
-        tiling.choose(fuse(net).nodes[0], tiling.Role(2, True, False, False), device.target)[0][0][
+        tiling.choose(fuse(net).nodes[0], tiling.Demands(2, True, False, False), device.target)[0][
             0
-        ]
+        ][0]
         == "rows_forward.c"
     )
     compare(net, "cpu", "float32", images=2, ties=True)

@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 import gpunewton as gn
 from gpunewton.backends.cpu.library import Kernel
-from gpunewton.backends.cpu.planning import Buffer, Call, Kind, plan
+from gpunewton.backends.cpu.planning import Buffer, Kind, PlannedCall, plan
 from gpunewton.backends.cpu.recycling import Recycler
 from gpunewton.backends.cpu.signatures import BY_KERNEL
 from gpunewton.backends.fusing import fuse
@@ -87,7 +87,7 @@ import gpunewton as gn
 from gpunewton.backends.cpu import tiling
 from tests.comparison import compare
 net = gn.Network((45, 50, 2), [gn.Conv(19, 1), gn.Conv(83, 3, stride=2, pool=2), gn.Dense(3)])
-role = tiling.Role(3, True, True, False)
+role = tiling.Demands(3, True, True, False)
 ((files, sizes),) = tiling.choose(fuse(net).nodes[1], role, tiling.Target(4, 4, 16, False))
 assert "sparse_grouped_input_gradient.c" in files
 assert sizes["BLOCK_HEIGHT"] * sizes["BLOCK_WIDTH"] < sizes["OUT_HEIGHT"] * sizes["OUT_WIDTH"]
@@ -229,7 +229,7 @@ compiler.vector_bytes, compiler.registers = {target}
 gn.support.machine.first_cache_bytes = lambda: 2**15
 net = gn.Network((29, 31, 1), [gn.Conv(67, 1), gn.Conv(5, 3, stride=2, pool=2), gn.Dense(7)])
 target = gn.backends.select("cpu", "float32").target
-((_, sizes),) = tiling.choose(fuse(net).nodes[1], tiling.Role(7, True, True, False), target)
+((_, sizes),) = tiling.choose(fuse(net).nodes[1], tiling.Demands(7, True, True, False), target)
 assert 4 * target.lanes == compiler.vector_bytes and sizes["SLAB_VECTORS"] * target.lanes < 67
 assert sizes["BLOCK_HEIGHT"] * sizes["BLOCK_WIDTH"] < sizes["OUT_HEIGHT"] * sizes["OUT_WIDTH"]
 assert -(-67 // target.lanes) % sizes["PIXEL_VECTORS"]
@@ -280,7 +280,7 @@ def test_jacobians_are_read_side_by_side_and_no_result_is_overwritten_meanwhile(
     }
     found = plan(
         tuple(
-            Call(Kernel(name.removesuffix("_2"), 0, 0, False), 0, own)
+            PlannedCall(Kernel(name.removesuffix("_2"), 0, 0, False), 0, own)
             for name, own in calls.items()
         ),
         (Buffer(Kind.GIVEN, 64), *[Buffer(Kind.PRIVATE, 64)] * 6),

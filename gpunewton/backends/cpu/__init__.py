@@ -17,9 +17,10 @@ from ..algebra import Inverses
 from ..device import Device, Seat, Working
 from ..fold_kernels import Fold
 from ..fused_nodes import Affine, Fused
+from ..fused_operation import FusedOperation
 from ..node_kernels import family_of
 from ..operations import Operation
-from ..plain import PlainOperation
+from ..plain_operation import PlainOperation
 from . import measuring, tiling
 from .algebra import CpuAlgebra, update_source
 from .compiler import find_compiler
@@ -28,8 +29,8 @@ from .ends import CpuEnds
 from .folding import CpuFoldKernels
 from .kronecker import KroneckerSolver
 from .library import Library
-from .node_kernels import CpuKernelOperation
-from .operations import Calls, CpuAffine, CpuMixing, Sum, sum_bytes
+from .node_kernels import CpuFamilyOperation
+from .operations import Calls, CpuAffine, CpuCommon, CpuDerivatives, PackedSum, calls_of, sum_bytes
 from .planning import MAX_TILE, tile_bytes
 from .program import Crew, Deferred, Program, Workspace, allocate, replace_deferred
 from .recording import HostCall, Recording
@@ -84,8 +85,8 @@ class CpuDevice(Device):
     def _recipes(self, node: Node, frozen: int, classes: int, together: bool) -> list[Any]:
         """The arguments of `_build`, for each of the node's libraries."""
         if isinstance(node, Fused):
-            role = tiling.Role(classes, node.index >= frozen, node.source >= frozen, together)
-            return tiling.choose(node, role, self.target)
+            demands = tiling.Demands(classes, node.index >= frozen, node.source >= frozen, together)
+            return tiling.choose(node, demands, self.target)
         if family := family_of(node):
             constants = family.constants | self.target.constants
             constants["PARAMETERS"] = node.parameter_count
@@ -105,19 +106,26 @@ class CpuDevice(Device):
             libraries = [self._build(*recipe) for recipe in recipes]
             calls = Calls(node, libraries, self, self._program, together)
             if family := family_of(node):
-                return CpuKernelOperation(node, family, calls)
-            return self._affine(node, calls) if isinstance(node, Affine) else CpuMixing(node, calls)
+                return CpuFamilyOperation(node, family, calls)
+            return self._fused(node, calls)
 
         return list(map(operation, nodes, recipes))
 
-    def _affine(self, node: Affine, calls: Calls) -> CpuAffine:
+    def _fused(self, node: Fused, calls: Calls) -> FusedOperation:
+        common = CpuCommon(node, calls)
+        if not isinstance(node, Affine):
+            return FusedOperation(common.forward, CpuDerivatives(node, calls), common)
+
         def build_gram(of_patches: bool) -> Library:
             return self._build(*tiling.gram(node, of_patches, self.target))
 
+        operation = FusedOperation(common.forward, CpuAffine(node, calls), common)
         # At one position, products of whole matrices are faster than those kernels.
         if calls.holder("image_gradients") and node.positions > 1:
-            return CpuConvolution(node, calls, build_gram)
-        return CpuAffine(node, calls)
+            operation.derivatives = operation.curvature_kernels = CpuConvolution(
+                node, calls, build_gram
+            )
+        return operation
 
     def _kronecker_solver(self, layers: Sequence[Inverses]) -> KroneckerSolver:
         files, sizes = tiling.products(self.target)
@@ -133,8 +141,10 @@ class CpuDevice(Device):
         return CpuEnds(self.dtype, self._common, self._program)
 
     def working_memory(self, operations: Sequence[Operation], temporaries: int) -> Working:
-        calls = [each.calls for each in operations if hasattr(each, "calls")]
-        packed = sum(each.packed_bytes for each in operations if isinstance(each, CpuAffine))
+        calls = list(filter(None, map(calls_of, operations)))
+        packed = sum(
+            each.derivatives.held_bytes for each in operations if isinstance(each, FusedOperation)
+        )
         sums = sum(map(sum_bytes, operations))
         scratch = max((each.scratch_bytes for each in calls), default=0)
         inputs = 3 * operations[0].node.inputs * self.dtype.itemsize
@@ -147,13 +157,13 @@ class CpuDevice(Device):
         passing = temporaries if len(calls) < len(operations) else 0
         return Working(packed + sums, inputs + passing, scratch + tile + 2 * sums)
 
-    def new_sum(self, operations: Sequence[Operation], size: int) -> Sum:
-        return Sum(operations, size, self.algebra)
+    def new_sum(self, operations: Sequence[Operation], size: int) -> PackedSum:
+        return PackedSum(operations, size, self.algebra)
 
-    def part_of_sum(self, total: Sum, operation: Operation) -> np.ndarray:
-        return total.packed(operation)[: operation.node.parameter_count]
+    def part_of_sum(self, total: PackedSum, operation: Operation) -> np.ndarray:
+        return total.packed(operation.node)[: operation.node.parameter_count]
 
-    def finish_sum(self, total: Sum) -> np.ndarray:
+    def finish_sum(self, total: PackedSum) -> np.ndarray:
         return total.flat()
 
     def phase(self, name: str) -> AbstractContextManager[None]:  # type: ignore[override]

@@ -10,13 +10,13 @@ import numpy as np
 from ...support.profiling import Peak, Profile, fastest
 from ..device import Device
 from .library import Library, aligned_empty
-from .program import Crew, Program, Shared, Step, Summed, bytes_per_image
+from .program import Crew, Program, RecordedCall, Shared, Summed, bytes_per_image
 from .signatures import BY_KERNEL
 
 _READ_BYTES = 2**29  # far more than any cache
 
 
-def _traffic(step: Step, images: int, flops: int, real_bytes: int) -> int:
+def _traffic(step: RecordedCall, images: int, flops: int, real_bytes: int) -> int:
     """The bytes of a step's operands, wherever they lie."""
     if step.kernel.reads_jacobian:
         return flops // 2 * real_bytes  # only its live part is read

@@ -2,62 +2,68 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ...nn.nodes import Node, PlainNode
+from ...support.arrays import Array
 from ...support.threads import lazy
-from ..node_kernels import Family, KernelOperation
-from ..operations import Trace
-from .operations import Calls, Sum
+from ..node_kernels import Family, FamilyOperation
+from ..operations import Trace, row_count
+from .operations import Calls, PackedSum
 from .program import Deferred, Shared
 
+_KERNELS = {"forward": "node_forward", "tangent": "node_tangent"}
+_KERNELS |= {"transpose": "node_transpose", "blocks": "node_blocks"}
 
-class _Weights:
-    def __init__(self, node: Node, theta: np.ndarray) -> None:
+
+class _FamilyWeights:
+    def __init__(self, node: Node, folded: np.ndarray) -> None:
         self._node = node
-        self._theta = theta
+        self._folded = folded
 
     @lazy
     def flat(self) -> Shared:
-        return Shared(self._node.part_of(self._theta))
+        return Shared(self._node.part_of(self._folded))
 
     @lazy
     def by_channel(self) -> Shared:
         """(depth + 1, channels), so that a vector takes neighbouring channels."""
-        weight, bias = self._node.split(self._theta)
+        weight, bias = self._node.split(self._folded)
         return Shared(np.ascontiguousarray(np.vstack([weight.T, bias])))
 
 
-class CpuKernelOperation(KernelOperation):
+class CpuFamilyOperation(FamilyOperation):
     def __init__(self, node: PlainNode, family: Family, calls: Calls) -> None:
         super().__init__(node, family, calls.device)
         self.calls = calls
 
-    def weights(self, theta: np.ndarray) -> _Weights | None:
-        return _Weights(self.node, theta) if self.node.parameter_count else None
+    def weights(self, folded: np.ndarray) -> _FamilyWeights | None:
+        return _FamilyWeights(self.node, folded) if self.node.parameter_count else None
 
-    def _launch(self, kernel: str, rows: int, **operands: Any) -> None:
+    def _launch(self, job: str, rows: int, **operands: Array) -> None:
         for name in ("weights", "direction"):
             if operands.get(name):
                 operands[name] = operands[name].by_channel
-        self.calls.add(f"node_{kernel}", option=rows, passes=rows, **operands)
+        self.calls.add(_KERNELS[job], option=rows, passes=rows, **operands)
 
-    def _add_blocks(self, blocks: Deferred, total: Sum) -> None:
-        self.calls.add("add_blocks", gradient=total.parts[self], blocks=blocks)
+    def _add_blocks(self, blocks: Deferred, total: PackedSum) -> None:
+        self.calls.add("add_blocks", gradient=total.part(self.node), blocks=blocks)
 
-    def add(self, base: Any, extra: Any) -> Deferred:
+    def add(self, base: Array, extra: Array) -> Deferred:
         result = self._device.result(*extra.shape)
-        self.calls.add("add_rows", option=self.rows(extra), base=base, added=extra, result=result)
+        self.calls.add(
+            "add_rows", option=row_count(self.node, extra), base=base, added=extra, result=result
+        )
         return result
 
     def add_product(
-        self, jacobian: Any, weights: Any, trace: Trace, direction: _Weights, total: Any
+        self, jacobian: Array, weights: Array, trace: Trace, direction: _FamilyWeights, total: Array
     ) -> None:
         operands = {"direction": direction.flat, "jacobian": jacobian, "total": total}
         self.calls.add("explicit_product", option=jacobian.shape[1], **operands)
 
-    def add_transposed(self, jacobian: Any, trace: Trace, shares: Any, total: Sum) -> None:
-        operands = {"gradient": total.parts[self], "jacobian": jacobian, "shares": shares}
+    def add_transposed(
+        self, jacobian: Array, trace: Trace, shares: Array, total: PackedSum
+    ) -> None:
+        operands = {"gradient": total.part(self.node), "jacobian": jacobian, "shares": shares}
         self.calls.add("explicit_transpose", option=jacobian.shape[1], **operands)

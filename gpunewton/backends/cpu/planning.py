@@ -37,7 +37,7 @@ class Buffer(NamedTuple):
     size: int  # bytes: of an image, or if SHARED of the whole, or if SUMMED before it in the total
 
 
-class Call(NamedTuple):
+class PlannedCall(NamedTuple):
     kernel: Kernel
     option: int
     buffers: tuple[int, ...]  # the number of each operand's, or NO_BUFFER
@@ -67,7 +67,7 @@ def tile_bytes(weight_bytes: int) -> int:
     return max(_CACHE_BYTES - weight_bytes, 2 * weight_bytes)
 
 
-def _tile(calls: Sequence[Call], buffers: Sequence[Buffer], total_bytes: int) -> int:
+def _tile(calls: Sequence[PlannedCall], buffers: Sequence[Buffer], total_bytes: int) -> int:
     """It never depends on the threads, as it sets the order of sums. A power of two divides the
     usual batches evenly."""
     tiled = {number for call in calls if not call.kernel.reads_jacobian for number in call.buffers}
@@ -81,7 +81,9 @@ def _tile(calls: Sequence[Call], buffers: Sequence[Buffer], total_bytes: int) ->
     return 1 << wanted.bit_length() - 1
 
 
-def _with_streak(calls: Sequence[Call], buffers: Sequence[Buffer]) -> tuple[list[int], range]:
+def _with_streak(
+    calls: Sequence[PlannedCall], buffers: Sequence[Buffer]
+) -> tuple[list[int], range]:
     """An order in which all calls that read Jacobians stand side by side, and their places in it.
 
     They run an image at a time, so a Jacobian is still in cache for its second reading, while the
@@ -123,7 +125,7 @@ class _Space(FirstFit):
 
 @lru_cache(32)
 def plan(
-    calls: tuple[Call, ...],
+    calls: tuple[PlannedCall, ...],
     buffers: tuple[Buffer, ...],
     images: int,
     total_bytes: int,
@@ -150,7 +152,7 @@ def plan(
     steps, numbers = [], []
     for at, (kernel, option, own) in enumerate(calls[index] for index in order):
         numbers.append(own + (NO_BUFFER,) * (MAX_OPERANDS - len(own)))
-        head = kernel.address, option, kernel.is_parted, len(streak) * (at == streak.start)
+        head = kernel.address, option, kernel.is_parted, len(streak) if at == streak.start else 0
         steps.append([*head, *(field for number in numbers[-1] for field in operand(number))])
         if at not in streak[:-1]:  # where later images still need what an earlier one is done with
             for number in [number for number in offsets if last_use[number] <= at]:

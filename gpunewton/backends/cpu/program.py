@@ -12,7 +12,7 @@ import numpy as np
 
 from ...support.threads import interruptibly
 from .library import Kernel, Library, address, aligned_empty, round_up
-from .planning import NO_BUFFER, Buffer, Call, Kind, Plan, plan
+from .planning import NO_BUFFER, Buffer, Kind, Plan, PlannedCall, plan
 from .signatures import BY_KERNEL
 
 _MOST_SLICES = 96
@@ -49,7 +49,7 @@ class Summed(NamedTuple):
 Operand = np.ndarray | Deferred | Shared | Summed | None
 
 
-class Step(NamedTuple):
+class RecordedCall(NamedTuple):
     layer: str
     kernel: Kernel
     operands: tuple[Operand, ...]
@@ -114,12 +114,12 @@ def allocate(result: Deferred) -> np.ndarray:
 
 class Program:
     def __init__(self) -> None:
-        self.steps: list[Step] = []
+        self.steps: list[RecordedCall] = []
         self.images = 0
         self.together = False  # whether its kernels were built for threads that share each call
         self.work = self.largest_work = 0  # multiply-adds an image: of all calls, and of one
         self._total = np.empty(0)
-        self._calls: list[Call] = []
+        self._calls: list[PlannedCall] = []
         self._operands: list[np.ndarray | Deferred | Shared | Summed] = []
         self._numbers: dict[int, int] = {}  # each operand's place in that list, by its id
 
@@ -146,8 +146,8 @@ class Program:
             raise RuntimeError(f"{kernel.name} has no operand {unknown.pop()}")
         operands = tuple(map(named.get, declared))
         numbers = [self._number(operand, kernel) for operand in operands]
-        self._calls.append(Call(kernel, option, tuple(numbers)))
-        self.steps.append(Step(layer, kernel, operands))
+        self._calls.append(PlannedCall(kernel, option, tuple(numbers)))
+        self.steps.append(RecordedCall(layer, kernel, operands))
 
     def earlier_result(self, kernel: Kernel, *inputs: Operand) -> Any:
         """The last operand of a call already recorded with these inputs, or None."""
@@ -156,8 +156,7 @@ class Program:
                 return step.operands[-1]
         return None
 
-    def step_of(self, result: Deferred) -> Step:
-        """The call that writes it."""
+    def call_that_writes(self, result: Deferred) -> RecordedCall:
         return next(step for step in self.steps if step.operands[-1] is result)
 
     @property

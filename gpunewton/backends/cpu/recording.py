@@ -38,7 +38,7 @@ class Recording:
 
     def run(self, run_stage: Callable[[Program | HostCall], None]) -> None:
         """A result that passes from one stage to another has an array for just that long."""
-        stages = self._earlier + [self.program] * bool(self.program.steps)
+        stages = [*self._earlier, self.program] if self.program.steps else self._earlier
         if not self._earlier:
             return run_stage(self.program) if stages else None
         results = [stage.deferred for stage in stages]

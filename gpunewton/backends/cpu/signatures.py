@@ -3,9 +3,8 @@ structures by which C reads them are written from this table."""
 
 from __future__ import annotations
 
+from itertools import chain
 from typing import NamedTuple
-
-from ...nn.losses import LOSSES
 
 
 class Signature(NamedTuple):
@@ -25,9 +24,12 @@ def _declare(
     )
 
 
-_LOSS_KERNELS = (
-    f"{loss}_{part}" for loss in LOSSES for part in ("derivative", "curvature", "root")
-)
+# By the loss: the kernels of its derivative, its curvature and its root.
+LOSS_KERNELS = {
+    "squared": ("squared_derivative", "squared_curvature", "squared_root"),
+    "cross_entropy": ("cross_entropy_derivative", "cross_entropy_curvature", "cross_entropy_root"),
+    "logistic": ("logistic_derivative", "logistic_curvature", "logistic_root"),
+}
 SIGNATURES = (
     # The fused nodes. `extra` is the addend, or for `respond` what is to be fetched ahead.
     _declare(
@@ -62,8 +64,8 @@ SIGNATURES = (
     # A network's ends
     _declare("stretch_bytes", "pixels mean result"),
     _declare("normalise_bytes", "pixels scale mean gain result"),
-    _declare("augment", "images shape views result"),
-    _declare("loss", "outputs others weights result", " ".join(_LOSS_KERNELS)),
+    _declare("augment", "images shape jitter result"),
+    _declare("loss", "outputs others weights result", " ".join(chain(*LOSS_KERNELS.values()))),
     # The rest
     _declare("products", "list left right result"),
     _declare("peak", "result values", "peak_arithmetic peak_memory"),

@@ -23,7 +23,7 @@ _GRAM_SQUARE = 160  # the most values of a row that one part of a Gram matrix ta
 _ON_ANY_SUM = ("hadamard.c", "image_gradients.c")  # for every layout of a convolution's sum
 _FORWARD, _RESPOND, _TRANSPOSE = range(3)  # as in convolve.h
 
-Choice = tuple[list[str], dict[str, int]]  # source files and constants
+Build = tuple[list[str], dict[str, int]]  # source files and constants
 
 
 class Target(NamedTuple):
@@ -43,7 +43,7 @@ class Target(NamedTuple):
         return {"REAL_BYTES": self.real_bytes, "LANES": self.lanes}
 
 
-class Role(NamedTuple):
+class Demands(NamedTuple):
     """What is asked of a node."""
 
     classes: int
@@ -59,9 +59,8 @@ def works_together(nodes: Sequence[Node]) -> bool:
     """
     affines = [node for node in nodes if isinstance(node, Affine)]
     filters = sum(node.parameter_count for node in affines if not node.dense)
-    weights, work = (
-        sum(getattr(n, name) for n in affines) for name in ("parameter_count", "multiply_adds")
-    )
+    weights = sum(node.parameter_count for node in affines)
+    work = sum(node.multiply_adds for node in affines)
     return filters > _CACHED_WEIGHTS or weights > max(4 * _CACHED_WEIGHTS, work / 4)
 
 
@@ -78,8 +77,8 @@ def _register_tile(depth: int, target: Target) -> tuple[int, int]:
 
 
 def _has_winograd(node: Affine) -> bool:
-    plain = (node.size, node.stride) == (3, 1) and node.pool <= 2
-    return plain and node.channels >= _MIN_WINOGRAD_CHANNELS
+    is_3x3 = (node.size, node.stride) == (3, 1) and node.pool <= 2
+    return is_3x3 and node.channels >= _MIN_WINOGRAD_CHANNELS
 
 
 def _square(node: Affine) -> int:
@@ -91,7 +90,7 @@ def _square(node: Affine) -> int:
     return 4 if large < 0.8 * small else 2
 
 
-def _convolve(node: Affine, direction: int, square: int, role: Role, target: Target) -> Choice:
+def _convolve(node: Affine, direction: int, square: int, demands: Demands, target: Target) -> Build:
     """A `square` of 0 takes patches instead."""
     source, depth = node.channels, node.filters
     if direction == _TRANSPOSE:
@@ -122,16 +121,16 @@ def _convolve(node: Affine, direction: int, square: int, role: Role, target: Tar
         "STRETCH_VECTORS": even_part(ceil(source / target.lanes), stretch // target.lanes),
         "STREAMS": streams,
         "SPREADS_LATE": late,
-        "FETCHES": role.together,
+        "FETCHES": demands.together,
     }
 
 
-def _forward(node: Affine, role: Role, target: Target) -> Choice:
+def _forward(node: Affine, demands: Demands, target: Target) -> Build:
     if _has_winograd(node):
-        exact = node.pool > 1 or not role.together
-        return _convolve(node, _FORWARD, 2 if exact else _square(node), role, target)
-    if node.size > _LARGEST_SMALL_FILTER or (role.together and node.channels > 2 * target.lanes):
-        return _convolve(node, _FORWARD, 0, role, target)
+        exact = node.pool > 1 or not demands.together
+        return _convolve(node, _FORWARD, 2 if exact else _square(node), demands, target)
+    if node.size > _LARGEST_SMALL_FILTER or (demands.together and node.channels > 2 * target.lanes):
+        return _convolve(node, _FORWARD, 0, demands, target)
     row_bytes = node.width * node.channels * node.stride * target.real_bytes
     run = target.registers - node.size - 1
     if node.stride == 1 and node.pool <= 2 and node.size >= 3 and run >= _LEAST_CHAINS:
@@ -148,22 +147,22 @@ def _forward(node: Affine, role: Role, target: Target) -> Choice:
     return ["direct_forward.c"], {"TILE_VECTORS": vectors, "TILE_ROWS": rows, "BAND": band}
 
 
-def _copies(node: Affine, role: Role, blocks: int) -> int:
+def _copies(node: Affine, demands: Demands, blocks: int) -> int:
     """Of a sum that is cut into so many blocks."""
-    return min(ceil(_WIDE_PARTS / blocks), ceil(node.positions / 64)) if role.together else 1
+    return min(ceil(_WIDE_PARTS / blocks), ceil(node.positions / 64)) if demands.together else 1
 
 
-def _direct_sum(node: Affine, role: Role, target: Target) -> Choice:
+def _direct_sum(node: Affine, demands: Demands, target: Target) -> Build:
     rows, vectors = _register_tile(node.filters, target)
     return ["direct_weight_gradient.c", "wide_weight_gradient.c", *_ON_ANY_SUM], {
         "DIRECTION": _RESPOND,
         "TILE_ROWS": _register_rows(node.size * node.channels, rows),
         "TILE_VECTORS": vectors,
-        "COPIES": _copies(node, role, ceil(node.filters / (vectors * target.lanes))),
+        "COPIES": _copies(node, demands, ceil(node.filters / (vectors * target.lanes))),
     }
 
 
-def _wide_sum(node: Affine, role: Role, target: Target) -> Choice:
+def _wide_sum(node: Affine, demands: Demands, target: Target) -> Build:
     square = _square(node)
     values, most_values, most_filters = (
         (node.channels, 64, 256) if square else (node.depth, 256, 128)
@@ -174,8 +173,8 @@ def _wide_sum(node: Affine, role: Role, target: Target) -> Choice:
     strip = target.lanes * ceil(min(max(16, 2 * rows), node.filters) / target.lanes)
     filters = strip * even_part(ceil(node.filters / strip), most_filters // strip)
     blocks = ceil(node.filters / filters) * ceil(values / panel / panels)
-    kind = "winograd" if square else "patches"
-    return [f"{kind}_weight_gradient.c", "wide_weight_gradient.c", *_ON_ANY_SUM], {
+    blockwise = "winograd_weight_gradient.c" if square else "patches_weight_gradient.c"
+    return [blockwise, "wide_weight_gradient.c", *_ON_ANY_SUM], {
         "DIRECTION": _RESPOND,
         "SQUARE": square,
         "TILE_ROWS": rows,
@@ -184,19 +183,19 @@ def _wide_sum(node: Affine, role: Role, target: Target) -> Choice:
         "SUM_FILTERS": filters,
         "SUM_VECTORS": panels * vectors,
         "SUM_GROUP": 128 if square != 4 else 64 if node.filters > 64 else 32,
-        "FETCHES": role.together,
-        "COPIES": _copies(node, role, blocks),
+        "FETCHES": demands.together,
+        "COPIES": _copies(node, demands, blocks),
     }
 
 
-def _wide(node: Affine, role: Role, target: Target) -> list[Choice]:
+def _wide(node: Affine, demands: Demands, target: Target) -> list[Build]:
     """Dense derivatives. Each has its own tile under the same names, so each is a library."""
-    directions = [_RESPOND, *[_TRANSPOSE] * role.passes_back]
+    directions = [_RESPOND, _TRANSPOSE] if demands.passes_back else [_RESPOND]
     convolutions = [
-        _convolve(node, direction, _square(node), role, target) for direction in directions
+        _convolve(node, direction, _square(node), demands, target) for direction in directions
     ]
     is_thin = node.channels < _MIN_WINOGRAD_CHANNELS and 1 < node.size <= _LARGEST_SMALL_FILTER
-    return [(_direct_sum if is_thin else _wide_sum)(node, role, target), *convolutions]
+    return [(_direct_sum if is_thin else _wide_sum)(node, demands, target), *convolutions]
 
 
 def _suits_lanes(node: Affine, target: Target) -> bool:
@@ -213,12 +212,12 @@ def _jacobian_tile(classes: int, vectors: int, target: Target) -> dict[str, int]
     return {"JACOBIAN_ROWS": rows, "JACOBIAN_VECTORS": even_part(vectors, most)}
 
 
-def _lanes(node: Affine, classes: int, target: Target) -> Choice:
+def _lanes(node: Affine, classes: int, target: Target) -> Build:
     vectors = min(2, ceil(node.filters / target.lanes))
     row = node.size * node.channels
     most_taps = (target.registers - 2 * vectors - 2) // vectors
-    kernels = ("layout", "respond", "weight_gradient", "explicit_jacobian")
-    return [f"lanes_{kernel}.c" for kernel in kernels], {
+    files = "lanes_layout.c lanes_respond.c lanes_weight_gradient.c lanes_explicit_jacobian.c"
+    return files.split(), {
         **_jacobian_tile(classes, node.size * row, target),
         "LANE_VECTORS": vectors,
         "LANE_WINDOWS": _register_rows(node.out_width, (target.registers - 4) // (2 * vectors)),
@@ -236,8 +235,8 @@ def _suits_dense(node: Affine) -> bool:
     return _has_winograd(node) and node.pool == 1 and node.filters >= _MIN_WINOGRAD_CHANNELS
 
 
-def _sparse(node: Affine, role: Role, target: Target) -> Choice:
-    classes = role.classes
+def _sparse(node: Affine, demands: Demands, target: Target) -> Build:
+    classes = demands.classes
     # A slab that overflows the registers a little is read from cache, which beats halving it.
     most_vectors = max(1, 27 // node.size**2 if target.registers > 16 else 12 // node.size**2)
     vectors = even_part(ceil(node.channels / target.lanes), most_vectors)
@@ -257,11 +256,13 @@ def _sparse(node: Affine, role: Role, target: Target) -> Choice:
         if reach(height) * reach(width) <= pixels
     ]
     height, width = min(fitting or [(1, 1)], key=blocks)
-    kernels = ["layout", "respond", "weight_gradient", "explicit_jacobian"]
-    grouped = role.passes_back and _suits_grouping(node, vectors, target)
-    kernels += ["grouped_input_gradient" if grouped else "input_gradient"] * role.passes_back
-    if role.passes_back and classes >= _MIN_JACOBIAN_ROWS:
-        kernels.append("input_jacobian")
+    files = ["sparse_layout.c", "sparse_respond.c", "sparse_weight_gradient.c"]
+    files.append("sparse_explicit_jacobian.c")
+    grouped = demands.passes_back and _suits_grouping(node, vectors, target)
+    if demands.passes_back:
+        files.append("sparse_grouped_input_gradient.c" if grouped else "sparse_input_gradient.c")
+    if demands.passes_back and classes >= _MIN_JACOBIAN_ROWS:
+        files.append("sparse_input_jacobian.c")
     tile = {
         "GROUPED": int(grouped),
         "SLAB_VECTORS": vectors,
@@ -271,27 +272,27 @@ def _sparse(node: Affine, role: Role, target: Target) -> Choice:
     tile |= _jacobian_tile(classes, node.size**2 * vectors, target)
     pixel_tile = _jacobian_tile(classes, ceil(node.channels / target.lanes), target)
     tile["PIXEL_VECTORS"] = pixel_tile["JACOBIAN_VECTORS"]
-    return [f"sparse_{kernel}.c" for kernel in kernels], tile
+    return files, tile
 
 
-def _affine(node: Affine, role: Role, target: Target) -> list[Choice]:
+def _affine(node: Affine, demands: Demands, target: Target) -> list[Build]:
     if node.dense:
-        files = ["dense_layout.c", "dense_backward.c", "hadamard.c"] * role.trains
+        files = ["dense_layout.c", "dense_backward.c", "hadamard.c"] if demands.trains else []
         return [(["dense_forward.c", *files], {"DENSE_TILE": target.registers // 8})]
-    files, sizes = forward = _forward(node, role, target)
-    if not role.trains:
+    files, sizes = forward = _forward(node, demands, target)
+    if not demands.trains:
         return [forward]
-    if role.together or _suits_dense(node) or node.size > _LARGEST_SMALL_FILTER:
-        return [forward, *_wide(node, role, target)]
+    if demands.together or _suits_dense(node) or node.size > _LARGEST_SMALL_FILTER:
+        return [forward, *_wide(node, demands, target)]
     # The lane kernels have no input gradient.
-    if not role.passes_back and _suits_lanes(node, target):
-        derivatives, tile = _lanes(node, role.classes, target)
+    if not demands.passes_back and _suits_lanes(node, target):
+        derivatives, tile = _lanes(node, demands.classes, target)
     else:
-        derivatives, tile = _sparse(node, role, target)
+        derivatives, tile = _sparse(node, demands, target)
     return [([*files, *derivatives, *_ON_ANY_SUM], sizes | tile)]
 
 
-def products(target: Target) -> Choice:
+def products(target: Target) -> Build:
     """Of matrices whose sizes are not known yet."""
     rows, vectors = _register_tile(target.registers * target.lanes, target)
     return ["products.c"], target.constants | {
@@ -301,7 +302,7 @@ def products(target: Target) -> Choice:
     }
 
 
-def gram(node: Affine, of_patches: bool, target: Target) -> Choice:
+def gram(node: Affine, of_patches: bool, target: Target) -> Build:
     length = ceil((node.depth + 1 if of_patches else node.filters) / target.lanes)
     vectors = min(length, 2)
     panels = even_part(ceil(length / vectors), _GRAM_SQUARE // (vectors * target.lanes))
@@ -314,13 +315,15 @@ def gram(node: Affine, of_patches: bool, target: Target) -> Choice:
     return ["gram.c"], node.constants() | target.constants | tile
 
 
-def choose(node: Fused, role: Role, target: Target) -> list[Choice]:
+def choose(node: Fused, demands: Demands, target: Target) -> list[Build]:
     """One for each library."""
-    choices = _affine(node, role, target) if isinstance(node, Affine) else [(["mixing.c"], {})]
-    if role.trains:
-        choices[0][0].extend(["add_live.c", *["sample.c"] * isinstance(node, Affine)])
+    builds = _affine(node, demands, target) if isinstance(node, Affine) else [(["mixing.c"], {})]
+    if demands.trains:
+        builds[0][0].extend(
+            ["add_live.c", "sample.c"] if isinstance(node, Affine) else ["add_live.c"]
+        )
     shared = node.constants() | target.constants
     return [
-        (files, shared | sizes | ({"CLASSES": role.classes} if "hadamard.c" in files else {}))
-        for files, sizes in choices
+        (files, shared | sizes | ({"CLASSES": demands.classes} if "hadamard.c" in files else {}))
+        for files, sizes in builds
     ]

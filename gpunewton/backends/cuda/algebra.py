@@ -4,55 +4,36 @@ compile."""
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...support.arrays import Array, to_host
 from ...support.formulas import Rule
 from ..algebra import TINY, Algebra, Damping, Inverses
-from . import libraries
-from .gpu import Gpu
-from .kernels import (
-    THREADS,
-    WARP,
-    Grid,
-    gap_module,
-    image_grid,
-    shared_module,
-    tally_grid,
-    update_module,
-    vector_module,
-)
+from . import kernels, libraries
+from .kernels import THREADS, WARP, Argument, Grid, Module, image_grid, tally_grid
 
-Timer = Callable[[Any, str, int, int], AbstractContextManager[None]]
+if TYPE_CHECKING:
+    from .device import CudaDevice
 
-
-_MOST_FUSED_WORK = 5e8  # multiply-adds
+_MOST_WORK_IN_TWO_LAUNCHES = 5e8  # multiply-adds
 
 
 def _kronecker_tasks(layers: Sequence[Inverses], from_left: int) -> np.ndarray:
     """As kronecker_product.cu reads them."""
     tasks = []
-    for node, patches, responses, *_ in layers:
+    for node, patches, responses in layers:
+        place = node.offset, node.out_channels, node.depth
         for span, inverse in responses if from_left else patches:
             own = range(span.start, span.stop, WARP)
-            corners = (
-                product(own, range(0, node.depth + 1, WARP))
-                if from_left
-                else product(range(0, node.out_channels, WARP), own)
-            )
-            head = (
-                inverse.data.ptr,
-                span.start,
-                len(inverse),
-                node.offset,
-                node.out_channels,
-                node.depth,
-            )
+            if from_left:
+                corners = product(own, range(0, node.depth + 1, WARP))
+            else:
+                corners = product(range(0, node.out_channels, WARP), own)
+            head = inverse.data.ptr, span.start, len(inverse), *place
             tasks += [(*head, *corner) for corner in corners]
     return np.array(tasks, np.int64)
 
@@ -71,26 +52,25 @@ def _row_step(matrix: Array) -> np.int64:
 class CudaAlgebra(Algebra):
     tally_parts = THREADS
 
-    def __init__(
-        self, dtype: np.dtype, gpu: Gpu, timed: Timer, workspace_bytes: Callable[[], int]
-    ) -> None:
-        super().__init__(dtype)
-        self.xp, self._gpu, self._timed = gpu.cupy, gpu, timed
+    def __init__(self, device: CudaDevice) -> None:
+        super().__init__(device.dtype)
+        self.xp, self._gpu, self._device = device.xp, device.gpu, device
+        self._shared = kernels.shared_module(self.dtype)
+        self._vectors = kernels.vector_module(self.dtype)
         self._ones: Array = ()
-        self.module = shared_module(dtype)
-        self._vector_module = vector_module(dtype)
-        self._workspace_bytes = workspace_bytes
         self._is_short_of_memory = False
 
     def each(self, job: Callable[[Any], object], items: Sequence[Any]) -> None:
         for item in items:
             job(item)
 
-    def _launch(self, kernel: str, size: int, passes: int, grid: Grid, *arguments: Any) -> None:
-        module = self._vector_module if kernel in ("combine", "add_dot") else self.module
-        if size:
-            with self._timed(None, kernel, passes * size, passes * size * self.dtype.itemsize):
-                self._gpu.launch(module, kernel, grid, *arguments)
+    def _launch(
+        self, module: Module, kernel: str, values: int, grid: Grid, *arguments: Argument
+    ) -> None:
+        """Of a kernel that moves so many values."""
+        if values:
+            traffic = values * self.dtype.itemsize
+            self._device.launch(None, module, kernel, values, grid, *arguments, traffic=traffic)
 
     def ones(self, length: int) -> Array:
         if len(self._ones) < length:
@@ -102,23 +82,18 @@ class CudaAlgebra(Algebra):
     ) -> Array:
         out = self.empty(*x.shape) if out is None else out
         rows, columns = (1, *x.shape)[-2:]
-        self._launch(
-            "combine",
-            x.size,
-            2 + (y is not None),
-            image_grid(rows, columns),
-            *map(_corner, (out, x, y)),
-            np.int64(rows),
-            columns,
-            *map(_row_step, (out, x, y)),
-            *map(self.dtype.type, (a, b)),
-        )
+        arrays = out, x, y
+        arguments = *map(_corner, arrays), np.int64(rows), columns, *map(_row_step, arrays)
+        factors = map(self.dtype.type, (a, b))
+        values = (2 if y is None else 3) * x.size
+        grid = image_grid(rows, columns)
+        self._launch(self._vectors, "combine", values, grid, *arguments, *factors)
         return out
 
     def _workspace(self) -> Array:
         if not self._is_short_of_memory:
             try:
-                return self.xp.empty(self._workspace_bytes(), np.uint8)
+                return self.xp.empty(self._device.workspace_bytes(), np.uint8)
             except MemoryError:
                 self._is_short_of_memory = True
         return self.xp.empty(libraries.LEAST_WORKSPACE_BYTES, np.uint8)
@@ -149,29 +124,19 @@ class CudaAlgebra(Algebra):
             own.node.parameter_count * sum(len(side[0].inverse) for side in own[1:3])
             for own in layers
         )
-        if work > _MOST_FUSED_WORK:
+        if work > _MOST_WORK_IN_TWO_LAUNCHES:
             return super().kronecker_solver(layers)
         tables = [
             self._gpu.upload(_kronecker_tasks(layers, from_left), np.int64) for from_left in (0, 1)
         ]
 
         def solve(vector: Array, _alive: object = layers) -> Array:
-            half, result = (
-                self.empty(len(vector)),
-                (self.zeros if layers[0].node.offset else self.empty)(len(vector)),
-            )
+            half = self.empty(len(vector))
+            result = (self.zeros if layers[0].node.offset else self.empty)(len(vector))
             for from_left, source, target in (1, vector, half), (0, half, result):
                 grid = Grid((len(tables[from_left]),))
-                with self._timed(None, "kronecker_product", work, 2 * vector.nbytes):
-                    self._gpu.launch(
-                        self.module,
-                        "kronecker_product",
-                        grid,
-                        tables[from_left],
-                        source,
-                        target,
-                        from_left,
-                    )
+                arguments = tables[from_left], source, target, from_left
+                self._device.launch(None, self._shared, "kronecker_product", work, grid, *arguments)
             return result
 
         return solve
@@ -196,18 +161,19 @@ class CudaAlgebra(Algebra):
 
     def add_dot(self, tally: Array, x: Array, y: Array = None, scale: float = 1.0) -> None:
         sizes = np.int64(x.size), np.int64(x.strides[0] // x.itemsize), np.float64(scale)
-        self._launch("add_dot", x.size, 2, tally_grid(x.size), tally, _corner(x), y, *sizes)
+        arguments = tally, _corner(x), y, *sizes
+        self._launch(self._vectors, "add_dot", 2 * x.size, tally_grid(x.size), *arguments)
 
     def largest_gap(self, found: Array, right: Array) -> tuple[float, float]:
         kernel = "largest_gap_of_choices" if found.dtype == np.int16 else "largest_gap"
         grid = tally_grid(found.size)
         parts = self.xp.empty((*grid.blocks, 2), np.float64)
         arguments = found, right, parts, np.int64(found.size)
-        self._gpu.launch(gap_module(self.dtype), kernel, grid, *arguments)
+        self._gpu.launch(kernels.gap_module(self.dtype), kernel, grid, *arguments)
         gap, size = to_host(parts).max(axis=0)
         return float(gap), float(size)
 
-    def update(self, rule: Rule, *operands: Any) -> None:
+    def update(self, rule: Rule, *operands: Array) -> None:
         arguments = []
         for kind, operand in zip(rule.kinds, operands, strict=True):
             if kind == "Tally":
@@ -216,24 +182,24 @@ class CudaAlgebra(Algebra):
                 arguments.append(np.float64(operand) if kind == "Number" else operand)
         size = operands[0].size
         values = size * (rule.kinds.count("Vector") + rule.result_count)
-        with self._timed(None, rule.name, values, values * self.dtype.itemsize):
-            module = update_module(rule, self.dtype)
-            self._gpu.launch(module, rule.name, tally_grid(size), *arguments, np.int64(size))
+        module = kernels.update_module(rule, self.dtype)
+        self._launch(module, rule.name, values, tally_grid(size), *arguments, np.int64(size))
 
     def eigenpairs(self, matrix: Array) -> tuple[Array, Array]:
         return self._gpu.with_room(partial(super().eigenpairs, matrix))
 
     def _inversion(self, job: Damping) -> libraries.Inversion:
         side = len(job.factor)
-        launch = tally_grid(side**2)
+        grid = tally_grid(side**2)
 
         def fill(damped: Array) -> None:
             arrays = damped, job.factor, job.own, job.partner
             scalars = map(np.float64, (job.damping, job.least, TINY))
-            self._launch("damp_factor", side**2, 3, launch, *arrays, side, *scalars)
+            self._launch(self._shared, "damp_factor", 3 * side**2, grid, *arrays, side, *scalars)
 
         def take(inverse: Array, statuses: Array) -> None:
-            self._launch("narrow_inverse", side**2, 2, launch, job.out, inverse, statuses, side)
+            arguments = job.out, inverse, statuses, side
+            self._launch(self._shared, "narrow_inverse", 2 * side**2, grid, *arguments)
 
         return libraries.Inversion(side, fill, take)
 

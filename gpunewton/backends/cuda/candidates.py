@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...support.arrays import even_part
 from ..fused_nodes import Affine
 from .kernels import PACK_BYTES, THREADS, WARP, Module, ceil_div, node_module, widest
 
-PLAIN = "im2col + cuBLAS"
+IM2COL = "im2col + cuBLAS"  # the name of what each candidate must beat
+PLAIN = IM2COL
 CARRYING_WARPS, _FILTER_CHUNK = 4, 16  # as in sparse_input_gradient.cu
 _GROUP = 8  # lanes, as in gathered_products.cu
 _SHARED_BYTES = 44 * 1024  # of a block's 48 KB
@@ -44,11 +46,6 @@ class Candidate:
         return dict(self.module.constants)[constant]
 
 
-def _even(total: int, most: int) -> int:
-    """The size of the fewest equal parts of at most `most` that cover `total`."""
-    return ceil_div(total, ceil_div(total, most))
-
-
 def _small_dense(node: Affine, dtype: np.dtype) -> list[Candidate]:
     if node.filters > _MOST_DENSE_UNITS:
         return []
@@ -69,7 +66,7 @@ def _tiled(node: Affine, dtype: np.dtype, most_filters: int) -> Iterator[Candida
     lanes = 8 if node.filters > 4 * packs * pack else 4
     squares = max(1, min(2, room // (packs * pack)))
     filters, slots = lanes * packs * pack, squares * THREADS // lanes
-    strip = _even(ceil_div(node.out_width * node.pool, side), 16)
+    strip = even_part(ceil_div(node.out_width * node.pool, side), 16)
     reach = (side - 1) * node.stride + node.size
     pixels = slots // strip * reach * ((strip - 1) * side * node.stride + reach)
     a_channel = real * (node.size**2 * (filters + 11) + pixels + 11)
@@ -106,14 +103,12 @@ def _window_tile(
     """The one that stages the least, and has the fewest windows that overhang."""
     step, reach = node.pool * node.stride, (node.pool - 1) * node.stride + node.size
     tiles = []
-    for high in {_even(node.out_height, most) for most in range(1, 33)}:
-        for wide in {_even(node.out_width, most) for most in range(1, 33)}:
+    for high in {even_part(node.out_height, most) for most in range(1, 33)}:
+        for wide in {even_part(node.out_width, most) for most in range(1, 33)}:
             rows, row = (high - 1) * step + reach, ((wide - 1) * step + reach) * slab
             gap = 0 if slab * real % (4 * WARP) == 0 else _row_gap(node, row, slab)
-            size = (
-                real * (rows * (row + gap) + max(high * wide * filters, THREADS))
-                + high * wide * filters
-            )
+            units = high * wide * filters
+            size = real * (rows * (row + gap) + max(units, THREADS)) + units
             if size <= room:
                 count = ceil_div(node.out_height, high) * ceil_div(node.out_width, wide)
                 tiles.append((count * (size + 4096), high, wide, gap))
@@ -137,9 +132,8 @@ def _thin(node: Affine, role: Role, dtype: np.dtype) -> Iterator[Candidate]:
     if role.passes_back or node.depth > _MOST_THIN_DEPTH or node.channels >= 16 or node.pool > 4:
         return
     room = _SHARED_BYTES - WARP * (node.depth + 1) * dtype.itemsize
-    if sizes := _window_tile(
-        node, dtype.itemsize, node.channels + (node.channels == 3), WARP, room
-    ):
+    slab = 4 if node.channels == 3 else node.channels
+    if sizes := _window_tile(node, dtype.itemsize, slab, WARP, room):
         sizes["RESIDENT_BLOCKS"] = 2 if node.depth * dtype.itemsize < 200 else 1
         files = "tiles.cuh thin_products explicit_products"
         yield Candidate("thin", "thin", node_module(node, dtype, files, **sizes))
@@ -155,20 +149,14 @@ def _patch(node: Affine, real: int, rows: int) -> tuple[int, int, int] | None:
         for extent in range(step, min(pixels, 17), step):
             yield extent, (extent - 1 + node.pad) // step + (reach - 1 - node.pad) // step + 1
 
-    fitting = [
-        (
-            ceil_div(node.height, high)
-            * ceil_div(node.width, wide)
-            * (down * across + high * wide / step**2 + 4),
-            high,
-            wide,
-        )
-        for high, down in extents(node.height, node.out_height)
-        for wide, across in extents(node.width, node.out_width)
-        if rows * high * wide * real <= 512
-        and down * across <= 160
-        and CARRYING_WARPS * rows * down * across * _FILTER_CHUNK * real <= 48 * 1024
-    ]
+    fitting = []
+    for high, down in extents(node.height, node.out_height):
+        for wide, across in extents(node.width, node.out_width):
+            windows = down * across
+            staged = CARRYING_WARPS * rows * windows * _FILTER_CHUNK * real
+            if rows * high * wide * real <= 512 and windows <= 160 and staged <= 48 * 1024:
+                count = ceil_div(node.height, high) * ceil_div(node.width, wide)
+                fitting.append((count * (windows + high * wide / step**2 + 4), high, wide))
     return (rows, *min(fitting)[1:]) if fitting else None
 
 
@@ -229,7 +217,7 @@ def for_derivatives(node: Affine, role: Role, dtype: np.dtype) -> list[Candidate
         return []
     # A lane's channels and a warp's filters, in the order that the model of an A100 gives them.
     if node.channels <= WARP:
-        shapes = [(1, 4)] + [(1, 8)] * (node.filters > 32)
+        shapes = [(1, 4), (1, 8)] if node.filters > 32 else [(1, 4)]
     elif node.filters > 32:
         shapes = [(2, 8), (2, 4), (1, 8)]
     else:

@@ -11,11 +11,12 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ...data.preprocessing import Preprocessing
 from ...nn.network import Network
 from ...nn.nodes import Node, PlainNode
-from ...support import machine
+from ...support import machine, profiling
 from ...support.arrays import (
     Array,
     aligned_on_device,
@@ -29,22 +30,23 @@ from ...support.profiling import Peak
 from ..device import Device, Seat, Working
 from ..fold_kernels import Fold
 from ..fused_nodes import Affine, Mixing
+from ..fused_operation import Derivatives, FusedOperation
 from ..fusing import fuse
 from ..im2col import matmul_peak
 from ..node_kernels import family_of
-from ..operations import Operation
-from ..plain import PlainOperation
+from ..operations import NodeWeights, Operation
+from ..plain_operation import PlainOperation
 from . import graphs, kernels, libraries, notes
 from .algebra import CudaAlgebra
 from .candidates import Role
+from .common import PARTS_SHARE, mixing_module, mixing_operation
 from .ends import CudaEnds
 from .folding import CudaFoldKernels
 from .gpu import Gpu, supported
-from .kernels import PACK_BYTES, Module
-from .node_kernels import CudaKernelOperation
-from .plain import PARTS_SHARE, CudaMixing, CudaOperation
-from .tensor_cores import TensorAffine
-from .tensor_weights import WideWeights
+from .kernels import PACK_BYTES, Argument, Grid, Module
+from .node_kernels import CudaFamilyOperation, family_module
+from .tensor_cores import TensorCores
+from .tensor_weights import WideLayers
 from .tuner import Tuner
 
 T = TypeVar("T")
@@ -54,6 +56,15 @@ _MEAN_CHUNK_VALUES = 2**22
 def _roles(nodes: Sequence[Node], frozen: int) -> dict[Affine, Role]:
     affines = (node for node in nodes if isinstance(node, Affine))
     return {node: Role(node.index >= frozen, node.source >= frozen) for node in affines}
+
+
+def _derivatives(operations: Sequence[Operation]) -> list[Derivatives]:
+    return [each.derivatives for each in operations if isinstance(each, FusedOperation)]
+
+
+def _wide_layers(operations: Sequence[Operation]) -> WideLayers | None:
+    wide = (each.layers for each in _derivatives(operations) if isinstance(each, TensorCores))
+    return next(wide, None)
 
 
 class CudaDevice(Device):
@@ -72,8 +83,7 @@ class CudaDevice(Device):
         super().__init__(dtype, seat)
         self.xp, self.index = cupy, index
         self.gpu = Gpu(cupy, index, quiet=seat.local_rank > 0)
-        self.algebra = CudaAlgebra(dtype, self.gpu, self.timed, self._workspace_bytes)
-        self._tuner = Tuner(self, self.gpu)
+        self.algebra = CudaAlgebra(self)
         self._others_bytes: int | None = None  # in CuPy's pool when a limit first applied
         self._has_wide_layers = False
 
@@ -118,7 +128,7 @@ class CudaDevice(Device):
             with self.gpu.pool_within(self._others_bytes + self.memory_limit):
                 yield
 
-    def _workspace_bytes(self) -> int:
+    def workspace_bytes(self) -> int:
         """Of each call to cuBLAS."""
         least = libraries.LEAST_WORKSPACE_BYTES
         asked = libraries.workspace_bytes(self.gpu.architecture)
@@ -142,7 +152,7 @@ class CudaDevice(Device):
                 if nvtx.available:
                     nvtx.RangePop()
 
-    def asarray(self, values: Array, dtype: Any = None) -> Array:
+    def asarray(self, values: Array, dtype: DTypeLike | None = None) -> Array:
         if not on_device(values):
             return self.gpu.upload(np.asarray(values), dtype or self.dtype)
         values = self.gpu.adopt(values)
@@ -188,30 +198,23 @@ class CudaDevice(Device):
             return to_host(total)[0]
 
     def working_memory(self, operations: Sequence[Operation], temporaries: int) -> Working:
-        own = [each for each in operations if isinstance(each, CudaOperation)]
+        own = _derivatives(operations)
         # With no limit, cuBLAS's workspace gives way where memory is short.
         is_limited = self.memory_limit < math.inf
         return Working(
-            (self._workspace_bytes() if is_limited else libraries.LEAST_WORKSPACE_BYTES)
+            (self.workspace_bytes() if is_limited else libraries.LEAST_WORKSPACE_BYTES)
             + sum(each.held_bytes for each in own)
             + max((each.passing_bytes for each in own), default=0),
             temporaries,
         )
 
-    @property
-    def choices(self) -> dict[str, str]:
-        return dict(self._tuner.choices)
-
-    @choices.setter
-    def choices(self, choices: dict[str, str]) -> None:
-        self._tuner.choices = dict(choices)
-
-    def _modules(self, nodes: Sequence[Node], frozen: int) -> list[Module]:
-        found = self._tuner.modules(_roles(nodes, frozen))
+    def _modules(self, nodes: Sequence[Node], frozen: int, tuner: Tuner) -> list[Module]:
+        found = tuner.modules()
         for node in nodes:
-            operation = None if isinstance(node, Affine) else self._untuned(node)
-            if isinstance(operation, CudaMixing | CudaKernelOperation):
-                found.append(operation.module)
+            if isinstance(node, Mixing):
+                found.append(mixing_module(node, self.dtype))
+            elif family := family_of(node):
+                found.append(family_module(family, self.dtype))
         if frozen < len(nodes):
             found += [kernels.shared_module(self.dtype), kernels.updates_module(self.dtype)]
         return found
@@ -226,28 +229,41 @@ class CudaDevice(Device):
         if any(node.names for node in net.weighted):
             others.append(kernels.folding_module(self.dtype))
         with self.active():
-            self.gpu.compile(
-                [*self._modules(schedule.nodes, schedule.frozen), *others], self.threads
-            )
+            tuner = Tuner(self, _roles(schedule.nodes, schedule.frozen))
+            modules = self._modules(schedule.nodes, schedule.frozen, tuner)
+            self.gpu.compile([*modules, *others], self.threads)
 
     def compile(self, nodes: Sequence[Node], frozen: int, classes: int) -> list[Operation]:
-        self.gpu.compile(self._modules(nodes, frozen), self.threads)
-        affines: dict[Any, Operation] = self._tuner.operations(_roles(nodes, frozen))
-        self._has_wide_layers |= any(isinstance(each, TensorAffine) for each in affines.values())
-        return [affines.get(node) or self._untuned(node) for node in nodes]
+        tuner = Tuner(self, _roles(nodes, frozen))
+        self.gpu.compile(self._modules(nodes, frozen, tuner), self.threads)
+        tuned = tuner.operations()
+        found = [tuned[node] if isinstance(node, Affine) else self._untuned(node) for node in nodes]
+        self._has_wide_layers |= _wide_layers(found) is not None
+        return found
 
     def fold_kernels(self, folds: Sequence[Fold]) -> CudaFoldKernels:
-        return CudaFoldKernels(folds, self, self.gpu)
+        return CudaFoldKernels(folds, self)
 
-    def weights(self, operations: Sequence[Operation], theta: Array) -> list[Any]:
-        wide = [each for each in operations if isinstance(each, TensorAffine)]
-        if not wide:
-            return super().weights(operations, theta)
-        shared = WideWeights(wide[0].layers, theta)
-        return [
-            shared.of(each.node) if isinstance(each, TensorAffine) else each.weights(theta)
-            for each in operations
-        ]
+    def weights(self, operations: Sequence[Operation], folded: Array) -> list[NodeWeights]:
+        layers = _wide_layers(operations)
+        wide = layers.weights(folded) if layers else {}
+        return [wide.get(each.node.index) or each.weights(folded) for each in operations]
+
+    def launch(
+        self,
+        node: Node | None,
+        module: Module,
+        kernel: str,
+        flops: int,
+        grid: Grid,
+        *arguments: Argument,
+        traffic: int | None = None,
+    ) -> None:
+        """As `Gpu.launch`, timed for a profile. By default the traffic is all its arrays."""
+        if traffic is None and profiling.current():
+            traffic = sum(each.nbytes for each in arguments if on_device(each))
+        with self.timed(node, kernel, flops, traffic or 0):
+            self.gpu.launch(module, kernel, grid, *arguments)
 
     def run(self, chunk_pass: Callable[..., T], *arguments: Any) -> T:
         with notes.taken(self.gpu) if self._has_wide_layers else nullcontext():
@@ -255,10 +271,10 @@ class CudaDevice(Device):
 
     def _untuned(self, node: Node) -> Operation:
         if isinstance(node, Mixing):
-            return CudaMixing(node, self, self.gpu)
+            return mixing_operation(node, self)
         assert isinstance(node, PlainNode)
         if family := family_of(node):
-            return CudaKernelOperation(node, family, self, self.gpu)
+            return CudaFamilyOperation(node, family, self)
         return PlainOperation(node, self)
 
     def call(self, node: Node, name: str, function: Callable[..., None], *operands: Any) -> None:
@@ -273,7 +289,7 @@ class CudaDevice(Device):
         self.gpu.unrepeatable += 1
 
     def ends(self) -> CudaEnds:
-        return CudaEnds(self, self.gpu)
+        return CudaEnds(self)
 
     def repeated(self, step: Callable[..., T], room: float) -> Callable[..., T]:
         return graphs.Repeated(self.gpu, step, room)

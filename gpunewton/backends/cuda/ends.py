@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from ...data.preprocessing import Preprocessing
 from ...nn.losses import LOSSES, BuiltIn, Loss, Targets
 from ...nn.nodes import Shape
 from ...support.arrays import Array, on_device
-from ..device import Device
 from ..ends import Ends, Rows
-from .gpu import Gpu, supported
-from .kernels import WARP, Grid, loading_module, shared_module, tally_grid
+from .gpu import supported
+from .kernels import WARP, Argument, Grid, loading_module, shared_module, tally_grid
+
+if TYPE_CHECKING:
+    from .device import CudaDevice
 
 _VALUES_A_BLOCK = 2**13
 _MOST_BLOCKS_AN_IMAGE = 16  # each of which may have to find the image's range
@@ -26,9 +29,9 @@ def _by_image(inputs: Array) -> Grid:
 
 
 class CudaEnds(Ends):
-    def __init__(self, device: Device, gpu: Gpu) -> None:
+    def __init__(self, device: CudaDevice) -> None:
         super().__init__(device.dtype)
-        self._device, self._gpu, self._empty = device, gpu, device.algebra.empty
+        self._device, self._gpu, self._empty = device, device.gpu, device.algebra.empty
         self._shared = shared_module(device.dtype)
 
     def _pixels(self, placed: Array, rows: Rows) -> tuple[Array, Array]:
@@ -50,23 +53,22 @@ class CudaEnds(Ends):
         inputs, wide = self._empty(images, values), np.promote_types(pixels.dtype, self.dtype)
         arrays = pixels, numbers, preprocessing.mean, preprocessing.gain, inputs
         options = values, int(preprocessing.kind == "paper"), wide.type(preprocessing.scale)
-        with self._device.timed(
-            None, "load_images", 3 * inputs.size, inputs.nbytes + inputs.size * pixels.itemsize
-        ):
-            module = loading_module(self.dtype, pixels.dtype)
-            self._gpu.launch(module, "load_images", _by_image(inputs), *arrays, *options)
+        module = loading_module(self.dtype, pixels.dtype)
+        launch = partial(self._device.launch, traffic=inputs.nbytes + inputs.size * pixels.itemsize)
+        launch(None, module, "load_images", 3 * inputs.size, _by_image(inputs), *arrays, *options)
         return inputs
 
-    def _launch(self, kernel: str, grid: Grid, rows: Array, *arguments: Any) -> None:
-        with self._device.timed(None, kernel, 4 * rows.size, 2 * rows.nbytes):
-            self._gpu.launch(self._shared, kernel, grid, rows, *arguments)
+    def _launch(self, kernel: str, grid: Grid, rows: Array, *arguments: Argument) -> None:
+        self._device.launch(None, self._shared, kernel, 4 * rows.size, grid, rows, *arguments)
 
-    def augment(self, inputs: Array, shape: Shape, views: Array) -> Array:
+    def augment(self, inputs: Array, shape: Shape, jitter: Array) -> Array:
         result = self._empty(*inputs.shape)
-        self._launch("augment", _by_image(inputs), inputs, views, result, *shape)
+        self._launch("augment", _by_image(inputs), inputs, jitter, result, *shape)
         return result
 
-    def _launch_loss(self, kernel: str, loss: Loss, arrays: tuple[Array, ...], *last: Any) -> None:
+    def _launch_loss(
+        self, kernel: str, loss: Loss, arrays: tuple[Array, ...], *last: Argument
+    ) -> None:
         assert isinstance(loss, BuiltIn)
         images, classes = arrays[0].shape
         sizes = np.int64(images), classes, list(LOSSES).index(loss.name)
@@ -77,24 +79,22 @@ class CudaEnds(Ends):
         loss: Loss,
         outputs: Array,
         targets: Targets,
-        derivative: Array,
-        tally: Array,
+        results: tuple[Array, Array],
         scale: float,
     ) -> None:
+        """`results` are the derivative and a tally of the loss. Either may be None."""
         given = (targets.values, None) if targets.values.ndim == 1 else (None, targets.values)
-        arrays = outputs, *given, targets.weights, derivative, tally
-        self._launch_loss(
-            "loss_terms", loss, arrays, np.float64(targets.smoothing), np.float64(scale)
-        )
+        arrays = outputs, *given, targets.weights, *results
+        self._launch_loss("loss_terms", loss, arrays, *map(np.float64, (targets.smoothing, scale)))
 
     def add_loss(
         self, tally: Array, loss: Loss, outputs: Array, targets: Targets, scale: float
     ) -> None:
-        self._terms(loss, outputs, targets, None, tally, scale)
+        self._terms(loss, outputs, targets, (None, tally), scale)
 
     def loss_derivative(self, loss: Loss, outputs: Array, targets: Targets) -> Array:
         result = self._empty(*outputs.shape)
-        self._terms(loss, outputs, targets, result, None, 0.0)
+        self._terms(loss, outputs, targets, (result, None), 0.0)
         return result
 
     def _curved(self, loss: Loss, arrays: tuple[Array, ...], is_root: bool) -> Array:

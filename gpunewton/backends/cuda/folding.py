@@ -3,37 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...support.arrays import Array
-from ..device import Device
 from ..fold_kernels import LEAST_GAIN, LEAST_LENGTH, Fold, FoldKernels, Map, channel_tables
-from .gpu import Gpu
 from .kernels import WARP, folding_module, image_grid
+
+if TYPE_CHECKING:
+    from .device import CudaDevice
 
 
 class CudaFoldKernels(FoldKernels):
-    def __init__(self, folds: Sequence[Fold], device: Device, gpu: Gpu) -> None:
+    def __init__(self, folds: Sequence[Fold], device: CudaDevice) -> None:
         self._device = device
-        self._gpu = gpu
         channels, epsilons = channel_tables(folds)
-        self._channels = gpu.table(channels, np.int64)
-        self._epsilons = gpu.table(epsilons, device.dtype.type)
+        self._channels = device.gpu.table(channels, np.int64)
+        self._epsilons = device.gpu.table(epsilons, device.dtype.type)
 
     def _launch(self, kernel: str, kind: Map, theta: Array, sources: Array, results: Array) -> None:
         dtype = self._device.dtype
         count = len(self._epsilons)
-        traffic = theta.nbytes + sources.nbytes + results.nbytes
-        with self._device.timed(None, kernel, 4 * results.size, traffic):
-            self._gpu.launch(
-                folding_module(dtype),
-                kernel,
-                image_grid(len(sources), count * WARP),
-                *(self._channels, self._epsilons, count, int(kind), theta, sources, results),
-                *map(np.int64, (*sources.shape, results.shape[1])),
-                *map(dtype.type, (LEAST_GAIN, LEAST_LENGTH)),
-            )
+        tables = self._channels, self._epsilons, count
+        sizes = map(np.int64, (*sources.shape, results.shape[1]))
+        limits = map(dtype.type, (LEAST_GAIN, LEAST_LENGTH))
+        arguments = *tables, int(kind), theta, sources, results, *sizes, *limits
+        grid = image_grid(len(sources), count * WARP)
+        self._device.launch(None, folding_module(dtype), kernel, 4 * results.size, grid, *arguments)
 
     def forth(self, kind: Map, theta: Array, vectors: Array, folded: Array) -> None:
         self._launch("fold_forth", kind, theta, vectors, folded)

@@ -84,7 +84,7 @@ class _Temporaries:
         return cuda.MemoryPointer(cuda.UnownedMemory(address, size, lease, self._gpu.index), 0)
 
 
-class _Graph(NamedTuple):
+class _Captured(NamedTuple):
     graph: Any
     result: Any
     block: Any  # of its temporaries
@@ -102,7 +102,7 @@ class Repeated:
         self._buffers: list[Array] = []
         self._rehearsals_left = 0
         self._block_bytes: int | None = None  # once a rehearsal has shown that a graph would do
-        self._captured: _Graph | None = None
+        self._captured: _Captured | None = None
 
     def __call__(self, *arguments: Any) -> Any:
         placed = self._place(arguments)
@@ -152,7 +152,7 @@ class Repeated:
             self._block_bytes = temporaries.layout.size
         return result
 
-    def _capture(self, placed: tuple[Any, ...], block_bytes: int) -> _Graph:
+    def _capture(self, placed: tuple[Any, ...], block_bytes: int) -> _Captured:
         """No work is done meanwhile, so where it fails nothing is lost."""
         gpu = self._gpu
         cuda = gpu.cupy.cuda
@@ -167,7 +167,7 @@ class Repeated:
                 gpu.is_capturing = False
                 graph = stream.end_capture()
         counts["built"] += 1
-        return _Graph(graph, result, block)
+        return _Captured(graph, result, block)
 
 
 def _give_up(error: Exception) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support import machine
+from ...support.arrays import Array
 from ...support.formulas import Rule
 from ..fused_nodes import Fused
 
@@ -23,6 +24,8 @@ _BLOCKS_TO_FILL = 2048  # a large GPU, several times over
 _C_TYPES = {"b1": "bool", "i1": "signed char", "u1": "unsigned char", "f4": "float", "f8": "double"}
 for _size, _name in ((2, "short"), (4, "int"), (8, "long long")):
     _C_TYPES |= {f"i{_size}": _name, f"u{_size}": f"unsigned {_name}"}
+
+Argument = Array  # of a kernel: an array, None for null, a Python int for `int`, or a NumPy scalar
 
 
 class Grid(NamedTuple):

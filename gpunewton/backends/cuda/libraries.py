@@ -102,14 +102,17 @@ def gemm(
     arguments = [layout(right)[0], layout(left)[0], right.shape[-1], rows, inner]
     arguments += [scalars[:1].ctypes.data, *operand(right), *operand(left)]
     arguments += [scalars[1:].ctypes.data, *operand(out), *stack]
-    name = ("s" if out.dtype == np.float32 else "d") + "gemm" + "_strided_batched" * len(stack)
+    if out.dtype == np.float32:
+        multiply = cublas.sgemm_strided_batched if stack else cublas.sgemm
+    else:
+        multiply = cublas.dgemm_strided_batched if stack else cublas.dgemm
     handle = _kept.get(gpu, "cuBLAS", cublas.create)
 
     def call() -> None:
         cublas.set_stream(handle, gpu.cupy.cuda.get_current_stream().ptr)  # which drops a workspace
         cublas.set_workspace(handle, workspace.data.ptr, workspace.nbytes)
         cublas.set_math_mode(handle, _TF32_MATH if tf32 else _DEFAULT_MATH)
-        getattr(cublas, name)(handle, *arguments)
+        multiply(handle, *arguments)
 
     _call(gpu, call)
 

@@ -7,10 +7,10 @@ solvers and their models take it.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,15 +18,21 @@ from ...support.arrays import Array
 from ...support.threads import lazy
 from ..device import Device
 from ..fused_nodes import Affine
+from ..fused_operation import Derivatives, FusedOperation
+from ..im2col import LazyPatches
+from ..operations import Footprint, Trace, row_count
 from . import notes, tensor_tables
 from .candidates import Candidate, Role
+from .common import CudaCommon
 from .gpu import Gpu
-from .kernels import THREADS, Grid, Module, ceil_div, image_grid, node_module
+from .kernels import THREADS, Argument, Grid, Module, ceil_div, image_grid, node_module
 from .notes import Halves
-from .plain import PlainAffine
-from .tensor_tables import CHUNK_VALUES, Frame
-from .tensor_weights import TO_HALVES, LayerWeights, WideLayers, WideWeights
+from .tensor_tables import CHUNK_VALUES, Frame, PatchTables, Placing, Reach
+from .tensor_weights import TO_HALVES, WideLayers, WideWeights
 from .trials import Contest
+
+if TYPE_CHECKING:
+    from .device import CudaDevice
 
 _TURING, _AMPERE = 75, 80
 _FEWEST_FILTERS = _LEAST_DEPTH = 64
@@ -56,31 +62,24 @@ def _widths(columns: int) -> tuple[int, int]:
 
 def _module_of(kernel: str, width: int, pool: int, gpu: Gpu) -> Module:
     constants = {"AMPERE": gpu.architecture >= _AMPERE, "COLUMNS": width}
-    if kernel == "forward":
+    if kernel == "tensor_forward":
         constants["PLACES"] = pool**2
-    files = "tensor_instructions.cuh", "halves.cuh", "tensor_tiles.cuh", f"tensor_{kernel}.cu"
+    files = "tensor_instructions.cuh", "halves.cuh", "tensor_tiles.cuh", f"{kernel}.cu"
     return Module(files, (_FLOAT,), tuple(constants.items()))
 
 
 def checks(node: Affine, role: Role, gpu: Gpu) -> list[Contest]:
     """Of each kernel that the node may use. They are made on one small layer, whose tiles overhang
     on every side."""
-    sizes = {
-        "height": 9,
-        "width": 8,
-        "channels": 134,
-        "filters": 136,
-        "size": 3,
-        "stride": 2,
-        "pad": 1,
-    }
+    sizes = {"height": 9, "width": 8, "channels": 134, "filters": 136}
+    sizes |= {"size": 3, "stride": 2, "pad": 1}
     outputs = {"out_height": 5 // node.pool, "out_width": 4 // node.pool, "pool": node.pool}
     place = {"name": "wide layers", "index": 1, "layer": 1, "source": 0, "offset": 0}
     layer = Affine(relu=True, **place, **sizes, **outputs)  # type: ignore[arg-type]
     widths = {*_widths(node.filters), *(_widths(node.channels) if role.passes_back else ())}
-    jobs = {"forward": ["forward"]}
+    jobs = {"forward": ["tensor_forward"]}
     if role.trains:
-        jobs["derivatives"] = ["forward", "input_gradient", "weight_gradient"]
+        jobs["derivatives"] = ["tensor_forward", "tensor_input_gradient", "tensor_weight_gradient"]
     contests = []
     for job, kernels in jobs.items():
         for width in sorted(widths):
@@ -95,77 +94,68 @@ def own_module(node: Affine) -> Module:
     return node_module(node, _FLOAT, "add_live sample_positions")
 
 
-class Operand:
-    """A layer's inputs. Their copy in float16 is made when it is first needed."""
+class TensorCores(Derivatives):
+    """Its patches are written as a copy of the inputs in float16."""
 
-    def __init__(self, inputs: Array, narrow: Callable[[Array], Halves]) -> None:
-        self.inputs = inputs
-        self._narrow = narrow
-
-    @lazy
-    def halves(self) -> Halves:
-        return self._narrow(self.inputs)
-
-
-class TensorAffine(PlainAffine):
-    candidate = "float16 on tensor cores"
+    node: Affine
 
     def __init__(
         self,
         node: Affine,
-        device: Device,
-        gpu: Gpu,
-        width: int | None = None,
-        layers: WideLayers | None = None,
-        reader: Affine | None = None,
+        device: CudaDevice,
+        layers: WideLayers,
+        reader: Affine | None,
+        width: int | None,
     ) -> None:
-        """A `width` is that of every tile. `layers` are all the wide ones of its network, and the
-        `reader` is one that takes its output next."""
-        super().__init__(node, device, gpu)
+        self.node = node
+        self.layers = layers
+        self.common = CudaCommon(node, device, own_module(node))
+        self.common.label = "float16 on tensor cores"
+        self._gpu = device.gpu
+        self._convert = partial(self.common.launch, module=TO_HALVES)
         self._width = width
-        self.layers = layers or WideLayers([node], device, gpu)
-        self.module = own_module(node)
         self._inputs = tensor_tables.input_frame(node)
         self._responses = tensor_tables.response_frame(node)
         self._copy = tensor_tables.input_frame(reader) if reader else None
         self._depth_chunks = node.size**2 * self._inputs.pixel_chunks
         chunk_bytes = 2 * CHUNK_VALUES
         copy_chunks = self._copy.chunks if self._copy else 0
-        self.footprint = self.footprint._replace(
+        self.footprint = Footprint(
             patches=self._inputs.chunks * chunk_bytes,
             responses=max(self._responses.chunks, copy_chunks) * chunk_bytes // 2,
+            pooled_row=node.outputs * _FLOAT.itemsize,
+            explicit_row=node.parameter_count * _FLOAT.itemsize,
+            inputs=node.inputs * _FLOAT.itemsize,
         )
         tables = 2 * (node.positions + node.height * node.width) + 3 * node.parameter_count // 64
         # A step holds the weights, and beside them perhaps a direction.
         weights = 2 * tensor_tables.weight_chunks(node) * chunk_bytes
         self.held_bytes = 4 * (tables + copy_chunks) + weights
-        self._most_parts = self._parts_that_fit()
-        self.passing_bytes = self._most_parts * node.parameter_count * _FLOAT.itemsize
+        self._most_parts, self.passing_bytes = self.common.room_for_parts()
 
     @lazy
-    def _patches(self) -> tensor_tables.Patches:
-        return tensor_tables.Patches(*map(self._gpu.table, tensor_tables.patches(self.node)))
+    def _patches(self) -> PatchTables:
+        return PatchTables(*map(self._gpu.table, tensor_tables.patches(self.node)))
 
     @lazy
-    def _reaches(self) -> list[tensor_tables.Reach]:
-        reaches = tensor_tables.reaches(self.node)
-        return [tensor_tables.Reach(*map(self._gpu.table, each)) for each in reaches]
+    def _reaches(self) -> list[Reach]:
+        return [Reach(*map(self._gpu.table, each)) for each in tensor_tables.reaches(self.node)]
 
     @lazy
-    def _placing(self) -> tensor_tables.Placing:
+    def _placing(self) -> Placing:
         assert self._copy
-        return tensor_tables.Placing(*map(self._gpu.table, tensor_tables.placing(self._copy)))
+        return Placing(*map(self._gpu.table, tensor_tables.placing(self._copy)))
 
     def _peak_of(self, values: Array) -> Array:
         if (peak := notes.peak_of(values)) is None:
             peak = notes.new_peaks(self._gpu)
             grid = Grid((min(ceil_div(values.size, 4 * THREADS), _MOST_PEAK_BLOCKS),))
-            self.launch("find_peak", 0, grid, values, peak, np.int64(values.size), module=TO_HALVES)
+            self._convert("find_peak", 0, grid, values, peak, np.int64(values.size))
         return peak
 
     def _new_halves(self, frame: Frame, images: int, peak: Array) -> Halves:
         size = (images * frame.chunks + 1) * CHUNK_VALUES
-        return Halves(self._device.xp.empty(size, np.uint16), self.empty(1), peak)
+        return Halves(self._gpu.cupy.empty(size, np.uint16), self.common.empty(1), peak)
 
     def _to_halves(self, frame: Frame, choice: Array, values: Array) -> Halves:
         if choice is None and (written := notes.take_copy(values, frame)):
@@ -174,7 +164,7 @@ class TensorAffine(PlainAffine):
         halves = self._new_halves(frame, images, self._peak_of(values))
         arrays = values, choice, halves.peak, halves.values, halves.unit
         grid = image_grid(images, frame.chunks)
-        self.launch("to_halves", 0, grid, *arrays, np.int64(images), *frame, module=TO_HALVES)
+        self._convert("to_halves", 0, grid, *arrays, np.int64(images), *frame)
         return halves
 
     def _tiles(self, rows: int, columns: int, parts: int = 1) -> tuple[int, int]:
@@ -186,22 +176,22 @@ class TensorAffine(PlainAffine):
         return width, tiles
 
     def _multiply(
-        self, kernel: str, width: int, blocks: tuple[int, ...], work: int, *arguments: Any
+        self, kernel: str, width: int, blocks: tuple[int, ...], work: int, *arguments: Argument
     ) -> None:
         module = _module_of(kernel, width, self.node.pool, self._gpu)
         grid = Grid(blocks, (_THREADS,))
-        self.launch(f"tensor_{kernel}", 2 * work, grid, *arguments, module=module)
+        self.common.launch(kernel, 2 * work, grid, *arguments, module=module)
 
-    def weights(self, theta: Array) -> Any:
-        return WideWeights(self.layers, theta).of(self.node)
+    def weights(self, folded: Array) -> WideWeights:
+        return self.layers.weights(folded)[self.node.index]
 
-    def patches(self, inputs: Array) -> Any:
-        return Operand(inputs, partial(self._to_halves, self._inputs, None))
+    def patches(self, inputs: Array) -> LazyPatches:
+        return LazyPatches(inputs, partial(self._to_halves, self._inputs, None))
 
     def _convolve(
         self,
-        weights: LayerWeights,
-        patches: Operand,
+        weights: WideWeights,
+        patches: LazyPatches,
         terms: tuple[Array, Array, Array],
         results: tuple[Array, Array, Array],
         copying: tuple[Array | int, ...] = _NO_COPY,
@@ -211,25 +201,25 @@ class TensorAffine(PlainAffine):
         node = self.node
         images = len(patches.inputs)
         rows = images * node.positions
-        operands = *patches.halves.factor, *weights.halves.factor
+        operands = *patches.written.factor, *weights.halves.factor
         tables = self._patches.corners, self._patches.taps
         sizes = rows, node.positions, self._inputs.chunks, self._depth_chunks, node.filters
         relu = int(node.relu and terms[-1] is None)
         width, tiles = self._tiles(rows, node.filters)
         arguments = *operands, *tables, *terms, *results, *sizes, relu, *copying
-        self._multiply("forward", width, (tiles,), images * node.multiply_adds, *arguments)
+        self._multiply("tensor_forward", width, (tiles,), images * node.multiply_adds, *arguments)
 
     def forward(
-        self, weights: Any, patches: Any, addend: Array, choose: bool
+        self, weights: WideWeights, patches: LazyPatches, addend: Array, choose: bool
     ) -> tuple[Array, Array]:
-        output, choice = self.new_output(len(patches.inputs), choose)
+        output, choice = self.common.new_output(len(patches.inputs), choose)
         peak = notes.peak_to_fill(output)
         copying: tuple[Array | int, ...] = _NO_COPY
         if self._copy and peak is not None:
             copy = self._new_halves(self._copy, len(output), peak)
             notes.leave_copy(output, self._copy, copy)
             addend_peak = None if addend is None else self._peak_of(addend)
-            bounds = patches.halves.peak, weights.halves.peak, addend_peak
+            bounds = patches.written.peak, weights.halves.peak, addend_peak
             sizes = len(self._placing.border), self._copy.chunks
             copying = *copy.factor, *bounds, *self._placing, *sizes
         terms = weights.bias, addend, None
@@ -237,29 +227,29 @@ class TensorAffine(PlainAffine):
         return output, choice
 
     def _responses_at(
-        self, pattern: Array, weights: LayerWeights, patches: Operand, bias: Array, addend: Array
+        self, pattern: Array, weights: WideWeights, patches: LazyPatches, bias: Array, addend: Array
     ) -> Array:
-        output = self.empty(*pattern.shape)
+        output = self.common.empty(*pattern.shape)
         results = output, None, notes.peak_to_fill(output)
         self._convolve(weights, patches, (bias, addend, pattern), results)
         return output
 
     def tangent(
-        self, pattern: Array, direction: Any, patches: Any, weights: Any, moved: Array
+        self, trace: Trace, direction: WideWeights, weights: WideWeights, moved: Array
     ) -> Array:
-        tangent = self._responses_at(pattern, direction, patches, direction.bias, None)
+        tangent = self._responses_at(trace.pattern, direction, trace.patches, direction.bias, None)
         if moved is None:
             return tangent
-        return self._responses_at(pattern, weights, self.patches(moved), None, tangent)
+        return self._responses_at(trace.pattern, weights, self.patches(moved), None, tangent)
 
     def scatter(self, pattern: Array, cotangent: Array) -> Halves:
-        assert self.rows(cotangent) == 1, "tensor cores make no Jacobian"
+        assert row_count(self.node, cotangent) == 1, "tensor cores make no Jacobian"
         return self._to_halves(self._responses, pattern, cotangent)
 
-    def input_gradient(self, pattern: Array, weights: Any, responses: Halves) -> Array:
+    def input_gradient(self, pattern: Array, weights: WideWeights, responses: Halves) -> Array:
         node = self.node
         images = len(pattern)
-        gradient = self.empty(images, 1, node.inputs)
+        gradient = self.common.empty(images, 1, node.inputs)
         peak = notes.peak_to_fill(gradient)
         operands = *responses.factor, *weights.halves.factor
         for reach in self._reaches:
@@ -270,38 +260,37 @@ class TensorAffine(PlainAffine):
             arguments = *operands, *reach, gradient, peak, *sizes, *layout
             width, tiles = self._tiles(rows, node.channels)
             work = rows * inner_chunks * CHUNK_VALUES * node.channels
-            self._multiply("input_gradient", width, (tiles,), work, *arguments)
+            self._multiply("tensor_input_gradient", width, (tiles,), work, *arguments)
         return gradient
 
-    def weight_gradient(
-        self, pattern: Array, patches: Any, responses: Halves, total: Array
-    ) -> None:
+    def weight_gradient(self, trace: Trace, responses: Halves, total: Array) -> None:
         node = self.node
-        images = len(pattern)
+        images = len(trace.pattern)
         inner = images * node.positions
         most = min(self._most_parts, ceil_div(inner, _LEAST_RUN))
         width, tiles = self._tiles((self._depth_chunks + 1) * CHUNK_VALUES, node.filters, most)
         count = max(1, min(most, _RESIDENT_BLOCKS * self._gpu.multiprocessors // tiles))
         run = ceil_div(inner, count * _PANEL) * _PANEL
-        parts = self.empty(ceil_div(inner, run), node.parameter_count)
+        parts = self.common.empty(ceil_div(inner, run), node.parameter_count)
         sizes = images, node.positions, run, self._inputs.chunks, self._responses.chunks
         layout = node.size**2, node.channels, node.filters
-        operands = *patches.halves.factor, *responses.factor
+        operands = *trace.patches.written.factor, *responses.factor
         arguments = *operands, *self._patches, parts, *sizes, *layout
         work = images * node.multiply_adds
-        self._multiply("weight_gradient", width, (tiles, len(parts)), work, *arguments)
-        self._add_parts(node.part_of(total), parts)
+        self._multiply("tensor_weight_gradient", width, (tiles, len(parts)), work, *arguments)
+        self.common.add_parts(node.part_of(total), parts)
 
 
-def operations(nodes: Sequence[Affine], device: Device, gpu: Gpu) -> dict[Affine, TensorAffine]:
-    """Of all the wide layers of a network, in their order."""
-    layers = WideLayers(nodes, device, gpu)
+def operations(
+    nodes: Sequence[Affine], device: CudaDevice, width: int | None = None
+) -> dict[Affine, FusedOperation]:
+    """Of all the wide layers of a network, in their order. A `width` is that of every tile."""
+    layers = WideLayers(nodes, device)
+    # A layer writes the copy for one that takes its output next.
     readers = {
         node: following
         for node, following in pairwise(nodes)
         if following.source == node.index == following.index - 1
     }
-    return {
-        node: TensorAffine(node, device, gpu, layers=layers, reader=readers.get(node))
-        for node in nodes
-    }
+    sets = (TensorCores(node, device, layers, readers.get(node), width) for node in nodes)
+    return {each.node: FusedOperation(each.forward, each, each.common) for each in sets}

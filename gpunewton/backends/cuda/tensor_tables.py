@@ -42,7 +42,7 @@ class Frame(NamedTuple):
         return (y * self.frame_width + x) * self.pixel_chunks
 
 
-class Patches(NamedTuple):
+class PatchTables(NamedTuple):
     corners: Array  # of each position's patch in the input
     taps: Array  # each chunk of a patch, from its corner
     spots: Array  # of each position in the responses
@@ -94,7 +94,7 @@ def response_frame(node: Affine) -> Frame:
     return Frame(*node.out_shape, node.pool, before, before, height, width)
 
 
-def patches(node: Affine) -> Patches:
+def patches(node: Affine) -> PatchTables:
     inputs = input_frame(node)
     responses = response_frame(node)
     # By pooling window, then row-major within it.
@@ -102,7 +102,7 @@ def patches(node: Affine) -> Patches:
     y = top * node.pool + down
     x = left * node.pool + across
     tap_y, tap_x, chunk = np.indices((node.size, node.size, inputs.pixel_chunks)).reshape(3, -1)
-    return Patches(
+    return PatchTables(
         inputs.chunk_at(y * node.stride, x * node.stride),
         inputs.chunk_at(tap_y, tap_x) + chunk,
         responses.chunk_at(y + responses.top, x + responses.left),

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from itertools import accumulate
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...support.arrays import Array
 from ...support.threads import lazy
-from ..device import Device
 from ..fused_nodes import Affine
-from .gpu import Gpu
 from .kernels import THREADS, WARP, Grid, Module, ceil_div
 from .notes import Halves, new_peaks
 from .tensor_tables import CHUNK_VALUES, weight_chunks
+
+if TYPE_CHECKING:
+    from .device import CudaDevice
 
 TO_HALVES = Module(
     ("tensor_instructions.cuh", "halves.cuh", "to_halves.cu"),
@@ -25,11 +27,22 @@ TO_HALVES = Module(
 _PEAKS_A_LAYER = 3  # as in halves.cuh
 
 
+class WideWeights(NamedTuple):
+    """One layer's. All layers' are copied when the first needs its own."""
+
+    place: int  # among the wide layers
+    bias: Array
+    copies: Callable[[], list[Halves]]
+
+    @property
+    def halves(self) -> Halves:
+        return self.copies()[self.place]
+
+
 class WideLayers:
-    def __init__(self, nodes: Sequence[Affine], device: Device, gpu: Gpu) -> None:
+    def __init__(self, nodes: Sequence[Affine], device: CudaDevice) -> None:
         self._nodes = nodes
         self._device = device
-        self._gpu = gpu
         self._starts = [0, *accumulate(map(weight_chunks, nodes))]
 
     @lazy
@@ -38,48 +51,28 @@ class WideLayers:
             (node.offset, start, node.filters, node.size**2, node.channels)
             for node, start in zip(self._nodes, self._starts, strict=False)
         ]
-        return self._gpu.table(np.array(rows), np.int64)
+        return self._device.gpu.table(np.array(rows), np.int64)
 
-    def _launch(self, kernel: str, bytes_a_weight: int, *arguments: Array) -> None:
-        most_filters = max(node.filters for node in self._nodes)
-        grid = Grid((ceil_div(most_filters, THREADS // WARP), len(self._nodes)))
-        traffic = bytes_a_weight * CHUNK_VALUES * self._starts[-1]
-        with self._device.timed(None, kernel, 0, traffic):
-            self._gpu.launch(TO_HALVES, kernel, grid, *arguments)
-
-    def to_halves(self, theta: Array) -> dict[Affine, Halves]:
+    def _to_halves(self, folded: Array) -> list[Halves]:
+        device, count = self._device, len(self._nodes)
         starts = [CHUNK_VALUES * each for each in self._starts]
-        peaks = new_peaks(self._gpu, len(self._nodes), _PEAKS_A_LAYER)
-        values = self._device.xp.empty(starts[-1], np.uint16)
-        units = self._device.algebra.empty(len(self._nodes))
-        self._launch("find_weights_peaks", 4, theta, self._table, peaks)
-        self._launch("weights_to_halves", 6, theta, self._table, peaks, values, units)
+        peaks = new_peaks(device.gpu, count, _PEAKS_A_LAYER)
+        values = device.xp.empty(starts[-1], np.uint16)
+        units = device.algebra.empty(count)
+        grid = Grid((ceil_div(max(node.filters for node in self._nodes), THREADS // WARP), count))
+        launch = partial(device.launch, None, TO_HALVES)
+        arrays = folded, self._table, peaks
+        launch("find_weights_peaks", 0, grid, *arrays, traffic=4 * len(values))
+        launch("weights_to_halves", 0, grid, *arrays, values, units, traffic=6 * len(values))
+        return [
+            Halves(values[starts[k] : starts[k + 1]], units[k : k + 1], peaks[k])
+            for k in range(count)
+        ]
+
+    def weights(self, folded: Array) -> dict[int, WideWeights]:
+        """By the nodes' indices."""
+        copies = cache(partial(self._to_halves, folded))
         return {
-            node: Halves(values[starts[k] : starts[k + 1]], units[k : k + 1], peaks[k])
-            for k, node in enumerate(self._nodes)
+            node.index: WideWeights(place, node.split(folded).bias, copies)
+            for place, node in enumerate(self._nodes)
         }
-
-
-class WideWeights:
-    """Of one θ or direction. They are copied when the first layer needs its own."""
-
-    def __init__(self, layers: WideLayers, theta: Array) -> None:
-        self._layers = layers
-        self._theta = theta
-
-    @lazy
-    def by_node(self) -> dict[Affine, Halves]:
-        return self._layers.to_halves(self._theta)
-
-    def of(self, node: Affine) -> LayerWeights:
-        return LayerWeights(self, node, node.split(self._theta)[1])
-
-
-class LayerWeights(NamedTuple):
-    whole: WideWeights
-    node: Affine
-    bias: Array
-
-    @property
-    def halves(self) -> Halves:
-        return self.whole.by_node[self.node]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +13,10 @@ from ...support import profiling
 from ...support.arrays import Array
 from ..device import Device
 from ..fused_nodes import Affine
+from ..fused_operation import FusedOperation
+from ..operations import Trace
 from .candidates import TYPICAL_CLASSES, Candidate, Role
+from .kernels import Module
 
 _BLOCK_VALUES = 100_003
 _TOLERANCE = 1e-4
@@ -22,6 +27,10 @@ class Contest(NamedTuple):
     node: Affine
     role: Role
     entrants: list[Candidate]
+
+    @property
+    def modules(self) -> list[Module]:
+        return [module for each in self.entrants for module in each.modules]
 
     @property
     def is_check(self) -> bool:
@@ -50,16 +59,14 @@ class Trial:
     ) -> None:
         self._contest, self._device, self._rng = contest, device, np.random.default_rng(0)
         node = contest.node
-        self._inputs, self._outputs = (
-            self._draw(images, node.inputs),
-            self._draw(images, node.outputs),
-        )
-        self._theta = self._draw(node.offset + node.parameter_count)
+        self._inputs = self._draw(images, node.inputs)
+        self._outputs = self._draw(images, node.outputs)
+        self._folded = self._draw(node.offset + node.parameter_count)
         if contest.job == "derivatives":
             self._choice = self._draw(images, node.outputs, places=node.pool**2)
         if contest.makes_jacobians:
             self._rows = self._draw(images, classes, node.outputs)
-            self._weights = self._draw(images, classes)
+            self._shares = self._draw(images, classes)
 
     def _draw(self, *shape: int, places: int = 0) -> Array:
         """A block of random numbers is repeated on the device, as drawing or uploading all would
@@ -67,11 +74,8 @@ class Trial:
         size = math.prod(shape)
         block = self._rng.integers(-2, 3, min(size, _BLOCK_VALUES), np.int8)
         if places:
-            block = (
-                self._rng.integers(-places * self._contest.node.relu, places, len(block))
-                .clip(-1)
-                .astype(np.int16)
-            )
+            lowest = -places if self._contest.node.relu else 0  # half of the units are then dead
+            block = self._rng.integers(lowest, places, len(block)).clip(-1).astype(np.int16)
         assign = self._device.algebra.assign
         first = self._device.asarray(block, np.int16 if places else None)
         values = self._device.xp.empty(size, first.dtype)
@@ -82,65 +86,45 @@ class Trial:
             filled += more
         return values.reshape(shape)
 
-    def forward(self, operation: Any) -> list[Array]:
-        addend = None if self._contest.node.dense else self._outputs
-        return list(
-            operation.forward(
-                operation.weights(self._theta), operation.patches(self._inputs), addend, True
-            )
-        )
-
-    def derivatives(self, operation: Any, jacobians: bool) -> list[Array]:
-        zeros, passes_back = self._device.algebra.zeros, self._contest.role.passes_back
-        weights, choice, total = (
-            operation.weights(self._theta),
-            self._choice,
-            zeros(len(self._theta)),
-        )
-        patches, responses = (
-            operation.patches(self._inputs),
-            operation.scatter(choice, self._outputs),
-        )
-        operation.weight_gradient(choice, patches, responses, total)
-        found = [
-            total,
-            operation.tangent(
-                choice, weights, patches, weights, self._inputs if passes_back else None
-            ),
-        ]
-        found += [operation.input_gradient(choice, weights, responses)] if passes_back else []
+    def _derivatives(self, operation: FusedOperation, trace: Trace, jacobians: bool) -> list[Array]:
+        zeros, own = self._device.algebra.zeros, operation.derivatives
+        passes_back = self._contest.role.passes_back
+        weights = own.weights(self._folded)
+        gradient = zeros(len(self._folded))
+        responses = own.scatter(self._choice, self._outputs)
+        own.weight_gradient(trace, responses, gradient)
+        moved = self._inputs if passes_back else None
+        found = [gradient, own.tangent(trace, weights, weights, moved)]
+        if passes_back:
+            found.append(own.input_gradient(self._choice, weights, responses))
         if self._contest.is_check:
             return found
-        found += [product := zeros(*self._weights.shape), total := zeros(len(total))]
-        if not operation.stores_explicitly:
-            operation.hadamard(choice, self._rows, weights, patches, product)
-            operation.weight_gradient(
-                choice,
-                patches,
-                operation.hadamard_transpose(choice, self._rows, self._weights),
-                total,
-            )
-        elif jacobians:
-            found.append(explicit := operation.explicit_jacobian(choice, patches, self._rows))
-            operation.explicit_product(explicit, weights, product)
-            operation.explicit_transpose(explicit, self._weights, total)
+        product, transposed = zeros(*self._shares.shape), zeros(len(gradient))
+        found += [product, transposed]
+        if jacobians or not operation.stores_explicitly:
+            stored = operation.store(trace, self._rows)
+            operation.add_product(stored, weights, trace, weights, product)
+            operation.add_transposed(stored, trace, self._shares, transposed)
+            if operation.stores_explicitly:
+                found.append(stored)
         if jacobians and passes_back:
-            found.append(
-                operation.input_gradient(choice, weights, operation.scatter(choice, self._rows))
-            )
+            rows = own.scatter(self._choice, self._rows)
+            found.append(own.input_gradient(self._choice, weights, rows))
         return found
 
-    def _run(self, operation: Any, everything: bool) -> list[Array]:
-        return (
-            self.forward(operation)
-            if self._contest.job == "forward"
-            else self.derivatives(operation, everything)
-        )
+    def _run(self, operation: FusedOperation, jacobians: bool) -> Sequence[Array]:
+        """Making `jacobians` is checked but not timed, as many products follow it."""
+        patches = operation.derivatives.patches(self._inputs)
+        if self._contest.job == "derivatives":
+            trace = Trace(patches=patches, pattern=self._choice)
+            return self._derivatives(operation, trace, jacobians)
+        addend = None if self._contest.node.dense else self._outputs
+        return operation.forward(operation.weights(self._folded), patches, addend, True)
 
-    def results(self, operation: Any) -> list[Array]:
+    def results(self, operation: FusedOperation) -> list[Array]:
         return [each.reshape(-1) for each in self._run(operation, True)]
 
-    def is_right(self, operation: Any, right_results: list[Array]) -> bool:
+    def is_right(self, operation: FusedOperation, right_results: list[Array]) -> bool:
         for found, right in zip(self.results(operation), right_results, strict=True):
             if found.shape != right.shape:
                 return False
@@ -149,11 +133,7 @@ class Trial:
                 return False
         return True
 
-    def seconds(self, operation: Any) -> float:
-        first = profiling.fastest(self._device, lambda: self._run(operation, False), 1)
-        return min(
-            first,
-            profiling.fastest(
-                self._device, lambda: self._run(operation, False), 1 if first > 0.05 else 4
-            ),
-        )
+    def seconds(self, operation: FusedOperation) -> float:
+        fastest = partial(profiling.fastest, self._device, partial(self._run, operation, False))
+        first = fastest(1)
+        return min(first, fastest(1 if first > 0.05 else 4))

@@ -1,298 +1,238 @@
-"""An affine node on kernels that gather their patches themselves. What they lack stays plain."""
+"""The candidates' kernels, which gather their patches themselves, and an affine node's operation
+from those that were chosen. They sum a weight gradient in parts, which add_parts.cu then adds."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...support.arrays import Array
-from ..device import Device
 from ..fused_nodes import Affine
+from ..fused_operation import Derivatives, Forward, FusedOperation
+from ..im2col import AffineWeights, LazyPatches
+from ..operations import Trace, row_count
 from . import notes
 from .candidates import CARRYING_WARPS, Candidate
-from .gpu import Gpu
+from .im2col import CudaIm2col
 from .kernels import THREADS, WARP, Grid, ceil_div, class_grid, image_grid, widest
-from .plain import PlainAffine
+
+if TYPE_CHECKING:
+    from .device import CudaDevice
 
 _STREAMING_BLOCKS = 4  # on a multiprocessor, for a kernel that only streams
 _LEAST_RUN = 8  # rows, of a kernel that only streams them
+_ON_TILES = {
+    "thin": ("thin_respond", "thin_weight_gradient"),
+    "sparse": ("sparse_respond", "sparse_weight_gradient"),
+    "gathered": ("gathered_respond", "gathered_weight_gradient"),
+}
+
+
+def _conv_forward(im2col: CudaIm2col, own: Candidate) -> Forward:
+    """A block takes some items, which are squares of outputs or strips of them."""
+    node, common = im2col.node, im2col.common
+    side = max(node.pool, 2)
+    down, across = (ceil_div(length * node.pool, side) for length in node.out_shape[:2])
+    pack = widest(node.filters, common.device.dtype)
+    if own.kind == "winograd":
+        kernel, threads = "winograd_forward", THREADS // 2
+        image_items, block_items = down * across, 16 * own["OWN_SQUARES"]
+        block_filters = 8 * pack
+    else:
+        kernel, threads = "tiled_forward", THREADS
+        image_items, block_items = down * ceil_div(across, own["STRIP"]), own["STRIPS"]
+        block_filters = own["LANES"] * own["OWN_PACKS"] * pack
+    launch = partial(common.launch, kernel, module=own.module)
+
+    def forward(
+        weights: AffineWeights, patches: LazyPatches, addend: Array, choose: bool
+    ) -> tuple[Array, Array]:
+        images = len(patches.inputs)
+        output, choice = common.new_output(images, choose)
+        blocks = ceil_div(images * image_items, block_items), ceil_div(node.filters, block_filters)
+        arrays = patches.inputs, weights.flat, addend, output, choice, notes.peak_to_fill(output)
+        launch(2 * images * node.multiply_adds, Grid(blocks, (threads,)), *arrays, np.int64(images))
+        return output, choice
+
+    return forward
 
 
 class Combination(NamedTuple):
-    """Responses that are not written out: a cotangent, or a Jacobian's rows under `weights`."""
+    """Responses that are not written out: a cotangent, or a Jacobian's rows under `shares`."""
 
     cotangent: Array
-    weights: Array = None
+    shares: Array = None
 
 
-class FusedForward(PlainAffine):
-    """With plain derivatives, which make their patches when they first need them."""
+class _Gathering(Derivatives):
+    node: Affine
+    # Writes, or adds, matrix·φ(inputs) + bias at the live units. It takes the output, the pattern,
+    # the inputs, the matrix, the bias or None, and whether to add.
+    _respond: Callable[..., None]
 
-    def __init__(self, node: Affine, device: Device, gpu: Gpu, forward: Candidate | None) -> None:
-        super().__init__(node, device, gpu)
-        self._forward = forward
-
-    def without_patches(self) -> None:
-        """For a node whose derivatives need none."""
-        own = self.footprint
-        passing = 0 if self._forward else (own.patches + own.responses + 1) // 2
-        self.footprint = own._replace(patches=0, responses=passing)
-
-    def forward(
-        self, weights: Any, patches: Any, addend: Array, choose: bool
-    ) -> tuple[Array, Array]:
-        if (own := self._forward) is None:
-            return super().forward(weights, patches, addend, choose)
-        node, inputs, images = self.node, patches.inputs, len(patches.inputs)
-        result, flops = self.new_output(images, choose), 2 * images * node.multiply_adds
-        if own.kind == "dense":
-            arguments = inputs, weights.matrix, weights.bias, None, *result, np.int64(images), 0
-            self.launch(
-                "dense_respond",
-                flops,
-                Grid((ceil_div(images, THREADS // WARP),)),
-                *arguments,
-                module=own.module,
-            )
-            return result
-        side = max(node.pool, 2)
-        down, across = (ceil_div(length * node.pool, side) for length in node.out_shape[:2])
-        pack = widest(node.filters, self._device.dtype)
-        if own.kind == "winograd":
-            blocks = (
-                ceil_div(images * down * across, 16 * own["OWN_SQUARES"]),
-                ceil_div(node.filters, 8 * pack),
-            )
-            grid = Grid(blocks, (THREADS // 2,))
-        else:
-            strips, filters = (
-                images * down * ceil_div(across, own["STRIP"]),
-                own["LANES"] * own["OWN_PACKS"] * pack,
-            )
-            grid = Grid((ceil_div(strips, own["STRIPS"]), ceil_div(node.filters, filters)))
-        self.launch(
-            f"{own.kind}_forward",
-            flops,
-            grid,
-            inputs,
-            weights.flat,
-            addend,
-            *result,
-            notes.peak_to_fill(result[0]),
-            np.int64(images),
-            module=own.module,
-        )
-        return result
-
-
-class FusedAffine(FusedForward):
-    """Weight gradients are summed in parts, which a second kernel adds in a fixed order."""
-
-    def __init__(
-        self,
-        node: Affine,
-        device: Device,
-        gpu: Gpu,
-        forward: Candidate | None,
-        derivatives: Candidate,
-    ) -> None:
-        super().__init__(node, device, gpu, forward)
-        self._own = derivatives
-        self._most_parts = self._parts_that_fit()
-        self.passing_bytes = self._most_parts * node.parameter_count * device.dtype.itemsize
-        self.without_patches()
-
-    def _run(self, kernel: str, flops: int, grid: Grid, *arguments: Any) -> None:
-        self.launch(kernel, flops, grid, *arguments, module=self._own.module)
+    def __init__(self, im2col: CudaIm2col, own: Candidate) -> None:
+        self.node = im2col.node
+        self.held_bytes = im2col.held_bytes
+        self._im2col = im2col
+        self._own = own
+        self._common = im2col.common
+        self._launch = partial(im2col.common.launch, module=own.module)
+        self._most_parts, self.passing_bytes = im2col.common.room_for_parts()
 
     def _runs(self, blocks_each: int, resident: int) -> int:
         """As many as the GPU holds at once: more would only load the weights more often."""
-        return max(1, resident * self._gpu.multiprocessors // blocks_each)
+        return max(1, resident * self._common.device.gpu.multiprocessors // blocks_each)
 
-    def _parts(
-        self,
-        items: int,
-        blocks_each: int,
-        resident: int = _STREAMING_BLOCKS,
-        least: int = _LEAST_RUN,
-    ) -> tuple[Array, int]:
+    def _parts(self, items: int, runs: int, least: int) -> tuple[Array, int]:
         """Room for the parts of a sum, and the items that go into each."""
-        run = max(least, ceil_div(items, min(self._most_parts, self._runs(blocks_each, resident))))
-        return self.empty(ceil_div(items, run), self.node.parameter_count), run
+        run = max(least, ceil_div(items, min(self._most_parts, runs)))
+        return self._common.empty(ceil_div(items, run), self.node.parameter_count), run
 
-    @abstractmethod
-    def _respond_into(
-        self, output: Array, pattern: Array, inputs: Array, matrix: Array, bias: Array, add: int
-    ) -> None:
-        """matrix·φ(inputs) + bias at the live units. The bias may be None."""
+    def weights(self, folded: Array) -> AffineWeights:
+        return self._im2col.weights(folded)
+
+    def patches(self, inputs: Array) -> LazyPatches:
+        return self._im2col.patches(inputs)
 
     def tangent(
-        self, pattern: Array, direction: Any, patches: Any, weights: Any, moved: Array
+        self, trace: Trace, direction: AffineWeights, weights: AffineWeights, moved: Array
     ) -> Array:
-        output = self.empty(*pattern.shape)
-        self._respond_into(output, pattern, patches.inputs, direction.matrix, direction.bias, 0)
+        pattern = trace.pattern
+        output = self._common.empty(*pattern.shape)
+        self._respond(output, pattern, trace.patches.inputs, direction.matrix, direction.bias)
         if moved is not None:
-            self._respond_into(output, pattern, moved, weights.matrix, None, 1)
+            self._respond(output, pattern, moved, weights.matrix, None, adds=True)
         return output
+
+
+class SmallDense(_Gathering):
+    def _multiply(self, inputs: Array, *arrays: Array, adds: bool = False) -> None:
+        images = len(inputs)
+        grid = Grid((ceil_div(images, THREADS // WARP),))
+        flops = 2 * images * self.node.multiply_adds
+        self._launch("dense_respond", flops, grid, inputs, *arrays, np.int64(images), int(adds))
+
+    def forward(
+        self, weights: AffineWeights, patches: LazyPatches, addend: None, choose: bool
+    ) -> tuple[Array, Array]:
+        output, choice = self._common.new_output(len(patches.inputs), choose)
+        self._multiply(patches.inputs, weights.matrix, weights.bias, None, output, choice)
+        return output, choice
+
+    def _respond(
+        self,
+        output: Array,
+        pattern: Array,
+        inputs: Array,
+        matrix: Array,
+        bias: Array,
+        adds: bool = False,
+    ) -> None:
+        self._multiply(inputs, matrix, bias, pattern, output, None, adds=adds)
+
+    def hadamard(
+        self, trace: Trace, jacobian: Array, direction: AffineWeights, total: Array
+    ) -> None:
+        responses = self._common.empty(*trace.pattern.shape)
+        self._respond(responses, trace.pattern, trace.patches.inputs, direction.matrix, None)
+        self._im2col.hadamard_sum(trace.pattern, jacobian, responses, direction.bias, total)
+
+    def hadamard_transpose(self, pattern: Array, jacobian: Array, shares: Array) -> Array:
+        return self._im2col.hadamard_transpose(pattern, jacobian, shares)
+
+    def weight_gradient(self, trace: Trace, responses: Array, total: Array) -> None:
+        images, across = len(trace.pattern), ceil_div(self.node.channels + 1, THREADS)
+        parts, run = self._parts(images, self._runs(across, _STREAMING_BLOCKS), _LEAST_RUN)
+        arguments = trace.patches.inputs, trace.pattern, responses, parts, np.int64(images), run
+        flops = 2 * images * self.node.multiply_adds
+        self._launch("dense_weight_gradient", flops, Grid((across, len(parts))), *arguments)
+        self._common.add_parts(self.node.part_of(total), parts)
+
+    def input_gradient(self, pattern: Array, weights: AffineWeights, responses: Array) -> Array:
+        node = self.node
+        images, rows = len(pattern), row_count(node, responses)
+        gradient = self._common.empty(images, rows, node.inputs)
+        arguments = responses, pattern, weights.matrix, gradient, np.int64(images), rows
+        flops = 2 * gradient.size * node.filters
+        self._launch("dense_input_gradient", flops, image_grid(images, node.inputs), *arguments)
+        return gradient
+
+
+class SparseConv(_Gathering):
+    """On the kernels of tiles.cuh. Their operations are counted as if every chosen unit were
+    live."""
+
+    def __init__(self, im2col: CudaIm2col, own: Candidate) -> None:
+        super().__init__(im2col, own)
+        node = self.node
+        self._respond_kernel, self._gradient_kernel = _ON_TILES[own.kind]
+        down = ceil_div(node.out_height, own["TILE_HEIGHT"])
+        self._tiles = down * ceil_div(node.out_width, own["TILE_WIDTH"])
+        self._filter_blocks = ceil_div(node.filters, own["BLOCK_FILTERS"])
+        self._slabs = ceil_div(node.channels, own["SLAB"])
+        self._resident = own["RESIDENT_BLOCKS"]
+        self._flops = 2 * node.outputs * node.depth
+
+    def _respond_by_tiles(
+        self, arrays: tuple[Array, ...], slabs: range, adds: bool = False, classes: int = 0
+    ) -> None:
+        images, down = len(arrays[0]), self._filter_blocks * len(slabs)
+        run = ceil_div(images * self._tiles, self._runs(down, self._resident))
+        grid = Grid((ceil_div(images * self._tiles, run), down))
+        flops = images * self._flops * len(slabs) // self._slabs
+        sizes = np.int64(images), run, slabs.start, int(adds), classes
+        self._launch(self._respond_kernel, flops, grid, *arrays, *sizes)
+
+    def _respond(
+        self,
+        output: Array,
+        pattern: Array,
+        inputs: Array,
+        matrix: Array,
+        bias: Array,
+        adds: bool = False,
+    ) -> None:
+        arrays = inputs, matrix, bias, pattern, None, output
+        for slab in range(self._slabs):
+            self._respond_by_tiles(arrays, range(slab, slab + 1), adds or slab > 0)
+
+    def hadamard(
+        self, trace: Trace, jacobian: Array, direction: AffineWeights, total: Array
+    ) -> None:
+        parts = self._common.empty(self._filter_blocks * self._slabs * self._tiles, total.size)
+        factors = trace.patches.inputs, direction.matrix, direction.bias
+        arrays = *factors, trace.pattern, jacobian, parts
+        self._respond_by_tiles(arrays, range(self._slabs), classes=total.shape[1])
+        self._common.add_parts(total, parts)
 
     def scatter(self, pattern: Array, cotangent: Array) -> Combination:
         return Combination(cotangent)
 
+    def hadamard_transpose(self, pattern: Array, jacobian: Array, shares: Array) -> Combination:
+        return Combination(jacobian, shares)
 
-class SmallDense(FusedAffine):
-    def _respond_into(
-        self, output: Array, pattern: Array, inputs: Array, matrix: Array, bias: Array, add: int
-    ) -> None:
-        grid, flops = (
-            Grid((ceil_div(len(output), THREADS // WARP),)),
-            2 * len(output) * self.node.multiply_adds,
-        )
-        self._run(
-            "dense_respond",
-            flops,
-            grid,
-            inputs,
-            matrix,
-            bias,
-            pattern,
-            output,
-            None,
-            np.int64(len(output)),
-            add,
-        )
-
-    def hadamard(
-        self, pattern: Array, jacobian: Array, direction: Any, patches: Any, total: Array
-    ) -> None:
-        responses = self.empty(*pattern.shape)
-        self._respond_into(responses, pattern, patches.inputs, direction.matrix, None, 0)
-        self._hadamard(pattern, jacobian, responses, direction.bias, total)
-
-    def hadamard_transpose(self, pattern: Array, jacobian: Array, weights: Array) -> Combination:
-        return Combination(super().hadamard_transpose(pattern, jacobian, weights))
-
-    def weight_gradient(
-        self, pattern: Array, patches: Any, responses: Combination, total: Array
-    ) -> None:
-        images, across = len(pattern), ceil_div(self.node.channels + 1, THREADS)
-        parts, run = self._parts(images, across)
-        arguments = patches.inputs, pattern, responses.cotangent, parts, np.int64(images), run
-        self._run(
-            "dense_weight_gradient",
-            2 * images * self.node.multiply_adds,
-            Grid((across, len(parts))),
-            *arguments,
-        )
-        self._add_parts(self.node.part_of(total), parts)
-
-    def input_gradient(self, pattern: Array, weights: Any, responses: Combination) -> Array:
-        images, rows = len(pattern), self.rows(responses.cotangent)
-        gradient = self.empty(images, rows, self.node.inputs)
-        arguments = responses.cotangent, pattern, weights.matrix, gradient, np.int64(images), rows
-        self._run(
-            "dense_input_gradient",
-            2 * gradient.size * self.node.filters,
-            image_grid(images, self.node.inputs),
-            *arguments,
-        )
-        return gradient
-
-
-class SparseConv(FusedAffine):
-    """On the kernels of tiles.cuh. Their operations are counted as if every chosen unit were
-    live."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        node, own = self.node, self._own
-        self._tiles = ceil_div(node.out_height, own["TILE_HEIGHT"]) * ceil_div(
-            node.out_width, own["TILE_WIDTH"]
-        )
-        self._filter_blocks = ceil_div(node.filters, own["BLOCK_FILTERS"])
-        self._slabs, self._flops = (
-            ceil_div(node.channels, own["SLAB"]),
-            2 * node.outputs * node.depth,
-        )
-
-    def _respond_by_tiles(
-        self, arrays: tuple[Array, ...], slabs: range, add: int, classes: int = 0
-    ) -> None:
-        images, down = len(arrays[0]), self._filter_blocks * len(slabs)
-        run = ceil_div(images * self._tiles, self._runs(down, self._own["RESIDENT_BLOCKS"]))
-        grid, flops = (
-            Grid((ceil_div(images * self._tiles, run), down)),
-            images * self._flops * len(slabs) // self._slabs,
-        )
-        self._run(
-            f"{self._own.kind}_respond",
-            flops,
-            grid,
-            *arrays,
-            np.int64(images),
-            run,
-            slabs.start,
-            add,
-            classes,
-        )
-
-    def _respond_into(
-        self, output: Array, pattern: Array, inputs: Array, matrix: Array, bias: Array, add: int
-    ) -> None:
-        for slab in range(self._slabs):
-            self._respond_by_tiles(
-                (inputs, matrix, bias, pattern, None, output),
-                range(slab, slab + 1),
-                int(add or slab > 0),
-            )
-
-    def hadamard(
-        self, pattern: Array, jacobian: Array, direction: Any, patches: Any, total: Array
-    ) -> None:
-        parts = self.empty(self._filter_blocks * self._slabs * self._tiles, total.size)
-        self._respond_by_tiles(
-            (patches.inputs, direction.matrix, direction.bias, pattern, jacobian, parts),
-            range(self._slabs),
-            0,
-            total.shape[1],
-        )
-        self._add_parts(total, parts)
-
-    def hadamard_transpose(self, pattern: Array, jacobian: Array, weights: Array) -> Combination:
-        return Combination(jacobian, weights)
-
-    def _sum(
-        self,
-        pattern: Array,
-        inputs: Array,
-        responses: Combination,
-        parts: Array,
-        rows: int,
-        run: int,
-    ) -> None:
-        count = len(pattern) * rows
+    def _sum(self, trace: Trace, responses: Combination, parts: Array, rows: int, run: int) -> None:
+        all_rows = len(trace.pattern) * rows
         grid = Grid((parts.size // self.node.parameter_count, self._filter_blocks * self._slabs))
-        classes = 0 if responses.weights is None else responses.weights.shape[1]
-        arguments = inputs, pattern, *responses, parts, np.int64(count), rows, run, classes
-        self._run(f"{self._own.kind}_weight_gradient", count * self._flops, grid, *arguments)
+        classes = 0 if responses.shares is None else responses.shares.shape[1]
+        arrays = trace.patches.inputs, trace.pattern, *responses, parts
+        sizes = np.int64(all_rows), rows, run, classes
+        self._launch(self._gradient_kernel, all_rows * self._flops, grid, *arrays, *sizes)
 
-    def weight_gradient(
-        self, pattern: Array, patches: Any, responses: Combination, total: Array
-    ) -> None:
-        parts, run = self._parts(
-            len(pattern) * self._tiles,
-            self._filter_blocks * self._slabs,
-            self._own["RESIDENT_BLOCKS"],
-            1,
-        )
-        self._sum(pattern, patches.inputs, responses, parts, 1, run)
-        self._add_parts(self.node.part_of(total), parts)
+    def weight_gradient(self, trace: Trace, responses: Combination, total: Array) -> None:
+        runs = self._runs(self._filter_blocks * self._slabs, self._resident)
+        parts, run = self._parts(len(trace.pattern) * self._tiles, runs, 1)
+        self._sum(trace, responses, parts, 1, run)
+        self._common.add_parts(self.node.part_of(total), parts)
 
-    def input_gradient(self, pattern: Array, weights: Any, responses: Combination) -> Array:
+    def input_gradient(
+        self, pattern: Array, weights: AffineWeights, responses: Combination
+    ) -> Array:
         node = self.node
-        images = len(pattern)
-        rows = self.rows(responses.cotangent)
+        images, rows = len(pattern), row_count(node, responses.cotangent)
         by_one_row, by_several = self._own.more_modules
         fills_half = 2 * rows > dict(by_several.constants)["ROWS"]
         module = by_several if rows > 1 and fills_half else by_one_row
@@ -300,56 +240,56 @@ class SparseConv(FusedAffine):
         patches = ceil_div(node.height, sizes["HIGH"]) * ceil_div(node.width, sizes["WIDE"])
         blocks = ceil_div(images * patches * ceil_div(node.channels, WARP), CARRYING_WARPS)
         grid = Grid((blocks, ceil_div(rows, sizes["ROWS"])), (CARRYING_WARPS * WARP,))
-        gradient = self.empty(images, rows, node.inputs)
+        gradient = self._common.empty(images, rows, node.inputs)
         arguments = responses.cotangent, pattern, weights.matrix, gradient, np.int64(images), rows
         flops = images * rows * self._flops
-        self.launch("sparse_input_gradient", flops, grid, *arguments, module=module)
+        self._launch("sparse_input_gradient", flops, grid, *arguments, module=module)
         return gradient
 
-    def explicit_jacobian(self, pattern: Array, patches: Any, cotangent: Array) -> Array:
-        jacobian = self.empty(*cotangent.shape[:2], self.node.parameter_count)
-        self._sum(
-            pattern,
-            patches.inputs,
-            Combination(cotangent),
-            jacobian,
-            cotangent.shape[1],
-            self._tiles,
-        )
+    def explicit_jacobian(self, trace: Trace, cotangent: Array) -> Array:
+        jacobian = self._common.empty(*cotangent.shape[:2], self.node.parameter_count)
+        self._sum(trace, Combination(cotangent), jacobian, cotangent.shape[1], self._tiles)
         return jacobian
 
-    def explicit_product(self, jacobian: Array, direction: Any, total: Array) -> None:
+    def explicit_product(self, jacobian: Array, direction: AffineWeights, total: Array) -> None:
         images, classes = total.shape
         arguments = jacobian, direction.flat, total, classes
-        self._run("explicit_product", 2 * jacobian.size, class_grid(images, classes), *arguments)
+        self._launch("explicit_product", 2 * jacobian.size, class_grid(images, classes), *arguments)
 
-    def explicit_transpose(self, jacobian: Array, weights: Array, total: Array) -> None:
+    def explicit_transpose(self, jacobian: Array, shares: Array, total: Array) -> None:
         count = self.node.parameter_count
-        across = ceil_div(count // widest(count, self._device.dtype), THREADS)
-        parts, run = self._parts(weights.size, across)
-        self._run(
-            "explicit_transpose",
-            2 * jacobian.size,
-            Grid((across, len(parts))),
-            jacobian,
-            weights,
-            parts,
-            np.int64(weights.size),
-            run,
-        )
-        self._add_parts(self.node.part_of(total), parts)
+        across = ceil_div(count // widest(count, jacobian.dtype), THREADS)
+        parts, run = self._parts(shares.size, self._runs(across, _STREAMING_BLOCKS), _LEAST_RUN)
+        arguments = jacobian, shares, parts, np.int64(shares.size), run
+        grid = Grid((across, len(parts)))
+        self._launch("explicit_transpose", 2 * jacobian.size, grid, *arguments)
+        self._common.add_parts(self.node.part_of(total), parts)
 
 
 def assemble(
     node: Affine,
-    device: Device,
-    gpu: Gpu,
-    forward: Candidate | None,
-    derivatives: Candidate | None,
-) -> FusedForward:
-    """None stands for the plain path."""
-    if derivatives is None:
-        return FusedForward(node, device, gpu, forward)
-    return (SmallDense if derivatives.kind == "dense" else SparseConv)(
-        node, device, gpu, forward, derivatives
-    )
+    device: CudaDevice,
+    forward: Candidate | None = None,
+    derivatives: Candidate | None = None,
+    trains: bool = True,
+    label: str = "",
+) -> FusedOperation:
+    """Im2col does each job that has no candidate. A profile shows the `label`."""
+    im2col = CudaIm2col(node, device)
+    im2col.common.label = label
+    operation = FusedOperation(im2col.forward, im2col, im2col.common)
+    if derivatives:
+        operation.derivatives = (SmallDense if node.dense else SparseConv)(im2col, derivatives)
+    if forward:
+        own = SmallDense(im2col, forward).forward if node.dense else _conv_forward(im2col, forward)
+        operation.forward = own
+    elif derivatives:
+        # On patches of its own, which the trace would otherwise keep for nothing.
+        operation.forward = lambda weights, patches, addend, choose: im2col.forward(
+            weights, im2col.patches(patches.inputs), addend, choose
+        )
+    if derivatives or not trains:
+        sizes = im2col.footprint
+        passing = 0 if forward else ceil_div(sizes.patches + sizes.responses, 2)
+        operation.footprint = sizes._replace(patches=0, responses=passing)
+    return operation

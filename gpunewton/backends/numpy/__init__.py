@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 
@@ -12,10 +11,11 @@ from ...support.profiling import Peak
 from ..algebra import Algebra
 from ..device import Device, Seat, Working
 from ..fused_nodes import Affine
+from ..fused_operation import FusedOperation
 from ..im2col import matmul_peak
 from ..operations import Operation
-from ..plain import PlainOperation
-from .operations import NumpyAffine
+from ..plain_operation import PlainOperation
+from .operations import NumpyCommon, NumpyIm2col
 
 
 class NumpyDevice(Device):
@@ -36,7 +36,9 @@ class NumpyDevice(Device):
     def _operation(self, node: Node) -> Operation:
         if isinstance(node, PlainNode):
             return PlainOperation(node, self)
-        return NumpyAffine(cast(Affine, node), self)
+        assert isinstance(node, Affine)
+        im2col = NumpyIm2col(node, self)
+        return FusedOperation(im2col.forward, im2col, NumpyCommon(node, self))
 
     def working_memory(self, operations: Sequence[Operation], temporaries: int) -> Working:
         """The index tables, and the 64-bit copies that indexing makes of one."""

@@ -23,11 +23,12 @@ SOURCES = "".join(file.read_text() for file in host.kernel_folder("cuda").glob("
 KERNELS = sorted(set(re.findall(r"(?m)^\w*KERNEL (\w+)\(", SOURCES)))
 
 
-def modules_of(net, dtype):
-    operations = gn.backends.select("cuda", dtype).compile(fuse(net).nodes, 0, net.classes)
-    own = [getattr(each, name, None) for each in operations for name in ("_forward", "_own")]
-    modules = [each.module for each in operations if hasattr(each, "module")]
-    return modules + [module for each in filter(None, own) for module in each.modules]
+def modules_of(net, dtype, monkeypatch):
+    """Those that a job on this network compiles."""
+    modules = []
+    monkeypatch.setattr(gpu.Gpu, "compile", lambda _, own, threads: modules.extend(own))
+    gn.backends.select("cuda", dtype).foresee(net, None, 0, np.dtype("uint8"))
+    return modules
 
 
 def test_constants_agree_with_the_sources(machine):
@@ -57,29 +58,18 @@ def test_the_report_of_ptxas_is_not_lost_to_nvrtcs_cache(machine, monkeypatch):
 @pytest.mark.parametrize(
     "architecture", [80, *(pytest.param(a, marks=pytest.mark.sweep) for a in (75, 90, 120))]
 )
-def test_compiles_without_spills_or_atomics(tuned_machine, architecture, dtype):
+def test_compiles_without_spills_or_atomics(tuned_machine, monkeypatch, architecture, dtype):
     real = np.dtype(dtype)
-    images = kernels.loading_module(real, np.dtype("uint8"))
-    modules = modules_of(
-        gn.Network(
-            (14, 14, 1),
-            [gn.Conv(32, 5, pool=2), gn.MaxPool(3, 1, 1), gn.Conv(64, 3, pool=2), gn.Dense(10)],
-        ),
-        dtype,
-    )
-    modules += modules_of(MODERN, dtype)
+    layers = [gn.Conv(32, 5, pool=2), gn.MaxPool(3, 1, 1), gn.Conv(64, 3, pool=2), gn.Dense(10)]
+    modules = [kernels.vector_module(real), kernels.gap_module(real), kernels.folding_module(real)]
+    for net in gn.Network((14, 14, 1), layers), MODERN:
+        modules += modules_of(net, dtype, monkeypatch)
     if dtype == "float32":
         wide = gn.Network((8, 8, 96), [gn.Conv(96, 1), gn.Conv(128, 3, pool=2), gn.Dense(2)])
         card = SimpleNamespace(architecture=architecture)
         checks = tensor_cores.checks(fuse(wide).nodes[1], candidates.Role(True, True), card)
-        modules += dict.fromkeys(module for each in checks for module in each.entrants[0].modules)
-    common = (
-        kernels.vector_module,
-        kernels.shared_module,
-        kernels.gap_module,
-        kernels.updates_module,
-    )
-    for module in images, *(make(real) for make in common), *modules:
+        modules += [module for each in checks for module in each.modules]
+    for module in dict.fromkeys(modules):
         compiled = nvrtc.compile_source(module.source(), kernels.OPTIONS, (), architecture)
         usage = re.findall(
             r"for (\w+)\n.*?(\d+) bytes stack frame, (\d+) bytes spill", compiled.log

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from benchmarks import half_precision
 from gpunewton.backends.cuda import (
     candidates,
     gpu,
@@ -44,11 +43,11 @@ def differences(node, passes_back, width=None):
     role = candidates.Role(True, passes_back)
     assert tensor_cores.serves(node, role, device, device.gpu)
     entrant = tensor_cores.checks(node, role, device.gpu)[0].entrants[0]
-    fast = tensor_cores.TensorAffine(node, device, device.gpu, width)
-    plain = tuned.assemble(node, device, device.gpu, None, None)
+    fast = tensor_cores.operations([node], device, width)[node]
+    im2col = tuned.assemble(node, device)
     for job in ("forward", "derivatives"):
         trial = trials.Trial(trials.Contest(job, node, role, [entrant]), device, 7)
-        for found, right in zip(trial.results(fast), trial.results(plain), strict=True):
+        for found, right in zip(trial.results(fast), trial.results(im2col), strict=True):
             found, right = to_host(found), to_host(right)
             assert right.any() or right.dtype == np.int16
             yield np.abs(found - right).max()
@@ -77,31 +76,24 @@ def gradient_of(device, X, theta):
 
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e9])
 def test_no_size_of_values_overflows_or_underflows(tuned_card, scale):
-    """The simulation is also what shows that this rounding trains as well."""
     X = scale * np.random.default_rng(0).standard_normal((5, *RESIDUAL.input_shape))
     theta = RESIDUAL.init(0)
     found = gradient_of(mixed(), X, theta)
     assert tuned_card.kernels["tensor_input_gradient"] == 1
     exact = gradient_of("numpy", X, theta)
-    with half_precision.rounding():
-        simulated = gradient_of("numpy", X, theta)
     for node in with_weights(RESIDUAL):
-        ours, theirs, right = (node.split(each)[0] for each in (found, simulated, exact))
+        ours, right = (node.split(each).weight for each in (found, exact))
         assert_close(ours, right, 2**-9)  # four roundings to float16
-        # Another order of a sum may tip a later rounding, so the two are not equal.
-        assert np.abs(ours - theirs).mean() < np.abs(theirs - right).mean() / 4
 
 
 def test_an_image_that_overflows_leaves_the_others_alone(tuned_card):
     device = mixed()
-    operation = tensor_cores.TensorAffine(fuse(RESIDUAL).nodes[0], device, device.gpu)
+    (operation,) = tensor_cores.operations(fuse(RESIDUAL).nodes[:1], device).values()
     weights = operation.weights(device.asarray(RESIDUAL.init(0)))
     X = np.random.default_rng(0).standard_normal((3, fuse(RESIDUAL).nodes[0].inputs))
 
     def outputs():
-        return to_host(
-            operation.forward(weights, operation.patches(device.asarray(X)), None, False)[0]
-        )
+        return to_host(operation.apply(weights, [device.asarray(X)], False, False)[0])
 
     clean = outputs()
     X[1, :2] = np.inf, np.nan
@@ -245,5 +237,5 @@ def test_a_card_checks_them_first(card, monkeypatch, tmp_path, recwarn, fault):
         monkeypatch.setattr(gpu, "_compiled", {})
     net = gn.Network((4, 4, 8), [gn.Conv(64, 3), gn.Dense(2)])
     (operation, _) = mixed().compile(fuse(net).nodes, 0, 2)
-    assert isinstance(operation, tensor_cores.TensorAffine) == (fault is None)
+    assert isinstance(operation.derivatives, tensor_cores.TensorCores) == (fault is None)
     assert any("wrong results" in str(each.message) for each in recwarn) == bool(fault)

@@ -44,7 +44,7 @@ def test_every_candidate_on_odd_shapes(cupy, index, dtype):
 
 
 @pytest.mark.sweep
-def test_the_plain_path_and_the_presets(cupy, monkeypatch):
+def test_im2col_and_the_presets(cupy, monkeypatch):
     compare(gn.Network.preset("cnn3", (28, 28, 1)), "cuda", "float32", images=2)
     monkeypatch.setenv("GPUNEWTON_TUNE", "off")
     compare(gn.Network.preset("cnn3", (28, 28, 1)), "cuda", "float32", images=2)
@@ -54,7 +54,7 @@ def test_choices_are_announced_timed_once_and_kept(tuning, capsys):
     first = problem("cuda")
     assert (
         "tuning kernels" in capsys.readouterr().err
-        and candidates.PLAIN not in first.backend.choices.values()
+        and candidates.IM2COL not in first.backend.choices.values()
     )
     count, second = len(tuning), problem("cuda")
     assert len(tuning) == count >= 12 and second.backend.choices == first.backend.choices
@@ -146,7 +146,7 @@ def test_a_planted_fault_is_dropped(tuning, monkeypatch, file, old, new, job, me
         RuntimeWarning, match=f"for the {job} of conv. are not used: they .*{message}"
     ):
         f = problem("cuda")
-    assert f"{job} by {candidates.PLAIN}" in f.passes.operations[1].candidate
+    assert f"{job} by {candidates.IM2COL}" in f.passes.operations[1].common.label
     assert_close(f.value_and_gradient(THETA)[1], problem().value_and_gradient(THETA)[1], 1e-12)
 
 
