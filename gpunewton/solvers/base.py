@@ -150,20 +150,16 @@ class Solver(HasParams, ABC, Generic[S]):
     def memory_needs(self) -> tuple[int, str | None]:
         """How many vectors like θ it holds at once, and the kind of its Kronecker factors."""
 
-    def _images_to_start(self, images: int) -> int:
-        """How many pass before the first iteration, on a set of so many."""
-        return 0
+    def _workload(self, images: int) -> tuple[int, int]:
+        """How many images pass before the first iteration and in each, of a set of so many."""
+        return 0, images
 
-    def _images_an_iteration(self, images: int) -> int:
-        return images
-
-    def _counted(self, f: Problem, done: int) -> AbstractContextManager[None]:
-        """Wraps the iteration after those that are `done`, or for -1 the start."""
-        first = self._images_to_start(f.count)
-        each = self._images_an_iteration(f.count)
-        total = first + self.iterations * each
-        progress.expect(total, 0 if done < 0 else first + done * each)
-        return progress.counted_as(first if done < 0 else each)
+    def _counted(self, f: Problem, done: int | None) -> AbstractContextManager[None]:
+        """Wraps the iteration after those that are `done`, or for None the start."""
+        first, each = self._workload(f.count)
+        before, own = (0, first) if done is None else (first + done * each, each)
+        progress.expect(first + self.iterations * each, before)
+        return progress.counted_as(own)
 
     @abstractmethod
     def _prepare(self, f: Problem, state: S, seed: int) -> None: ...
@@ -186,7 +182,7 @@ class Solver(HasParams, ABC, Generic[S]):
         """Takes that up, at the start of the next run."""
 
     def start(self, f: Problem, theta: Any, seed: int) -> S:
-        with f.active(), self._counted(f, -1):
+        with f.active(), self._counted(f, None):
             state = self.state_type(f.algebra.copy(f.vector("theta", theta)))
             if not f.algebra.is_finite(state.theta):
                 raise ValueError(f"theta has a value that is not finite in {state.theta.dtype}")

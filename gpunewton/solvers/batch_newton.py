@@ -116,9 +116,9 @@ class BatchNewton(Solver[BatchNewtonState]):
             return "max_seconds"
         return super()._reached_limit(f, state)
 
-    def _counted(self, f: Problem, done: int) -> AbstractContextManager[None]:
+    def _counted(self, f: Problem, done: int | None) -> AbstractContextManager[None]:
         """The total is not known at the start, so each step estimates it anew."""
-        return progress.uncounted() if done < 0 else nullcontext()
+        return progress.uncounted() if done is None else nullcontext()
 
     def _count(self, state: BatchNewtonState, epochs: float, seconds: float) -> None:
         share = self._share_done(state, epochs, seconds)

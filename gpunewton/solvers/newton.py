@@ -20,7 +20,7 @@ from .line_search import backtrack
 from .problem import Problem
 
 _ROUNDINGS = 16  # of the objective, within which no step can show that it lowers it
-_USUAL_CG_STEPS = 60  # for the estimate of the time left
+_USUAL_CG_STEPS = 30  # for the estimate of the time left
 
 
 @dataclass
@@ -123,12 +123,9 @@ class Newton(Solver[NewtonState]):
     def memory_needs(self) -> tuple[int, str | None]:
         return (12, "patches") if self._uses_factors else (10, None)
 
-    def _images_to_start(self, images: int) -> int:
-        return images
-
-    def _images_an_iteration(self, images: int) -> int:
+    def _workload(self, images: int) -> tuple[int, int]:
         products = min(_USUAL_CG_STEPS, int(self.setting("cg_max_iter")))
-        return images + products * self.sample_size(images)
+        return images, images + products * self.sample_size(images)
 
     def sample_size(self, images: int) -> int:
         sample = self.setting("sample")

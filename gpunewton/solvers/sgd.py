@@ -61,8 +61,9 @@ class SGD(MinibatchSolver[SGDState]):
     def memory_needs(self) -> tuple[int, str | None]:
         return 7, None
 
-    def _images_to_start(self, images: int) -> int:
-        return 0 if self.lr else len(RATES) * (FOLDS - 1) * self.epochs * images
+    def _workload(self, images: int) -> tuple[int, int]:
+        trials = 0 if self.lr else len(RATES) * (FOLDS - 1)
+        return trials * self.epochs * images, images
 
     def _prepare(self, f: Problem, state: SGDState, seed: int) -> None:
         state.lr = float(self.lr or self._cross_validate(f, state.theta, seed))

@@ -4,23 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Protocol
 
-
-class Listener(Protocol):
-    def begin(self, job: str, unit: str, faster_solver: str | None) -> None: ...
-    def reach(self, done: float, total: float | None) -> None: ...
-    def report(self, standing: str) -> None: ...
-    def end(self) -> None: ...
-    def say(self, text: str, detail: bool) -> None: ...
+from .display import Display
 
 
 @dataclass
 class _Count:
-    listener: Listener
+    display: Display
     unit: str | None = None  # none outside a job
     done: float = 0
     total: float | None = None
@@ -44,51 +37,33 @@ def _within(count: _Count | None) -> Iterator[None]:
         _count.reset(token)
 
 
-def shown_to(listener: Listener | None) -> AbstractContextManager[None]:
-    """A listener that is there already stays."""
-    return _within(_count.get() or (_Count(listener) if listener else None))
+def shown_to(display: Display | None) -> AbstractContextManager[None]:
+    """A display that is there already stays."""
+    return _within(_count.get() or (_Count(display) if display else None))
 
 
 @contextmanager
-def _own_job(
-    listener: Listener, name: str, total: float | None, unit: str, faster_solver: str | None
-) -> Iterator[None]:
-    listener.begin(name, unit, faster_solver)
-    try:
-        with _within(_Count(listener, unit)):
-            expect(total)
-            yield
-    finally:
-        listener.end()
-
-
-@contextmanager
-def _lent_bar(total: float | None) -> Iterator[None]:
-    expect(total)
-    yield
-    expect(None)
-
-
 def job(
-    name: str,
-    faster_solver: str | None = None,
-    *,
-    total: float | None = None,
-    unit: str = "images",
-) -> AbstractContextManager[None]:
+    name: str, faster_solver: str | None = None, *, total: float | None = None, unit: str = "images"
+) -> Iterator[None]:
     """Work with a bar of its own. The solver is named if it takes long.
 
     Inside a job that has a total, it adds to that one's count if their units are the same. Inside
     one that has none, it borrows the bar.
     """
     count = _count.get()
-    if count is None:
-        return nullcontext()
-    if count.unit is None:
-        return _own_job(count.listener, name, total, unit, faster_solver)
-    if count.unit != unit:
-        return uncounted()
-    return _lent_bar(total) if count.total is None else nullcontext()
+    with ExitStack() as stack:
+        if count and count.unit is None:
+            count.display.begin(name, unit, faster_solver)
+            stack.callback(count.display.end)
+            stack.enter_context(_within(_Count(count.display, unit)))
+            expect(total)
+        elif count and count.unit != unit:
+            stack.enter_context(uncounted())
+        elif count and count.total is None:
+            stack.callback(expect, None)
+            expect(total)
+        yield
 
 
 def expect(total: float | None, done: float = 0) -> None:
@@ -96,13 +71,13 @@ def expect(total: float | None, done: float = 0) -> None:
     if (count := _running()) and count.ceiling == math.inf:
         count.done = done
         count.total = total
-        count.listener.reach(done, total)
+        count.display.reach(done, total)
 
 
 def advance(units: float) -> None:
     if count := _running():
         count.done = min(count.done + units, count.ceiling)
-        count.listener.reach(count.done, count.total)
+        count.display.reach(count.done, count.total)
 
 
 def through(spans: Iterable[slice]) -> Iterator[slice]:
@@ -143,9 +118,9 @@ def is_shown() -> bool:
 def report(standing: str) -> None:
     """What the job has achieved so far."""
     if count := _running():
-        count.listener.report(standing)
+        count.display.report(standing)
 
 
 def say(text: str, detail: bool = False) -> None:
     if count := _count.get():
-        count.listener.say(text, detail)
+        count.display.say(text, detail)

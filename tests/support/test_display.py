@@ -5,7 +5,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from gpunewton.support import display
+import gpunewton as gn
+from gpunewton.support import display, progress
+from gpunewton.support.arrays import spans
+from tests.helpers import NET, problem
 
 
 @pytest.fixture
@@ -62,3 +65,49 @@ def test_work_that_is_not_counted_gives_no_estimate(shown):
 def test_a_log_gets_a_few_lines_however_long_the_run(shown):
     lines = shown([(20 * k, k / 1000, f"iteration {k}") for k in range(1001)], faster=None)
     assert 10 <= len(lines) <= 40 and re.fullmatch("training: 100%, iteration 1000", lines[-1])
+
+
+@pytest.fixture
+def counts(monkeypatch):
+    """Each (done, total) that a display is told of."""
+    told = []
+    monkeypatch.setattr(display.Display, "reach", lambda _, *place: told.append(place))
+    with progress.shown_to(display.Display()):
+        yield told
+
+
+def test_a_stretch_adds_its_own_count_whatever_passes_in_it(counts):
+    with progress.job("training", total=30):
+        for passing in (25, 0):
+            with progress.counted_as(10):
+                list(progress.through(spans(passing, 8)))
+        with progress.uncounted():
+            progress.advance(7)
+    assert [done for done, _ in counts] == [0, 8, 10, 10, 10, 10, 20, 20, 20]
+
+
+def test_an_inner_job_counts_only_in_the_outer_ones_unit(counts):
+    with progress.job("predicting", total=10):
+        with progress.job("reading", total=5, unit="files"):
+            progress.advance(5)
+        with progress.job("predicting", total=5):
+            progress.advance(5)
+    assert set(counts) == {(0, 10), (5, 10)} and counts[-1] == (5, 10)
+
+
+def test_a_job_with_no_total_lends_its_bar(counts):
+    with progress.job("fitting"), progress.job("running", total=4):
+        progress.advance(4)
+    assert counts == [(0, None), (0, 4), (4, 4), (0, None)]
+
+
+@pytest.mark.parametrize(
+    "solver", [gn.Newton(2), gn.KFAC(2, batch_size=5), gn.SGD(epochs=1), gn.BatchNewton(2)]
+)
+def test_a_solver_counts_up_to_its_total(counts, solver):
+    with progress.job("training"):
+        state = solver.start(f := problem(), NET.init(), 0)
+        list(solver.advance(f, state, 0))
+    done = [each for each, _ in counts]
+    assert done == sorted(done) and len(set(done)) > 2
+    assert done[-1] == counts[-1][1]
