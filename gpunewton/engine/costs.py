@@ -9,9 +9,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..backends.device import Device, Working
-from ..backends.fused import FusedOperation
+from ..backends.fused_operation import FusedOperation
 from ..backends.operations import Operation
-from ..backends.plain import PlainOperation
+from ..backends.plain_operation import PlainOperation
 from ..nn.nodes import PlainNode
 from ..support.threads import lazy
 from .passes import Passes

@@ -16,7 +16,7 @@ from ..support.arrays import Array, spans, to_host
 from .account import byte_limit
 from .feed import Feed, Selection
 from .memory import MemoryPlan, shrinking
-from .passes import Passes
+from .passes import AllWeights, Passes
 from .ranks import Ranks
 
 T = TypeVar("T")
@@ -120,10 +120,10 @@ class Inference:
             yield
         self._chunks.pop(work, None)
 
-    def chunk_outputs(self, weights: list[Any], selection: Selection, span: slice) -> Array:
+    def chunk_outputs(self, weights: AllWeights, selection: Selection, span: slice) -> Array:
         return self.device.run(lambda: self.passes.outputs(weights, selection.load(span)))
 
-    def weights(self, theta: Any) -> list[Any]:
+    def weights(self, theta: Any) -> AllWeights:
         """θ as the passes take it."""
         with self.device.phase("value"):
             return self.passes.weights(self.vector("theta", theta))
@@ -134,7 +134,7 @@ class Inference:
             selection, visit = visit, old[0]
         self._visit(self.weights(theta), selection, visit)
 
-    def _visit(self, weights: list[Any], selection: Selection, visit: Visit) -> None:
+    def _visit(self, weights: AllWeights, selection: Selection, visit: Visit) -> None:
         def sweep(chunk: int) -> None:
             for span in progress.through(spans(selection.count, chunk)):
                 visit(span, self.chunk_outputs(weights, selection, span))
@@ -147,7 +147,7 @@ class Inference:
         with self.device.active():
             return self.device.algebra.empty(images, self.passes.operations[-1].node.outputs)
 
-    def write_outputs(self, weights: list[Any], feed: Feed, outputs: Array) -> None:
+    def write_outputs(self, weights: AllWeights, feed: Feed, outputs: Array) -> None:
         """Of all the feed's images. Nothing waits for the device."""
 
         def keep(span: slice, chunk: Array) -> None:

@@ -1,28 +1,29 @@
 """The method's passes over one chunk of images, each a loop over the network's nodes.
 
-Call them through `Device.run`. `weights` and `direction` are lists with one entry a node.
+Call them through `Device.run`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 from ..backends.device import Device
 from ..backends.folding import Folding
 from ..backends.fusing import fuse
-from ..backends.operations import Cotangents, Trace, WeightedOperation
+from ..backends.operations import Cotangents, GradientSum, NodeWeights, Operation, Trace
 from ..nn.network import Network
 from ..nn.nodes import IMAGES, Node
 from ..support.arrays import Array
 
 Tape = Sequence[Trace]
+AllWeights = list[NodeWeights]  # weights, or a direction among them, as each node reads them
 
 
 class Arrival(NamedTuple):
     """A cotangent, on its way back, at the output of a node whose weights train."""
 
-    operation: WeightedOperation
+    operation: Operation
     trace: Trace
     cotangent: Array
 
@@ -40,8 +41,7 @@ class Passes:
         self.operations = device.compile(running, schedule.frozen, running[-1].out_channels)
         self.trained = self.operations[schedule.frozen :]
         self._training = schedule.trained
-        training = [each for each in self.trained if each.node.index in self._training]
-        self.weighted = cast(list[WeightedOperation], training)
+        self.weighted = [each for each in self.trained if each.node.index in self._training]
         self.curvature_kernels = {
             each.node: each.curvature_kernels for each in self.weighted if each.curvature_kernels
         }
@@ -54,20 +54,20 @@ class Passes:
         # weights. So these store none.
         last = self.operations[-1]
         self._unstored = [each for each in self.weighted if each.node.index in last.node.reads]
-        self._unstored.append(cast(WeightedOperation, last))
+        self._unstored.append(last)
         self.storing = [each for each in self.weighted if each not in self._unstored]
 
-    def weights(self, theta: Array) -> list[Any]:
+    def weights(self, theta: Array) -> AllWeights:
         return self._device.weights(self.operations, self.folding.weights(theta))
 
-    def direction(self, theta: Array, direction: Array) -> list[Any]:
+    def direction(self, theta: Array, direction: Array) -> AllWeights:
         return self._device.weights(self.operations, self.folding.push(theta, direction))
 
-    def new_sum(self) -> Any:
+    def new_sum(self) -> GradientSum:
         """Zeros for weight gradients to add to."""
         return self._device.new_sum(self.weighted, self.folding.size)
 
-    def finish_sum(self, theta: Array, total: Any) -> Array:
+    def finish_sum(self, theta: Array, total: GradientSum) -> Array:
         """The sum, as a gradient in θ."""
         return self.folding.pull(theta, self._device.finish_sum(total))
 
@@ -80,7 +80,7 @@ class Passes:
         return found
 
     def _forward(
-        self, weights: list[Any], x: Array, tape: list[Trace] | None, keep_choices: bool = False
+        self, weights: AllWeights, x: Array, tape: list[Trace] | None, keep_choices: bool = False
     ) -> Array:
         values = {IMAGES: x}
         for each in self.operations:
@@ -95,11 +95,11 @@ class Passes:
                 tape.append(trace)
         return values[node.index]
 
-    def outputs(self, weights: list[Any], x: Array) -> Array:
+    def outputs(self, weights: AllWeights, x: Array) -> Array:
         return self._forward(weights, x, None)
 
     def record(
-        self, weights: list[Any], x: Array, keep_choices: bool = False
+        self, weights: AllWeights, x: Array, keep_choices: bool = False
     ) -> tuple[Array, list[Trace]]:
         tape: list[Trace] = []
         return self._forward(weights, x, tape, keep_choices), tape
@@ -108,7 +108,11 @@ class Passes:
         return [each.with_patches(trace) for each, trace in zip(self.operations, tape, strict=True)]
 
     def _pushed(
-        self, operations: Sequence[Any], weights: list[Any], tape: Tape, direction: list[Any]
+        self,
+        operations: Sequence[Operation],
+        weights: AllWeights,
+        tape: Tape,
+        direction: AllWeights,
     ) -> Array:
         tangents: dict[int, Array] = {}
         for each in operations:
@@ -120,17 +124,17 @@ class Passes:
                 )
         return tangents[index]
 
-    def tangent(self, weights: list[Any], tape: Tape, direction: list[Any]) -> Array:
+    def tangent(self, weights: AllWeights, tape: Tape, direction: AllWeights) -> Array:
         """J·direction, by a forward tangent pass."""
         return self._pushed(self.trained, weights, tape, direction)
 
     def _pulled(
         self,
-        operations: Sequence[Any],
-        weights: list[Any],
+        operations: Sequence[Operation],
+        weights: AllWeights,
         tape: Tape,
         cotangent: Array,
-        total: Any,
+        total: GradientSum,
     ) -> Iterator[Arrival]:
         varying = [each for each in operations if each.node.index in self._varies]
         waiting = Cotangents(self.operations, {each.node.index for each in varying})
@@ -144,20 +148,22 @@ class Passes:
             own_total = total if trains else None
             each.pull_back(weights[index], tape[index], cotangent, waiting, own_total)
 
-    def carry_back(self, weights: list[Any], tape: Tape, cotangent: Array) -> Iterator[Arrival]:
+    def carry_back(self, weights: AllWeights, tape: Tape, cotangent: Array) -> Iterator[Arrival]:
         """Takes a cotangent of the outputs to each trained node with weights, the last first."""
         return self._pulled(self.trained, weights, tape, cotangent, None)
 
-    def backward(self, weights: list[Any], tape: Tape, cotangent: Array, total: Any) -> None:
+    def backward(
+        self, weights: AllWeights, tape: Tape, cotangent: Array, total: GradientSum
+    ) -> None:
         """Adds Jᵀ·cotangent to `total` by backpropagation."""
         for _ in self._pulled(self.trained, weights, tape, cotangent, total):
             pass
 
     def jacobian(
-        self, weights: list[Any], tape: Tape, identity: Array
-    ) -> tuple[list[Any], list[Trace]]:
+        self, weights: AllWeights, tape: Tape, identity: Array
+    ) -> tuple[list[Array], list[Trace]]:
         """The Jacobian of each node that stores one, and what products still need of the tape."""
-        blocks: list[Any] = [None] * len(tape)
+        blocks: list[Array] = [None] * len(tape)
         needed = [Trace()] * (len(tape) - 1) + [tape[-1]._replace(choice=None)]
         for each, trace, cotangent in self.carry_back(weights, tape, identity):
             index = each.node.index
@@ -169,7 +175,7 @@ class Passes:
         return blocks, needed
 
     def stored_jvp(
-        self, weights: list[Any], tape: Tape, jacobian: list[Any], direction: list[Any]
+        self, weights: AllWeights, tape: Tape, jacobian: list[Array], direction: AllWeights
     ) -> Array:
         """J·direction, as a sum over the nodes."""
         total = self._pushed(self._unstored, weights, tape, direction)
@@ -179,7 +185,12 @@ class Passes:
         return total
 
     def stored_vjp(
-        self, weights: list[Any], tape: Tape, jacobian: list[Any], cotangent: Array, total: Any
+        self,
+        weights: AllWeights,
+        tape: Tape,
+        jacobian: list[Array],
+        cotangent: Array,
+        total: GradientSum,
     ) -> None:
         """Adds Jᵀ·cotangent to `total`. It starts where `stored_jvp` ends, still in cache."""
         for each in self.storing:
