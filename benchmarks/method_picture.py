@@ -5,7 +5,7 @@ python -m benchmarks.method_picture docs/method.png
 
 from __future__ import annotations
 
-import sys
+import argparse
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,9 @@ def _path(f: gn.Objective, solver: Any) -> np.ndarray:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.method_picture", description=__doc__)
+    parser.add_argument("file")
+    file = parser.parse_args().file
     rng = np.random.default_rng(0)
     x = rng.normal(1.2, 0.5, 50)
     y = x - 0.5 + rng.normal(0, 0.1, 50)
@@ -44,7 +47,7 @@ def main() -> None:
         axes.plot(*np.polyfit(x, y, 1), "k*", markersize=9, zorder=1)
         axes.set(title=title, xlabel="the weight", xlim=(-1.6, 1.8), ylim=(-1.4, 2.4))
     figure.axes[0].set_ylabel("the bias")
-    figure.savefig(sys.argv[1], dpi=100)
+    figure.savefig(file, dpi=100)
 
 
 if __name__ == "__main__":

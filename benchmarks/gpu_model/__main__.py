@@ -12,22 +12,22 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import gpunewton as gn
-from tests.gpu import emulator
-
-from .. import common
+from .. import emulated, problems
+from ..problems import Preset
 from . import jobs
 from .cards import CARDS
 from .recording import Recorder
 
-_CASES = [*common.CASES, ("resnet9", (32, 32, 3)), common.RESNET]
+_CASES = problems.CNN3, problems.COLOUR_CNN3, problems.CNN5, problems.RESNET9, problems.RESNET18
 _PARTS = ("kernels", "libraries", "host", "all")
 
 
-def _modelled(machine: Any, name: str, shape: common.Shape, card: str, args: Any) -> dict[str, Any]:
+def _modelled(case: Preset, card: str, args: argparse.Namespace) -> dict[str, Any]:
+    name, shape = case
+    machine = emulated.machine()
     machine.architecture = CARDS[card].architecture
     machine.multiprocessors = CARDS[card].multiprocessors
-    net = gn.Network.preset(name, shape)
+    net = case.network()
     recorder = Recorder(machine, CARDS[card], net)
     if name in jobs.SOLVERS:
         found = jobs.of_steps(recorder, net, jobs.SOLVERS[name], not args.first)
@@ -48,18 +48,20 @@ def _show_kernels(rows: list[dict[str, Any]]) -> None:
             line += f"  {row['registers']} registers, {row['spilled_bytes']} bytes spilled"
             line += f", sectors {row['sector_use']:.0%}, conflicts {row['bank_conflicts']:.0%}"
             for use, share in row["issue_slots"].items():
-                line += f", {use} {share:.0%}" * (share >= 0.05)
+                if share >= 0.05:
+                    line += f", {use} {share:.0%}"
         print(line)
 
 
 def _show(case: dict[str, Any], kernels: bool) -> None:
-    print(f"\n{common.case_name(case['network'], case['shape'])}, {case['card']}")
+    print(f"\n{Preset(case['network'], case['shape'])}, {case['card']}")
     heading = "".join(f"{part:>10}" for part in (*_PARTS, "PyTorch"))
     print(f"{'modelled µs an image':<34}{'launches':>9}{'MB':>9}{heading}")
     for name, own in case["operations"].items():
         print(_row(name, own) + (f"{own['pytorch']:>10.3f}" if "pytorch" in own else ""))
-        _show_kernels(own["kernels"] * kernels)
-    for row in case["contests"] * kernels:
+        if kernels:
+            _show_kernels(own["kernels"])
+    for row in case["contests"] if kernels else ():
         entrants = (f"{name} {own:.3f}" for name, own in row["microseconds_per_image"].items())
         print(f"{row['layer']}, {row['job']}: {', '.join(entrants)}")
     if "images_per_second" in case:
@@ -75,7 +77,7 @@ def _save(cases: list[dict[str, Any]], path: Path) -> None:
         totals = {name: own["microseconds_per_image"]["all"] for name, own in operations}
         if "images_per_second" in case:
             totals = {"images_per_second": case["images_per_second"]}
-        name = common.case_name(case["network"], case["shape"])
+        name = str(Preset(case["network"], case["shape"]))
         rounded = {key: float(f"{value:.3g}") for key, value in totals.items()}
         figures.setdefault(case["card"], {})[name] = rounded
     path.write_text(json.dumps(figures, indent=1) + "\n")
@@ -91,21 +93,19 @@ def main() -> None:
     add("--first", action="store_true", help="take each layer's first candidate, with no contest")
     add("--card", action="append", choices=CARDS)
     add("--images", type=int, default=3000, help="of a pass")
-    add("--case", nargs=4, action="append", metavar=("NET", "H", "W", "C"))
+    problems.add_case_option(parser)
     add("--save", type=Path, help="write the totals here, as the tests read them")
     args = parser.parse_args()
     os.environ["GPUNEWTON_TUNE"] = "first"
-    machine = emulator.install(1, 40 * 2**30)
-    gn.backends.select("cuda", "float32")  # which must see right results
-    machine.is_dry = True
+    emulated.without_arithmetic()
     cases = []
-    given = [(name, tuple(map(int, shape))) for name, *shape in args.case or []]
-    for name, shape in given or _CASES:
+    for case in problems.given_cases(args) or _CASES:
         for card in args.card or CARDS:
-            cases.append(_modelled(machine, name, shape, card, args))
+            cases.append(_modelled(case, card, args))
             if not args.json:
                 _show(cases[-1], args.kernels)
-    assert not machine.faults, machine.faults[0]
+    if faults := emulated.machine().faults:
+        raise SystemExit(faults[0])
     if args.save:
         _save(cases, args.save)
     if args.json:

@@ -24,7 +24,7 @@ def taking(pick: Callable[[Contest, list[str]], str]) -> Iterator[None]:
 
     def entrants(job: str, usual: Callable[..., list[Any]], node: Any, *more: Any) -> list[Any]:
         found = usual(node, *more)
-        chosen = pick((node.name, job), [*(each.name for each in found), candidates.PLAIN])
+        chosen = pick((node.name, job), [*(each.name for each in found), candidates.IM2COL])
         return [each for each in found if each.name == chosen]
 
     with ExitStack() as patches:

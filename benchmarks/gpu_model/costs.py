@@ -9,6 +9,7 @@ from itertools import groupby
 from typing import Any
 
 import gpunewton as gn
+from gpunewton.backends.fusing import fuse
 
 from .cards import GAP_SECONDS, HOST_SECONDS, Card
 from .recording import Launch
@@ -74,22 +75,30 @@ def by_kernel(launches: list[Launch], images: float) -> list[dict[str, Any]]:
 def _pytorch_launches(net: gn.Network, operation: str) -> Iterator[tuple[float, float]]:
     """Values moved and multiply-adds, for one image of a chain. Each convolution is one implicit
     GEMM. ReLU, pooling and their derivatives are passes over memory, with 64-bit indices."""
-    for node in net.nodes:
+    for node in fuse(net).nodes:
         positions = math.ceil(node.height / node.stride) * math.ceil(node.width / node.stride)
         responses = positions * node.filters
         convolution = node.inputs + responses, responses * node.depth
-        pooling = [(responses + 3 * node.outputs, 0)] * (node.pool > 1)
-        is_later = node.index > 0
+        pooling = responses + 3 * node.outputs, 0
+        masking = 3 * responses, 0
+        is_product = operation == "product"
         yield convolution
-        if operation == "product":
+        if is_product and node.index > 0:
             # The second convolution, of the input's tangent, adds to the first.
-            yield from [(node.inputs + 2 * responses, responses * node.depth)] * is_later
-            yield from [(3 * responses, 0)] * node.relu + [(4 * node.outputs, 0)] * (node.pool > 1)
-        else:
-            yield from [(2 * responses, 0)] * node.relu + pooling
-        if operation != "loss":
-            yield from pooling + [(3 * responses, 0)] * node.relu
-            yield from [convolution] * (1 + is_later)
+            yield node.inputs + 2 * responses, responses * node.depth
+        if node.relu:
+            yield masking if is_product else (2 * responses, 0)
+        if node.pool > 1:
+            yield (4 * node.outputs, 0) if is_product else pooling
+        if operation == "loss":
+            continue
+        if node.pool > 1:
+            yield pooling
+        if node.relu:
+            yield masking
+        yield convolution
+        if node.index > 0:
+            yield convolution
 
 
 def pytorch_microseconds(net: gn.Network, operation: str, images: int, card: Card) -> float:

@@ -26,11 +26,7 @@ _STEPS = 5
 def _objective(net: gn.Network, X: np.ndarray, precision: str = "full") -> gn.Objective:
     device = gn.backends.select("cuda", "float32")
     device.precision = precision
-    f = gn.Objective(net, X, np.arange(len(X)) % net.classes, "squared", backend=device)
-    # No values are computed, so the solver is given ones to get on with.
-    f.algebra.read = lambda tallies: [1.0] * len(tallies)
-    f.algebra.is_finite = lambda _: True
-    return f
+    return gn.Objective(net, X, np.arange(len(X)) % net.classes, "squared", backend=device)
 
 
 def _passes(recorder: Recorder, make: Callable[[], gn.Objective], *names: str) -> Passes:
@@ -79,9 +75,10 @@ def of_passes(recorder: Recorder, net: gn.Network, images: int, tunes: bool) -> 
 def _around_each_step(f: gn.Objective, solver: gn.KFAC, note: Callable[[], Any]) -> list[Any]:
     """What `note` gives before and after each of a few steps."""
     notes = []
+    usual = f.function.repeated
 
     def repeated(step: Callable[..., Any]) -> Callable[..., Any]:
-        own = gn.Objective.repeated(f, step)
+        own = usual(step)
 
         def noted(*arguments: Any) -> Any:
             notes.append(note())
@@ -91,7 +88,7 @@ def _around_each_step(f: gn.Objective, solver: gn.KFAC, note: Callable[[], Any])
 
         return noted
 
-    f.repeated = repeated
+    f.function.repeated = repeated
     solver.minimize(f, f.net.init(0))
     return notes
 

@@ -11,16 +11,18 @@ import pickle
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import gpunewton as gn
 from gpunewton.support import profiling
-from tests.gpu import compiler, nvrtc
-from tests.gpu.machine import Cost
 
+from .. import emulated
+from ..problems import random_images
 from . import replay
+from .cache import kept
 from .cards import GAP_SECONDS, PIVOT_SECONDS, Card
 from .replay import sass
 
@@ -37,10 +39,21 @@ class Launch(NamedTuple):
     replayed: Counter[str] | None = None  # of our own kernels, on one multiprocessor
 
 
-def current_call(launch: compiler.Launch, card: Card) -> replay.Call:
+@cache
+def _compiled(source: str, options: tuple[str, ...], architecture: int) -> emulated.Compiled:
+    return emulated.machine().compile_for_a_card(source, options, architecture)
+
+
+def is_our_launch(work: emulated.Launch | emulated.Cost) -> bool:
+    """And not a library's call, or a kernel of CuPy's."""
+    arguments = getattr(emulated.machine().calling, "arguments", None)
+    return hasattr(work, "kernel") and arguments is not None
+
+
+def current_call(launch: emulated.Launch, card: Card) -> replay.Call:
     """Of the RawKernel that is being launched."""
-    raw = compiler.calling.kernel
-    built = nvrtc.compile_source(raw.code, tuple(raw.options), (), card.architecture)
+    raw = emulated.machine().calling.kernel
+    built = _compiled(raw.code, tuple(raw.options), card.architecture)
     spans = [(array.data.ptr, array.data.ptr + array.nbytes) for array in _arrays()]
     values = [value.raw for value in launch.values]
     kernel = sass.kernel_in(built.cubin, built.log, raw.name)
@@ -48,25 +61,25 @@ def current_call(launch: compiler.Launch, card: Card) -> replay.Call:
 
 
 def _arrays() -> list[Any]:
-    return [
-        each for each in compiler.calling.arguments if hasattr(each, "__cuda_array_interface__")
-    ]
+    arguments = emulated.machine().calling.arguments
+    return [each for each in arguments if hasattr(each, "__cuda_array_interface__")]
 
 
 def _real_choices(net: gn.Network) -> dict[str, np.ndarray]:
     count = max(1, min(32, _REAL_VALUES // int(np.prod(net.input_shape))))
-    X = np.random.default_rng(0).standard_normal((count, *net.input_shape), np.float32)
+    X = random_images(net.input_shape, count)
     f = gn.Objective(net, X, np.zeros(count, int), backend="numpy")
-    inputs = f.images.load(f.images.select(), slice(None))
-    weights = f.passes.weights(f.vector("theta", net.init(0)))
-    _, tape = f.passes.record(weights, inputs, keep_choices=True)
-    return {node.name: trace.choice.ravel() for node, trace in zip(net.nodes, tape, strict=True)}
+    inputs = f.source.everything.own.load(slice(None))
+    weights = f.function.passes.weights(f.vector("theta", net.init(0)))
+    _, tape = f.function.passes.record(weights, inputs, keep_choices=True)
+    pairs = zip(f.function.passes.operations, tape, strict=True)
+    return {operation.node.name: trace.choice.ravel() for operation, trace in pairs}
 
 
 class Recorder(profiling.Profile):
     """As a profile, it learns each launch's layer."""
 
-    def __init__(self, machine: Any, card: Card, net: gn.Network) -> None:
+    def __init__(self, machine: emulated.Machine, card: Card, net: gn.Network) -> None:
         super().__init__()
         self.machine = machine
         self.card = card
@@ -81,7 +94,7 @@ class Recorder(profiling.Profile):
         yield
         self._layer = ""
 
-    def _replayed(self, launch: compiler.Launch) -> Counter[str]:
+    def _replayed(self, launch: emulated.Launch) -> Counter[str]:
         def make(path: Any) -> None:
             call = current_call(launch, self.card)
             counts = replay.busiest_multiprocessor(call, self.card)
@@ -90,37 +103,39 @@ class Recorder(profiling.Profile):
             counts["resident_blocks"] = call.resident(self.card)
             path.write_bytes(pickle.dumps(counts))
 
-        raw = compiler.calling.kernel
-        given = [getattr(each, "nbytes", None) for each in compiler.calling.arguments]
+        raw = self.machine.calling.kernel
+        given = [getattr(each, "nbytes", None) for each in self.machine.calling.arguments]
         pairs = zip(launch.values, launch.kernel.parameters, strict=True)
         scalars = [value.raw for value, parameter in pairs if not parameter.pointer]
         choices = self._choices.get(self._layer, np.zeros(0))[:256].tobytes()
         recipe = raw.code, raw.name, launch.shape, given, scalars, choices, self.card
-        return pickle.loads(compiler.kept((recipe, replay.sources()), make).read_bytes())
+        return pickle.loads(kept((recipe, replay.sources()), make).read_bytes())
 
-    def _write_what_steers(self, launch: compiler.Launch) -> None:
-        pairs = zip(compiler.calling.arguments, launch.kernel.parameters, strict=True)
+    def _write_what_steers(self, launch: emulated.Launch) -> None:
+        pairs = zip(self.machine.calling.arguments, launch.kernel.parameters, strict=True)
         written = [each for each, own in pairs if own.pointer and own.written and each is not None]
         if all(each.dtype.kind == "i" for each in written):
-            launch.run(compiler.FORWARD)
+            launch.run(order=0)
             return
         for array in written:
             if array.dtype == np.int16:
                 choices = np.resize(self._choices[self._layer], array.size)
                 ctypes.memmove(array.data.ptr, choices.ctypes.data, array.nbytes)
 
-    def _of_library(self, cost: Cost) -> tuple[float, float]:
+    def _of_library(self, cost: emulated.Cost) -> tuple[float, float]:
         rate = self.card.dgemm if cost.dtype == np.float64 else self.card.sgemm
         busy = max(self.card.memory_seconds(cost.traffic), cost.operations / rate)
         return busy, GAP_SECONDS + cost.pivots * PIVOT_SECONDS
 
-    def _observe(self, name: str, work: Cost | compiler.Launch) -> None:
+    def _observe(self, name: str, work: emulated.Cost | emulated.Launch) -> None:
         import cupy
 
         head = self._layer, name, cupy.cuda.get_current_stream().ptr
-        if isinstance(work, Cost) or getattr(compiler.calling, "arguments", None) is None:
-            cost = work if isinstance(work, Cost) else Cost(0)  # a kernel of CuPy's
-            self.launches.append(Launch(*head, cost.traffic, *self._of_library(cost)))
+        if not hasattr(work, "kernel"):
+            self.launches.append(Launch(*head, work.traffic, *self._of_library(work)))
+            return
+        if not is_our_launch(work):
+            self.launches.append(Launch(*head, 0, 0.0, GAP_SECONDS))
             return
         self.machine.finish_all()
         self._write_what_steers(work)

@@ -18,9 +18,9 @@ import numpy as np
 import gpunewton as gn
 from gpunewton.backends.cuda import candidates, kernels, tensor_cores
 from gpunewton.backends.fused_nodes import Affine
-from tests.gpu import nvrtc
+from gpunewton.backends.fusing import fuse
 
-from .. import common
+from .. import emulated, problems
 
 ARCHITECTURES = (75, 80, 89, 90, 120)
 
@@ -28,7 +28,7 @@ ARCHITECTURES = (75, 80, 89, 90, 120)
 def modules_of(net: gn.Network, architecture: int) -> Iterator[kernels.Module]:
     dtype = np.dtype(np.float32)
     card: Any = SimpleNamespace(precision="auto", dtype=dtype, architecture=architecture)
-    for node in (each for each in net.nodes if isinstance(each, Affine)):
+    for node in (each for each in fuse(net).nodes if isinstance(each, Affine)):
         role = candidates.Role(True, node.index > 0)
         entrants = candidates.for_forward(node, dtype) + candidates.for_derivatives(
             node, role, dtype
@@ -41,14 +41,15 @@ def modules_of(net: gn.Network, architecture: int) -> Iterator[kernels.Module]:
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.gpu_model.spills", description=__doc__)
-    parser.add_argument("--case", nargs=4, action="append", metavar=("NET", "H", "W", "C"))
-    given = [(name, tuple(map(int, shape))) for name, *shape in parser.parse_args().case or []]
-    nets = [gn.Network.preset(*case) for case in given or common.CASES[::2]]
+    problems.add_case_option(parser)
+    cases = problems.given_cases(parser.parse_args()) or [problems.CNN3, problems.CNN5]
+    machine = emulated.machine()
+    nets = [case.network() for case in cases]
     for architecture in ARCHITECTURES:
         spills = defaultdict(list)
         modules = (module for net in nets for module in modules_of(net, architecture))
         for module in dict.fromkeys(modules):
-            log = nvrtc.compile_source(module.source(), kernels.OPTIONS, (), architecture).log
+            log = machine.compile_for_a_card(module.source(), kernels.OPTIONS, architecture).log
             for name, size in re.findall(r"properties for (\w+)\n.*?(\d+) bytes spill stores", log):
                 spills[name].append(int(size))
         print(f"sm_{architecture}: {sum(map(len, spills.values()))} kernels")

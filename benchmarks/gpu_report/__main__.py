@@ -13,7 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from ..paper import read_splits
+from ..accuracy.paper import read_splits
 from .plan import PARTS, Setting
 from .running import PART_SECONDS, run_part
 

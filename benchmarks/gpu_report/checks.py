@@ -16,10 +16,13 @@ import numpy as np
 import gpunewton as gn
 from gpunewton.backends.cuda import tuner
 from gpunewton.backends.cuda.gpu import Gpu
+from gpunewton.backends.fused_operation import FusedOperation
+from gpunewton.backends.im2col import Im2col
 from gpunewton.cli import demo, main
 
-from .. import common
-from .measuring import case_of, cold_and_warm, demo_images, gpu, graphs_since, heading, row
+from ..tables import heading, row
+from ..timing import hardware
+from .measuring import case_of, cold_and_warm, demo_images, gpu, graphs_since
 
 _PACKAGES = re.compile(r"numpy|scipy|torch|triton|pytest|cupy.*|cuda.*|nvidia.*|nvmath.*", re.I)
 _TOLERANCE = 1e-8
@@ -31,7 +34,7 @@ def versions(tiny: bool) -> None:
     for name, version in sorted({(d.name, d.version) for d in importlib.metadata.distributions()}):
         if _PACKAGES.fullmatch(name):
             row(name, version)
-    row("hardware", f"{os.cpu_count()} cores of {common.hardware('cuda')}")
+    row("hardware", f"{os.cpu_count()} cores of {hardware('cuda')}")
     for name, value in gpu().versions().items():
         row(name, value)
 
@@ -41,9 +44,10 @@ def _handicap_cublas() -> None:
     the candidates are checked as on a card, but the plain path has no chance on time."""
     seconds = tuner.Trial.seconds
 
-    def handicapped(trial: tuner.Trial, operation: object) -> float:
-        is_plain = not (getattr(operation, "_forward", None) or hasattr(operation, "_own"))
-        return seconds(trial, operation) + 1e3 * is_plain
+    def handicapped(trial: tuner.Trial, operation: FusedOperation) -> float:
+        own = operation.derivatives
+        is_plain = isinstance(own, Im2col) and operation.forward == getattr(own, "forward", None)
+        return seconds(trial, operation) + (1e3 if is_plain else 0)
 
     tuner.Trial.seconds = handicapped
 

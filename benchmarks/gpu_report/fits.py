@@ -15,10 +15,10 @@ import gpunewton as gn
 from gpunewton.backends.cuda.device import CudaDevice
 from gpunewton.solvers.base import Result
 
-from .. import common
-from ..figures import figure
-from ..paper import PAPER, read_splits
-from .measuring import case_of, demo_images, gpu, graphs_since, heading, row
+from .. import timing
+from ..accuracy.paper import PAPER, read_splits
+from ..tables import figure, heading, row
+from .measuring import case_of, demo_images, gpu, graphs_since
 
 _LEAST_MNIST_ACCURACY = 0.992
 _ITERATIONS_A_ROW = 10
@@ -44,7 +44,7 @@ def paper(tiny: bool, folder: str) -> None:
         if len(result.history) % _ITERATIONS_A_ROW == 0:
             row(len(result.history), time.perf_counter() - start, result.value)
 
-    first_seconds = common.seconds(partial(model_of(1).fit, *train))
+    first_seconds = timing.seconds(partial(model_of(1).fit, *train))
     print(f"A first fit of one iteration took {figure(first_seconds)} s.\n")
     heading("iteration", "seconds", "objective")
     start = time.perf_counter()
@@ -71,7 +71,7 @@ def _watch_memory(model: gn.Classifier, tiny: bool) -> bool:
     X, y = demo_images("train", 20 if tiny else None)
     sizes: list[tuple[float, float]] = []
     fit = partial(model.fit, X, y, callback=lambda _: sizes.append(_megabytes()))
-    seconds = common.seconds(fit)
+    seconds = timing.seconds(fit)
     early = np.max(sizes[: math.ceil(_SETTLED * len(sizes)) + 1], axis=0)
     late = np.max(sizes, axis=0)
     held_after, _ = _megabytes()
@@ -119,5 +119,5 @@ def graphs(tiny: bool) -> None:
         seconds = []
         for setting in nullcontext(), _without_graphs():
             with setting:
-                seconds.append(common.seconds(fit))
+                seconds.append(timing.seconds(fit))
         row(solver.name, *seconds, *graphs_since(earlier).values())

@@ -15,8 +15,8 @@ import gpunewton as gn
 from gpunewton.backends.device import Device
 from gpunewton.cli.demo import DATA
 
-from ..common import Job, Shape
-from ..figures import figure
+from ..problems import Shape
+from ..timing import Job
 from .running import step_command
 
 
@@ -59,16 +59,6 @@ def noise(case: Case, images: int, classes: int = 10) -> tuple[np.ndarray, np.nd
 def demo_images(split: str, count: int | None) -> tuple[np.ndarray, np.ndarray]:
     X, y = gn.read_dataset(DATA, split)
     return X[:count], y[:count]
-
-
-def row(*cells: object) -> None:
-    texts = (figure(each) if isinstance(each, float) else str(each) for each in cells)
-    print("|", " | ".join(texts), "|")
-
-
-def heading(*cells: str) -> None:
-    row(*cells)
-    row(*["---"] * len(cells))
 
 
 def gpu() -> Device:

@@ -16,9 +16,9 @@ from torch.nn import functional
 
 import gpunewton as gn
 
-from .. import common
-from ..common import Job
-from ..torch_peer import TorchPeer, batch_sizes
+from .. import timing
+from ..peers.by_hand import HandPeer, batch_sizes, channels_last
+from ..timing import Job
 
 _WARM_UPS = 3  # which compile, let cuDNN choose, and make the optimiser's state
 _ROUNDS, _REPEATS = 5, 10
@@ -38,10 +38,10 @@ class Peer:
         """A backward pass runs on its forward pass's stream, and the default cannot be captured."""
         return nullcontext() if self._tiny else torch.cuda.stream(torch.cuda.Stream())
 
-    def _versions(self) -> Iterator[tuple[str, TorchPeer]]:
+    def _versions(self) -> Iterator[tuple[str, HandPeer]]:
         """The compiled one comes last, as it may take all the time that is left."""
         for way in ("eager", "compiled"):
-            own = TorchPeer(self._net, self._net.init(0), self._device, tf32=True)
+            own = HandPeer(self._net, self._net.init(0), self._device, tf32=True)
             if way == "compiled":
                 own.compiled("aot_eager" if self._tiny else "inductor")
             yield way, own
@@ -59,7 +59,7 @@ class Peer:
     def _seconds(self, job: Job) -> float:
         replay = self._replayed(job)
         if self._tiny:
-            return common.seconds(replay)
+            return timing.seconds(replay)
         seconds = []
         for _ in range(_ROUNDS):
             start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
@@ -86,8 +86,8 @@ class Peer:
                         yield name, f"{way}, batches of {size}", seconds
                 sizes = (min(gradient_seconds, key=gradient_seconds.__getitem__),)
 
-    def _training_step(self, own: TorchPeer, X: np.ndarray, y: np.ndarray) -> Job:
-        images = own.images(X / 255 - 0.5)
+    def _training_step(self, own: HandPeer, X: np.ndarray, y: np.ndarray) -> Job:
+        images = channels_last(X / 255 - 0.5, self._device)
         labels = torch.tensor(y, device=self._device)
         optimiser = torch.optim.SGD(own.parameters, 1e-4, momentum=0.9, fused=True)
 
@@ -106,7 +106,7 @@ class Peer:
             for way, own in self._versions():
                 yield way, self._seconds(self._training_step(own, X, y))
 
-    def _prediction(self, own: TorchPeer, photo: np.ndarray) -> Job:
+    def _prediction(self, own: HandPeer, photo: np.ndarray) -> Job:
         own.layers = [[part.detach().to(self._half) for part in pair] for pair in own.layers]
         pixels = torch.tensor(photo, device=self._device)
         answer = torch.empty(len(photo), self._net.classes, device=self._device)

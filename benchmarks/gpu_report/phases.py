@@ -16,7 +16,8 @@ from gpunewton.backends.cuda import tuner
 from gpunewton.backends.cuda.gpu import Gpu
 from gpunewton.support import progress
 
-from .measuring import case_of, cold_and_warm, heading, noise, row
+from ..tables import heading, row
+from .measuring import case_of, cold_and_warm, noise
 
 _CLASSES = 6
 _COMPILING = "compiling and loading kernels"
@@ -64,8 +65,8 @@ def _watched(phases: _Phases) -> Iterator[None]:
     job = progress.job
 
     @contextmanager
-    def timed_job(name: str, *more: object) -> Iterator[None]:
-        with phases.within(name), job(name, *more):
+    def timed_job(name: str, *more: object, **options: object) -> Iterator[None]:
+        with phases.within(name), job(name, *more, **options):
             yield
             cupy.cuda.get_current_stream().synchronize()
 

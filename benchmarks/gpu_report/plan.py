@@ -50,7 +50,7 @@ def _tests(setting: Setting) -> Step:
     elif importlib.util.find_spec("xdist"):
         options += ["-n", str(min(_MOST_WORKERS, _CORES)), "--dist", "worksteal"]
     # The tests bring the emulator themselves. They must not start a thread for each core each.
-    command = [sys.executable, "-m", "pytest", *options]
+    command = [sys.executable, "-m", "pytest", "tests", *options]
     return Step("The tests for a GPU", command, environment={"OPENBLAS_NUM_THREADS": "1"})
 
 

@@ -13,7 +13,9 @@ import numpy as np
 import gpunewton as gn
 from gpunewton.support import machine
 
-from .measuring import case_of, gpu, heading, network_of, row
+from ..problems import random_images
+from ..tables import heading, row
+from .measuring import case_of, gpu, network_of
 from .running import step_command
 
 _COSTLIEST = 4
@@ -28,7 +30,7 @@ def _work(name: str, tiny: bool) -> Callable[[], None]:
     images = 2 if tiny else case.batch_size or 4096
     device = gpu()
     device.precision = "auto" if case.batch_size else "full"
-    X = np.random.default_rng(0).standard_normal((images, *case.shape), np.float32)
+    X = random_images(case.shape, images)
     f = gn.Objective(net, X, np.arange(images) % 10, "squared", backend=device)
     theta, v = f.vector("theta", net.init(0)), f.vector("v", net.init(1))
     G = None if case.batch_size else f.gauss_newton(theta)

@@ -15,7 +15,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-ROOT = Path(__file__).resolve().parents[2]
+from ..emulated import RUNNER
+from ..processes import ROOT
+
 PART_SECONDS = 570  # which leaves time to start and to write within ten minutes
 _GRACE_SECONDS = 15  # after Ctrl-C, in which pytest says what it has found
 _LINES_OF_A_FAILURE = 25
@@ -46,7 +48,7 @@ class _Outcome(NamedTuple):
 
 
 def python_command(is_emulated: bool, module: str, *arguments: str) -> list[str]:
-    emulator = ["-m", "tests.gpu.run"] if is_emulated else []
+    emulator = RUNNER if is_emulated else ()
     return [sys.executable, *emulator, "-m", module, *arguments]
 
 

@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import gpunewton as gn
-from gpunewton.engine.feed import Batch
 
-from .. import common
-from ..common import Job
-from .measuring import by_events, case_of, gpu, graphs_since, heading, network_of, noise, row
+from .. import timing
+from ..data import on_all_images
+from ..problems import random_images
+from ..tables import heading, row
+from ..timing import Job
+from .measuring import by_events, case_of, gpu, graphs_since, network_of, noise
 
 if TYPE_CHECKING:
     from .peer import Peer
@@ -53,10 +55,9 @@ def _our_passes(net: gn.Network, X: np.ndarray, tiny: bool) -> dict[str, float]:
     f = gn.Objective(net, X, np.arange(len(X)) % 10, "squared", backend="cuda")
     theta, v = f.vector("theta", net.init(0)), f.vector("v", net.init(1))
     stored, free = (f.gauss_newton(theta, jacobian=kind) for kind in ("stored", "free"))
-    everything = Batch(f._all, f.count, 1.0)
     jobs = {
         "loss": lambda: f.outputs(theta),
-        "gradient": lambda: f.batch_gradient(f.new_value(), theta, everything),
+        "gradient": lambda: f.function.gradient(f.function.new_value(), theta, f.source.everything),
         "product": lambda: stored @ v,
         "product with no stored Jacobian": lambda: free @ v,
     }
@@ -73,7 +74,7 @@ def passes(tiny: bool, name: str) -> None:
     case = case_of(name, tiny)
     net = network_of(case)
     images = 2 if tiny else _PASS_IMAGES
-    X = np.random.default_rng(0).standard_normal((images, *case.shape), np.float32)
+    X = random_images(case.shape, images)
     print(f"{case.name} on {images:,} images of {case.shape}, replayed as CUDA graphs and")
     print("timed by device events. PyTorch may use TF32.\n")
     heading("pass", "by", "µs an image", "over ours")
@@ -87,7 +88,7 @@ def _kfac_step_seconds(model: gn.Classifier, X: np.ndarray, y: np.ndarray, steps
     """Over the last epoch, by events at its two ends."""
     device = gpu()
     marks = []
-    with common.on_all_images():
+    with on_all_images():
         model.fit(X, y, callback=lambda _: marks.append(device.mark()))
     *_, last = pairwise(marks)
     return device.seconds_between(*last) / steps
@@ -124,7 +125,7 @@ def latency(tiny: bool) -> None:
     def median_seconds(job: Job) -> float:
         for _ in range(_CALLS_TO_BUILD):
             job()
-        return statistics.median(common.seconds(job) for _ in range(1 if tiny else _PREDICTIONS))
+        return statistics.median(timing.seconds(job) for _ in range(1 if tiny else _PREDICTIONS))
 
     def predict() -> np.ndarray:
         return model.predict_proba(photo)
@@ -132,8 +133,8 @@ def latency(tiny: bool) -> None:
     print(f"One image through {case.name}, from bytes on the host to probabilities there, by the")
     print("host's clock. PyTorch has half-precision weights, and replays a CUDA graph.\n")
     heading("by", "ms", "over ours")
-    row("gpunewton, the first call", 1e3 * common.seconds(predict), "")
-    row("gpunewton, the second call", 1e3 * common.seconds(predict), "")
+    row("gpunewton, the first call", 1e3 * timing.seconds(predict), "")
+    row("gpunewton, the second call", 1e3 * timing.seconds(predict), "")
     ours = median_seconds(predict)
     row("gpunewton, later calls", 1e3 * ours, "")
     for way, seconds in _peer(model.network_, tiny).latency(photo, median_seconds):

@@ -11,7 +11,7 @@ import os
 import sys
 from contextlib import contextmanager
 
-from tests.gpu import capsules, compiler
+from tests.gpu import capsules, compiler, nvrtc
 from tests.gpu.driver import Driver
 from tests.gpu.libraries import Cublas, Cusolver
 from tests.gpu.machine import POISON, Machine
@@ -101,6 +101,10 @@ def install(devices=2, capacity=2**32):
     cupy.cuda.nvtx.RangePush = lambda message: machine.ranges.append(message)
     cupy.cuda.nvtx.RangePop = lambda: machine.ranges.append(None)
     machine.driver = driver
+    # For a program that looks into the machine, and imports nothing from here.
+    machine.calling = compiler.calling
+    machine.compile_for_a_card = nvrtc.compile_anew
+    cupy.emulated_machine = machine
     _machine = machine
     return machine
 
@@ -112,7 +116,7 @@ def watching_the_pool(machine):
 
     class Hook(cupy.cuda.MemoryHook):
         def malloc_postprocess(self, mem_ptr, mem_size, **_):
-            if mem_ptr:
+            if mem_ptr and not machine.is_dry:
                 machine.peak = max(machine.peak, cupy.get_default_memory_pool().used_bytes())
                 stream = machine.driver.stream(cupy.cuda.get_current_stream().ptr)
                 spoil = lambda: ctypes.memset(mem_ptr, POISON, mem_size)  # noqa: E731

@@ -24,9 +24,14 @@ class Compiled(NamedTuple):
 
 @cache
 def compile_source(source, options, names, architecture):
+    return compile_anew(source, options, architecture, names)
+
+
+def compile_anew(source, options, architecture, names=()):
     from cupy.cuda import nvrtc
 
-    options = (*options, *CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v")
+    added = (each for each in CUPY_OPTIONS if each not in options)
+    options = (*options, *added, f"-arch=sm_{architecture}", "--ptxas-options=-v")
     if nvrtc.getVersion() >= (12, 9):
         # Where there is a driver, a cached result would come with no report from ptxas.
         options += ("--no-cache",)

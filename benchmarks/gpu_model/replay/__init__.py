@@ -15,8 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.gpu.compiler import kept
-
+from ..cache import kept
 from ..cards import Card
 from . import structures
 from .sass import Kernel

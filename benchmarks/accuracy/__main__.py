@@ -1,0 +1,18 @@
+"""Measures how good the trained models are."""
+
+from ..subcommands import run
+
+SUBCOMMANDS = (
+    "solvers",
+    "default",
+    "few-images",
+    "paper",
+    "photos",
+    "half-precision",
+    "trust",
+    "wrong-labels",
+    "features",
+)
+
+if __name__ == "__main__":
+    run(__package__, __doc__, SUBCOMMANDS)

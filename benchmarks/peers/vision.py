@@ -1,0 +1,43 @@
+"""torchvision's networks, with values like those of trained ones."""
+
+from __future__ import annotations
+
+import functools
+import importlib.metadata
+import sys
+
+import torch
+from torch import nn
+
+SHAPE = (224, 224, 3)
+
+
+@functools.cache
+def ready_for_torchvision() -> None:
+    """PyPI's is built for CUDA, and beside a CPU build of PyTorch it fails to import for want of
+    two operators, which nothing here calls."""
+    is_for_cuda = sys.platform == "linux" and "+cpu" not in importlib.metadata.version(
+        "torchvision"
+    )
+    if is_for_cuda and torch.version.cuda is None:
+        schema = "(Tensor dets, Tensor scores, float iou_threshold) -> Tensor"
+        for operator in ("nms", "qnms"):
+            torch.library.define(f"torchvision::{operator}", schema)
+
+
+def random_module(name: str) -> nn.Module:
+    """With statistics from random images, and layer scales of a trained size: as they are made,
+    the networks' values vanish with depth."""
+    ready_for_torchvision()
+    import torchvision
+
+    torch.manual_seed(0)
+    module = torchvision.models.get_model(name, num_classes=10)
+    for part in module.modules():
+        if isinstance(part, nn.BatchNorm2d):
+            part.momentum = 1.0
+        if hasattr(part, "layer_scale"):
+            part.layer_scale.data.fill_(0.1)
+    with torch.no_grad():
+        module(torch.randn(8, 3, *SHAPE[:2]))
+    return module.eval()

@@ -1,0 +1,19 @@
+"""Measures speed and memory."""
+
+from ..subcommands import run
+
+SUBCOMMANDS = (
+    "peers",
+    "imported",
+    "curvature",
+    "checkout",
+    "scaling",
+    "startup",
+    "memory",
+    "ranks",
+    "reading",
+    "compiling",
+)
+
+if __name__ == "__main__":
+    run(__package__, __doc__, SUBCOMMANDS)

@@ -1,0 +1,1 @@
+"""Tests of the benchmarks, which `make test` and `make sweep` run."""

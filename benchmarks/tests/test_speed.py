@@ -1,0 +1,67 @@
+"""The benchmarks of speed, at tiny sizes, and the sums in their tables."""
+
+import pytest
+
+import gpunewton as gn
+
+from ..processes import ROOT
+from ..speed import versus
+from ..tables import figure
+from .helpers import figures, needs, python
+
+
+def speed(*arguments):
+    return python("-m", "benchmarks.speed", *arguments)
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(0.4937, "0.494"), (0.0012, "0.00120"), (9.996, "10.0"), (44_512.0, "44,500"), (0.0, "0")],
+)
+def test_figures_have_three_significant_digits(value, text):
+    assert figure(value) == text
+
+
+def test_the_table_has_the_product_with_and_without_its_jacobian(capsys):
+    ours = {"free": 4.0, "stored": 1.0, "jacobian": 20.0}
+    times = {(versus.OURS, job): seconds for job, seconds in ours.items()}
+    times |= {(versus.PLAIN, "product"): 12.0, ("other", "product"): 6.0}
+    versus.Table((versus.PLAIN, "other"), 1.0, cg_steps=10).show("net", times)
+    table = capsys.readouterr().out
+    assert figures(table, "net", "product, with no stored Jacobian") == [12, 6, 4, 3, 1.5]
+    assert figures(table, "net", "product, with a stored Jacobian") == [12, 6, 1, 12, 6]
+    assert figures(table, "net", "building that Jacobian") == [20]
+    shared = figures(table, "net", "product, with the building shared by 10 CG steps")
+    assert shared == [12, 6, 3, 4, 2]
+
+
+@pytest.mark.sweep
+def test_the_peer_by_hand_computes_our_product_on_a_resnet():
+    needs("torch")
+    from ..peers.by_hand import check_agreement
+
+    check_agreement(gn.Network.preset("resnet18", (40, 40, 3)), "cpu")
+
+
+@pytest.mark.sweep
+def test_peers():
+    needs("torch")
+    report = speed("peers", "--plain", "--case", "cnn3", 28, 28, 1, "--images", 20, "--rounds", 1)
+    for job in "loss", "gradient", "product, with no stored Jacobian":
+        theirs, ours, ratio = figures(report, "cnn3, 28x28x1", job)
+        assert ratio == pytest.approx(theirs / ours, rel=0.02, abs=0.06)
+
+
+@pytest.mark.sweep
+def test_imported():
+    needs("torch", "torchvision")
+    report = speed("imported", "resnet18", "--images", 1, "--rounds", 1)
+    assert len(figures(report, "resnet18", "product, with a stored Jacobian")) == 3
+
+
+@pytest.mark.sweep
+def test_checkout():
+    report = speed("checkout", ROOT, "--cases", "cnn3", "--pairs", 1, "--rounds", 1)
+    for job in "value", "product, with a stored Jacobian", "a K-FAC step":
+        there, here, ratio, _ = figures(report, "cnn3", job)
+        assert ratio == pytest.approx(here / there, rel=0.02)

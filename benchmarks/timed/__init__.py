@@ -1,0 +1,1 @@
+"""What `make bench` times with pytest-benchmark."""
