@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..engine import image_parts
+from ..engine.blocks import Block, DiagonalGradients, blocks_of
+from ..engine.exact_moments import Spectrum, spectra
 from ..engine.feed import Feed
-from ..engine.kronecker_operator import Spectrum, spectra
+from ..engine.image_parts import Parts, Reader, read
+from ..engine.inference import Inference
 from ..engine.ranks import Ranks
 from ..estimators.base import Estimator
 from ..io.model import Posterior
-from ..nn.nodes import Node
 from ..support import progress
 from ..support.arrays import Array, to_host
 from . import head
@@ -70,75 +72,102 @@ def _head_moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.nd
 
 
 def over_layers(model: Estimator, X: Any, y: Any, trainable: str | int) -> Posterior:
-    f = model._objective(X, y, Ranks(), trainable, in_own_units=False)
-    weights = model._targets("y", y, f.count, Ranks()).weights
-    images = f.count if weights is None else float(weights.sum())
-    f.weight_decay = 0.0
+    objective = model._objective(X, y, Ranks(), trainable, in_own_units=False)
+    f, source = objective.function, objective.source
+    images = source.total_weight
+    f.penalty.weight_decay = 0.0
     theta = f.vector("theta", model.model_.theta)
-    with progress.job("measuring the curvature"), f.active():
-        with progress.part(0, 0.05):
-            loss = images * f.value(theta)
-        with progress.part(0.05, 1):
-            found = spectra(f, f.passes.weights(theta), f.batch_of(np.arange(f.count)))
-    arrays = {
-        f"{node.name}.{name}": to_host(array) * (images if name == "values" else 1)
-        for node, spectrum in found.items()
-        for name, array in spectrum._asdict().items()
-        if array is not None
-    }
-    values = [arrays[f"{node.name}.values"].ravel() for node in found]
+    with progress.job("measuring the curvature", total=source.count), f.device.active():
+        with progress.uncounted():
+            loss = images * f.value(theta, source.everything)
+        found = spectra(f, theta, source.everything)
+        arrays = {
+            f"{block.name}.{name}": to_host(array) * (images if name == "values" else 1)
+            for block, spectrum in found.items()
+            for name, array in spectrum._asdict().items()
+            if array is not None
+        }
+    values = [arrays[f"{block.name}.values"].ravel() for block in found]
     frozen = model.network_.frozen_layers(trainable)
     evidence = _evidence(model, frozen, np.concatenate(values, dtype=np.float64), loss, images)
     return Posterior(evidence._asdict() | {"kind": "kronecker", "frozen_layers": frozen}, arrays)
 
 
-def _chunk_variances(
-    chunk: image_parts.Chunk, layers: dict[Node, Spectrum], contrasts: Array, xp: Any
-) -> Array:
-    """The spectra's values are the reciprocal eigenvalues."""
-    turned = {node: own @ layers[node].patch_vectors for node, own in chunk.patches.items()}
-    variances = xp.zeros_like(chunk.outputs)
-    for k, contrast in enumerate(contrasts):
-        seed = xp.zeros_like(chunk.outputs) + contrast
-        for node, part in chunk.carried_back(seed.view).items():
-            if node.has_factors:
-                part = (part @ layers[node].response_vectors).transpose(0, 2, 1) @ turned[node]
-            part *= part
-            part *= layers[node].values
-            variances[:, k] += part.sum(axis=(1, 2))
-    return variances
+class _DiagonalVariances(DiagonalGradients):
+    reciprocals: Array  # of the entries' precisions
+
+    def begin_chunk(self, span: slice) -> None:
+        super().begin_chunk(span)
+        self.variances = self._algebra.zeros(span.stop - span.start, self._f.net.classes)
+
+    def visit(self, seed: int, gradients: Array) -> None:
+        gradients *= gradients
+        self.variances[:, seed] += gradients @ self.reciprocals
+
+
+class _Variances(Reader):
+    """Gathers each chunk's outputs and their variances in `found`, on the host. The spectra's
+    values are the reciprocal eigenvalues."""
+
+    def __init__(self, f: Inference, theta: Array, inverse: dict[Block, Spectrum]) -> None:
+        self._factored = {block: own for block, own in inverse.items() if block.nodes}
+        super().__init__(f, (node for block in self._factored for node in block.nodes))
+        diagonal = [block for block in inverse if not block.nodes]
+        self.rest = _DiagonalVariances(f, theta, diagonal)
+        if diagonal:
+            self.rest.reciprocals = f.device.xp.concatenate([inverse[b].values for b in diagonal])
+
+    def start(self) -> None:
+        self.found: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def add(self, seed: int, inputs: Parts, parts: Parts) -> None:
+        for block, (values, right, left) in self._factored.items():
+            turned = []
+            for node in block.nodes:
+                if seed == 0:
+                    inputs[node] = inputs[node][..., : block.width] @ right
+                slope = self.rest.slopes.get(node)
+                responses = parts[node] @ (left if slope is None else slope[:, None] * left)
+                turned.append(responses.transpose(0, 2, 1) @ inputs[node])
+            gradients = sum(turned[1:], turned[0])
+            gradients *= gradients
+            gradients *= values
+            self.rest.variances[:, seed] += gradients.sum(axis=(1, 2))
+
+    def end_chunk(self, outputs: Array) -> None:
+        self.found.append((to_host(outputs), to_host(self.rest.variances)))
 
 
 def _layer_moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.ndarray, np.ndarray]:
-    numbers = posterior.numbers
-    serving = model._serving(X, frozen=model.network_.nodes_before(numbers["frozen_layers"]))
+    numbers, net = posterior.numbers, model.network_
+    serving = model._serving(X, frozen=net.nodes_before(numbers["frozen_layers"]))
     f = serving.inference
-    device = f.device
+    f.refuse_groups("a posterior over several layers")
     prior = numbers["prior_precision"] * numbers["loss_unit"]
-    outputs, variances = np.empty((2, serving.count, f.net.classes))
+    outputs, variances = np.empty((2, serving.count, net.classes))
 
-    def placed(node: Node) -> Spectrum:
-        values, *vectors = (posterior.arrays.get(f"{node.name}.{n}") for n in Spectrum._fields)
+    def placed(block: Block) -> Spectrum:
+        values, *vectors = (posterior.arrays.get(f"{block.name}.{n}") for n in Spectrum._fields)
         assert values is not None
         own = [1 / (values + prior), *vectors]
-        return Spectrum(*(None if each is None else device.asarray(each) for each in own))
+        return Spectrum(*(None if each is None else f.device.asarray(each) for each in own))
+
+    def seed(contrast: Array, outputs: Array, span: slice) -> Array:
+        return f.device.xp.zeros_like(outputs) + contrast
 
     def visit(span: slice, feed: Feed) -> None:
-        def sweep(size: int) -> None:
-            for chunk in image_parts.chunks(f, weights, feed, feed.select(), size):
-                found = _chunk_variances(chunk, layers, contrasts, device.xp)
-                outputs[span][chunk.span] = to_host(chunk.outputs)
-                variances[span][chunk.span] = to_host(found)
-                del chunk
-
-        f.in_chunks("variances", span.stop - span.start, sweep)
+        read(f, rest.weights, feed.select(), [reader, rest], seeds, "variances")
+        outputs[span], variances[span] = map(np.concatenate, zip(*reader.found, strict=True))
 
     held = sum(each.size for each in posterior.arrays.values())
-    with f.holding("the posterior", held, "variances"), progress.job("predicting"):
-        layers = {each.node: placed(each.node) for each in f.passes.weighted}
-        contrasts = device.asarray(_contrasts(model))
-        weights = f.passes.weights(serving.theta)
-        serving.each_stretch(visit)
+    with f.holding("the posterior", held, "variances"):
+        blocks = blocks_of(f, net.parameters_before(numbers["frozen_layers"]))
+        reader = _Variances(f, serving.theta, {block: placed(block) for block in blocks})
+        rest = reader.rest
+        seeds = [partial(seed, contrast) for contrast in f.device.asarray(_contrasts(model))]
+        holding = f.holding("its gradients", rest.values, "variances", rest.values_an_image)
+        with holding, progress.job("predicting", total=serving.count):
+            serving.each_stretch(visit)
     return outputs, variances
 
 

@@ -4,6 +4,8 @@ A layer's [W b] is preconditioned as S⁻¹ (W - b·meanᵀ) / variance, and the
 step does to the mean patch. Taking off the mean is what batch normalisation did while the network
 was first trained. Damping is in units of S's mean eigenvalue, so it does not depend on the scale
 that folding left a layer in.
+
+Where the bias cannot move, the mean stays in: A is variance·I + mean·meanᵀ.
 """
 
 from __future__ import annotations
@@ -12,13 +14,17 @@ from ..backends.algebra import Damping
 from ..nn.nodes import Node
 from ..support.arrays import Array
 from ..support.formulas import Rule, Tally, Vector, where
-from .kronecker import Factors
-from .training_set import TrainingSet
+from .function import BatchFunction
+from .kronecker import Factors, block_spans
+from .moments import Cuts, Moments
+from .source import Source
 
 _LEAST_DAMPING = 1e-3
 # As shares of the hidden layers' mean unit. Those of trained ResNets go down to about 1e-4.
 _DORMANT_UNIT = 1e-7
 _WAKING_UNIT = 0.1
+# Of the mean's square. Not all, so that rounding leaves a constant input no negative variance.
+_TAKEN_OFF = 0.999
 
 
 @Rule
@@ -29,43 +35,53 @@ def notice_dormancy(
     return is_waking, _WAKING_UNIT * mean * is_waking
 
 
-class CentredFactors(Factors):
-    """A is one number: a patch's mean squared length."""
+@Rule
+def divide(values: Vector, divisor: Tally) -> tuple[Vector, ...]:
+    return (values / divisor,)
 
+
+class _CentredMoments(Moments):
+    """A is one number, a patch's mean squared length. The mean patch follows the squares."""
+
+    def start(self) -> None:
+        super().start()
+        for node in self._cuts:
+            self.sums[node].append(self._algebra.zeros(1, node.depth))
+
+    def _columns(self, node: Node, patches: Array, scale: float) -> Array:
+        rows = super()._columns(node, patches, scale)
+        ones = self._algebra.ones(len(rows))[None]
+        self._algebra.matmul(ones, rows[:, :-1], self.sums[node][-1], scale, add=True)
+        return rows.reshape(-1, 1)
+
+
+class CentredFactors(Factors):
     sampled_images = 32
+    _collector = _CentredMoments
 
     @staticmethod
-    def sizes(node: Node) -> tuple[int, int]:
-        return 1, node.out_channels
+    def cuts(node: Node) -> Cuts:
+        return block_spans(1), block_spans(node.out_channels)
 
-    def __init__(self, f: TrainingSet, arrays: dict[str, Array]) -> None:
-        super().__init__(f, arrays)
-        self._is_waking = arrays.setdefault("waking", f.algebra.zeros(1))  # 0 or 1
-        self._means: list[Array] = [
-            arrays.setdefault(f"mean.{node.name}", f.algebra.zeros(1, node.depth))
-            for node in self._nodes
-        ]
+    def __init__(
+        self, f: BatchFunction, source: Source, arrays: Array = None
+    ) -> None:  # TRANSITIONAL
+        if arrays is None:
+            f, source, arrays = f.function, f.source, source
+        super().__init__(f, source, arrays)
+        self._is_waking = self._array("waking", 1)  # 0 or 1
+        for node in self._factors:
+            self._moments[node].append(self._array(f"mean.{node.name}", 1, node.depth))
 
-    def _moments(self) -> list[Array]:
-        return [*super()._moments(), *self._means]
-
-    def _add_patches(self, layer: int, patches: Array, scale: float, sums: list[Array]) -> Array:
-        algebra, mean = self._f.algebra, sums[layer - len(self._nodes)]
-        algebra.matmul(algebra.ones(len(patches))[None], patches[:, :-1], mean, scale, add=True)
-        return patches.reshape(-1, 1)
-
-    def _scaled_squares(self, layer: int) -> list[Array]:
+    def _scaled_squares(self, node: Node) -> list[Array]:
         """The blocks of S, times the variance of the patches."""
         algebra = self._f.algebra
-        depth = self._nodes[layer].depth
-        mean = self._means[layer]
-        patches, responses = self.factors[layer]
-        variance = algebra.combine(1 / depth, patches.squares[0])
-        # Not quite all of it, so that rounding cannot leave a constant input a negative variance.
-        algebra.matmul(mean, mean.T, variance, -0.999 / depth, add=True)
+        length2, *squares, mean = self._moments[node]
+        variance = algebra.combine(1 / node.depth, length2)
+        algebra.matmul(mean, mean.T, variance, -_TAKEN_OFF / node.depth, add=True)
         return [
             algebra.matmul(square.reshape(-1, 1), variance).reshape(square.shape)
-            for square in responses.squares
+            for square in squares
         ]
 
     def _least_unit(self, scaled: list[list[Array]], units: Array) -> Array:
@@ -75,7 +91,8 @@ class CentredFactors(Factors):
         It is a vector of one value, so that nothing waits for the device.
         """
         algebra = self._f.algebra
-        hidden = len(scaled) - 1
+        output_layer = self._f.passes.operations[-1].node
+        hidden = sum(node != output_layer for node in self._factors)
         (mean,) = algebra.tallies(1)
         for squares in scaled[:hidden]:
             self._add_unit(mean, squares, 1 / hidden)
@@ -92,16 +109,17 @@ class CentredFactors(Factors):
     def _invert(self, damping: float) -> None:
         algebra = self._f.algebra
         share = max(damping, _LEAST_DAMPING)
-        scaled = list(map(self._scaled_squares, range(len(self._nodes))))
+        scaled = list(map(self._scaled_squares, self._factors))
         units = algebra.tallies(len(scaled))
         for unit, squares in zip(units, scaled, strict=True):
             self._add_unit(unit, squares)
         least = self._least_unit(scaled, units)
-        for diagonal in self._diagonals:
-            diagonal.invert(0.0, share, least)
+        self._invert_diagonals(0.0, share, least)
         (zero,) = algebra.tallies(1)
         jobs = []
-        for unit, squares, (_, responses) in zip(units, scaled, self.factors, strict=True):
+        for unit, squares, (_, responses) in zip(
+            units, scaled, self._factors.values(), strict=True
+        ):
             algebra.add_dot(unit, least)
             for square, block in zip(squares, responses.blocks, strict=True):
                 jobs.append(Damping(square, unit, zero, 0.0, share, block.inverse))
@@ -110,11 +128,22 @@ class CentredFactors(Factors):
     def _solve_factored(self, vector: Array) -> Array:
         algebra = self._f.algebra
         result = (algebra.zeros if self._f.first_trained else algebra.empty)(len(vector))
-        for node, mean, (_, responses) in zip(self._nodes, self._means, self.factors, strict=True):
+        for node, (_, responses) in self._factors.items():
             (weights, bias), (step, shift) = node.split(vector), node.split(result)
             for rows, inverse in responses.blocks:
                 algebra.matmul(inverse, weights[rows], step[rows])
                 algebra.matmul(inverse, bias[rows, None], shift[rows, None])
-            algebra.subtract_outer(step, shift, mean[0])
-            algebra.matmul(step, mean.T, shift[:, None], -1.0, add=True)
+            length2, *_, mean = self._moments[node]
+            moves_weight, moves_bias = self._moving(node)
+            if moves_weight and moves_bias:
+                algebra.subtract_outer(step, shift, mean[0])
+                algebra.matmul(step, mean.T, shift[:, None], -1.0, add=True)
+            elif moves_weight:
+                # By Sherman and Morrison's formula.
+                (along_mean,) = algebra.tallies(1)  # A's eigenvalue
+                algebra.add_dot(along_mean, length2[0], scale=1 / node.depth)
+                algebra.add_dot(along_mean, mean[0], mean[0], 1 - _TAKEN_OFF / node.depth)
+                excess = algebra.matmul(step, mean.T)[:, 0]
+                algebra.update(divide, excess, along_mean)
+                algebra.subtract_outer(step, excess, mean[0])
         return result

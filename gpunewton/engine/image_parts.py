@@ -1,4 +1,4 @@
-"""What each image's gradient is made of, layer by layer, at all positions.
+"""What each image's gradient is made of, node by node, in the folded weights.
 
 A node with Kronecker factors has patches and responses, and an image's gradient of its [W b] is
 responsesᵀ·patches. Any other node gives that gradient itself.
@@ -6,148 +6,207 @@ responsesᵀ·patches. Any other node gives that gradient itself.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..backends.operations import Trace, WeightedOperation
 from ..nn.nodes import Node
 from ..support import progress
-from ..support.arrays import Array, spans
-from ..support.threads import lazy
-from .feed import Feed, Selection
+from ..support.arrays import Array
+from .account import pieces
+from .feed import Selection
+from .function import BatchFunction
 from .inference import Inference
-from .passes import Arrival
-from .training_set import TrainingSet
+from .passes import Tape
+
+Seed = Callable[[Array, slice], Array]  # a cotangent, from a chunk's outputs and its images
+Parts = dict[Node, Array]
 
 
-class Chunk:
-    """Some images, after their forward pass. It has no parts for the nodes that are `left_out`."""
+class Reader(ABC):
+    """Takes the parts of some nodes, at all positions or at each image's own `positions`. For those
+    that are `left_out`, a subclass has another way."""
 
     def __init__(
         self,
         f: Inference,
-        weights: list[Any],
-        load: Callable[[], Array],
-        span: slice,
-        left_out: Collection[Node],
+        nodes: Iterable[Node],
+        left_out: Collection[Node] = (),
+        positions: dict[Node, np.ndarray] | None = None,
     ) -> None:
         self._f = f
-        self._weights = weights
-        self._left_out = left_out
-        self.span = span
-        self.outputs, self.tape = f.device.run(
-            lambda: f.passes.record(weights, load(), keep_choices=True)
-        )
-        self._factored = [
-            each
-            for each in f.passes.weighted
-            if each.node.has_factors and each.node not in left_out
-        ]
-        self._positions = {each.node: self._all_positions(each.node) for each in self._factored}
+        self._algebra = f.device.algebra
+        self._positions = positions
+        self.nodes = dict.fromkeys(nodes).keys()
+        self._left_out = [node for node in self.nodes if node in left_out]
+        self._written = [node for node in self.nodes if node not in left_out]
 
-    def _all_positions(self, node: Node) -> Array:
-        numbers = np.arange(node.positions, dtype=np.int32)
-        return self._f.device.asarray(np.tile(numbers, (len(self.outputs), 1)), np.int32)
+    def start(self) -> None:  # noqa: B027
+        """Before the first chunk, and again after a shortage of memory."""
 
-    @lazy
-    def patches(self) -> dict[Node, Array]:
-        """Each is (images, positions, depth + 1), and is the caller's to change."""
-        found = self._f.device.run(
-            lambda: [
-                each.patches_at(self.tape[each.node.index], self._positions[each.node])
-                for each in self._factored
-            ]
-        )
-        return dict(zip(self._positions, found, strict=True))
+    def begin_chunk(self, span: slice) -> None:
+        def placed(node: Node) -> Array:
+            if self._positions:
+                return self._f.device.asarray(self._positions[node][span], np.int32)
+            numbers = np.tile(np.arange(node.positions), (span.stop - span.start, 1))
+            return self._f.device.asarray(numbers, np.int32)
 
-    def carried_back(
-        self, seed: Callable[[], Array], visit: Callable[[Arrival], None] = lambda _: None
-    ) -> dict[Node, Array]:
-        """The cotangent of the outputs that `seed` gives, as each node's responses, (images,
-        positions, filters), or else as its gradients, (images, 1, parameters).
+        self._span = span
+        self._at = {node: placed(node) for node in self._written if node.has_factors}
 
-        `visit` sees it at the nodes that are left out, within the pass.
-        """
-        nodes = []
+    def of_inputs(self, each: WeightedOperation, trace: Trace) -> Array:
+        """Within a pass, once a chunk: the patches, as (images, positions, depth + 1), or None."""
+        return each.patches_at(trace, self._at[each.node]) if each.node in self._at else None
 
-        def chunk_pass() -> list[Array]:
-            parts = []
-            for arrival in self._f.passes.carry_back(self._weights, self.tape, seed()):
-                each, trace, cotangent = arrival
-                if each.node in self._left_out:
-                    visit(arrival)
-                    continue
-                nodes.append(each.node)
-                if each.node.has_factors:
-                    parts.append(each.responses_at(trace, cotangent, self._positions[each.node]))
-                else:
-                    parts.append(each.image_gradients(trace, cotangent))
-            return parts
+    def of_cotangent(self, each: WeightedOperation, trace: Trace, cotangent: Array) -> Array:
+        """Within each seed's pass: the responses, as (images, positions, filters), or else the
+        gradients, as (images, 1, parameters)."""
+        if each.node.has_factors:
+            return each.responses_at(trace, cotangent, self._at[each.node])
+        return each.image_gradients(trace, cotangent)
 
-        parts = self._f.device.run(chunk_pass)
-        return dict(zip(nodes, parts, strict=True))
+    @abstractmethod
+    def add(self, seed: int, inputs: Parts, parts: Parts) -> None:
+        """After the pass of the seed with that number. It may change the arrays."""
+
+    def end_chunk(self, outputs: Array) -> None:  # noqa: B027
+        """With the network's outputs."""
 
 
-def chunks(
+def read(
     f: Inference,
     weights: list[Any],
-    feed: Feed,
     selection: Selection,
-    size: int,
-    left_out: Collection[Node] = (),
-) -> Iterator[Chunk]:
-    """Drop each before taking the next, or two will be held at once."""
-    for span in progress.through(spans(selection.count, size)):
-        yield Chunk(f, weights, partial(feed.load, selection, span), span, left_out)
+    readers: Sequence[Reader],
+    seeds: Seed | Sequence[Seed],
+    work: str,
+) -> None:
+    """Carries the seeds back, a chunk at a time. One by itself shares the forward pass's run."""
+    passes, run = f.passes, f.device.run
+
+    def record(span: slice) -> tuple[Array, Tape]:
+        return passes.record(weights, selection.load(span), keep_choices=True)
+
+    def inputs_of(reader: Reader, tape: Tape) -> list[Array]:
+        return [
+            reader.of_inputs(each, tape[each.node.index]) if each.node in reader.nodes else None
+            for each in passes.weighted
+        ]
+
+    def parts_of(seed: Seed, span: slice, outputs: Array, tape: Tape) -> list[list[Array]]:
+        found: list[list[Array]] = [[] for _ in readers]
+        for arrival in passes.carry_back(weights, tape, seed(outputs, span)):
+            for reader, own in zip(readers, found, strict=True):
+                is_read = arrival.operation.node in reader.nodes
+                own.insert(0, reader.of_cotangent(*arrival) if is_read else None)
+        return found
+
+    def whole_pass(seed: Seed, span: slice) -> tuple[Array, list[list[Array]], list[list[Array]]]:
+        outputs, tape = record(span)
+        parts = parts_of(seed, span, outputs, tape)
+        return outputs, [inputs_of(reader, tape) for reader in readers], parts
+
+    def by_node(found: list[Array]) -> Parts:
+        return {each.node: own for each, own in zip(passes.weighted, found, strict=True)}
+
+    def add(seed: int, inputs: Iterable[Parts], parts: list[list[Array]]) -> None:
+        for reader, own_inputs, own_parts in zip(readers, inputs, parts, strict=True):
+            reader.add(seed, own_inputs, by_node(own_parts))
+
+    def read_chunk(span: slice) -> None:
+        for reader in readers:
+            reader.begin_chunk(span)
+        if callable(seeds):
+            outputs, patches, parts = run(whole_pass, seeds, span)
+            add(0, map(by_node, patches), parts)
+        else:
+            outputs, tape = run(record, span)
+            inputs = [by_node(run(inputs_of, reader, tape)) for reader in readers]
+            for number, seed in enumerate(seeds):
+                add(number, inputs, run(parts_of, seed, span, outputs, tape))
+        for reader in readers:
+            reader.end_chunk(outputs)
+
+    def sweep(size: int) -> None:
+        for reader in readers:
+            reader.start()
+        for span in progress.through(f.spans(selection.count, size)):
+            read_chunk(span)
+
+    f.in_chunks(work, selection.count, sweep)
 
 
-def image_gradients(f: TrainingSet, theta: Array, selection: Selection) -> Array:
+def root_columns(f: BatchFunction, selection: Selection) -> list[Seed]:
+    """Those of L, where L·Lᵀ is the loss's curvature B, times the image's weight."""
     assert selection.targets
     targets = selection.targets
+    roots = None if targets.weights is None else targets.weights**0.5
 
-    def derivative(chunk: Chunk) -> Array:
-        return f.ends.loss_derivative(f.loss, chunk.outputs, targets.take(chunk.span))
+    def column(output: int, outputs: Array, span: slice) -> Array:
+        noise = f.algebra.zeros(*outputs.shape)
+        noise[:, output] = 1 if roots is None else roots[span]
+        return f.ends.loss_root(f.loss, outputs, targets.take(span), noise)
 
-    return rows_of(f, theta, selection, derivative)
+    return [partial(column, output) for output in range(f.net.classes)]
 
 
-def rows_of(
-    f: TrainingSet, theta: Array, selection: Selection, cotangent_of: Callable[[Chunk], Array]
-) -> Array:
-    """Jᵀ·cotangent for each image, as (images, net.size)."""
-    algebra = f.algebra
-    kernels = f.passes.curvature_kernels
+class _Rows(Reader):
+    """Writes each image's gradient into its row."""
 
-    def fill(rows: Array, chunk: Chunk) -> None:
-        def write(arrival: Arrival) -> None:
-            kernels[arrival.operation.node].write_gradients(arrival.trace, arrival.cotangent, rows)
+    def __init__(self, f: Inference, rows: Array) -> None:
+        super().__init__(f, (each.node for each in f.passes.weighted), f.passes.curvature_kernels)
+        self._rows = rows
 
-        parts = chunk.carried_back(partial(cotangent_of, chunk), write)
-        patches = chunk.patches
+    def of_cotangent(self, each: WeightedOperation, trace: Trace, cotangent: Array) -> Array:
+        if not (kernels := each.curvature_kernels):
+            return super().of_cotangent(each, trace, cotangent)
+        return kernels.write_gradients(trace, cotangent, self._rows[self._span])
 
-        def fill_node(node: Node) -> None:
-            columns = rows[:, node.offset : node.offset + node.parameter_count]
+    def add(self, seed: int, inputs: Parts, parts: Parts) -> None:
+        algebra = self._algebra
+
+        def fill(node: Node) -> None:
+            columns = self._rows[self._span, node.offset : node.offset + node.parameter_count]
             if not node.has_factors:
                 algebra.copy(parts[node].reshape(columns.shape), columns)
                 return
             responses = parts[node].transpose(0, 2, 1)
             filters = node.out_channels
-            matrices = columns[:, :-filters].reshape(len(rows), filters, node.depth)
-            algebra.matmul(responses, patches[node][..., :-1], matrices)
-            algebra.matmul(responses, patches[node][..., -1:], columns[:, -filters:, None])
+            matrices = columns[:, :-filters].reshape(len(columns), filters, node.depth)
+            algebra.matmul(responses, inputs[node][..., :-1], matrices)
+            algebra.matmul(responses, inputs[node][..., -1:], columns[:, -filters:, None])
 
-        algebra.each(fill_node, list(parts))
+        algebra.each(fill, self._written)
 
-    def sweep(size: int) -> None:
-        for chunk in chunks(f, weights, f.images, selection, size, kernels):
-            fill(gradients[chunk.span], chunk)
-            del chunk
 
-    what = f"the gradients of {selection.count:,} images"
-    with f.holding(what, selection.count * f.net.size, "parts"), f.device.phase("gradient"):
-        weights = f.passes.weights(theta)
-        gradients = algebra.zeros(selection.count, f.net.size)
-        f.in_chunks("parts", selection.count, sweep)
-    return gradients
+def rows_of(f: BatchFunction, theta: Array, selection: Selection, seed: Seed) -> Array:
+    """Jᵀ·cotangent for each image, as (images, net.size)."""
+    f.refuse_groups("each image's own gradient")
+    folding, count, size = f.passes.folding, selection.count, f.net.size
+    width = max(size, folding.size)
+    what = f"the gradients of {count:,} images"
+    with f.holding(what, count * width, "parts"), f.device.phase("gradient"):
+        folded = f.algebra.zeros(count, width)
+        read(f, f.passes.weights(theta), selection, [_Rows(f, folded)], seed, "parts")
+        # In the same memory. No row reaches into a folded one that is yet to be read.
+        rows = folded.reshape(-1)[: count * size].reshape(count, size)
+        if not folding.is_identity:
+            for span in pieces(count, folding.passing_values * folded.itemsize, f.memory.limit):
+                own = f.algebra.xp.ascontiguousarray(folded[span, : folding.size])
+                f.algebra.assign(rows[span], folding.pull(theta, own))
+    return rows
+
+
+def image_gradients(f: BatchFunction, theta: Array, selection: Selection) -> Array:
+    f = getattr(f, "function", f)  # TRANSITIONAL
+    assert selection.targets
+    targets = selection.targets
+
+    def derivative(outputs: Array, span: slice) -> Array:
+        return f.ends.loss_derivative(f.loss, outputs, targets.take(span))
+
+    return rows_of(f, theta, selection, derivative)

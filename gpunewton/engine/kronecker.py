@@ -1,8 +1,5 @@
-"""The Gauss-Newton matrix as one Kronecker product a layer, A ⊗ S (Martens and Grosse 2015; Grosse
-and Martens 2016).
-
-A is the mean of patch·patchᵀ, with a 1 appended for the bias. S is the mean over images of the sum
-over positions of δ·δᵀ, where δ is a random cotangent of covariance B carried back to the layer.
+"""The solvers' preconditioner: the Gauss-Newton matrix of the folded weights, as one Kronecker
+product A ⊗ S a layer (Martens and Grosse 2015; Grosse and Martens 2016).
 
 A node with no such factors, such as a norm, has the diagonal of its block in their place.
 """
@@ -11,17 +8,19 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.algebra import Block, Damping, Inverses
+from ..backends.algebra import TINY, Block, Damping, Inverses
 from ..nn.nodes import Node
-from ..support import progress
 from ..support.arrays import Array, even_part, spans
-from .diagonal import Diagonal
+from ..support.formulas import Number, Rule, Tally, Vector, sqrt
+from .function import BatchFunction
+from .image_parts import read
+from .moments import Cuts, Moments, together
 from .passes import Passes
-from .training_set import TrainingSet
+from .source import Source
 
 SAMPLED_PATCHES = 2048  # for one estimate, in each layer
 MAX_BLOCK = 1200  # a larger factor keeps only its diagonal blocks, as inverting costs size³
@@ -47,64 +46,83 @@ def _draws(node: Node, images: int) -> int:
     return min(node.positions, math.ceil(SAMPLED_PATCHES / images))
 
 
+@Rule
+def invert_diagonal(
+    inverse: Vector, diagonal: Vector, mean: Tally, damping: Number, share: Number
+) -> tuple[Vector, ...]:
+    """The root is damped, as each of two Kronecker factors is."""
+    root = sqrt(diagonal) + sqrt(damping)
+    return (1 / (root * root + (share * mean + TINY)),)
+
+
+@Rule
+def multiply(result: Vector, left: Vector, right: Vector) -> tuple[Vector, ...]:
+    return (left * right,)
+
+
 class Factors(ABC):
-    """Two factors a layer, estimated from a sample.
+    """Two factors a layer, estimated from a sample of images and positions.
 
     Their arrays are kept in `arrays`, by the names that a checkpoint has, and change in place.
     """
 
     sampled_images = 128  # for one estimate
+    _collector = Moments
 
     @staticmethod
     @abstractmethod
-    def sizes(node: Node) -> tuple[int, int]: ...
+    def cuts(node: Node) -> Cuts: ...
 
     @classmethod
     def memory(cls, passes: Passes, real: int, images: int, saved: bool) -> tuple[int, int]:
         """The bytes that are held all the while, and that an estimate takes for each image of a
         chunk."""
-        nodes = [each.node for each in passes.weighted if each.node.has_factors]
-        diagonal = sum(
-            each.node.parameter_count for each in passes.weighted if not each.node.has_factors
-        )
+        weighted = [each.node for each in passes.weighted]
+        nodes = [node for node in weighted if node.has_factors]
+        diagonal = sum(node.parameter_count for node in weighted if not node.has_factors)
         images = min(images, cls.sampled_images)
-        sides = [
-            span.stop - span.start
-            for n in nodes
-            for size in cls.sizes(n)
-            for span in block_spans(size)
-        ]
+        sides = [span.stop - span.start for n in nodes for own in cls.cuts(n) for span in own]
         values = sum(side**2 for side in sides) + diagonal
-        held = (5 if saved else 3) * real * values + 4 * 8 * max(sides) ** 2
+        held = (5 if saved else 3) * real * values + 4 * 8 * max(sides, default=0) ** 2
         sampled = sum(_draws(n, images) * (n.depth + 1 + n.out_channels) for n in nodes)
         return held, 2 * real * (sampled + diagonal)
 
-    def __init__(self, f: TrainingSet, arrays: dict[str, Array]) -> None:
+    def __init__(self, f: BatchFunction, source: Source, arrays: dict[str, Array]) -> None:
         self._f = f
-        weighted = [each.node for each in f.passes.weighted]
-        self._nodes = [node for node in weighted if node.has_factors]
-        self._is_new = f"factor.{self._nodes[0].name}.A.0" not in arrays
-        self._diagonals = [
-            Diagonal(node, arrays, f.algebra) for node in weighted if not node.has_factors
-        ]
+        self._source = source
+        self._arrays = arrays
+        self._is_new = not any(name.startswith("factor.") for name in arrays)
+        self._factors: dict[Node, tuple[Factor, Factor]] = {}
+        self._diagonals: dict[Node, Array] = {}  # their inverses
+        self._moments: dict[Node, list[Array]] = {}  # as the collector has them
+        for node in (each.node for each in f.passes.weighted):
+            if node.has_factors:
+                of_patches, of_responses = self.cuts(node)
+                patches = self._factor(f"{node.name}.A", of_patches)
+                responses = self._factor(f"{node.name}.S", of_responses)
+                self._factors[node] = patches, responses
+                self._moments[node] = patches.squares + responses.squares
+            else:
+                self._diagonals[node] = self._array(f"{node.name}.D", node.parameter_count)
+                self._moments[node] = [self._array(f"factor.{node.name}.D", node.parameter_count)]
 
-        def square(name: str, span: slice) -> Array:
-            if name not in arrays:
-                arrays[name] = f.algebra.zeros(*(span.stop - span.start,) * 2)
-            return arrays[name]
+    def _array(self, name: str, *shape: int) -> Array:
+        if name not in self._arrays:
+            self._arrays[name] = self._f.algebra.zeros(*shape)
+        return self._arrays[name]
 
-        def factor(name: str, size: int) -> Factor:
-            own = [(f"{name}.{span.start}", span) for span in block_spans(size)]
-            squares = [square(f"factor.{key}", span) for key, span in own]
-            return Factor(size, squares, [Block(span, square(key, span)) for key, span in own])
+    def _factor(self, name: str, cuts: list[slice]) -> Factor:
+        factor = Factor(cuts[-1].stop, [], [])
+        for span in cuts:
+            side = span.stop - span.start
+            factor.squares.append(self._array(f"factor.{name}.{span.start}", side, side))
+            factor.blocks.append(Block(span, self._array(f"{name}.{span.start}", side, side)))
+        return factor
 
-        self.factors = [
-            (
-                factor(f"{node.name}.A", self.sizes(node)[0]),
-                factor(f"{node.name}.S", node.out_channels),
-            )
-            for node in self._nodes
-        ]
+    def _moving(self, node: Node) -> tuple[bool, bool]:
+        """Whether its folded weight can follow a step, and whether its folded bias can."""
+        fold = self._f.passes.folding.folds[node]
+        return fold.trains_weight, fold.trains_bias or fold.trains_shift
 
     @abstractmethod
     def _solve_factored(self, vector: Array) -> Array:
@@ -112,123 +130,81 @@ class Factors(ABC):
 
     @abstractmethod
     def _invert(self, damping: float) -> None:
-        """It leaves the factors as they are, so damping is never added twice."""
+        """It leaves the factors undamped, so damping is never added twice."""
 
     def solve(self, theta: Array, vector: Array) -> Array:
-        """The damped matrix's inverse, times the vector. The factors are of the folded weights."""
-        folding = self._f.passes.folding
+        """The damped matrix's inverse, times a vector like θ."""
+        algebra, folding = self._f.algebra, self._f.passes.folding
         vector = folding.fold_gradient(theta, vector)
-        result = self._solve_factored(vector)
-        for diagonal in self._diagonals:
-            diagonal.solve(vector, result)
+        result = self._solve_factored(vector) if self._factors else algebra.zeros(len(vector))
+        for node, inverse in self._diagonals.items():
+            algebra.update(multiply, node.part_of(result), node.part_of(vector), inverse)
         return folding.unfold_step(theta, result)
-
-    def _moments(self) -> list[Array]:
-        """All that is a mean over the sample: the factors' squares, then the diagonals."""
-        squares = [square for pair in self.factors for factor in pair for square in factor.squares]
-        return squares + [diagonal.values for diagonal in self._diagonals]
-
-    def _add_patches(self, layer: int, patches: Array, scale: float, sums: list[Array]) -> Array:
-        """Adds to any further moments, and returns the columns that A is of."""
-        return patches
 
     def refresh(
         self, theta: Array, rng: np.random.Generator, damping: float, memory: float = 0.0
     ) -> None:
         """Blends in a new estimate, where `memory` is the weight of the old, and inverts."""
         with self._f.device.phase("factors"):
-            memory, self._is_new = 0.0 if self._is_new else memory, False
-            for old, new in zip(self._moments(), self._estimate(theta, rng), strict=True):
-                self._f.algebra.combine(1 - memory, self._f.ranks.sum(new), memory, old, old)
+            self._blend(self._estimate(theta, rng), 0.0 if self._is_new else memory)
+            self._is_new = False
             self._invert(damping)
 
-    def _estimate(self, theta: Array, rng: np.random.Generator) -> list[Array]:
-        """Every moment, from a random sample of the images. All ranks draw the same numbers."""
-        f, device = self._f, self._f.device
-        sample = rng.choice(f.count, min(self.sampled_images, f.count), replace=False)
-        own, rows = f.owns(sample), f.own_rows(sample)
-        noise = rng.choice([-1.0, 1.0], (len(sample), f.net.classes))[own]
-        if f.targets.weights is not None:
-            noise *= np.sqrt(f.targets.weights[rows, None])
+    def _blend(self, estimate: dict[Node, list[Array]], memory: float) -> None:
+        for node, moments in self._moments.items():
+            for old, new in zip(moments, estimate[node], strict=True):
+                self._f.algebra.combine(1 - memory, self._f.ranks.sum(new), memory, old, old)
+
+    def _estimate(self, theta: Array, rng: np.random.Generator) -> dict[Node, list[Array]]:
+        """From one random cotangent an image. All ranks draw the same numbers."""
+        f = self._f
+        sample, own, weights = self._source.draw(self.sampled_images, rng)
+        images = sample.images
+        noise = rng.choice([-1.0, 1.0], (images, f.net.classes))[own]
+        if weights is not None:
+            noise *= np.sqrt(weights[:, None])
         positions = {
-            node: rng.integers(node.positions, size=(len(sample), _draws(node, len(sample))))[own]
-            for node in self._nodes
+            node: rng.integers(node.positions, size=(images, _draws(node, images)))[own]
+            for node in self._factors
         }
-        weights = f.passes.weights(theta)
-        selection = f.batch_of(sample).own
-        assert selection.targets
-        targets = selection.targets
 
-        def chunk_pass(span: slice) -> list[Any]:
-            inputs = f.images.load(selection, span)
-            outputs, tape = f.passes.record(weights, inputs, keep_choices=True)
-            seed = f.ends.loss_root(
-                f.loss, outputs, targets.take(span), device.asarray(noise[span])
-            )
-            found: dict[Node, tuple[Array, ...]] = {}
-            for each, trace, cotangent in f.passes.carry_back(weights, tape, seed):
-                if each.node.has_factors:
-                    at = device.asarray(positions[each.node][span], np.int32)
-                    patches = each.patches_at(trace, at)
-                    found[each.node] = patches, each.responses_at(trace, cotangent, at)
-                else:
-                    found[each.node] = (each.image_gradients(trace, cotangent),)
-            return [
-                found[node] for node in (*self._nodes, *(each.node for each in self._diagonals))
-            ]
+        def seed(outputs: Array, span: slice) -> Array:
+            targets = sample.targets.take(span)
+            return f.ends.loss_root(f.loss, outputs, targets, f.device.asarray(noise[span]))
 
-        def add_chunk(samples: list[Any], sums: list[Array]) -> None:
-            products = []
-            squares = iter(sums)
-            for layer, (node, pair) in enumerate(zip(self._nodes, self.factors, strict=True)):
-                mean = 1 / (len(sample) * _draws(node, len(sample)))
-                patches, responses = (
-                    values.reshape(-1, values.shape[-1]) for values in samples[layer]
-                )
-                sides = (
-                    (self._add_patches(layer, patches, mean, sums), mean),
-                    (responses, mean * node.positions),
-                )
-                for factor, (values, scale) in zip(pair, sides, strict=True):
-                    products += [
-                        (values[:, block.span], next(squares), scale) for block in factor.blocks
-                    ]
-            for part in self._together(products):
-                f.algebra.each(lambda own: f.algebra.add_gram(*own), part)
-            for diagonal, (gradients,) in zip(
-                self._diagonals, samples[len(self._nodes) :], strict=True
-            ):
-                diagonal.add_squares(gradients, next(squares), 1 / len(sample))
+        moments = self._collector(f, self._moments, images, self.cuts, positions)
+        read(f, f.passes.weights(theta), sample.own, [moments], seed, "factors")
+        return moments.finish()
 
-        def sweep(chunk: int) -> list[Array]:
-            sums = [f.algebra.zeros(*moment.shape) for moment in self._moments()]
-            for span in progress.through(spans(len(rows), chunk)):
-                add_chunk(device.run(chunk_pass, span), sums)
-            return sums
-
-        return f.in_chunks("factors", len(rows), sweep)
-
-    def _together(self, jobs: list[Any]) -> list[list[Any]]:
-        """All side by side, unless a limit leaves no room for several sets of temporaries."""
-        return [jobs] if self._f.memory.limit == math.inf else [[job] for job in jobs]
+    def _invert_diagonals(self, damping: float, share: float, least: Array = None) -> None:
+        """With that share of the mean entry, and of the one value in `least`, added too."""
+        algebra = self._f.algebra
+        for node, inverse in self._diagonals.items():
+            (values,), (mean,) = self._moments[node], algebra.tallies(1)
+            if least is not None:
+                algebra.add_dot(mean, least)
+            algebra.add_dot(mean, values, scale=1 / len(values))
+            algebra.update(invert_diagonal, inverse, values, mean, damping, share)
 
     def _invert_all(self, jobs: list[Damping]) -> None:
-        for part in self._together(sorted(jobs, key=lambda job: -len(job.factor))):
+        for part in together(self._f, sorted(jobs, key=lambda job: -len(job.factor))):
             self._f.algebra.damped_inverses(part)
 
 
 class PatchFactors(Factors):
     @staticmethod
-    def sizes(node: Node) -> tuple[int, int]:
-        return node.depth + 1, node.out_channels
+    def cuts(node: Node) -> Cuts:
+        return block_spans(node.depth + 1), block_spans(node.out_channels)
 
-    def __init__(self, f: TrainingSet, arrays: dict[str, Array]) -> None:
-        super().__init__(f, arrays)
-        inverses = [
-            Inverses(node, a.blocks, s.blocks)
-            for node, (a, s) in zip(self._nodes, self.factors, strict=True)
-        ]
-        self._solve = f.algebra.kronecker_solver(sorted(inverses, key=lambda own: own.node.offset))
+    def __init__(
+        self, f: BatchFunction, source: Source, arrays: Array = None
+    ) -> None:  # TRANSITIONAL
+        if arrays is None:
+            f, source, arrays = f.function, f.source, source
+        super().__init__(f, source, arrays)
+        inverses = [Inverses(node, a.blocks, s.blocks) for node, (a, s) in self._factors.items()]
+        if inverses:
+            self._solve = f.algebra.kronecker_solver(sorted(inverses, key=lambda i: i.node.offset))
 
     def _solve_factored(self, vector: Array) -> Array:
         return self._solve(vector)
@@ -236,10 +212,13 @@ class PatchFactors(Factors):
     def _invert(self, damping: float) -> None:
         """A + π·√damping·I and S + √damping/π·I, where π balances their scales."""
         algebra = self._f.algebra
-        for diagonal in self._diagonals:
-            diagonal.invert(damping, _LEAST_DAMPING)
+        self._invert_diagonals(damping, _LEAST_DAMPING)
         jobs = []
-        for pair in self.factors:
+        for node, pair in self._factors.items():
+            if not all(self._moving(node)):
+                # Coupled, the step of one would count on the other to undo it for the mean patch.
+                last = pair[0].squares[-1]
+                last[-1, :-1] = last[:-1, -1] = 0
             means = algebra.tallies(2)
             for side, factor in enumerate(pair):
                 for square, block in zip(factor.squares, factor.blocks, strict=True):

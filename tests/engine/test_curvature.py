@@ -155,7 +155,8 @@ def test_a_convolutions_factors_are_those_of_the_definition(backend):
 @pytest.mark.parametrize("trainable", ["all", 2])
 def test_each_images_gradient(backend, trainable, monkeypatch):
     plain = problem(loss="cross_entropy", C=np.inf, trainable=trainable)
-    expected = [plain.sample_gradient(THETA, np.array([image])) for image in SAMPLE]
+    batches = (plain.source.batch_of(np.array([image])) for image in SAMPLE)
+    expected = [plain.function.gradient(plain.function.new_value(), THETA, own) for own in batches]
     monkeypatch.setattr(memory, "MAX_CHUNK", 4)
     f = problem(backend, loss="cross_entropy", trainable=trainable)
     assert_close(f.image_gradients(THETA, SAMPLE), np.array(expected), 1e-12)

@@ -1,0 +1,192 @@
+"""Collects Kronecker factors and diagonals, in the folded weights.
+
+A is the mean of patch·patchᵀ, with a 1 appended for the bias. S is the mean over the images of the
+sum over the positions of δ·δᵀ, where δ is a cotangent carried back to the node. A diagonal is the
+mean square of the images' gradients. The cotangents are all the columns of a root of B, or one
+random sum of them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from ..backends.algebra import Algebra
+from ..backends.operations import Trace, WeightedOperation
+from ..nn.nodes import Node, Weights
+from ..support.arrays import Array, spans
+from ..support.formulas import Rule, Vector
+from .image_parts import Parts, Reader
+from .inference import Inference
+
+T = TypeVar("T")
+Cuts = tuple[list[slice], list[slice]]  # of A and of S: the squares on their diagonals to be kept
+
+_BAND_SHARE = 1 / 256  # of a chunk's bytes, so that a band of gradients stays in cache
+_MOST_BAND = 256  # images
+
+
+@Rule
+def square(values: Vector) -> tuple[Vector, ...]:
+    return (values * values,)
+
+
+@Rule
+def add_square(total: Vector, values: Vector) -> tuple[Vector, ...]:
+    return (total + values * values,)
+
+
+def add_squares(algebra: Algebra, gradients: Array, total: Array, scale: float) -> None:
+    """Of the images' gradients, which it overwrites."""
+    rows = gradients.reshape(len(gradients), -1)
+    algebra.update(square, rows.reshape(-1))
+    algebra.matmul(algebra.ones(len(rows))[None], rows, total[None], scale, add=True)
+
+
+def together(f: Inference, jobs: list[T]) -> list[list[T]]:
+    """All side by side, unless a limit leaves no room for several sets of temporaries."""
+    return [jobs] if f.memory.limit == math.inf else [[job] for job in jobs]
+
+
+def whole(node: Node) -> Cuts:
+    return [slice(0, node.depth + 1)], [slice(0, node.out_channels)]
+
+
+class Moments(Reader):
+    """Each node's `sums` are the squares of A and then those of S, or else its diagonal. They are
+    this rank's share of a mean over so many `images`. `roots` weigh each image's patches.
+
+    With no sampled `positions` the factors must be whole, as a backend's kernels may take over.
+    Only their lower triangles are then right.
+    """
+
+    def __init__(
+        self,
+        f: Inference,
+        nodes: Iterable[Node],
+        images: int,
+        cuts: Callable[[Node], Cuts] = whole,
+        positions: dict[Node, np.ndarray] | None = None,
+        roots: Array = None,
+    ) -> None:
+        self._kernels = f.passes.curvature_kernels if positions is None else {}
+        super().__init__(f, nodes, self._kernels, positions)
+        self._images = images
+        self._cuts = {node: cuts(node) for node in self.nodes if node.has_factors}
+        self._roots = roots
+        self.sums: dict[Node, list[Array]] = {}
+
+    def start(self) -> None:
+        zeros = self._algebra.zeros
+        self.sums.clear()
+        for node in self.nodes:
+            sides = (span.stop - span.start for side in self._cuts.get(node, ()) for span in side)
+            self.sums[node] = [zeros(side, side) for side in sides] or [zeros(node.parameter_count)]
+        # A pass of the kernels adds to one vector.
+        ends = np.cumsum([0, *(node.out_channels**2 for node in self._left_out)]).tolist()
+        self._responses = zeros(ends[-1]) if self._left_out else None
+        self._starts = dict(zip(self._left_out, ends, strict=False))
+
+    def of_inputs(self, each: WeightedOperation, trace: Trace) -> Array:
+        if not (kernels := self._kernels.get(each.node)):
+            return super().of_inputs(each, trace)
+        roots = None if self._roots is None else self._roots[self._span]
+        return kernels.add_patch_gram(trace, roots, self.sums[each.node][0])
+
+    def of_cotangent(self, each: WeightedOperation, trace: Trace, cotangent: Array) -> Array:
+        if not (kernels := self._kernels.get(each.node)):
+            return super().of_cotangent(each, trace, cotangent)
+        return kernels.add_response_gram(trace, cotangent, self._responses, self._starts[each.node])
+
+    def _columns(self, node: Node, patches: Array, scale: float) -> Array:
+        """Those that A is of."""
+        if self._roots is not None:
+            patches *= self._roots[self._span, None, None]
+        return patches.reshape(-1, node.depth + 1)
+
+    def add(self, seed: int, inputs: Parts, parts: Parts) -> None:
+        algebra = self._algebra
+        products = []
+        for node in self._written:
+            sums = self.sums[node]
+            if not node.has_factors:
+                add_squares(algebra, parts[node], sums[0], 1 / self._images)
+                continue
+            of_patches, of_responses = self._cuts[node]
+            scale = 1 / (self._images * parts[node].shape[1])
+            if seed == 0:
+                patches = self._columns(node, inputs[node], scale)
+                for span, total in zip(of_patches, sums, strict=False):
+                    products.append((patches[:, span], total, scale))
+            responses = parts[node].reshape(-1, node.out_channels)
+            for span, total in zip(of_responses, sums[len(of_patches) :], strict=False):
+                products.append((responses[:, span], total, scale * node.positions))
+        for part in together(self._f, products):
+            algebra.each(lambda own: algebra.add_gram(*own), part)
+
+    def finish(self) -> dict[Node, list[Array]]:
+        for node, start in self._starts.items():
+            patches, responses = self.sums[node]
+            patches /= self._images * node.positions
+            responses.flat = self._responses[start : start + responses.size] / self._images
+        return self.sums
+
+
+class Squares(Reader):
+    """The sum of the squares of the images' gradients, for nodes with factors. It adds them up in a
+    band of images side by side, and `values` is the most that it holds."""
+
+    def __init__(self, f: Inference, nodes: Iterable[Node]) -> None:
+        super().__init__(f, nodes, f.passes.curvature_kernels)
+        room = min(f.device.chunk_bytes, f.memory.limit) * _BAND_SHARE / f.device.dtype.itemsize
+        self._bands = {}
+        for node in self._written:
+            most = _MOST_BAND if node.positions > 1 else 1
+            self._bands[node] = int(max(1, min(most, room // node.parameter_count)))
+        self.values = sum(2 * band * node.parameter_count for node, band in self._bands.items())
+        self.values += 2 * sum(node.parameter_count for node in self.nodes)
+
+    def start(self) -> None:
+        f = self._f
+        operations = [each for each in f.passes.weighted if each.node in self._left_out]
+        self._total = f.device.new_sum(operations, f.passes.folding.size) if operations else None
+        self._squares = {
+            node: self._algebra.zeros(band, node.out_channels, node.depth + 1)
+            for node, band in self._bands.items()
+        }
+
+    def of_cotangent(self, each: WeightedOperation, trace: Trace, cotangent: Array) -> Array:
+        if not (kernels := each.curvature_kernels):
+            return super().of_cotangent(each, trace, cotangent)
+        return kernels.add_squares(trace, cotangent, self._total)
+
+    def add(self, seed: int, inputs: Parts, parts: Parts) -> None:
+        algebra = self._algebra
+
+        def add_node(node: Node) -> None:
+            patches, responses, squares = inputs[node], parts[node], self._squares[node]
+            if node.positions == 1:
+                # The square of an outer product is the outer product of the squares.
+                if seed == 0:
+                    patches *= patches
+                responses *= responses
+                algebra.matmul(responses[:, 0].T, patches[:, 0], squares[0], add=True)
+                return
+            for band in spans(len(patches), len(squares)):
+                gradients = algebra.matmul(responses[band].transpose(0, 2, 1), patches[band])
+                algebra.update(add_square, squares[: len(gradients)].ravel(), gradients.ravel())
+
+        algebra.each(add_node, list(self._bands))
+
+    def finish(self) -> Iterator[tuple[Node, Weights]]:
+        algebra = self._algebra
+        flat = self._f.device.finish_sum(self._total) if self._left_out else None
+        yield from ((node, node.split(flat)) for node in self._left_out)
+        for node, squares in self._squares.items():
+            if (band := len(squares)) > 1:
+                squares = algebra.matmul(algebra.ones(band)[None], squares.reshape(band, -1))
+            squares = squares.reshape(node.out_channels, -1)
+            yield node, Weights(squares[:, :-1], squares[:, -1])
