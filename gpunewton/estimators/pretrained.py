@@ -19,12 +19,11 @@ import numpy as np
 from ..data.pixel_range import BYTES
 from ..data.preprocessing import Preprocessing
 from ..data.trained_range import TrainedRange
-from ..interop import hub_config, resnets, timm_models
+from ..interop import heads, hub_config, resnets, timm_models
 from ..interop.pytorch import from_torch
 from ..io import model_file
 from ..io.atomic import PathLike
 from ..io.model import Model
-from ..nn.layers import Dense
 from ..nn.lowering import describe_shape
 from ..nn.network import Network, image_shape
 from ..nn.nodes import Shape
@@ -46,10 +45,9 @@ class Pretrained:
     preprocessing: Preprocessing
 
     def under_new_head(self, shape: Shape, outputs: int) -> Network:
-        net = Network(shape, [*self.network.layers[:-1], Dense(outputs)])
-        if [n.weight_shape for n in net.weighted[:-1]] != [
-            n.weight_shape for n in self.network.weighted[:-1]
-        ]:
+        net = heads.with_new_head(self.network, shape, outputs)
+        pairs = zip(net.weighted[:-1], self.network.weighted, strict=False)
+        if any(new.weight_shape != old.weight_shape for new, old in pairs):
             own = describe_shape(self.network.input_shape)
             raise ValueError(
                 f"the pretrained network takes images of {own}, not {describe_shape(shape)}"
@@ -101,13 +99,23 @@ def _read_json(path: Path) -> dict[str, Any]:
 
 
 def _read_tensors(path: Path) -> dict[str, np.ndarray]:
-    from safetensors import SafetensorError
-    from safetensors.numpy import load_file
+    from safetensors import SafetensorError, deserialize
 
     try:
-        return load_file(path)
+        stored = deserialize(path.read_bytes())
     except SafetensorError as error:
         raise ValueError(str(error)) from None
+    return {
+        name: _array(each["data"], each["dtype"]).reshape(each["shape"]) for name, each in stored
+    }
+
+
+def _array(data: bytes, kind: str) -> np.ndarray:
+    if kind == "BF16":  # which NumPy lacks; it is the upper half of a float32
+        return (np.frombuffer(data, "<u2").astype(np.uint32) << 16).view(np.float32)
+    if not (found := re.fullmatch(r"([FIU])(\d+)|BOOL", kind)):
+        raise TypeError(f"it has tensors of {kind}; save it in float32, float16 or bfloat16")
+    return np.frombuffer(data, f"<{found[1].lower()}{int(found[2]) // 8}" if found[1] else bool)
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -222,7 +230,7 @@ def _hub_name(source: PathLike) -> str:
 
 def _is_module(source: object) -> bool:
     torch = sys.modules.get("torch")
-    return torch is not None and isinstance(source, torch.nn.Module)
+    return torch is not None and isinstance(source, torch.nn.Module | torch.export.ExportedProgram)
 
 
 def described(source: object) -> str | None:

@@ -13,6 +13,7 @@ from ..nn.layers.activation import Elementwise
 from ..nn.layers.concat import Joined
 from ..nn.layers.conv import Convolution
 from ..nn.layers.dense import Linear
+from ..nn.layers.flatten import Flattened
 from ..nn.layers.gate import Gated
 from ..nn.layers.norms import Channelwise
 from ..nn.layers.pools import Pooling
@@ -132,6 +133,8 @@ def add_node(graph: Builder, node: Node, weights: Any, inputs: list[str]) -> str
             rows = graph.apply("Flatten", graph.apply("Transpose", x, perm=[0, 2, 3, 1]))
             rows = graph.apply("Gemm", rows, *graph.parameters(node, *weights), transB=1)
             return graph.reshaped(rows, node.units, 1, 1)
+        case Flattened():
+            return graph.reshaped(graph.apply("Transpose", x, perm=[0, 2, 3, 1]), node.inputs, 1, 1)
         case Elementwise():
             return _activation(graph, node, x)
         case Pooling():

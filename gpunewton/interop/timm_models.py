@@ -46,8 +46,6 @@ def build(config: dict[str, Any], tensors: dict[str, np.ndarray], channels: int,
         with torch.random.fork_rng(devices=[]):
             module: Any = timm.create_model(config["architecture"], **arguments)
             module.load_state_dict({name: torch.tensor(each) for name, each in tensors.items()})
-            if not module.num_classes:  # it was saved without its output layer
-                module.reset_classifier(1)
     except (RuntimeError, AssertionError) as error:
         reason = " ".join(str(error).split())[:300]
         raise ValueError(f"{why}; nor can timm build it: {reason}") from None

@@ -127,6 +127,10 @@ def _module(layer: kinds.Layer, parameters: Parameters) -> Any:
         case kinds.GroupNorm():
             weight, bias = next(parameters)
             return _loaded(nn.GroupNorm(layer.groups, len(weight), layer.epsilon), weight, bias)
+        case kinds.Flatten():
+            return nn.Sequential(ChannelsLastFlatten(), nn.Unflatten(1, (-1, 1, 1)))
+        case kinds.Block():
+            return _branch(layer.body, parameters)
         case kinds.Residual():
             body = _branch(layer.body, parameters)
             return ResidualBlock(body, _branch(layer.shortcut, parameters), layer.relu)
@@ -164,9 +168,10 @@ def _branch(layers: Sequence[kinds.Layer], parameters: Parameters) -> nn.Sequent
 
 
 def network_module(net: Network, theta: np.ndarray) -> nn.Sequential:
-    """Its parameters are in θ's order."""
+    """Each of its layers has a weight and a bias of its own, in the order of the nodes."""
     layers = [*net.layers[:-1], kinds.Dense(net.classes, relu=False)]
-    return nn.Sequential(*_modules(layers, iter(net.unpack(theta)), may_end_flat=True)).eval()
+    weights = (net.weights_of(node, theta) for node in net.weighted)
+    return nn.Sequential(*_modules(layers, weights, may_end_flat=True)).eval()
 
 
 def to_module(model: Model) -> nn.Module:

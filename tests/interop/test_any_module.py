@@ -1,18 +1,18 @@
 """Modules as people write them, imported and given their weights back."""
 
-import copy
 import json
-import re
-import warnings
 
 import numpy as np
 import pytest
 
 import gpunewton as gn
+from gpunewton.backends.fusing import fuse
+from gpunewton.support.arrays import to_host
 from tests.helpers import assert_close, optional, python, with_torchvision
 
 torch = optional("torch")
 nn, F = torch.nn, torch.nn.functional
+prune = optional("torch.nn.utils.prune")
 
 
 class Written(nn.Module):
@@ -80,6 +80,46 @@ def hooked():
     module = headed(lambda m, x: m.a(x), 4, a=conv())
     module[0].register_forward_hook(lambda module, inputs, output: output.tanh())
     return module
+
+
+def partly_frozen():
+    module = headed(lambda m, x: m.n(m.a(x)), 4, a=conv(), n=nn.BatchNorm2d(4))
+    for parameter in module[0].weight, module[1].n.weight, module[4].bias:
+        parameter.requires_grad_(False)
+    return module
+
+
+def tied():
+    module = headed(lambda m, x: m.b(m.a(x).relu()), 4, a=conv(), b=conv())
+    module[1].b.weight = module[1].a.weight
+    return module
+
+
+def views(m, x):
+    hidden = m.alpha * m.a(x).tanh()
+    return F.linear(hidden @ m.a.weight, m.a.weight[1:].contiguous(), m.a.bias[:3])
+
+
+def with_constants():
+    computed = nn.utils.parametrizations.weight_norm(conv()).requires_grad_(False)
+    module = headed(lambda m, x: m.a((x - 0.13) / m.spread + m.shift), 4, a=computed)
+    module[1].register_buffer("spread", torch.rand(4, 1, 1) + 0.5)
+    module[1].register_buffer("shift", torch.randn(4, 1, 1), persistent=False)
+    return module
+
+
+def with_gains():
+    def forward(m, x):
+        return F.conv2d(m.a(x), m.gain * m.b.weight, m.b.bias) + F.conv2d(x, m.b.weight / 3)
+
+    gain = nn.Parameter(torch.randn(4, 1, 1, 1))
+    return headed(forward, 4, a=prune.ln_structured(conv(), "weight", 1, 2, 0), b=conv(), gain=gain)
+
+
+def behind_no_grad(m, x):
+    with torch.no_grad():
+        features = m.a(x).relu()
+    return m.b(features.flatten(1))
 
 
 SQUARE = (8, 8, 3)
@@ -177,6 +217,43 @@ MODULES = {
         SQUARE,
     ),
     "hook": lambda: (hooked(), SQUARE),
+    "no bias": lambda: (
+        nn.Sequential(
+            conv(3, bias=False),
+            nn.BatchNorm2d(4, affine=False),
+            nn.ReLU(),
+            nn.GroupNorm(2, 4, affine=False),
+            nn.Flatten(),
+            nn.Linear(256, 3, bias=False),
+        ),
+        SQUARE,
+    ),
+    "frozen": lambda: (partly_frozen(), SQUARE),
+    "called twice": lambda: (headed(lambda m, x: m.a(m.a(x).relu()), 4, a=conv()), SQUARE),
+    "tied": lambda: (tied(), SQUARE),
+    "views": lambda: (
+        Written(views, a=nn.Linear(6, 4), alpha=nn.Parameter(torch.tensor(0.7)), spare=conv()),
+        (6,),
+    ),
+    "constants": lambda: (with_constants(), SQUARE),
+    "features": lambda: (
+        Written(
+            lambda m, x: m.a(((x.flatten(1) - m.centre) * m.gain / 2).relu()),
+            centre=nn.Parameter(torch.randn(192)),
+            gain=torch.randn(192),
+            a=nn.Linear(192, 3),
+        ),
+        SQUARE,
+    ),
+    "gains": lambda: (with_gains(), SQUARE),
+    "no_grad": lambda: (Written(behind_no_grad, a=conv(3), b=nn.Linear(256, 3)), SQUARE),
+    "sigmoid": lambda: (
+        Written(lambda m, x: m.a(x.flatten(1)).sigmoid().squeeze(1), a=nn.Linear(192, 1)),
+        SQUARE,
+    ),
+    "backbone": lambda: (nn.Sequential(conv(3, stride=3), nn.ReLU(), nn.Flatten()), SQUARE),
+    "pooled": lambda: (nn.Sequential(conv(3), nn.AdaptiveAvgPool2d(1)), SQUARE),
+    "factor": lambda: (Written(lambda m, x: m.a(x.flatten(1)) / 8, a=nn.Linear(192, 3)), SQUARE),
 }
 
 
@@ -184,7 +261,8 @@ def varied(module):
     """In float64, with no weight or statistic at its neutral value."""
     module = module.double()
     for part in module.modules():
-        if isinstance(part, nn.BatchNorm1d | nn.BatchNorm2d | nn.LayerNorm | nn.GroupNorm):
+        is_norm = isinstance(part, nn.BatchNorm1d | nn.BatchNorm2d | nn.LayerNorm | nn.GroupNorm)
+        if is_norm and part.weight is not None:
             part.weight.data.normal_(0.8, 0.6)
             part.bias.data.normal_(0, 0.3)
         if isinstance(part, nn.BatchNorm1d | nn.BatchNorm2d):
@@ -193,69 +271,86 @@ def varied(module):
     return module
 
 
-def outputs_of(module, X):
-    images = torch.tensor(X).permute(0, 3, 1, 2)
-    first = next(part for part in module.modules() if list(part.parameters(recurse=False)))
-    if isinstance(first, nn.Conv1d | nn.Linear):
-        images = images.flatten(2 if isinstance(first, nn.Conv1d) else 1)
-    return module.eval()(images).reshape(len(X), -1).detach().numpy()
-
-
-def check_same_outputs(module, net, theta, X):
-    ours, theirs = net.plain_outputs(theta, X), outputs_of(module, X)
-    if np.allclose(theirs.sum(axis=1), 1):
-        ours = torch.tensor(ours).softmax(1).numpy()
-    elif np.allclose(np.exp(theirs).sum(axis=1), 1):
-        ours = torch.tensor(ours).log_softmax(1).numpy()
-    assert_close(ours, theirs, 1e-9)
-
-
-def check_against_autograd(net, theta, X, backend):
-    module = gn.to_torch(net, theta)
-    names = [name for name, _ in module.named_parameters()]
+def images_for(module, X):
     images = torch.tensor(X).permute(0, 3, 1, 2).contiguous()
-    y = np.arange(len(X)) % net.classes
+    first = next(part for part in module.modules() if hasattr(part, "weight"))
+    if isinstance(first, nn.Conv1d | nn.Linear):
+        return images.flatten(2 if isinstance(first, nn.Conv1d) else 1)
+    return images
 
-    def logits(flat):
-        parts = (torch.as_tensor(part) for pair in unpack(flat) for part in pair)
-        parts = (
-            part.permute(0, 3, 1, 2).contiguous() if part.ndim == 4 else part for part in parts
-        )
-        return torch.func.functional_call(module, dict(zip(names, parts, strict=True)), images)
 
-    def unpack(flat):
-        return [node.unpack(flat) for node in net.weighted]
+def outputs_of(module, X):
+    return module.eval()(images_for(module, X)).reshape(len(X), -1).detach().numpy()
 
-    v = np.random.default_rng(1).standard_normal(net.size)
-    outputs, pull_back = torch.func.vjp(logits, torch.tensor(theta))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # PyTorch's own deprecations
-        _, moved = torch.func.jvp(logits, (torch.tensor(theta),), (torch.tensor(v),))
-    residuals = outputs - torch.eye(net.classes)[y]
-    f = gn.Objective(net, X, y, "squared", np.inf, backend, "float64")
-    assert_close(f.outputs(theta), outputs.detach().numpy(), 1e-9)
-    assert_close(
-        f.value_and_gradient(theta)[1], pull_back(2 * residuals / len(X))[0].detach().numpy(), 1e-9
-    )
-    assert_close(f.gauss_newton(theta) @ v, pull_back(2 * moved / len(X))[0].detach().numpy(), 1e-9)
+
+def ending_of(module, net, theta, X):
+    """What the module does to the network's outputs."""
+    ours, theirs = torch.tensor(net.plain_outputs(theta, X)), outputs_of(module, X)
+    endings = torch.clone, torch.sigmoid, nn.Softmax(1), nn.LogSoftmax(1)
+    ending = min(endings, key=lambda each: abs(each(ours).numpy() - theirs).max())
+    assert_close(ending(ours).numpy(), theirs, 1e-9)
+    return ending
+
+
+def by_autograd(module, net, scalar):
+    """The gradient, laid out as θ."""
+    trained = {name: each for name, each in module.named_parameters() if each.requires_grad}
+    parts = torch.autograd.grad(scalar, [*trained.values()], retain_graph=True, allow_unused=True)
+    pairs = zip(trained, parts, strict=True)
+    return net.theta_of({name: part.numpy() for name, part in pairs if part is not None})
+
+
+def check_against_autograd(module, net, theta, X, backend):
+    """Each row of the module's Jacobian is ours, carried through its ending."""
+    ending = ending_of(module, net, theta, X)
+    f = gn.Objective(net, X, np.zeros((len(X), net.classes)), "squared", np.inf, backend, "float64")
+    outputs = torch.tensor(to_host(f.outputs(theta)), requires_grad=True)
+    theirs = module(images_for(module, X))
+    cotangent = torch.randn_like(outputs)
+    (pulled,) = torch.autograd.grad(ending(outputs), outputs, cotangent)
+    G = f.gauss_newton(theta)
+    expected = by_autograd(module, net, theirs.ravel() @ cotangent.ravel())
+    assert_close(G.vjp(pulled.numpy()), expected, 1e-9)
+    if ending is not torch.clone:
+        return
+    J = np.stack([by_autograd(module, net, output) for output in theirs.ravel()])
+    factor, v = 2 / len(X), np.random.default_rng(1).standard_normal(net.size)
+    gradient = factor * theirs.detach().numpy().ravel() @ J
+    assert_close(f.value_and_gradient(theta)[1], gradient, 1e-9)
+    assert_close(G @ v, factor * (J @ v) @ J, 1e-9)
+    assert_close(G.eigenpairs(1)[0], factor * np.linalg.eigvalsh(J @ J.T)[-1:], 1e-6)
+    assert_close(G.diagonal(), factor * (J * J).sum(axis=0), 1e-9)
+
+
+def state_of(module):
+    return {name: tensor.clone() for name, tensor in module.state_dict().items()}
+
+
+def check_state(module, expected):
+    assert list(module.state_dict()) == list(expected)
+    torch.testing.assert_close(dict(module.state_dict()), expected, rtol=0, atol=0)
 
 
 def check_both_ways(module, shape, backend="numpy"):
     module, rng = varied(module).train(), np.random.default_rng(0)
-    before = copy.deepcopy(module.state_dict())
+    before = state_of(module)
     net, theta = gn.from_torch(module, shape)
     assert all(part.training for part in module.modules())
-    assert all(torch.equal(tensor, before[name]) for name, tensor in module.state_dict().items())
-    X = rng.standard_normal((2, *shape))
-    check_same_outputs(module, net, theta, X)
-    check_against_autograd(net, theta, X, backend)
-    polished = theta + 0.01 * rng.standard_normal(net.size)
-    assert gn.to_torch(net, polished, into=module) is module
-    added = module.state_dict().keys() - before.keys()
-    assert all(
-        re.search(r"(denselayer\d+\.conv2|transition\d\.conv)\.bias", name) for name in added
-    )
-    check_same_outputs(module, net, polished, X)
+    check_state(module, before)
+    assert list(net.parameters(theta)) == list(before)
+    for name, values in net.parameters(theta).items():
+        assert np.array_equal(values, before[name].numpy()), name
+    X = rng.standard_normal((2, *net.input_shape))
+    check_against_autograd(module, net, theta, X, backend)
+    fresh = gn.to_torch(net, theta)(torch.tensor(X).permute(0, 3, 1, 2))
+    assert_close(fresh.detach().numpy(), net.plain_outputs(theta, X), 1e-9)
+
+    first = net.parameters_before(0)
+    theta[first:] += 0.01 * rng.standard_normal(net.size - first)
+    assert gn.to_torch(net, theta, into=module) is module
+    after = net.parameters(theta)
+    check_state(module, {name: torch.tensor(after[name]).to(before[name]) for name in before})
+    ending_of(module, net, theta, X)
     return net
 
 
@@ -274,26 +369,22 @@ def test_a_module_goes_both_ways(name):
 @pytest.mark.parametrize(
     "name", ["mobilenet_v3_small", "efficientnet_b0", "convnext_tiny", "densenet121"]
 )
-@pytest.mark.filterwarnings("ignore:the module was given")  # DenseNet's joined outputs have no bias
 def test_torchvisions_networks_go_both_ways(name):
     module = with_torchvision("torchvision").models.get_model(name, num_classes=3)
-    net = check_both_ways(module, (32, 32, 3))
-    assert (name == "densenet121") == ("Scale" in repr(net))
+    check_both_ways(module, (32, 32, 3))
 
 
-def test_what_folds_is_no_layer_of_its_own():
-    net, _ = gn.from_torch(*MODULES["written out"]())
-    assert net.layers[1:3] == (gn.Activation("hardswish"), gn.Conv(4, 3, 1, 1))
-    module = nn.Sequential(
-        conv(3),
-        nn.BatchNorm2d(4),
-        nn.MaxPool2d(2),
-        nn.ReLU(),
-        nn.Flatten(),
-        nn.Linear(64, 3),
-        nn.BatchNorm1d(3),
-    )
-    assert gn.from_torch(module, SQUARE)[0].layers == (gn.Conv(4, 3, 1, 1, 2), gn.Dense(3))
+@pytest.mark.parametrize("name", ["no bias", "frozen", "tied", "constants", "features", "gains"])
+@pytest.mark.sweep_with("cuda")
+def test_the_kernels_agree_with_autograd(name, fast_backend):
+    check_both_ways(*MODULES[name](), fast_backend)
+
+
+def test_a_norm_a_relu_and_a_pool_count_and_run_as_part_of_their_layer():
+    features = conv(3), nn.BatchNorm2d(4), nn.ReLU(), nn.MaxPool2d(2), conv(), nn.MaxPool2d(2)
+    hidden = nn.ReLU(), nn.Flatten(), nn.Linear(16, 5), nn.BatchNorm1d(5), nn.ReLU()
+    net, _ = gn.from_torch(nn.Sequential(*features, *hidden, nn.Linear(5, 3)), SQUARE)
+    assert len(net.layers) == len(fuse(net).nodes) == 4
 
 
 def test_dropout_that_stays_on_is_left_out_too():
@@ -301,40 +392,126 @@ def test_dropout_that_stays_on_is_left_out_too():
     assert len(gn.from_torch(module, SQUARE)[0].layers) == 3
 
 
-def test_unchanged_weights_leave_the_module_as_it_was():
-    module = varied(
-        nn.Sequential(conv(3, bias=False), nn.BatchNorm2d(4), nn.Flatten(), nn.Linear(256, 3))
-    )
-    module[1].weight.data[:2] = torch.tensor([0, -1])
-    before = copy.deepcopy(module.state_dict())
-    gn.to_torch(*gn.from_torch(module, SQUARE), into=module)
-    torch.testing.assert_close(module.state_dict(), before, rtol=1e-12, atol=1e-12)
-
-
-def test_a_missing_bias_is_added_with_a_warning():
-    module = nn.Sequential(conv(3, bias=False), nn.Flatten(), nn.Linear(256, 3)).double()
+def test_what_only_went_through_float32_is_not_written():
+    module = varied(partly_frozen())
+    module[0].weight.data /= 3
+    module[1].a.weight.data /= 3
+    expected = state_of(module)
     net, theta = gn.from_torch(module, SQUARE)
-    with pytest.warns(UserWarning, match="lacked: 0.bias"):
-        gn.to_torch(net, theta + 0.1, into=module)
-    check_same_outputs(module, net, theta + 0.1, np.ones((1, *SQUARE)))
+    theta = theta.astype(np.float32)
+    net.head(theta).weight[:] = 0.5
+    gn.to_torch(net, theta, into=module)
+    check_state(module, expected | {"4.weight": torch.full_like(expected["4.weight"], 0.5)})
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+def test_a_module_of_16_bits_stays_so(dtype):
+    module = partly_frozen().to(dtype)
+    expected = state_of(module)
+    net, theta = gn.from_torch(module, SQUARE)
+    assert np.array_equal(net.parameters(theta)["0.weight"], expected["0.weight"].double())
+    net.head(theta).weight[:] = 0.5
+    gn.to_torch(net, theta, into=module)
+    check_state(module, expected | {"4.weight": torch.full_like(expected["4.weight"], 0.5)})
 
 
 def test_weights_that_cannot_go_back_change_nothing():
-    tied = headed(lambda m, x: m.b(m.a(x).relu()), 4, a=conv(), b=conv())
-    tied[1].b.weight = tied[1].a.weight
-    computed = headed(lambda m, x: m.a(x), 4, a=nn.utils.parametrizations.weight_norm(conv()))
-    with pytest.warns(UserWarning, match="layer 1.a, Conv2d and layer 1.b, Conv2d share weights"):
-        imports = [gn.from_torch(module, SQUARE) for module in (tied, computed, computed)]
+    def imported(module):
+        net, theta = gn.from_torch(module, SQUARE)
+        theta[net.parameters_before(0) :] += net.init()[net.parameters_before(0) :]
+        return net, theta
+
+    def untied():
+        return headed(lambda m, x: m.b(m.a(x).relu()), 4, a=conv(), b=conv())
+
+    net, theta = imported(untied())
     cases = (
-        (tied, "shares weights"),
-        (computed, "1.a.*computes its weight"),
-        (hooked()[:1].append(nn.Flatten()).append(nn.Linear(256, 3)), "not the one"),
+        (net, theta, tied(), "the sharing"),
+        (net, theta, hooked(), "not the one"),
+        (net, theta * 1e6, untied().half(), "would not be finite in torch.float16"),
+        (*imported(partly_frozen()), partly_frozen(), "the frozen weights"),
     )
-    for (net, theta), (module, message) in zip(imports, cases, strict=True):
-        before = copy.deepcopy(module.state_dict())
+    for net, theta, module, message in cases:
+        before = state_of(module)
         with pytest.raises(ValueError, match=message):
-            gn.to_torch(net, theta + net.init(), into=module)
-        torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)
+            gn.to_torch(net, theta, into=module)
+        check_state(module, before)
+
+
+def test_layers_of_our_own_go_into_a_module_of_their_form():
+    layers = [gn.Conv(4, 3, pool=2), gn.Scale(), gn.Flatten(), gn.Scale(), gn.Dense(3)]
+    net, X = gn.Network(SQUARE, layers), np.random.default_rng(0).standard_normal((2, *SQUARE))
+    theta = net.init(1) + 0.1
+    module = gn.to_torch(net, theta, into=gn.to_torch(net, net.init(0)))
+    assert_close(outputs_of(module, X), net.plain_outputs(theta, X), 1e-12)
+
+
+def test_folded_weights_go_into_a_module_whose_norms_are_fused():
+    from torch.fx.experimental.optimization import fuse as fuse_norms
+
+    module = nn.Sequential(conv(3, bias=False), nn.BatchNorm2d(4), nn.Flatten(), nn.Linear(256, 3))
+    net = gn.Network(SQUARE, [gn.Conv(4, 3, relu=False), gn.Dense(3)])
+    theta, X = net.init() + 0.1, np.random.default_rng(0).standard_normal((2, *SQUARE))
+    fused = gn.to_torch(net, theta, into=fuse_norms(varied(module).eval()))
+    assert_close(outputs_of(fused, X), net.plain_outputs(theta, X), 1e-12)
+
+
+@pytest.mark.parametrize("batch", [1, 3, "any"])
+@pytest.mark.parametrize("mode", ["eval", "train"])
+def test_an_exported_program_imports_as_its_module_does(batch, mode, tmp_path):
+    module = varied(nn.Sequential(partly_frozen(), nn.Dropout(), nn.Linear(3, 2)))
+    images = torch.randn(5 if batch == "any" else batch, 3, 8, 8, dtype=torch.float64)
+    sizes = ({0: torch.export.Dim("images")},) if batch == "any" else None
+    program = torch.export.export(getattr(module, mode)(), (images,), dynamic_shapes=sizes)
+    torch.export.save(program, tmp_path / "program.pt2")
+    expected, theta = gn.from_torch(module, SQUARE)
+    for given in program.module(), torch.export.load(tmp_path / "program.pt2"):
+        net, found = gn.from_torch(given, SQUARE)
+        assert net.nodes == expected.nodes
+        assert list(net.parameters(found)) == list(module.state_dict())
+        assert np.array_equal(found, theta)
+    net.head(found).bias[:] = 5
+    assert gn.to_torch(net, found, into=given).state_dict["2.bias"].tolist() == [5, 5]
+
+
+def test_an_unused_entry_need_not_be_finite():
+    module = hooked()
+    module.register_buffer("best_loss", torch.tensor(np.inf))
+    net, theta = gn.from_torch(module, SQUARE)
+    assert np.isfinite(theta).all()
+    assert gn.to_torch(net, 2 * theta, into=module).best_loss == np.inf
+    module[0].bias.data[0] = np.nan
+    with pytest.raises(ValueError, match=r"not finite, in 0\.bias"):
+        gn.from_torch(module, SQUARE)
+
+
+def test_two_parameters_in_one_memory_are_refused():
+    module = nn.Sequential(nn.Linear(4, 2), nn.Linear(2, 4))
+    module[1].weight = nn.Parameter(module[0].weight.T)
+    with pytest.raises(ValueError, match=r"0\.weight and 1\.weight are two tensors in one memory"):
+        gn.from_torch(module, (4,))
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm.*deprecated")
+@pytest.mark.parametrize(
+    ("forward", "part", "name"),
+    [
+        (lambda m, x: m.a(x), lambda: nn.utils.parametrizations.weight_norm(conv()), "original"),
+        (lambda m, x: m.a(x), lambda: nn.utils.weight_norm(conv()), "weight_"),
+        (lambda m, x: m.a(x), lambda: nn.utils.parametrizations.spectral_norm(conv()), "original"),
+        (lambda m, x: m.a(x), lambda: prune.l1_unstructured(conv(), "weight", 0.5), "weight_orig"),
+        (lambda m, x: x * m.a.exp(), lambda: nn.Parameter(torch.zeros(())), "a"),
+        (lambda m, x: x / m.a, lambda: nn.Parameter(torch.ones(())), "a"),
+        (lambda m, x: m.a(x) * m.a.bias.detach()[:, None, None], conv, "bias"),
+        (lambda m, x: F.conv2d(x, m.a.weight * m.a.bias[:, None, None]), conv, "weight"),
+    ],
+)
+def test_a_weight_that_is_computed_from_what_trains_is_refused(forward, part, name):
+    module = headed(forward, 4, a=part())
+    with pytest.raises(ValueError, match=rf"computed from 1\.\S*{name}.*requires_grad_\(False\)"):
+        gn.from_torch(module, SQUARE)
+    module[1].requires_grad_(False)
+    check_both_ways(module, SQUARE)
 
 
 @pytest.mark.parametrize(
@@ -351,7 +528,6 @@ def test_weights_that_cannot_go_back_change_nothing():
         (lambda m, x: m.a(x), {"a": nn.BatchNorm2d(4, track_running_stats=False)}, "1.a.*running"),
         (lambda m, x: m.a(x), {"a": nn.LayerNorm(8)}, "layer_norm in layer 1.a"),
         (lambda m, x: m.a(x), {"a": nn.Linear(8, 8)}, "linear in layer 1.a"),
-        (lambda m, x: m.a(m.a(x)), {"a": conv()}, "layer 1.a, Conv2d: it is used twice"),
         (lambda m, x: m.a(x) * m.b(x), {"a": conv(), "b": conv()}, "mul in layer 1, Written"),
         (lambda m, x: x + x.mean(0), {}, "mean in layer 1, Written"),
         (lambda m, x: x + x.transpose(2, 3), {}, "add in layer 1, Written"),
@@ -415,8 +591,9 @@ def test_the_default_recipe_tunes_any_of_timms_networks(name, timm, tmp_path):
     assert model.score(X[60:], y[60:]) > 0.9
     net, theta = gn.from_torch(module, (64, 64, 3))
     frozen = net.parameters_before(model.model_.settings["frozen layers"])
-    assert 0 < frozen < net.weighted[-1].offset
-    assert_close(model.model_.theta[:frozen], theta[:frozen], 1e-6)
+    assert net.parameters_before(0) < frozen < net.parameters_before(len(net.layers) - 1)
+    first = next(iter(module.state_dict()))
+    assert_close(model.network_.parameters(model.theta_)[first], net.parameters(theta)[first], 1e-6)
 
 
 def test_timms_names_lead_to_its_repositories(timm):

@@ -96,11 +96,11 @@ def outputs_of(module, X):
         return module.eval()(torch.tensor(X).movedim(3, 1)).numpy()
 
 
-def test_from_torch_folds_normalisation_and_leaves_the_module_as_it_was(resnets):
+def test_from_torch_leaves_the_module_as_it_was(resnets):
     module, X = resnets.small(), np.random.default_rng(0).standard_normal((4, 21, 18, 3))
     net, theta = gn.from_torch(module, X.shape[1:])
     assert module.training and [type(layer).__name__ for layer in net.layers][:3] == [
-        "Conv",
+        "Block",
         "MaxPool",
         "Residual",
     ]
@@ -129,6 +129,22 @@ def test_a_folder_in_timms_layout(resnets, folder):
     assert_close(inputs, (X / 255 - [0.5, 0.4, 0.3]) / [0.2, 0.3, 0.4], 1e-12)
     f = gn.Objective(found.network, inputs, [0] * 4, backend="numpy")
     assert_close(f.outputs(found.theta), outputs_of(resnets.small(), inputs), 1e-5)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float16", "bfloat16"])
+@pytest.mark.parametrize("has_head", [True, False])
+def test_a_folder_gives_the_network_of_its_module(resnets, folder, dtype, has_head):
+    import torch
+    from safetensors.torch import save_file
+
+    module = resnets.small().to(getattr(torch, dtype))
+    if not has_head:
+        module.fc = torch.nn.Identity()
+    save_file(module.state_dict(), folder / "model.safetensors")
+    found = pretrained.fetch(folder)
+    net, theta = gn.from_torch(module, (16, 16, 3))
+    assert found.network == net
+    assert np.array_equal(found.theta, theta)
 
 
 def test_pretrained_needs_no_pytorch(folder):

@@ -1,12 +1,15 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import gpunewton as gn
 from gpunewton.cli import main
+from gpunewton.interop.onnx_export import to_onnx
 from tests.comparison import RESIDUAL
 from tests.helpers import NET, assert_close, bars, classifier, optional
+from tests.named import NAMED, SHAPE, theta_of
 
 X = np.random.default_rng(0).integers(0, 256, (12, 13, 11, 2), dtype=np.uint8)
 X[0] = 5
@@ -67,13 +70,27 @@ def test_from_torch_has_the_same_outputs_and_gradient(torch):
     ("layers", "message"),
     [
         (lambda nn: [nn.Conv2d(1, 2, 3), nn.ReLU(), nn.Linear(6, 2)], "Flatten"),
-        (lambda nn: [nn.Flatten(), nn.Linear(64, 2), nn.ReLU()], "must end in a Linear"),
         (lambda nn: [nn.Flatten(), nn.Linear(63, 2)], "layer 1, Linear.*input_shape"),
     ],
 )
 def test_from_torch_names_what_it_cannot_take(torch, layers, message):
     with pytest.raises(ValueError, match=message):
         gn.from_torch(torch.nn.Sequential(*layers(torch.nn)), (8, 8, 1))
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_a_network_with_names_is_exported(name, torch):
+    runtime = optional("onnxruntime")
+    net, images = NAMED[name], np.random.default_rng(0).standard_normal((3, *SHAPE), np.float32)
+    theta = theta_of(net)
+    model = gn.Classifier([], gn.Newton(0), preprocess="none", backend="numpy").fit(
+        images, [0, 1, 2]
+    )
+    model.model_ = replace(model.model_, network=net, theta=theta)
+    expected = net.plain_outputs(theta, images)
+    assert_close(model.to_torch()(torch.tensor(images)).detach().numpy(), expected, 1e-12)
+    session = runtime.InferenceSession(to_onnx(model.model_))
+    assert_close(session.run(None, {"images": images})[0], expected, 1e-5)
 
 
 def test_tensors_are_taken_without_a_copy(torch):

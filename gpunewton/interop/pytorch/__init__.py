@@ -12,13 +12,14 @@ from ...support.arrays import Array, to_host
 
 
 def from_torch(sequential: Any, input_shape: Sequence[int]) -> tuple[Network, np.ndarray]:
-    """`(net, theta)` for any module that `torch.export` can trace, as it computes in evaluation
-    mode. The module is left as it was.
+    """`(net, theta)` for an exported program, or for any module that `torch.export` can trace, as
+    it computes in evaluation mode. The module is left as it was.
 
-    `input_shape` is (height, width, channels), or (1, length, channels) for a signal, and `net`
-    takes its images channels-last. Dropout and a final softmax or log-softmax are left out. Batch
-    normalisation is folded into the layer before it where it can be, and is a `Scale` elsewhere.
-    An operation that no layer matches raises a ValueError, which names it and its module.
+    θ holds the module's whole `state_dict`, and what trains is what has `requires_grad`.
+    `input_shape` is (height, width, channels), (1, length, channels) for a signal, or (features,),
+    and `net` takes its images channels-last. Dropout and a final softmax, log-softmax or sigmoid
+    are left out. An operation that no layer matches raises a ValueError, which names it and its
+    module.
     """
     from .transfer import import_module
 
@@ -29,8 +30,9 @@ def to_torch(net: Network, theta: Array, into: Any = None) -> Any:
     """A `torch.nn.Module` that maps (images, channels, height, width) to the network's outputs,
     with no preprocessing.
 
-    With `into`, the module that `net` was imported from gets the weights and is returned. In
-    evaluation mode it then gives the network's outputs. If it cannot, it is left as it was.
+    With `into`, the module that `net` was imported from gets the weights that train, and is
+    returned. In evaluation mode it then gives the network's outputs. If it cannot, it is left as
+    it was.
     """
     if not isinstance(net, Network):
         raise ValueError(f"to_torch takes a Network and its theta, not a {type(net).__name__}")

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import torch
 
 from ...nn.nodes import Shape
-from .tracing import EXAMPLES
 
 
 @dataclass(frozen=True)
@@ -23,13 +22,15 @@ class Value:
     step: int  # that computes it
     shape: Shape
     axes: tuple[str, ...]
+    images: int
+    is_flattened: bool = False  # by a Flatten, so that the network has each value as a channel
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "axes", self._without_units(self.axes))
 
     @property
     def sizes(self) -> dict[str, int]:
-        return dict(zip("nhwc", (EXAMPLES, *self.shape), strict=True))
+        return dict(zip("nhwc", (self.images, *self.shape), strict=True))
 
     def _without_units(self, axes: Sequence[str]) -> tuple[str, ...]:
         return tuple("".join(letter for letter in axis if self.sizes[letter] > 1) for axis in axes)
@@ -40,7 +41,7 @@ class Value:
     def check_planes(self, dimensions: int) -> str:
         """The axes that a convolution or a pool of so many dimensions takes."""
         axes = "nchw" if dimensions == 2 else "ncw"
-        if not self.has_axes(axes):
+        if self.is_flattened or not self.has_axes(axes):
             raise ValueError("it does not slide over the height and the width of the images")
         return axes
 
@@ -70,19 +71,34 @@ class Value:
         return all(own in ("", other) for own, other in zip(self.axes, larger.axes, strict=True))
 
     @property
+    def has_images_first(self) -> bool:
+        return self.axes[:1] == self._without_units("n")
+
+    @property
     def is_rows(self) -> bool:
-        return len(self.axes) == 2 and self.axes[0] == "n"
+        return len(self.axes) == 2 and self.has_images_first
 
     def unflattened(self, tensor: torch.Tensor) -> torch.Tensor:
-        """A view of a tensor whose last axis is laid out as these rows are, in which that axis
-        has become the height, the width and the channels."""
-        order = self.axes[1] + "".join(letter for letter in "hwc" if letter not in self.axes[1])
+        """A view of a tensor whose last axis has an image's values in this value's order, in which
+        that axis has become the height, the width and the channels."""
+        order = "".join(self.axes).replace("n", "")
+        order += "".join(letter for letter in "hwc" if letter not in order)
         split = torch.unflatten(tensor, -1, [self.sizes[letter] for letter in order])
         return split.movedim([order.index(letter) - 3 for letter in "hwc"], [-3, -2, -1])
 
-    def by_channel(self, constant: torch.Tensor) -> torch.Tensor:
-        """A view of a constant that is broadcast to this value, with one number a channel."""
+    def places(self) -> torch.Tensor:
+        """For each of an image's values, its place in this value's order."""
+        return self.unflattened(torch.arange(math.prod(self.shape)))
+
+    def spread(self, constant: torch.Tensor) -> torch.Tensor:
+        """A view of a constant that is broadcast to this value: with a number for each channel, or
+        failing that as (height, width, channels)."""
         varying = [axis for axis in range(-constant.ndim, 0) if constant.shape[axis] > 1]
-        if constant.ndim > len(self.axes) or any(self.axes[axis] != "c" for axis in varying):
-            raise ValueError("its constant must be one number, or one for each channel")
+        letters = "".join(self.axes[axis] for axis in varying if -axis <= len(self.axes))
+        is_by_channel = letters in ("", "c")
+        is_by_value = len(varying) == 1 and letters == "".join(self.axes).replace("n", "")
+        if constant.ndim > len(self.axes) or not (is_by_channel or is_by_value):
+            raise ValueError("its constant must be one number, or one for each channel or feature")
+        if not is_by_channel:
+            return self.unflattened(constant.reshape(-1))
         return constant.reshape(-1).expand(self.shape[2])

@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 
-from ...nn.layers import Concat, Conv, Dense, Gate, Residual
-from ...nn.network import Network
-from ...nn.nodes import IMAGES, Shape
-from .chain import Chain
-from .steps import Join, Step, taking
-from .weights import Slot
+from ...nn.layers import (
+    Activation,
+    Block,
+    Concat,
+    Conv,
+    Dense,
+    Gate,
+    Layer,
+    MaxPool,
+    Residual,
+    Scale,
+)
+from ...nn.nodes import IMAGES
+from .steps import Join, Pad, Step, taking
 
-
-def _slots(branches: Sequence[Chain]) -> list[Slot]:
-    return [slot for branch in branches for slot in branch.slots]
+_RELU = Activation("relu")
 
 
 class _Graph:
@@ -30,43 +37,45 @@ class _Graph:
             first, second = self._forks[max(first, second)], min(first, second)
         return first
 
-    def chain(self, start: int, end: int) -> Chain:
+    def chain(self, start: int, end: int) -> list[Layer]:
         path = []
         while end != start:
             path.append(end)
             end = self._forks[end]
-        chain = Chain()
+        layers: list[Layer] = []
         for index in reversed(path):
-            step = self._steps[index]
-            with taking(step.name):
-                if index in self._taken:
-                    raise ValueError("it is used twice, by branches that do not nest")
-                self._taken.add(index)
-                if isinstance(step.action, Join):
-                    self._join(chain, step, self._forks[index])
-                else:
-                    chain.add(step)
-        chain.check_complete()
-        return chain
+            with taking(self._steps[index].name):
+                layer = self._layer(index)
+            if layer == _RELU and layers and isinstance(layers[-1], Conv | Dense | Residual):
+                layers[-1] = replace(layers[-1], relu=True)
+            else:
+                layers.append(layer)
+        return layers
 
-    def _join(self, chain: Chain, step: Step, fork: int) -> None:
-        if step.action is Join.CONCATENATION:
-            self._concatenate(chain, step.inputs, fork)
-            return
-        branches = [self.chain(fork, end) for end in step.inputs]
-        if step.action is not Join.ORDERED_SUM:
-            branches.sort(key=lambda branch: -len(branch.layers))
+    def _layer(self, index: int) -> Layer:
+        _, inputs, _, action = self._steps[index]
+        if index in self._taken:
+            raise ValueError("it is used twice, by branches that do not nest")
+        self._taken.add(index)
+        if isinstance(action, Pad):
+            raise ValueError("it must stand just before a convolution")
+        if isinstance(action, Layer):
+            return action
+        if action is Join.CONCATENATION:
+            return self._concatenation(inputs, self._forks[index])
+        branches = [self.chain(self._forks[index], end) for end in inputs]
+        if action is not Join.ORDERED_SUM:
+            branches.sort(key=len, reverse=True)
         body, other = branches
-        if not body.layers:
+        if not body:
             raise ValueError("its two sides are the same")
-        if step.action is not Join.PRODUCT:
-            chain.append(Residual(body.layers, other.layers, relu=False), _slots(branches))
-        elif other.layers:
+        if action is not Join.PRODUCT:
+            return Residual(body, other, relu=False)
+        if other:
             raise ValueError("one of its factors must be computed from the other")
-        else:
-            chain.append(Gate(body.layers), body.slots)
+        return Gate(body)
 
-    def _concatenate(self, chain: Chain, ends: Sequence[int], fork: int) -> None:
+    def _concatenation(self, ends: Sequence[int], fork: int) -> Concat:
         """Neighbours that begin with the same steps are joined within one branch."""
         groups: list[list[int]] = []
         for end in ends:
@@ -79,19 +88,28 @@ class _Graph:
             stem = reduce(self._last_shared, group)
             branches.append(self.chain(fork, stem))
             if len(group) > 1:
-                self._concatenate(branches[-1], group, stem)
-        chain.append(Concat([branch.layers for branch in branches]), _slots(branches))
+                branches[-1].append(self._concatenation(group, stem))
+        return Concat(branches)
 
 
-def nest(steps: list[Step], last: int, shape: Shape) -> tuple[Network, list[Slot]]:
-    """The network, and a slot for each of its nodes with weights."""
-    chain = _Graph(steps).chain(IMAGES, last)
-    output = chain.layers[-1] if chain.layers else None
-    if isinstance(output, Conv | Dense) and not output.relu:
-        slot = chain.slots[-1]
-        net = Network(shape, [*chain.layers[:-1], Dense(slot.channels)])
-        # A convolution is a dense layer if its one window is its whole input.
-        if slot.own_weight().shape[1] == net.nodes[-1].depth:
-            return net, chain.slots
-    name = steps[last].name if steps else "nothing"
-    raise ValueError(f"the module must end in a Linear layer, and it ends in {name}")
+def _completes(group: list[Layer], layer: Layer) -> bool:
+    """Whether it is the norm, the ReLU or the tiling pool of the layers before it."""
+    first = group[0]
+    if isinstance(layer, Scale):
+        has_relu = _RELU in group or getattr(first, "relu", False)
+        return isinstance(first, Conv | Dense | Scale) and not has_relu
+    if isinstance(layer, MaxPool):
+        is_tiling = isinstance(layer.size, int) and layer == MaxPool(layer.size)
+        return is_tiling and isinstance(first, Conv)
+    return layer == _RELU and isinstance(first, Conv | Dense | MaxPool)
+
+
+def nest(steps: list[Step], last: int) -> list[Layer]:
+    """A Block holds what counts as one layer for `trainable`."""
+    groups: list[list[Layer]] = []
+    for layer in _Graph(steps).chain(IMAGES, last):
+        if groups and _completes(groups[-1], layer):
+            groups[-1].append(layer)
+        else:
+            groups.append([layer])
+    return [Block(group) if len(group) > 1 else group[0] for group in groups]

@@ -18,19 +18,24 @@ from ...nn.layers import (
     AvgPool,
     Conv,
     Dense,
+    Flatten,
     GlobalAvgPool,
     GroupNorm,
     Layer,
     LayerNorm,
     MaxPool,
+    Scale,
 )
+from ...nn.names import Names
 from ...nn.nodes import IMAGES, Shape
 from ..to_torch import ResidualBlock
 from .layout import Value
-from .steps import Join, Pad, Rescale, Step
-from .weights import Rescaling, Slot
+from .state import State
+from .steps import Join, Pad, Step
 
 OPERATIONS: dict[str, Callable[..., Value]] = {}
+# The roles of two steps in a row that make one Scale, (x - mean)·weight + bias.
+_PARTS_OF_A_SCALE = ["mean", "weight"], ["weight", "bias"], ["weight", "mean", "bias"]
 
 
 def _reads(names: str) -> Callable[[Callable[..., Value]], Callable[..., Value]]:
@@ -45,12 +50,12 @@ def _reads(names: str) -> Callable[[Callable[..., Value]], Callable[..., Value]]
 class Call:
     """One operation of the graph, and the steps so far."""
 
+    state: State
     steps: list[Step]
     node: Any
     operation: str
     name: str
-    path: str  # of its module
-    root: torch.nn.Module
+    owner: str  # the class of the module whose code has it
 
     @property
     def out_sizes(self) -> list[int]:
@@ -62,25 +67,33 @@ class Call:
         """Of a convolution or a pool."""
         return len(self.out_sizes) - 2
 
-    def add(self, action: Any, *inputs: Value, slot: Slot | None = None) -> Value:
+    def add(self, action: Layer | Join | Pad, *inputs: Value) -> Value:
         """The result is laid out as the first input is."""
-        self.steps.append(Step(self.name, tuple(each.step for each in inputs), action, slot))
+        sources = tuple(each.step for each in inputs)
+        self.steps.append(Step(self.name, sources, inputs[0].shape, action))
         return replace(inputs[0], step=len(self.steps) - 1)
 
-    def add_sliding(self, action: Any, x: Value, slot: Slot | None = None) -> Value:
+    def add_sliding(self, action: Layer | Pad, x: Value) -> Value:
         axes = x.check_planes(self.dimensions)
         _, channels, *sides = self.out_sizes
         height, width = [1, *sides][-2:]
-        return Value(self.add(action, x, slot=slot).step, (height, width, channels), tuple(axes))
+        return replace(self.add(action, x), shape=(height, width, channels), axes=tuple(axes))
 
-    def slot(self, channels: int, weight: Any, bias: Any) -> Slot:
-        return Slot(channels, self.path, weight, bias)
+    def names(self, epsilon: float = 0.0, **tensors: torch.Tensor | None) -> Names:
+        """Of tensors by their roles, each in its node's order."""
+        uses = {role: self.state.use(each) for role, each in tensors.items() if each is not None}
+        return Names(**uses, epsilon=epsilon)
 
     def pair(self, sizes: Sequence[int], of_a_signal: int) -> tuple[int, int]:
         return (of_a_signal, sizes[0]) if self.dimensions == 1 else (sizes[0], sizes[-1])
 
     def action_of(self, step: int) -> Any:
         return None if step == IMAGES else self.steps[step].action
+
+    def input_of(self, x: Value) -> Value:
+        """Of the step that computes it, laid out alike."""
+        step = self.steps[x.step]
+        return replace(x, step=step.inputs[0], shape=step.in_shape)
 
 
 def _check_constants(*tensors: Any) -> None:
@@ -146,6 +159,26 @@ def _expand(call: Call, x: Value, *_: Any) -> Value:
 # Layers with weights
 
 
+def _weighted(
+    call: Call, weight: Any, bias: Any, add: Callable[[torch.Tensor, Any], Value]
+) -> Value:
+    """`add` makes the layer. A gain or a mask for each of its outputs becomes a Scale behind it."""
+    _check_constants(weight, bias)
+    weight, gain = call.state.factored(weight)
+    if bias is not None:
+        bias = bias.expand(len(weight))
+    if gain is None:
+        return add(weight, bias)
+    return call.add(Scale(names=call.names(weight=gain, bias=bias)), add(weight, None))
+
+
+def _padded(conv: Conv, pad: Pad) -> Conv:
+    windows = conv.windows((1, 1, 1))
+    down = windows.before[0] + pad.top, windows.after[0] + pad.bottom
+    across = windows.before[1] + pad.left, windows.after[1] + pad.right
+    return replace(conv, padding=(down, across))
+
+
 @_reads("conv1d conv2d")
 def _conv(
     call: Call,
@@ -157,30 +190,37 @@ def _conv(
     dilation: Any,
     groups: int,
 ) -> Value:
-    _check_constants(weight, bias)
-    if call.dimensions == 1:
-        weight = weight[:, :, None]
     if padding != "same":
         padding = 0 if padding == "valid" else call.pair(padding, 0)
-    filters, _, *size = weight.shape
-    sizes = filters, (size[0], size[1]), call.pair(stride, 1), padding
-    layer = Conv(*sizes, relu=False, groups=groups, dilation=call.pair(dilation, 1))
-    return call.add_sliding(layer, x, call.slot(filters, weight.permute(0, 2, 3, 1), bias))
+
+    def add(weight: torch.Tensor, bias: Any) -> Value:
+        filters = (weight[:, :, None] if call.dimensions == 1 else weight).permute(0, 2, 3, 1)
+        count, height, width, _ = filters.shape
+        layer = Conv(count, (height, width), call.pair(stride, 1), padding, relu=False)
+        names = call.names(weight=filters, bias=bias)
+        layer = replace(layer, groups=groups, dilation=call.pair(dilation, 1), names=names)
+        if isinstance(pad := call.action_of(x.step), Pad):
+            return call.add_sliding(_padded(layer, pad), call.input_of(x))
+        return call.add_sliding(layer, x)
+
+    return _weighted(call, weight, bias, add)
 
 
 @_reads("linear")
 def _linear(call: Call, x: Value, weight: Any, bias: Any = None) -> Value:
-    _check_constants(weight, bias)
-    units = len(weight)
-    if x.is_rows:
-        slot = call.slot(units, x.unflattened(weight), bias)
-        return Value(
-            call.add(Dense(units, relu=False), x, slot=slot).step, (1, 1, units), ("n", "c")
-        )
-    if not x.has_channels_on(-1):
+    if not x.is_rows and not x.has_channels_on(-1):
         raise ValueError("it mixes neither channels nor whole images; a Flatten may be missing")
-    step = call.add(Conv(units, 1, 1, 0, relu=False), x, slot=call.slot(units, weight, bias)).step
-    return Value(step, (*x.shape[:2], units), (*x.axes[:-1], "c"))
+
+    def add(weight: torch.Tensor, bias: Any) -> Value:
+        units = len(weight)
+        if x.is_rows:
+            names = call.names(weight=x.unflattened(weight), bias=bias)
+            step = call.add(Dense(units, relu=False, names=names), x).step
+            return Value(step, (1, 1, units), ("n", "c"), x.images)
+        layer = Conv(units, 1, 1, 0, relu=False, names=call.names(weight=weight, bias=bias))
+        return replace(call.add(layer, x), shape=(*x.shape[:2], units), axes=(*x.axes[:-1], "c"))
+
+    return _weighted(call, weight, bias, add)
 
 
 @_reads("matmul mm")
@@ -190,19 +230,36 @@ def _matmul(call: Call, x: Value, matrix: Any) -> Value:
     return _linear(call, x, matrix.T)
 
 
+def _scale(call: Call, x: Value, epsilon: float = 0.0, **constants: Any) -> Value:
+    """With the constants by their roles. One for each value of an image needs a Flatten first."""
+    views = {
+        role: x.spread(torch.as_tensor(constant, dtype=torch.float64))
+        for role, constant in constants.items()
+        if constant is not None
+    }
+    if not x.is_flattened and any(view.ndim > 1 for view in views.values()):
+        x = replace(call.add(Flatten(), x), is_flattened=True)
+    if x.is_flattened:
+        views = {role: view.expand(x.shape) for role, view in views.items()}
+    names = call.names(epsilon, **views)
+    before = call.action_of(x.step)
+    is_only_reader = all(len(each.users) == 1 for each in call.node.all_input_nodes)
+    if isinstance(before, Scale) and before.names and is_only_reader:
+        roles = [*before.names.uses, *names.uses]
+        if roles in _PARTS_OF_A_SCALE:
+            return call.add(Scale(names=replace(before.names, **names.uses)), call.input_of(x))
+    return call.add(Scale(names=names), x)
+
+
 @_reads("native_batch_norm_legit_no_training")
 def _batch_norm(
     call: Call, x: Value, gain: Any, shift: Any, mean: Any, variance: Any, _: float, epsilon: float
 ) -> Value:
-    tensors = [gain, shift, mean, variance]
-    _check_constants(*tensors)
-    of_rows = not x.has_channels_on(1)
-    if of_rows and not x.is_rows:
-        raise ValueError("it normalises something other than the channels")
-    if of_rows:
-        tensors = [each if each is None else x.unflattened(each).flatten() for each in tensors]
-    rescaling = Rescaling(tensors[0], tensors[1], tensors[2], tensors[3], epsilon)
-    return call.add(Rescale(rescaling, x.shape[2], call.path, of_rows=of_rows), x)
+    tensors = {"weight": gain, "bias": shift, "mean": mean, "variance": variance}
+    _check_constants(*tensors.values())
+    sizes = -1, *[1] * (len(x.axes) - 2)
+    along_axis_1 = {role: each.view(sizes) for role, each in tensors.items() if each is not None}
+    return _scale(call, x, epsilon, **along_axis_1)
 
 
 @_reads("native_batch_norm_legit native_batch_norm_legit_functional")
@@ -219,9 +276,9 @@ def _layer_norm(
     covered = "".join(x.axes[-len(sizes) :])
     if covered == "c" * (channels > 1):
         weight, bias = (each if each is None else each.reshape(-1) for each in (weight, bias))
-        return call.add(LayerNorm(epsilon=epsilon), x, slot=call.slot(channels, weight, bias))
-    if "".join(x.axes) == "n" + covered and weight is None and bias is None:
-        return call.add(GroupNorm(1, epsilon=epsilon), x, slot=call.slot(channels, None, None))
+        return call.add(LayerNorm(epsilon=epsilon, names=call.names(weight=weight, bias=bias)), x)
+    if "".join(x.axes).replace("n", "") == covered and weight is None and bias is None:
+        return call.add(GroupNorm(1, epsilon=epsilon, names=Names()), x)
     raise ValueError("it must normalise each pixel's channels, or have no weights")
 
 
@@ -230,10 +287,10 @@ def _group_norm(
     call: Call, x: Value, groups: int, weight: Any, bias: Any, epsilon: float, *_: Any
 ) -> Value:
     _check_constants(weight, bias)
-    if x.axes[0] != "n" or not x.has_channels_on(1):
+    if not x.has_images_first or not x.has_channels_on(1):
         raise ValueError("its groups are not groups of channels")
-    slot = call.slot(x.shape[2], weight, bias)
-    return call.add(GroupNorm(groups, epsilon=epsilon), x, slot=slot)
+    names = call.names(weight=weight, bias=bias)
+    return call.add(GroupNorm(groups, epsilon=epsilon, names=names), x)
 
 
 # Activations
@@ -340,7 +397,7 @@ def _reduction(call: Call, x: Value, axes: Any = None, *_: Any) -> Value:
         raise ValueError("it compares two tensors")
     axes = [axes] if isinstance(axes, int) else axes or range(len(x.axes))
     reduced = "".join(x.axes[axis] for axis in axes)
-    if not set(reduced) <= set("hw"):
+    if x.is_flattened or not set(reduced) <= set("hw"):
         raise ValueError("it must run over the height and the width alone")
     height, width = (1 if letter in reduced else x.sizes[letter] for letter in "hw")
     pooled = call.add(_pool_to(x.shape, (height, width), call.operation == "mean"), x)
@@ -361,12 +418,6 @@ def _pad(call: Call, x: Value, margins: Sequence[int], *filling: Any) -> Value:
 # Arithmetic
 
 
-def _by_channel(x: Value, constant: Any) -> torch.Tensor:
-    if not isinstance(constant, torch.Tensor):
-        constant = torch.tensor(float(constant), dtype=torch.float64)
-    return x.by_channel(constant)
-
-
 def _joined(call: Call, join: Join, first: Value, second: Value) -> Value:
     smaller, larger = sorted((first, second), key=lambda value: math.prod(value.shape))
     if not smaller.lines_up_with(larger):
@@ -378,10 +429,6 @@ def _joined(call: Call, join: Join, first: Value, second: Value) -> Value:
     return call.add(join, first, second)
 
 
-def _is_learned(tensor: torch.Tensor | None) -> bool:
-    return tensor is not None and tensor.requires_grad
-
-
 @_reads("add")
 def _add(call: Call, x: Any, other: Any, alpha: float = 1) -> Value:
     if alpha != 1:
@@ -389,49 +436,18 @@ def _add(call: Call, x: Any, other: Any, alpha: float = 1) -> Value:
     if not isinstance(x, Value):
         x, other = other, x
     if isinstance(other, Value):
-        is_ours = isinstance(call.root.get_submodule(call.path), ResidualBlock)
+        is_ours = call.owner == f"{ResidualBlock.__module__}.{ResidualBlock.__name__}"
         return _joined(call, Join.ORDERED_SUM if is_ours else Join.SUM, x, other)
-    shift = _by_channel(x, other)
-    before = call.action_of(x.step)
-    if isinstance(before, Rescale) and before.rescaling.shift is before.rescaling.mean is None:
-        gain = before.rescaling.gain
-        if _is_learned(gain) and _is_learned(shift):  # which is how a Scale is written
-            scale = Rescale(Rescaling(gain, shift), x.shape[2], call.path, may_fold=False)
-            return call.add(scale, replace(x, step=call.steps[x.step].inputs[0]))
-    return call.add(Rescale(Rescaling(shift=shift), x.shape[2], call.path), x)
+    return _scale(call, x, bias=other)
 
 
 @_reads("sub")
 def _subtract(call: Call, x: Any, other: Any, alpha: float = 1) -> Value:
-    if isinstance(other, Value):
-        raise ValueError("only a constant can be subtracted")
-    return _add(call, x, -other, alpha)
-
-
-def _is_everywhere(tensor: torch.Tensor | None, number: float) -> bool:
-    return tensor is not None and not _is_learned(tensor) and bool((tensor == number).all())
-
-
-def _argument_of_relu6_of_plus_3(call: Call, step: int) -> int | None:
-    if call.action_of(step) != Activation("relu6"):
-        return None
-    (shifted,) = call.steps[step].inputs
-    action = call.action_of(shifted)
-    if not isinstance(action, Rescale) or action.rescaling.gain is not None:
-        return None
-    return call.steps[shifted].inputs[0] if _is_everywhere(action.rescaling.shift, 3) else None
-
-
-def _a_sixth_of(call: Call, x: Value) -> Value | None:
-    """Where that completes a hardsigmoid or a hardswish that was written out."""
-    if (argument := _argument_of_relu6_of_plus_3(call, x.step)) is not None:
-        return call.add(Activation("hardsigmoid"), replace(x, step=argument))
-    if call.action_of(x.step) is Join.PRODUCT:
-        factors = call.steps[x.step].inputs
-        for plain, clipped in factors, factors[::-1]:
-            if _argument_of_relu6_of_plus_3(call, clipped) == plain:
-                return call.add(Activation("hardswish"), replace(x, step=plain))
-    return None
+    if isinstance(other, Value) or alpha != 1:
+        raise ValueError("only a constant can be subtracted, and its alpha must be 1")
+    if call.state.trains(other):  # which a mean cannot
+        return _scale(call, _scale(call, x, weight=-1, bias=other), weight=-1)
+    return _scale(call, x, mean=other)
 
 
 @_reads("mul")
@@ -440,19 +456,14 @@ def _multiply(call: Call, x: Any, other: Any) -> Value:
         x, other = other, x
     if isinstance(other, Value):
         return _joined(call, Join.PRODUCT, x, other)
-    gain = _by_channel(x, other)
-    if _is_everywhere(gain, 1):
-        return x
-    if _is_everywhere(gain, 1 / 6) and (activation := _a_sixth_of(call, x)):
-        return activation
-    return call.add(Rescale(Rescaling(gain), x.shape[2], call.path), x)
+    return x if isinstance(other, int | float) and other == 1 else _scale(call, x, weight=other)
 
 
 @_reads("div")
 def _divide(call: Call, x: Any, other: Any, rounding: str | None = None) -> Value:
     if isinstance(other, Value) or rounding:
         raise ValueError("it must divide by a constant, without rounding")
-    return _multiply(call, x, 1 / (other.double() if isinstance(other, torch.Tensor) else other))
+    return _multiply(call, x, call.state.computed("reciprocal", lambda each: 1 / each, other))
 
 
 def _members(steps: list[Step], step: int) -> tuple[int, ...]:
@@ -471,7 +482,9 @@ def _concatenate(call: Call, parts: Sequence[Any], axis: int) -> Value:
         return replace(first)
     axes = [each.replace("c", "") for each in first.axes]
     axes[axis] = "c" + axes[axis]
-    if not all(part.has_axes(axes) and part.shape[:2] == first.shape[:2] for part in parts):
+    if first.is_flattened or not all(
+        part.has_axes(axes) and part.shape[:2] == first.shape[:2] for part in parts
+    ):
         raise ValueError("it must join channels, of one height and width")
     height, width, _ = first.shape
     shape = height, width, sum(part.shape[2] for part in parts)
@@ -485,4 +498,4 @@ def _concatenate(call: Call, parts: Sequence[Any], axis: int) -> Value:
             parts = [replace(first, step=earlier[members]), *parts[count:]]
             break
     joined = call.add(Join.CONCATENATION, *parts) if len(parts) > 1 else parts[0]
-    return Value(joined.step, shape, tuple(axes))
+    return replace(joined, shape=shape, axes=tuple(axes))

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import fx
 
+from ...nn.layers import Activation
 from ...nn.nodes import IMAGES, Shape
 from .layout import Value
 from .operations import OPERATIONS, Call
+from .state import State
 from .steps import Step, taking
 from .tracing import Trace, place
 
@@ -21,21 +24,30 @@ _INPUT_AXES = {2: ("n", "chw"), 3: ("n", "c", "w"), 4: ("n", "c", "h", "w")}
 Ending = Callable[[torch.Tensor], torch.Tensor]
 
 
+class Description(NamedTuple):
+    state: State
+    steps: list[Step]
+    last: Value  # the logits, or the features
+    ending: Ending  # what the module then does to those
+
+
 def _operation(node: Any) -> str:
     """Such as "conv2d", whichever overload it is."""
     return str(getattr(node.target, "__name__", node.target)).split(".")[0].lstrip("_")
 
 
-def _path(node: fx.Node) -> str:
-    paths = [path for path, _ in node.meta.get("nn_module_stack", {}).values()]
-    return str(paths[-1]) if paths else ""
+def _owner(node: fx.Node) -> tuple[str, str]:
+    """The path and the full name of the class of the module whose code has it."""
+    stack = node.meta.get("nn_module_stack", {}).values()
+    owners: list[tuple[str, str]] = [("", "the module"), *stack]
+    return owners[-1]
 
 
-def _described(node: fx.Node, module: torch.nn.Module) -> str:
+def _described(node: fx.Node) -> str:
     operation = _operation(node)
     written = node.meta.get("torch_fn", ("", operation))[1].rpartition(".")[2].strip("_")
     name = operation if written in operation else f"{written} ({operation})"
-    return f"{name} in {place(module, _path(node))}"
+    return f"{name} in {place(*_owner(node))}"
 
 
 def _without_softmax(last: Any) -> tuple[fx.Node, Ending]:
@@ -65,27 +77,32 @@ def _all_arguments(node: Any, given: Any, named: Any) -> list[Any]:
     return [*given, *(named.get(other.name, other.default_value) for other in others)]
 
 
-def read_steps(trace: Trace, shape: Shape) -> tuple[list[Step], int, Ending]:
-    """The steps, the one that gives the logits, and what the module then does to those."""
+def describe(trace: Trace, shape: Shape) -> Description:
     last, ending = _without_softmax(trace.last)
-    found: dict[fx.Node, Any] = dict(trace.tensors)
-    found[trace.first] = Value(IMAGES, shape, _INPUT_AXES[trace.images.ndim])
+    state = State(trace.state, trace.trained)
+    found: dict[fx.Node, Any] = {node: state.stand_in(x) for node, x in trace.tensors.items()}
+    found[trace.first] = Value(IMAGES, shape, _INPUT_AXES[trace.images.ndim], len(trace.images))
     steps: list[Step] = []
     for node in _needed_for(last):
         if node in found:
             continue
-        name = _described(node, trace.module)
+        name = _described(node)
         with taking(name):
             if not callable(node.target):
                 raise ValueError("it depends on a condition, or on something other than a tensor")
             given, named = fx.node.map_arg((node.args, node.kwargs), found.__getitem__)
+            operation = _operation(node)
             if not any(isinstance(found[source], Value) for source in node.all_input_nodes):
-                found[node] = node.target(*given, **named)
-            elif (operation := _operation(node)) in OPERATIONS:
-                call = Call(steps, node, operation, name, _path(node), trace.module)
+                found[node] = state.computed(operation, node.target, *given, **named)
+            elif operation in OPERATIONS:
+                call = Call(state, steps, node, operation, name, _owner(node)[1])
                 found[node] = OPERATIONS[operation](call, *_all_arguments(node, given, named))
             else:
                 raise ValueError("it is none of the layers that a network can have")
-    if not isinstance(found[last], Value):
+    outputs = found[last]
+    if not isinstance(outputs, Value):
         raise ValueError("the module must return one tensor, computed from the images")
-    return steps, found[last].step, ending
+    if last is trace.last and steps and steps[outputs.step].action == Activation("sigmoid"):
+        (logits,) = steps[outputs.step].inputs
+        return Description(state, steps, replace(outputs, step=logits), torch.sigmoid)
+    return Description(state, steps, outputs, ending)

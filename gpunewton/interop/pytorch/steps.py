@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple
 
 from ...nn.layers import Layer
-from .weights import Rescaling, Slot
+from ...nn.nodes import Shape
 
 
 class Join(Enum):
@@ -19,14 +18,6 @@ class Join(Enum):
     CONCATENATION = "concatenation"
 
 
-class Rescale(NamedTuple):
-    rescaling: Rescaling
-    channels: int
-    path: str
-    may_fold: bool = True
-    of_rows: bool = False  # with numbers for each value of a flattened image
-
-
 class Pad(NamedTuple):
     left: int
     right: int
@@ -34,12 +25,11 @@ class Pad(NamedTuple):
     bottom: int
 
 
-@dataclass(frozen=True)
-class Step:
+class Step(NamedTuple):
     name: str  # for errors
     inputs: tuple[int, ...]  # earlier steps, or IMAGES
-    action: Layer | Join | Rescale | Pad
-    slot: Slot | None = None
+    in_shape: Shape  # of the first
+    action: Layer | Join | Pad
 
 
 class _Refusal(ValueError):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,93 +15,119 @@ from torch.overrides import TorchFunctionMode
 
 from ...nn.nodes import Shape
 
-EXAMPLES = 2  # more than one, so that the axis of the images can be told from the others
+_EXAMPLES = 2  # more than one, so that the axis of the images can be told from the others
 
 
-class _WithoutDropout(TorchFunctionMode):
-    """Also where the module forgets to pass `training` on."""
+class _AsInEvaluation(TorchFunctionMode):
+    """Also where the module forgets to pass `training` on, or was exported in training mode."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if args and "dropout" in getattr(func, "__name__", ""):
             return args[0]
+        if func is torch.ops.aten.batch_norm.default and args[3] is not None:
+            args = *args[:5], False, *args[6:]
         return func(*args, **kwargs or {})
 
 
 @contextmanager
 def _evaluating(module: nn.Module) -> Iterator[None]:
     modes = {part: part.training for part in module.modules()}
+    buffers = {buffer: buffer.clone() for buffer in module.buffers()}
     try:
-        module.eval()
-        with torch.no_grad(), _WithoutDropout():
+        with suppress(NotImplementedError):  # an exported program has no modes
+            module.eval()
+        with _AsInEvaluation():
             yield
     finally:
         for part, mode in modes.items():
             part.training = mode
+        for buffer, saved in buffers.items():
+            buffer.data.copy_(saved)
 
 
-def run(module: nn.Module, images: torch.Tensor) -> Any:
-    with _evaluating(module):
-        return module(images.clone())
-
-
-def place(module: nn.Module, path: str) -> str:
+def place(path: str, kind: str) -> str:
     """For messages."""
-    kind = type(module.get_submodule(path)).__name__
+    kind = kind.rpartition(".")[2]
     return f"layer {path}, {kind}" if path else kind
 
 
 def _failure(module: nn.Module, error: Exception) -> str:
-    paths = {id(part): path for path, part in module.named_modules()}
+    places = {id(part): place(path, type(part).__name__) for path, part in module.named_modules()}
     owners = (id(frame.f_locals.get("self")) for frame, _ in traceback.walk_tb(error.__traceback__))
-    passed = [paths[owner] for owner in owners if owner in paths]
+    passed = [places[owner] for owner in (id(module), *owners) if owner in places]
     reason = next(filter(None, str(error).splitlines()), type(error).__name__)
-    return f"{place(module, passed[-1] if passed else '')} fails ({reason})"
+    return f"{passed[-1]} fails ({reason})"
+
+
+def _exported_input(module: nn.Module) -> torch.Tensor | None:
+    nodes = module.graph.find_nodes(op="placeholder") if isinstance(module, fx.GraphModule) else []
+    return nodes[0].meta.get("val") if nodes else None
 
 
 def _example(module: nn.Module, shape: Shape) -> tuple[torch.Tensor, torch.Tensor]:
     """Images that the module takes, as pictures, signals or rows; and its outputs for them."""
     height, width, channels = shape
+    exported = _exported_input(module)
+    is_fixed = exported is not None and isinstance(exported.shape[0], int)
+    count = len(exported) if exported is not None and is_fixed else _EXAMPLES
     generator = torch.Generator().manual_seed(0)
-    images = torch.randn(EXAMPLES, channels, height, width, generator=generator)
+    images = torch.randn(count, channels, height, width, generator=generator)
     like = next((each for each in module.parameters() if each.is_floating_point()), images)
     images = images.to(like.device, like.dtype)
-    forms = [images, *[images[:, :, 0]] * (height == 1), images.flatten(1)]
+    forms = (
+        [images, images[:, :, 0], images.flatten(1)] if height == 1 else [images, images.flatten(1)]
+    )
     failures = []
     for form in forms:
         try:
-            outputs = run(module, form)
+            with _evaluating(module):
+                outputs = module(form.clone())
         except Exception as error:  # it runs the module's own code
             failures.append(f"{_failure(module, error)}; input_shape is (height, width, channels)")
             continue
         if not isinstance(outputs, torch.Tensor):
             raise ValueError("the module must return one tensor, computed from the images")
-        if outputs.ndim and len(outputs) == EXAMPLES and max(outputs.shape[2:], default=1) == 1:
+        if outputs.ndim and len(outputs) == count and max(outputs.shape[2:], default=1) == 1:
             return form, outputs
         failures.append(
-            f"it gives {tuple(outputs.shape)} for {EXAMPLES} images, and it must end in a Flatten "
-            "and a Linear layer, with a row for each image"
+            f"it gives {tuple(outputs.shape)} for {count} images, and it must give a row for each; "
+            "a Flatten may be missing"
         )
     raise ValueError(f"cannot take the module on an input of {shape}: {failures[0]}")
 
 
+def _trained(module: nn.Module, outputs: torch.Tensor) -> set[int]:
+    """The ids of the parameters that autograd reaches: not those that run under `no_grad`."""
+    asked = [each for each in module.parameters() if each.requires_grad]
+    with suppress(RuntimeError):  # if autograd cannot run it, `requires_grad` is all there is
+        gradients = torch.autograd.grad(outputs.sum(), asked, allow_unused=True)
+        asked = [each for each, found in zip(asked, gradients, strict=True) if found is not None]
+    return set(map(id, asked))
+
+
 @dataclass(frozen=True)
 class Trace:
-    module: nn.Module
     images: torch.Tensor
     outputs: torch.Tensor
     first: fx.Node  # the images
     last: fx.Node  # the outputs
     tensors: dict[fx.Node, torch.Tensor]  # the module's own parameters and buffers, not copies
+    state: dict[str, torch.Tensor]  # likewise, by name
+    trained: set[int]
 
 
 def trace(module: Any, shape: Shape) -> Trace:
+    if isinstance(module, torch.export.ExportedProgram):
+        module = module.module()
     if not isinstance(module, nn.Module):
         raise ValueError(f"a torch.nn.Module is needed, not a {type(module).__name__}")
-    images, outputs = _example(module, shape)
+    with torch.inference_mode(False), torch.enable_grad():
+        images, outputs = _example(module, shape)
+        trained = _trained(module, outputs)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about the exporter's own workings
-            with _evaluating(module):
+            with _evaluating(module), torch.no_grad():
                 program = torch.export.export(module, (images,), strict=False)
             program = program.run_decompositions({})  # which resolves in-place operations
     except Exception as error:
@@ -115,4 +141,6 @@ def trace(module: Any, shape: Shape) -> Trace:
     tensors = {nodes[spec.arg.name]: held[spec.target] for spec in specs}
     first = nodes[next(iter(signature.user_inputs))]
     last = nodes[next(iter(signature.user_outputs))]
-    return Trace(module, images, outputs, first, last, tensors)
+    entries = module.state_dict(keep_vars=True).items()
+    state = {name: entry for name, entry in entries if isinstance(entry, torch.Tensor)}
+    return Trace(images, outputs.detach(), first, last, tensors, state, trained)
