@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.folding import Copies
-from ..backends.operations import Trace, WeightedOperation
+from ..backends.operations import Operation, Trace
 from ..nn.layout import Place
 from ..nn.nodes import Node
 from ..support.arrays import Array
@@ -125,7 +125,7 @@ class DiagonalGradients(Reader):
         self._along = device.asarray(along)
         self._directions = [device.weights(passes.operations, each) for each in self._along]
 
-    def of_inputs(self, each: WeightedOperation, trace: Trace) -> Array:
+    def of_inputs(self, each: Operation, trace: Trace) -> Array:
         node = each.node
         if node not in self._left_out:
             return super().of_inputs(each, trace)
@@ -135,7 +135,7 @@ class DiagonalGradients(Reader):
             for direction in self._directions[: 2 if "gain" in self._roles[node] else 1]
         ]
 
-    def of_cotangent(self, each: WeightedOperation, trace: Trace, cotangent: Array) -> Array:
+    def of_cotangent(self, each: Operation, trace: Trace, cotangent: Array) -> Array:
         is_written = each.node not in self._left_out
         return super().of_cotangent(each, trace, cotangent) if is_written else cotangent
 

@@ -5,23 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from ..backends.operations import GradientSum
 from ..support.arrays import Array, as_real_array
 from . import exact_moments
 from .dense_inverse import dense_inverse
 from .kronecker_operator import Kronecker
 from .operators import Linearised, SampleOperator
+from .passes import AllWeights
 
 
 class GaussNewton(SampleOperator):
     """G = I/(C·l) + the mean over the sample of JᵀBJ. `Objective.gauss_newton` makes one."""
 
-    def _jvp(self, point: Linearised, direction: list[Any]) -> Array:
+    def _jvp(self, point: Linearised, direction: AllWeights) -> Array:
         if point.jacobian is None:
             return self._f.passes.tangent(self._weights, point.tape, direction)
         return self._f.passes.stored_jvp(self._weights, point.tape, point.jacobian, direction)
 
     def _vjp(self, cotangent_of: Callable[[slice, Linearised], Array]) -> Array:
-        def add_chunk(span: slice, point: Linearised, total: Any) -> None:
+        def add_chunk(span: slice, point: Linearised, total: GradientSum) -> None:
             cotangent = cotangent_of(span, point)
             if point.jacobian is None:
                 self._f.passes.backward(self._weights, point.tape, cotangent, total)

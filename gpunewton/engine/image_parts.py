@@ -9,11 +9,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ..backends.operations import Trace, WeightedOperation
+from ..backends.operations import Operation, Trace
 from ..nn.nodes import Node
 from ..support import progress
 from ..support.arrays import Array
@@ -21,7 +20,7 @@ from .account import pieces
 from .feed import Selection
 from .function import BatchFunction
 from .inference import Inference
-from .passes import Tape
+from .passes import AllWeights, Tape
 
 Seed = Callable[[Array, slice], Array]  # a cotangent, from a chunk's outputs and its images
 Parts = dict[Node, Array]
@@ -58,11 +57,11 @@ class Reader(ABC):
         self._span = span
         self._at = {node: placed(node) for node in self._written if node.has_factors}
 
-    def of_inputs(self, each: WeightedOperation, trace: Trace) -> Array:
+    def of_inputs(self, each: Operation, trace: Trace) -> Array:
         """Within a pass, once a chunk: the patches, as (images, positions, depth + 1), or None."""
         return each.patches_at(trace, self._at[each.node]) if each.node in self._at else None
 
-    def of_cotangent(self, each: WeightedOperation, trace: Trace, cotangent: Array) -> Array:
+    def of_cotangent(self, each: Operation, trace: Trace, cotangent: Array) -> Array:
         """Within each seed's pass: the responses, as (images, positions, filters), or else the
         gradients, as (images, 1, parameters)."""
         if each.node.has_factors:
@@ -79,7 +78,7 @@ class Reader(ABC):
 
 def read(
     f: Inference,
-    weights: list[Any],
+    weights: AllWeights,
     selection: Selection,
     readers: Sequence[Reader],
     seeds: Seed | Sequence[Seed],
@@ -161,7 +160,7 @@ class _Rows(Reader):
         super().__init__(f, (each.node for each in f.passes.weighted), f.passes.curvature_kernels)
         self._rows = rows
 
-    def of_cotangent(self, each: WeightedOperation, trace: Trace, cotangent: Array) -> Array:
+    def of_cotangent(self, each: Operation, trace: Trace, cotangent: Array) -> Array:
         if not (kernels := each.curvature_kernels):
             return super().of_cotangent(each, trace, cotangent)
         return kernels.write_gradients(trace, cotangent, self._rows[self._span])
@@ -202,7 +201,6 @@ def rows_of(f: BatchFunction, theta: Array, selection: Selection, seed: Seed) ->
 
 
 def image_gradients(f: BatchFunction, theta: Array, selection: Selection) -> Array:
-    f = getattr(f, "function", f)  # TRANSITIONAL
     assert selection.targets
     targets = selection.targets
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.algebra import TINY, Block, Damping, Inverses
+from ..backends.algebra import TINY, Damping, InverseBlock, Inverses
 from ..nn.nodes import Node
 from ..support.arrays import Array, even_part, spans
 from ..support.formulas import Number, Rule, Tally, Vector, sqrt
@@ -35,7 +35,7 @@ class Factor(NamedTuple):
 
     size: int
     squares: list[Array]
-    blocks: list[Block]
+    blocks: list[InverseBlock]
 
 
 def block_spans(size: int) -> list[slice]:
@@ -116,7 +116,9 @@ class Factors(ABC):
         for span in cuts:
             side = span.stop - span.start
             factor.squares.append(self._array(f"factor.{name}.{span.start}", side, side))
-            factor.blocks.append(Block(span, self._array(f"{name}.{span.start}", side, side)))
+            factor.blocks.append(
+                InverseBlock(span, self._array(f"{name}.{span.start}", side, side))
+            )
         return factor
 
     def _moving(self, node: Node) -> tuple[bool, bool]:

@@ -15,7 +15,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..backends.algebra import Algebra
-from ..backends.operations import Trace, WeightedOperation
+from ..backends.operations import Operation, Trace
 from ..nn.nodes import Node, Weights
 from ..support.arrays import Array, spans
 from ..support.formulas import Rule, Vector
@@ -90,13 +90,13 @@ class Moments(Reader):
         self._responses = zeros(ends[-1]) if self._left_out else None
         self._starts = dict(zip(self._left_out, ends, strict=False))
 
-    def of_inputs(self, each: WeightedOperation, trace: Trace) -> Array:
+    def of_inputs(self, each: Operation, trace: Trace) -> Array:
         if not (kernels := self._kernels.get(each.node)):
             return super().of_inputs(each, trace)
         roots = None if self._roots is None else self._roots[self._span]
         return kernels.add_patch_gram(trace, roots, self.sums[each.node][0])
 
-    def of_cotangent(self, each: WeightedOperation, trace: Trace, cotangent: Array) -> Array:
+    def of_cotangent(self, each: Operation, trace: Trace, cotangent: Array) -> Array:
         if not (kernels := self._kernels.get(each.node)):
             return super().of_cotangent(each, trace, cotangent)
         return kernels.add_response_gram(trace, cotangent, self._responses, self._starts[each.node])
@@ -158,7 +158,7 @@ class Squares(Reader):
             for node, band in self._bands.items()
         }
 
-    def of_cotangent(self, each: WeightedOperation, trace: Trace, cotangent: Array) -> Array:
+    def of_cotangent(self, each: Operation, trace: Trace, cotangent: Array) -> Array:
         if not (kernels := each.curvature_kernels):
             return super().of_cotangent(each, trace, cotangent)
         return kernels.add_squares(trace, cotangent, self._total)

@@ -168,7 +168,7 @@ class Objective:
                     stacklevel=2,
                 )
             jacobian = "free"
-        return GaussNewton(self, theta, self._checked_sample(sample), jacobian)
+        return GaussNewton(self.function, theta, self._checked_sample(sample), jacobian)
 
     def image_gradients(self, theta: Any, sample: Any = None) -> Array:
         """The gradient of each image's own loss, without the regulariser, as (images, net.size).
@@ -176,7 +176,7 @@ class Objective:
         `sample` holds the images' indices, or is None for all. Under MPI a rank gets its own.
         """
         self.function.refuse_groups("each image's gradient")
-        return image_gradients(self, self.vector("theta", theta), self._checked_sample(sample).own)
+        return image_gradients(self.function, self.vector("theta", theta), self._checked_sample(sample).own)
 
     def _checked_sample(self, sample: Any) -> Batch:
         given = np.arange(self.count) if sample is None else sample
@@ -205,10 +205,10 @@ class Objective:
 
     def batch_gauss_newton(self, theta: Array, batch: Batch) -> GaussNewton:
         """For a few products, which would not repay a stored Jacobian."""
-        return GaussNewton(self, theta, batch, "free")
+        return GaussNewton(self.function, theta, batch, "free")
 
     def kronecker(self, arrays: dict[str, Array], kind: str) -> Factors:
-        return FACTORS[kind](self, arrays)
+        return FACTORS[kind](self.function, self.source, arrays)
 
     def merit(self, theta: Array, indices: np.ndarray) -> float:
         """The weight of these images that is classed right, or with no classes their negated

@@ -102,7 +102,7 @@ class Linearised(NamedTuple):
 
     outputs: Array
     tape: list[Trace]
-    jacobian: list[Any] | None
+    jacobian: list[Array] | None
 
 
 class SampleOperator(Operator):
@@ -112,7 +112,6 @@ class SampleOperator(Operator):
     """
 
     def __init__(self, f: BatchFunction, theta: Any, sample: Batch, jacobian: str) -> None:
-        f = getattr(f, "function", f)  # TRANSITIONAL
         super().__init__(f)
         self._sample = sample
         self._asked = jacobian

@@ -119,12 +119,11 @@ class CpuDevice(Device):
         def build_gram(of_patches: bool) -> Library:
             return self._build(*tiling.gram(node, of_patches, self.target))
 
-        operation = FusedOperation(common.forward, CpuAffine(node, calls), common)
+        affine = CpuAffine(node, calls)
+        operation = FusedOperation(common.forward, affine, common)
         # At one position, products of whole matrices are faster than those kernels.
         if calls.holder("image_gradients") and node.positions > 1:
-            operation.derivatives = operation.curvature_kernels = CpuConvolution(
-                node, calls, build_gram
-            )
+            operation.curvature_kernels = CpuConvolution(affine, build_gram)
         return operation
 
     def _kronecker_solver(self, layers: Sequence[Inverses]) -> KroneckerSolver:

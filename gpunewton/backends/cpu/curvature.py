@@ -3,45 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from ...support.arrays import Array
 from ...support.threads import lazy
-from ..fused_nodes import Affine
 from ..operations import CurvatureKernels, Trace
 from .library import Kernel, Library
-from .operations import Calls, CpuAffine, Sum
-from .program import Deferred, Shared, Summed
+from .operations import CpuAffine, PackedSum
+from .program import Deferred, Operand, Shared, Summed
 
 
-class CpuConvolution(CpuAffine, CurvatureKernels):
+class CpuConvolution(CurvatureKernels):
     """The Gram kernels are compiled when they are first needed, as training never needs them."""
 
-    def __init__(self, node: Affine, calls: Calls, build_gram: Callable[[bool], Library]) -> None:
-        super().__init__(node, calls)
+    def __init__(self, affine: CpuAffine, build_gram: Callable[[bool], Library]) -> None:
+        self._affine = affine
+        self._node = affine.node
+        self._calls = affine.calls
         self._build_gram = build_gram
-        self.gradient_values = calls.constant("image_gradient_length")
+        self.gradient_values = affine.calls.constant("image_gradient_length")
 
-    @property
-    def curvature_kernels(self) -> CurvatureKernels:
-        return self
-
-    def _packed_gradients(self, trace: Trace, cotangent: Any) -> Deferred:
-        responses = self.scatter(trace.pattern, cotangent)
-        gradients = self._new(len(cotangent), self.gradient_values)
+    def _packed_gradients(self, trace: Trace, cotangent: Array) -> Deferred:
+        responses = self._affine.scatter(trace.pattern, cotangent)
+        gradients = self._calls.device.result(len(cotangent), self.gradient_values)
         operands = {"inputs": trace.patches, "pattern": trace.pattern, "responses": responses}
-        self.calls.add("image_gradients", passes=1, gradient=gradients, **operands)
+        self._calls.add("image_gradients", passes=1, gradient=gradients, **operands)
         return gradients
 
-    def write_gradients(self, trace: Trace, cotangent: Any, rows: np.ndarray) -> None:
+    def write_gradients(self, trace: Trace, cotangent: Array, rows: np.ndarray) -> None:
         gradients = self._packed_gradients(trace, cotangent)
-        place = Shared(np.array([self.node.offset, rows.shape[1]], np.int64))
-        self.calls.add("unpack_gradients", gradients=gradients, place=place, result=rows)
+        place = Shared(np.array([self._node.offset, rows.shape[1]], np.int64))
+        self._calls.add("unpack_gradients", gradients=gradients, place=place, result=rows)
 
-    def add_squares(self, trace: Trace, cotangent: Any, total: Sum) -> None:
+    def add_squares(self, trace: Trace, cotangent: Array, total: PackedSum) -> None:
         gradients = self._packed_gradients(trace, cotangent)
-        self.calls.add("add_squares", gradient=total.parts[self], blocks=gradients)
+        self._calls.add("add_squares", gradient=total.part(self._node), blocks=gradients)
 
     @lazy
     def _patch_kernel(self) -> Kernel:
@@ -51,21 +48,21 @@ class CpuConvolution(CpuAffine, CurvatureKernels):
     def _response_kernel(self) -> Kernel:
         return self._build_gram(False).kernel("add_gram")
 
-    def _add_gram(self, kernel: Kernel, side: int, **operands: Any) -> None:
-        program = self.calls.program()
-        program.add(self.node.name, kernel, 0, operands)
-        program.work += self.node.positions * side**2 // 2
+    def _add_gram(self, kernel: Kernel, side: int, **operands: Operand) -> None:
+        program = self._calls.program()
+        program.add(self._node.name, kernel, 0, operands)
+        program.work += self._node.positions * side**2 // 2
 
-    def add_patch_gram(self, trace: Trace, roots: Any, gram: np.ndarray) -> None:
+    def add_patch_gram(self, trace: Trace, roots: Array, gram: np.ndarray) -> None:
         operands = {"gram": Shared(gram), "source": trace.inputs, "factors": roots}
         self._add_gram(self._patch_kernel, len(gram), **operands)
         # Apart, each thread would need copies of these large matrices.
-        self.calls.program().together = True
+        self._calls.program().together = True
 
     def add_response_gram(
-        self, trace: Trace, cotangent: Any, total: np.ndarray, start: int
+        self, trace: Trace, cotangent: Array, total: np.ndarray, start: int
     ) -> None:
         gram = Summed(total, start * total.itemsize)
         operands = {"gram": gram, "source": cotangent, "factors": trace.choice}
-        self._add_gram(self._response_kernel, self.node.filters, **operands)
-        self.calls.program().together |= self.calls.together
+        self._add_gram(self._response_kernel, self._node.filters, **operands)
+        self._calls.program().together |= self._calls.together
