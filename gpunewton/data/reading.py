@@ -17,11 +17,7 @@ INTERPOLATIONS = ("nearest", "lanczos", "bilinear", "bicubic", "box", "hamming")
 
 
 class Geometry(NamedTuple):
-    """How images of another size are brought to the network's.
-
-    New models set only `resize`, so that photos which `read_dataset` brings to a model's size are
-    those that the model would have made. Stored models may have the other two.
-    """
+    """How images of another size are brought to the network's. Only stored models have a share."""
 
     resize: str = "stretch"
     crop_share: float | None = None  # of each side that is kept after resizing; None for all

@@ -33,9 +33,6 @@ SHORT_NAMES = {f"resnet{depth}": f"timm/resnet{depth}.a1_in1k" for depth in (18,
 _WEIGHTS, _CONFIG, _PREPROCESSOR = "model.safetensors", "config.json", "preprocessor_config.json"
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*(?<!\.safetensors)")
 _LOCAL = "a local file or folder"
-_IMAGENET_SHAPE = 224, 224, 3
-# Each channel's mean and deviation. Grey photos get the mean of the three.
-_IMAGENET_STATISTICS = {3: ((0.485, 0.456, 0.406), (0.229, 0.224, 0.225)), 1: (0.449, 0.226)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +40,7 @@ class Pretrained:
     network: Network
     theta: np.ndarray
     preprocessing: Preprocessing
+    interpolation: str | None = None  # by which it asks for photos to be resized
 
     def under_new_head(self, shape: Shape, outputs: int) -> Network:
         net = heads.with_new_head(self.network, shape, outputs)
@@ -247,19 +245,16 @@ def described(source: object) -> str | None:
     return source if is_name and not Path(source).exists() else _LOCAL
 
 
-def _of_module(module: object, shape: Shape, preprocess: object) -> Pretrained:
+def _of_module(module: object, given: Shape | None, preprocess: object) -> Pretrained:
+    (size, mean, deviation), interpolation = hub_config.of_module(module)
+    shape = given or image_shape("the input_size of pretrained_cfg", size)
     if preprocess == "none":
         preprocessing = Preprocessing()
     elif preprocess == "scale":
         preprocessing = Preprocessing.for_photos(shape, 0.0, 1.0)
-    elif shape[2] in _IMAGENET_STATISTICS:
-        preprocessing = Preprocessing.for_photos(shape, *_IMAGENET_STATISTICS[shape[2]])
     else:
-        raise ValueError(
-            f"ImageNet's normalisation does not suit {shape[2]} channels; "
-            "give preprocess='none' or 'scale'"
-        )
-    return Pretrained(*from_torch(module, shape), preprocessing)
+        preprocessing = hub_config.normalisation(shape, mean, deviation)
+    return Pretrained(*from_torch(module, shape), preprocessing, interpolation)
 
 
 def of(options: Options) -> Pretrained | None:
@@ -270,6 +265,6 @@ def of(options: Options) -> Pretrained | None:
     given = options.input_shape
     shape = None if given is None else image_shape("input_shape", given)
     if _is_module(options.pretrained):
-        return _of_module(options.pretrained, shape or _IMAGENET_SHAPE, options.preprocess)
+        return _of_module(options.pretrained, shape, options.preprocess)
     found = fetch(options.pretrained, shape)
     return replace(found, preprocessing=Preprocessing()) if options.preprocess == "none" else found

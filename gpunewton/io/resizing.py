@@ -113,7 +113,8 @@ class Resized(ImageSource):
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         assert isinstance(rows, slice)
         first, end, _ = rows.indices(len(self))
-        return self._fill(np.empty((end - first, *self.shape[1:]), self.dtype), first)
+        with progress.uncounted():
+            return self._fill(np.empty((end - first, *self.shape[1:]), self.dtype), first)
 
     def _fill(self, result: np.ndarray, first: int) -> np.ndarray:
         for span in progress.through(spans(len(result), _IMAGES_AT_ONCE)):
@@ -123,7 +124,7 @@ class Resized(ImageSource):
 
     def whole(self, most_bytes: float) -> np.ndarray:
         """In a file, if it is larger than that."""
-        with progress.job("resizing"):
+        with progress.job("resizing", total=len(self)):
             return self._fill(large_array(self.shape, self.dtype, most_bytes), 0)
 
 

@@ -80,7 +80,7 @@ class PictureFiles(ImageSource):
         in_memory = any(self._files[row].source is not None for row in taken)
         check_size(shape, 1, in_memory=in_memory)
         images = large_array(shape, np.uint8)
-        with progress.job("reading images"), _ignoring_metadata():
+        with progress.job("reading images", total=len(taken), unit="files"), _ignoring_metadata():
             for span in progress.through(spans(len(taken), _BATCH * self._crew)):
                 decoded = threads.each(self._decode, taken[span], self._crew)
                 if images.dtype == np.uint8 and any(pixels.dtype != np.uint8 for pixels in decoded):
@@ -132,7 +132,7 @@ def _reading(files: list[File], request: Request) -> tuple[Reading, Measured | N
         return reading, None
     found: list[Levels] = []
     crew = machine.thread_count(request.part[1])
-    with progress.job("measuring the images' range"):
+    with progress.job("measuring the images' range", total=len(files), unit="files"):
         for span in progress.through(spans(len(files), _BATCH * crew)):
             found += filter(None, threads.each(picture_file.open_levels, files[span], crew))
     whole = [levels for levels in found if levels.is_whole]
