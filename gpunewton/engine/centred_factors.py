@@ -63,11 +63,7 @@ class CentredFactors(Factors):
     def cuts(node: Node) -> Cuts:
         return block_spans(1), block_spans(node.out_channels)
 
-    def __init__(
-        self, f: BatchFunction, source: Source, arrays: Array = None
-    ) -> None:  # TRANSITIONAL
-        if arrays is None:
-            f, source, arrays = f.function, f.source, source
+    def __init__(self, f: BatchFunction, source: Source, arrays: dict[str, Array]) -> None:
         super().__init__(f, source, arrays)
         self._is_waking = self._array("waking", 1)  # 0 or 1
         for node in self._factors:

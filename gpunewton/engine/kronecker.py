@@ -198,11 +198,7 @@ class PatchFactors(Factors):
     def cuts(node: Node) -> Cuts:
         return block_spans(node.depth + 1), block_spans(node.out_channels)
 
-    def __init__(
-        self, f: BatchFunction, source: Source, arrays: Array = None
-    ) -> None:  # TRANSITIONAL
-        if arrays is None:
-            f, source, arrays = f.function, f.source, source
+    def __init__(self, f: BatchFunction, source: Source, arrays: dict[str, Array]) -> None:
         super().__init__(f, source, arrays)
         inverses = [Inverses(node, a.blocks, s.blocks) for node, (a, s) in self._factors.items()]
         if inverses:
