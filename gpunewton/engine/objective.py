@@ -176,7 +176,9 @@ class Objective:
         `sample` holds the images' indices, or is None for all. Under MPI a rank gets its own.
         """
         self.function.refuse_groups("each image's gradient")
-        return image_gradients(self.function, self.vector("theta", theta), self._checked_sample(sample).own)
+        return image_gradients(
+            self.function, self.vector("theta", theta), self._checked_sample(sample).own
+        )
 
     def _checked_sample(self, sample: Any) -> Batch:
         given = np.arange(self.count) if sample is None else sample

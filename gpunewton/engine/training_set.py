@@ -1,5 +1,0 @@
-"""TRANSITIONAL"""
-
-from typing import Any
-
-TrainingSet = Any
