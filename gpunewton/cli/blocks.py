@@ -11,16 +11,12 @@ from typing import Any
 import numpy as np
 
 from ..data.sources import ImageSource, KnownWhite, Subset
-from ..engine.inference import byte_limit
+from ..engine.account import byte_limit, pieces
 from ..engine.ranks import Ranks
 from ..estimators.base import Estimator
 from ..estimators.intake import Intake
 from ..io.readers.base import Dataset
-from ..support import progress
-from ..support.arrays import spans
 
-_MOST_BYTES = 2**26
-_SHARE_OF_LIMIT = 1 / 8
 _BYTES_A_SCORE = 48  # with the copies and the sorting that the commands make of it
 
 
@@ -42,11 +38,10 @@ def each_block(model: Estimator, data: Dataset, visit: Callable[[slice, Any, Any
     if found := Intake.of(model.model_).checked("X", images, Ranks()).pixel_range:
         images = KnownWhite(data.X, found.white, found.black)
     count = len(data.X)
-    limit = byte_limit(model.get_params()["memory_limit"])
+    limit = byte_limit(model.memory_limit)
     image_bytes = _BYTES_A_SCORE * model.network_.classes
-    size = max(1, min(count, int(min(_MOST_BYTES, _SHARE_OF_LIMIT * limit) / image_bytes)))
-    if limit < math.inf and size > 1:
-        model = copy.copy(model).set_params(memory_limit=int(limit) - size * image_bytes)
-    for span in spans(count, size):
-        with progress.part(span.start / count, span.stop / count):
-            visit(span, model, part_of(images, span))
+    blocks = pieces(count, image_bytes, limit, model.network_.group)
+    if limit < math.inf and blocks and blocks[0].stop > 1:
+        model = copy.copy(model).set_params(memory_limit=int(limit) - blocks[0].stop * image_bytes)
+    for span in blocks:
+        visit(span, model, part_of(images, span))

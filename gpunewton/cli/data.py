@@ -11,7 +11,7 @@ import numpy as np
 from ..data.labels import label_texts
 from ..estimators.base import Estimator
 from ..io import datasets
-from ..io.model_terms import task_of_model, with_labels_of
+from ..io.model_terms import with_labels_of
 from ..io.readers.base import Dataset, Request
 from .options import UsageError, data_request
 
@@ -34,10 +34,6 @@ def request_for(model: Estimator, args: argparse.Namespace, *, labels: bool) -> 
         data_request(args, "test", shape, model.model_.reading), shape=shape, labels=labels
     )
     return with_labels_of(model.model_, request)
-
-
-def task_of(model: Estimator) -> str:
-    return task_of_model(model.model_)
 
 
 def in_terms_of(classes: np.ndarray, labels: np.ndarray) -> np.ndarray:

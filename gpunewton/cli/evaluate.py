@@ -18,13 +18,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.labels import label_texts
+from ..data.tasks import Task
 from ..io.model_terms import in_columns
 from ..io.readers.base import Dataset
 from ..support import progress
 from ..support.text import listed
 from . import metrics, pages, predict, report
 from .blocks import each_block
-from .data import read_labelled, request_for, task_of
+from .data import read_labelled, request_for
 from .metrics import Summary, Table
 
 
@@ -127,7 +128,11 @@ def _judge_values(model: Any, data: Dataset, labels: np.ndarray, path: Path) -> 
     )
 
 
-_JUDGES = {"classify": _judge_classes, "multilabel": _judge_labels, "regress": _judge_values}
+_JUDGES = {
+    Task.CLASSIFY: _judge_classes,
+    Task.MULTILABEL: _judge_labels,
+    Task.REGRESS: _judge_values,
+}
 
 
 def _aligned(table: Table, least: int) -> list[str]:
@@ -163,8 +168,8 @@ def run(args: argparse.Namespace) -> None:
     if args.report:
         pages.check(args.report, [args.model, args.data, args.labels, *found.sources])
     labels = in_columns(args.data, found, request.outputs)
-    with progress.job("predicting"):
-        summary, facts, wrongness = _JUDGES[task_of(model)](model, found, labels, args.data)
+    with progress.job("predicting", total=len(labels)):
+        summary, facts, wrongness = _JUDGES[model.model_.task](model, found, labels, args.data)
     sys.stdout.writelines(metrics.json_pieces(summary) if args.json else [_tables(summary)])
     print()
     if args.report:

@@ -15,10 +15,11 @@ import numpy as np
 
 from ..curvature.heat_map import heat_maps
 from ..curvature.influence import influence
+from ..data.tasks import Task
 from ..io import datasets
 from ..io.readers.base import Dataset
 from . import csv_output, labelled, pages, predict
-from .data import request_for, task_of
+from .data import request_for
 
 _SHOWN = 5  # training images of each kind
 _MOST_PHOTOS = 200
@@ -44,12 +45,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _directions(model: Any, labels: np.ndarray) -> np.ndarray:
     """Along which the outputs speak for each answer."""
-    task = task_of(model)
-    if task == "classify":
+    task = model.model_.task
+    if task == Task.CLASSIFY:
         marks = labels[:, None] == model.classes_
-        return np.asarray(marks - 1 / marks.shape[1])
+        return np.asarray(marks - 1 / marks.shape[1])[:, -model.network_.classes :]
     rows = labels.reshape(len(labels), -1)
-    if task == "multilabel":
+    if task == Task.MULTILABEL:
         return np.where(rows.any(axis=1, keepdims=True), rows, -1.0)
     return np.asarray(np.sign(rows - model.model_.target_units[0]))
 
@@ -57,7 +58,7 @@ def _directions(model: Any, labels: np.ndarray) -> np.ndarray:
 def _answers(model: Any, path: Path, photos: Dataset) -> Iterator[Answer]:
     labels = model.predict(photos.images)
     texts = labelled.texts(model, labels)
-    if task_of(model) == "classify" and hasattr(model, "predict_proba"):
+    if model.model_.task == Task.CLASSIFY and hasattr(model, "predict_proba"):
         confidence = model.predict_proba(photos.images).max(axis=1)
         texts = [f"{text} ({own:.0%})" for text, own in zip(texts, confidence, strict=True)]
     maps = heat_maps(model, photos.images, _directions(model, labels))
@@ -109,7 +110,7 @@ def _section(answer: Answer, effects: np.ndarray, data: Dataset, labels: list[st
 
 
 def _effects(model: Any, data: Dataset, photos: Dataset, labels: np.ndarray) -> np.ndarray:
-    if task_of(model) != "regress":
+    if model.model_.task != Task.REGRESS:
         return np.asarray(influence(model, data.images, data.y, photos.images, labels))
     # A value's own loss is least at the answer, so every image would help it. Measured from a
     # target that lies farther out, those images help that pull the answer away from the mean.

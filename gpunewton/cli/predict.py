@@ -19,15 +19,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.labels import label_texts
-from ..estimators.defaults import PRECISIONS
+from ..data.tasks import Task
 from ..estimators.loading import load
 from ..io import datasets
 from ..io.readers.base import Dataset, Request
+from ..io.record import PRECISIONS
 from ..support import progress
 from ..support.text import printable
 from . import csv_output, options
 from .blocks import each_block, part_of
-from .data import request_for, task_of
+from .data import request_for
 from .options import UsageError
 
 _FLOAT_DIGITS = 8
@@ -103,25 +104,25 @@ def _likeliest(model: Any, X: Any, scores: np.ndarray) -> list[str]:
 
 
 def _answers(model: Any, X: Any, args: argparse.Namespace) -> _Answers:
-    task = task_of(model)
+    task = model.model_.task
     names = label_texts(model.model_.classes)
-    if task == "regress":
+    if task == Task.REGRESS:
         values = model.predict(X).reshape(-1, len(names))
         units = model.model_.target_units[1]
         texts = map(target_texts, values.T, units, [_FLOAT_DIGITS] * len(units))
         return _Answers(list(zip(["label"] if len(names) == 1 else names, texts, strict=True)))
-    if task == "classify" and not (args.top or args.proba):
+    if task == Task.CLASSIFY and not (args.top or args.proba):
         return _Answers([("label", label_texts(model.predict(X)))])
     kind, scores = class_scores(model, X)
-    if task == "multilabel":
+    if task == Task.MULTILABEL:
         columns = [("label", ["|".join(np.compress(row > 0.5, names)) for row in scores])]
     else:
         columns = [("label", _likeliest(model, X, scores))]
     ranking = np.argsort(-scores, axis=1, kind="stable").T[: args.top or 0]
     for rank, numbers in enumerate(ranking, 1):
-        if rank > 1 or task == "multilabel":
+        if rank > 1 or task == Task.MULTILABEL:
             columns.append((f"label_{rank}", [names[number] for number in numbers]))
-        name = kind if rank == 1 and task == "classify" else f"{kind}_{rank}"
+        name = kind if rank == 1 and task == Task.CLASSIFY else f"{kind}_{rank}"
         columns.append((name, _numbers(scores[np.arange(len(scores)), numbers])))
     return _Answers(columns, scores if args.proba else None)
 
@@ -195,13 +196,14 @@ class _Table:
             self._write(ids[span], answers, kept)
 
         # On a terminal, one bar for all the blocks would stand among their rows.
-        with nullcontext() if sys.stdout.isatty() else progress.job("predicting"):
+        bar = nullcontext() if sys.stdout.isatty() else progress.job("predicting", total=len(ids))
+        with bar:
             each_block(self._model, data, add_block)
 
 
 def run(args: argparse.Namespace) -> int:
     model = load_model(args)
-    if task_of(model) == "regress" and (args.proba or args.top):
+    if model.model_.task == Task.REGRESS and (args.proba or args.top):
         raise UsageError(
             f"--proba and --top are for classifiers, and {args.model} predicts real values"
         )

@@ -7,21 +7,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..data.tasks import Task
 from ..engine.ranks import Ranks
 from ..estimators import judging
-from ..estimators.tasks import Task
 from ..io.readers.base import Dataset
 from .training_data import Sets
 
 
 def _score(model: Any, data: Dataset, ranks: Ranks) -> float:
-    task = Task.of(model.model_)
+    coding = model._coding
     count = len(data.X)
     with ranks.together():
         predicted = model.predict(data.images) if count else data.y
-        decided = task.encode("the predictions", predicted, count)
-        true = task.encode("the labels", data.y, count)
-    return task.score(decided, true, None, ranks)
+        decided = coding.encode("the predictions", predicted, count)
+        true = coding.encode("the labels", data.y, count)
+    return coding.score(decided, true, None, ranks)
 
 
 def saved(model: Any, path: Path) -> str:
@@ -30,10 +30,10 @@ def saved(model: Any, path: Path) -> str:
 
 
 def scores(model: Any, sets: Sets, ranks: Ranks) -> list[str]:
-    form = "R2: {:.4f}" if sets.task == "regress" else "accuracy: {:.2%}"
-    settings = model.model_.settings
+    form = "R2: {:.4f}" if sets.task == Task.REGRESS else "accuracy: {:.2%}"
+    record = model.model_.record
     validated = [r.validation_accuracy for r in model.history_ if r.validation_accuracy is not None]
-    if (start := settings.get("start score")) is not None:
+    if (start := record.start_score) is not None:
         validated.append(start)
     lines = [f"validation {form.format(max(validated))}"] if validated else []
     if validated and start == max(validated):
@@ -42,8 +42,8 @@ def scores(model: Any, sets: Sets, ranks: Ranks) -> list[str]:
         lines.append(f"test {form.format(_score(model, sets.test, ranks))}")
     if lines:
         return lines
-    if "set-aside score" in settings:
-        score, count = settings["set-aside score"]
+    if record.set_aside_score:
+        score, count = record.set_aside_score
         return [f"held-out {form.format(score)}, on the {count:,} images that were set aside"]
     X, y = sets.train
     rows = judging.sample_rows(len(X))

@@ -13,6 +13,7 @@ import argparse
 import json
 from collections.abc import Iterable
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,20 +21,21 @@ import numpy as np
 
 from ..data import augmentation, preprocessing
 from ..data.reading import Reading
+from ..data.tasks import TASKS, Task
 from ..engine.ranks import Ranks, ranks_of
 from ..estimators import pretrained
 from ..estimators.base import Estimator, FitResult
-from ..estimators.checkpoint import OtherRun
+from ..estimators.checkpoint import OtherRun, Saving
 from ..estimators.classifier import Classifier
-from ..estimators.defaults import PRECISIONS
 from ..estimators.judging import Standing
 from ..estimators.loading import load
-from ..estimators.options import Job
+from ..estimators.preparation import Job
 from ..estimators.regressor import Regressor
 from ..io import model_file
 from ..io.atomic import check_writable, remove_partial_files, spare_name
 from ..io.model import Model
-from ..io.readers.base import TASKS, Request
+from ..io.readers.base import Request
+from ..io.record import PRECISIONS
 from ..nn.losses import CHOICES
 from ..nn.network import Network
 from ..solvers import NAMES, AutoSolver
@@ -47,19 +49,6 @@ from .outputs import protect
 from .training_data import Sets
 
 _BREAKDOWNS = ("non_finite", "diverged", "cg_breakdown")
-# The options that are an estimator's arguments too. A warm start keeps the model's own recipe.
-_HARDWARE = ("backend", "memory_limit")
-_RECIPE = (
-    "C",
-    "preprocess",
-    "dtype",
-    "seed",
-    "patience",
-    "pretrained",
-    "trainable",
-    "augment",
-    "precision",
-)
 
 
 def _share_or_path(text: str) -> float | Path:
@@ -156,10 +145,10 @@ def _check_usage(args: argparse.Namespace) -> None:
         raise UsageError("--pretrained brings its own network, so leave out --net")
 
 
-def _protect_inputs(args: argparse.Namespace, checkpoint: Path, read: Iterable[Path] = ()) -> None:
+def _protect_inputs(args: argparse.Namespace, read: Iterable[Path] = ()) -> None:
     outputs = {
         "--out": args.out,
-        "the checkpoint": checkpoint,
+        "the checkpoint": args.checkpoint,
         "--log": args.log,
         "--plot": args.plot,
     }
@@ -179,11 +168,11 @@ def _model_in(path: Path) -> Model | None:
         return None
 
 
-def _check_outputs(args: argparse.Namespace, checkpoint: Path) -> None:
-    other = None if args.resume else _model_in(checkpoint)
+def _check_outputs(args: argparse.Namespace) -> None:
+    other = None if args.resume else _model_in(args.checkpoint)
     if other and (not other.run or other.run.is_final):
         raise UsageError(
-            f"{checkpoint} is a finished model, which this run's checkpoint would overwrite; "
+            f"{args.checkpoint} is a finished model, which this run's checkpoint would overwrite; "
             "move it, or give another --out"
         )
     for path in filter(None, (args.out, args.log)):
@@ -193,15 +182,15 @@ def _check_outputs(args: argparse.Namespace, checkpoint: Path) -> None:
         plot.check(args.plot)
 
 
-def _resumable(args: argparse.Namespace, checkpoint: Path) -> tuple[Path, Reading] | None:
+def _resumable(args: argparse.Namespace) -> tuple[Path, Reading] | None:
     """The checkpoint, or else the finished model, that --resume goes on from."""
     if not args.resume:
         return None
-    if checkpoint.exists():
-        return checkpoint, model_file.read(checkpoint).reading
+    if args.checkpoint.exists():
+        return args.checkpoint, model_file.read(args.checkpoint).reading
     model = _model_in(args.out)
     # Any other model is what a warm start begins with, and not its result.
-    if model and (not args.warm_start or model.settings.get("warm_start")):
+    if model and (not args.warm_start or model.record.options.warm_start):
         return args.out, model.reading
     return None
 
@@ -225,47 +214,49 @@ def _request(
 
 def _estimator(
     args: argparse.Namespace,
+    net: str | Network,
     solver: AnySolver | AutoSolver,
     sets: Sets,
     ranks: Ranks,
     earlier: Estimator | None,
 ) -> Estimator:
-    model = earlier or (Regressor if sets.task == "regress" else Classifier)()
-    settings = {name: getattr(args, name) for name in _HARDWARE}
-    settings |= {name: getattr(args, name) for name in _RECIPE if getattr(args, name) is not None}
-    settings |= {"comm": ranks, "input_shape": sets.train.X.shape[1:], "solver": solver}
-    settings["warm_start"] = args.warm_start
-    if args.valid is None:
-        settings["patience"] = None
-    if not solver.takes_batches:
-        settings["augment"] = None
-    if sets.task == "regress" and (args.class_weight or args.loss == "cross_entropy"):
+    """An option sets the argument of its name. Without it, a warm start keeps the model's own."""
+    regresses = sets.task == Task.REGRESS
+    if regresses and (args.class_weight or args.loss == "cross_entropy"):
         raise UsageError(
             f"--class-weight and --loss are for classes, and {args.data} has real targets"
         )
-    if args.loss and sets.task != "regress":
-        settings["loss"] = args.loss
+    model = earlier or (Regressor if regresses else Classifier)(net)
+    given = {name: getattr(args, name, None) for name in model.get_params(deep=False)}
+    model.set_params(**{name: value for name, value in given.items() if value is not None})
+    model.set_params(comm=ranks, input_shape=sets.train.X.shape[1:], solver=solver)
+    if args.valid is None:
+        model.patience = None
+    if not solver.takes_batches:
+        model.augment = None
     if args.class_weight:
         classes = np.unique(np.concatenate(ranks.gather(np.unique(np.asarray(sets.train.y)))))
-        settings["class_weight"] = class_weights.parse(args.class_weight, classes)
-    return model.set_params(**settings)
+        model.class_weight = class_weights.parse(args.class_weight, classes)
+    return model
 
 
 def _fit(
-    args: argparse.Namespace, model: Estimator, job: Job, source: Path | None, watcher: Any
+    args: argparse.Namespace, model: Estimator, sets: Sets, source: Path | None, watcher: Any
 ) -> None:
     """From the `source` that --resume found, or else afresh."""
+    validation = (sets.valid.images, sets.valid.y) if sets.valid else args.valid
+    job = partial(Job, sets.train, None, None, validation)
     if source == args.out:
         try:
-            model._fit(replace(job, resume=True, finished=source), watcher)
+            model._fit(job(Saving(args.checkpoint, resume=True, finished=source)), watcher)
             return
         except OtherRun:
             if not args.warm_start:
                 raise
         source = None
     if args.resume and not source:
-        progress.say(f"there is no {job.checkpoint}; starting afresh")
-    model._fit(replace(job, resume=source is not None), watcher)
+        progress.say(f"there is no {args.checkpoint}; starting afresh")
+    model._fit(job(Saving(args.checkpoint, resume=source is not None)), watcher)
 
 
 def _log_line(record: Iteration) -> str:
@@ -296,7 +287,7 @@ class _Watcher:
 
 def run(args: argparse.Namespace) -> int:
     ranks = ranks_of(launcher.communicator())
-    checkpoint = Path(f"{args.out}.checkpoint")
+    args.checkpoint = Path(f"{args.out}.checkpoint")
     args.model = args.out
     with ranks.together():
         earlier = load(args.out) if args.warm_start and args.out.is_file() else None
@@ -304,14 +295,14 @@ def run(args: argparse.Namespace) -> int:
     is_papers = is_simplenns and not earlier
     if is_papers and args.preprocess is None:
         args.preprocess = "paper"
-    solver = solver_options.build(args, earlier.solver if earlier else None, is_papers)
+    solver = solver_options.build(args, earlier.solver_ if earlier else None, is_papers)
     _check_usage(args)
     with ranks.together():
         resumable = None
         if ranks.rank == 0:
-            _protect_inputs(args, checkpoint)
-            _check_outputs(args, checkpoint)
-            resumable = _resumable(args, checkpoint)
+            _protect_inputs(args)
+            _check_outputs(args)
+            resumable = _resumable(args)
     source, resumed_reading = ranks.gather(resumable)[0] or (None, None)
     with ranks.together():
         request = _request(args, net, earlier, resumed_reading)
@@ -322,17 +313,15 @@ def run(args: argparse.Namespace) -> int:
     with ranks.together():
         if ranks.rank == 0:
             read = (path for data in sets[:3] if data for path in data.sources)
-            _protect_inputs(args, checkpoint, read)
+            _protect_inputs(args, read)
     training_data.describe(args, sets, ranks)
     training_data.advise(args, sets, ranks)
 
-    model = _estimator(args, solver, sets, ranks, earlier)
-    if not earlier:
-        model.set_params(network=net)
+    model = _estimator(args, net, solver, sets, ranks, earlier)
     watcher = _Watcher(args)
-    validation = (sets.valid.images, sets.valid.y) if sets.valid else args.valid
-    job = Job(sets.train, None, None, validation, checkpoint, resume=False)
-    _fit(args, model, job, source, watcher if ranks.rank == 0 and (args.log or args.plot) else None)
+    _fit(
+        args, model, sets, source, watcher if ranks.rank == 0 and (args.log or args.plot) else None
+    )
     broke_down = model.status_ in _BREAKDOWNS
     spares_out = broke_down and args.out.is_file()
     out = ranks.gather(spare_name(f"{args.out}.last-good") if spares_out else args.out)[0]
@@ -351,10 +340,10 @@ def run(args: argparse.Namespace) -> int:
                 args.plot,
                 model.history_,
                 watcher.standings,
-                "R²" if sets.task == "regress" else "accuracy",
+                "R²" if sets.task == Task.REGRESS else "accuracy",
             )
         if model.history_:  # else it was never written, and is another run's
-            checkpoint.unlink(missing_ok=True)
+            args.checkpoint.unlink(missing_ok=True)
         if not broke_down:
             progress.say(summary.next_step(out))
     return int(broke_down)

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.duplicates import warn_of_copies
-from ..data.labels import label_texts, report_unknown
+from ..data.labels import are_continuous, label_texts, report_unknown
+from ..data.tasks import Task, task_of
 from ..engine.ranks import Ranks
-from ..io.datasets import task_of
 from ..io.model_terms import in_columns, text_classes
 from ..io.readers.base import Dataset, Request
 from ..io.readers.libsvm import ShiftedIndices
@@ -34,7 +34,7 @@ class Sets(NamedTuple):
     train: Dataset
     valid: Dataset | None
     test: Dataset | None
-    task: str
+    task: Task
 
 
 def read_sets(
@@ -44,19 +44,19 @@ def read_sets(
     with ranks.together():
         train, labels = read_labelled(args.data, request)
     everyones = np.concatenate(ranks.gather(labels))
-    task = request.task or task_of(everyones)
+    task = Task(request.task or task_of(everyones))
     known = np.unique(everyones) if classes is None else classes
-    if task == "classify" and len(known) < 2:
+    if task == Task.CLASSIFY and len(known) < 2:
         raise ValueError(
             f"{args.data}: it has only one class, {known[0]}; training needs two or more"
         )
-    if task == "classify" and classes is not None:
+    if task == Task.CLASSIFY and classes is not None:
         train = replace(train, y=in_terms_of(classes, labels))
     outputs = request.outputs or (tuple(train.columns) if train.columns else None)
     later = replace(
         request, shape=train.X.shape[1:], earlier=train.reading, task=task, outputs=outputs
     )
-    if task == "classify":
+    if task == Task.CLASSIFY:
         later = replace(later, text_classes=text_classes(known))
 
     def other(path: object, split: str) -> Dataset | None:
@@ -65,7 +65,7 @@ def read_sets(
         with ranks.together():
             table = args.labels if path == args.data else None
             found, given = read_labelled(path, replace(later, split=split, table=table))
-            if task != "classify":
+            if task != Task.CLASSIFY:
                 return replace(found, y=in_columns(path, found, outputs))
         texts = np.array([text for part in ranks.gather(label_texts(given)) for text in part])
         unknown = texts[~np.isin(texts, label_texts(known))]
@@ -89,12 +89,12 @@ def _class_counts(data: Dataset, ranks: Ranks) -> Counter[str]:
     return sum(ranks.gather(Counter(names)), Counter[str]())
 
 
-def _contents(data: Dataset, task: str, ranks: Ranks) -> str:
-    if task != "classify":
+def _contents(data: Dataset, task: Task, ranks: Ranks) -> str:
+    if task != Task.CLASSIFY:
         width = math.prod(np.asarray(data.y).shape[1:])
         kind = (
             "labels, several an image"
-            if task == "multilabel"
+            if task == Task.MULTILABEL
             else "real target" + "s" * (width > 1)
         )
         return f"with {width} {kind}" + (
@@ -129,14 +129,16 @@ def advise(args: argparse.Namespace, sets: Sets, ranks: Ranks) -> None:
             "with so few large images, training from scratch is slow and seldom accurate; "
             "try --pretrained resnet18"
         )
-    if sets.task == "classify":
+    if sets.task == Task.REGRESS and not (args.task or args.warm_start):
+        values = np.concatenate(ranks.gather(np.asarray(sets.train.y)))
+        if values.ndim == 1 and not are_continuous(values):
+            advice = "to take their few values as classes, give --task classify"
+            warnings.warn(f"the labels are taken as real targets; {advice}", stacklevel=1)
+    if sets.task == Task.CLASSIFY:
         counts = _class_counts(sets.train, ranks).most_common()
         (largest, most), (smallest, least) = counts[0], counts[-1]
-        fractions = np.asarray(sets.train.y).dtype.kind == "f"
-        if not args.task and (
-            fractions
-            or (len(counts) > _LISTED_CLASSES and least < _FEW_IMAGES and smallest.isdecimal())
-        ):
+        are_numbers = len(counts) > _LISTED_CLASSES and least < _FEW_IMAGES and smallest.isdecimal()
+        if are_numbers and not args.task:
             warnings.warn(
                 "the labels are taken as classes; to predict them as numbers, give --task regress",
                 stacklevel=1,

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.ranks import Ranks
+from ..data.tasks import Task
 from ..estimators.base import Estimator
 from ..estimators.classifier import Classifier
+from ..estimators.coding import Coding
 from ..estimators.regressor import Regressor
-from ..estimators.tasks import Task
 from ..support import progress
 from . import head
 from .near_duplicates import duplicate_of
@@ -41,8 +41,8 @@ class Audit:
 def _unspoilt_features(model: Estimator, X: Any, embedded: np.ndarray) -> np.ndarray:
     """Fine-tuned layers have learnt the wrong labels too, but the frozen ones have not."""
     net = model.network_
-    frozen = model.model_.settings.get("frozen layers", 0)
-    if not net.parameters_before(frozen) or net.leaves_only_head(frozen):
+    frozen = model.model_.record.recipe.frozen_layers
+    if net.weighted[0].layer >= frozen or net.leaves_only_head(frozen):
         return embedded
     last = net.nodes[net.nodes_before(frozen) - 1]
 
@@ -54,10 +54,9 @@ def _unspoilt_features(model: Estimator, X: Any, embedded: np.ndarray) -> np.nda
 
 def _left_out(model: Estimator, features: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """The outputs of a new output layer, in the targets' units, each without its own image."""
-    options = model._options
-    kind = Classifier if model.model_.target_units is None else Regressor
+    kind = Regressor if model.model_.task == Task.REGRESS else Classifier
     C = 1 / (_WEIGHT_DECAY * features.size)
-    fresh = kind(C=C, backend=options.backend, memory_limit=options.memory_limit)
+    fresh = kind(C=C, backend=model.backend, memory_limit=model.memory_limit)
     # Its warnings would speak of a model that nobody sees.
     with warnings.catch_warnings(action="ignore"), progress.job("fitting a new output layer"):
         fresh.fit(features, targets)
@@ -65,15 +64,14 @@ def _left_out(model: Estimator, features: np.ndarray, targets: np.ndarray) -> np
     place = head.Workplace(fresh)
     inverse = head.Curvature(place, seen).inverse(1 / fresh.C_)
     outputs = head.leaving_out(place, seen, inverse)[1]
-    if (units := fresh.model_.target_units) is not None:
-        return np.asarray(outputs * units[1] + units[0])
-    return Task.of(fresh.model_).probabilities(outputs)
+    coding = fresh._coding
+    return coding.decode(outputs) if coding.task == Task.REGRESS else coding.probabilities(outputs)
 
 
-def _own_shares(model: Estimator, outputs: np.ndarray) -> np.ndarray:
-    if model.model_.loss == "squared":
-        return np.asarray(np.clip(outputs, 1e-3, 1 - 1e-3))
-    return Task.of(model.model_).probabilities(outputs)
+def _own_shares(coding: Coding, outputs: np.ndarray) -> np.ndarray:
+    if coding.loss == "squared":
+        return np.clip(coding.by_class(outputs), 1e-3, 1 - 1e-3)
+    return coding.probabilities(outputs)
 
 
 def _of_classes(
@@ -125,20 +123,17 @@ def audit(model: Estimator, X: Any, y: Any) -> Audit:
     >>> int(found.suspicion.argmax()), str(found.suggested[3])
     (3, 'left')
     """
-    fitted = head.check_model(model).model_
+    coding = head.check_model(model)._coding
     with model._shown():
         seen = head.seen_by(model, X, y)
-        targets = model._targets("y", y, len(seen.features), Ranks()).values
+        targets = coding.encode("y", y, len(seen.features))
         features = _unspoilt_features(model, X, seen.features)
         can_refit = len(targets) >= _FEWEST_TO_REFIT and (targets != targets[0]).any()
         refitted = _left_out(model, features, targets) if can_refit else None
         duplicates = duplicate_of(head.Workplace(model), features)
-    if fitted.target_units is not None:
-        suspicion, expected = _of_values(seen.outputs, refitted, targets)
-        values = expected * fitted.target_units[1] + fitted.target_units[0]
-        return Audit(suspicion, values[:, 0] if fitted.task == "value" else values, duplicates)
-    own = _own_shares(model, seen.outputs)
-    if fitted.task == "labels":
-        return Audit(*_of_marks(own, refitted, targets), duplicates)
-    suspicion, numbers = _of_classes(own, refitted, targets)
-    return Audit(suspicion, fitted.classes[numbers], duplicates)
+    if coding.task == Task.REGRESS:
+        suspicion, suggested = _of_values(seen.outputs, refitted, targets)
+    else:
+        judge = _of_classes if coding.task == Task.CLASSIFY else _of_marks
+        suspicion, suggested = judge(_own_shares(coding, seen.outputs), refitted, targets)
+    return Audit(suspicion, coding.decode(suggested), duplicates)

@@ -43,13 +43,13 @@ def heat_maps(model: Estimator, X: Any, directions: np.ndarray) -> list[np.ndarr
     rest = Tail(net, layers)
     tail = rest.network
     theta = rest.theta_of(model.model_.theta)
-    inference = Inference(tail, serving.inference.device, model._options.memory_limit)
+    inference = Inference(tail, serving.inference.device, model.memory_limit)
     rows, columns = (spans(side, math.ceil(side / _MOST_SIDE)) for side in tail.input_shape[:2])
 
     def outputs(images: np.ndarray) -> np.ndarray:
         inference.memory.resident["images"] = 0
         feed = inference.feed(images, Preprocessing())
-        return inference.answers(theta, feed, feed.select(), np.asarray)
+        return inference.answers(theta, feed.select(), np.asarray)
 
     def heat_map(whole: np.ndarray, direction: np.ndarray) -> np.ndarray:
         falls = []

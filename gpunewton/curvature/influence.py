@@ -25,13 +25,13 @@ def rises(model: Estimator, training: head.Seen, asked: head.Seen) -> np.ndarray
     place = head.Workplace(model)
     count, outputs = asked.outputs.shape
     images = len(training.features)
-    place.require(f"the influence of {images:,} images on {count:,}", count * images)
+    place.require_values(f"the influence of {images:,} images on {count:,}", count * images)
     curvature = head.Curvature(place, training)
     inverse = curvature.inverse(_prior(model, training, curvature))
     del curvature
     pushes, _ = head.leaving_out(place, training, inverse)
 
-    if model.model_.task == "class":  # without the smoothing of training
+    if model.model_.loss == "cross_entropy":  # without the smoothing of training
         asked = asked._replace(targets=np.eye(outputs)[asked.targets.argmax(axis=1)])
     # A regressor's loss is reported in the targets' own units.
     units = model.model_.target_units
@@ -39,7 +39,7 @@ def rises(model: Estimator, training: head.Seen, asked: head.Seen) -> np.ndarray
     before = asked.loss.values(asked.outputs * unit, asked.targets * unit)
     found = np.empty((count, images))
     xp = place.device.xp
-    with place.active(), progress.job("weighing each image"):
+    with place.active(), progress.job("weighing each image", total=images):
         components = place.with_ones(asked.features) @ inverse.basis
         start, targets, unit = map(place.device.asarray, (asked.outputs, asked.targets, unit))
         for span in place.chunks(images, (6 * count + 3 * len(inverse.basis)) * outputs):

@@ -3,40 +3,40 @@
 from __future__ import annotations
 
 import copy
-import inspect
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass, field, fields, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
 from ..backends.device import Seat
-from ..data.augmentation import check_kinds
 from ..data.sources import KnownWhite
+from ..data.tasks import Task
 from ..engine.objective import Objective, Setup
 from ..engine.ranks import Ranks, ranks_of
-from ..engine.target_units import InTargetUnits
+from ..engine.target_units import in_target_units
 from ..io import migrations, model_file
 from ..io.atomic import PathLike
 from ..io.model import Model
+from ..io.record import PRECISIONS, Options
 from ..nn.losses import LOSSES, Targets
 from ..nn.network import Network
-from ..solvers import SOLVERS, with_settings
+from ..solvers import with_settings
 from ..solvers.base import AnySolver, Iteration, Result
-from ..support import progress
+from ..support import checks, progress
 from ..support.arrays import Array, like
 from ..support.display import Display
 from ..support.parameters import HasParams
-from . import defaults, prediction, pretrained
+from . import defaults, prediction
+from .checkpoint import Saving
+from .coding import Coding, check_weights
 from .intake import as_given
 from .judging import Standing
-from .options import Job, Options
-from .preparation import prepare
-from .tasks import Task, check_weights
+from .preparation import Job, prepare
+from .staging import stage
 from .training import Training
 
 _PICKLE_VERSION = "format_version"
@@ -52,15 +52,9 @@ class FitResult(Result):
     standing: Standing = field(repr=False)
 
 
-class Estimator(HasParams, ABC):
+class Estimator(Options, HasParams, ABC):
     model_: Model
-    solver: Any
     _seat = Seat()  # under MPI, predictions keep to the rank's own GPU and share of the cores
-
-    def _keep_arguments(self, arguments: dict[str, Any]) -> None:
-        vars(self).update(
-            {each.name: arguments[each.name] for each in fields(Options) if each.name in arguments}
-        )
 
     def __getstate__(self) -> dict[str, Any]:
         """The model goes as its file's bytes, which every later release opens."""
@@ -68,18 +62,17 @@ class Estimator(HasParams, ABC):
         state.pop("_seat", None)
         if "model_" in state:
             with suppress(model_file.Unstorable):
-                state["model_"] = model_file.to_bytes(self._stored())
+                state["model_"] = model_file.to_bytes(self.model_)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle lacks the arguments that came after it."""
+        """An argument that came after the pickle has the default of its class."""
         state = dict(state)
         if state.pop(_PICKLE_VERSION, None) is None:
             state = migrations.migrated_estimator_state(state)
         if isinstance(state.get("model_"), bytes):
             state["model_"] = model_file.from_bytes("the pickled model", state["model_"])
-        arguments = inspect.signature(type(self)).parameters.values()
-        vars(self).update({each.name: each.default for each in arguments} | state)
+        vars(self).update(state)
 
     def __copy__(self) -> Self:
         """It shares the model, which never changes."""
@@ -89,12 +82,14 @@ class Estimator(HasParams, ABC):
 
     @property
     def _options(self) -> Options:
-        names = (each.name for each in fields(Options))
-        return Options(**{name: getattr(self, name) for name in names if hasattr(self, name)})
+        return self
+
+    def _stored(self) -> Model:
+        return self._fitted
 
     @staticmethod
     @abstractmethod
-    def _find_task(y: Any, images: int, ranks: Ranks, weights: np.ndarray | None) -> Task: ...
+    def _find_coding(y: Any, images: int, ranks: Ranks, weights: np.ndarray | None) -> Coding: ...
 
     def fit(
         self,
@@ -121,36 +116,25 @@ class Estimator(HasParams, ABC):
         callback: gets the result so far after each iteration, and stops the run by returning true.
             The result's `snapshot()` gives an estimator with the weights so far.
         """
-        return self._fit(Job(X, y, sample_weight, validation, checkpoint, resume), callback)
+        return self._fit(Job(X, y, sample_weight, validation, Saving(checkpoint, resume)), callback)
 
     def _fit(self, job: Job, callback: Callable[[FitResult], object] | None) -> Self:
-        earlier = vars(self).get("model_") if self._options.warm_start else None
-        options = self._options.for_input(job.X, earlier)
-        defaults.check_solver(options)
-
         def watcher(result: Result, standing: Standing, model: Callable[[], Model]) -> object:
             assert callback
             snapshot = lambda: copy.copy(self)._take(model(), seat)  # noqa: E731
             return callback(FitResult(**vars(result), snapshot=snapshot, standing=standing))
 
         with self._shown():
-            data = prepare(options, job, self._find_task, earlier)
-            options = options.for_resuming(data.resumed)
-            recipe = defaults.resolve(options, data)
+            earlier = vars(self).get("model_") if self.warm_start else None
+            data = prepare(self, job, self._find_coding, earlier)
             seat = data.ranks.seat
-            model = Training(options, data, recipe, self._settings(options)).run(
-                callback and watcher
-            )
-        if data.checkpoint:
-            data.checkpoint.mark_the_end(model.status)
+            model = Training(data, stage(data, defaults.resolve(data))).run(callback and watcher)
         data.device.release_idle_memory()
         return self._take(model, seat)
 
     def _shown(self) -> AbstractContextManager[None]:
-        options = self._options
-        is_first = options.comm is None or ranks_of(options.comm).rank == 0
-        display = Display(details=options.verbose == 2) if options.verbose and is_first else None
-        return progress.shown_to(display)
+        shows = ranks_of(self.comm).rank == 0 and self.verbose
+        return progress.shown_to(Display(details=self.verbose == 2) if shows else None)
 
     def _take(self, model: Model, seat: Seat) -> Self:
         self.model_ = model
@@ -186,10 +170,9 @@ class Estimator(HasParams, ABC):
     @property
     def C_(self) -> float:
         """As given, or as it was chosen for the data."""
-        settings = self._fitted.settings
-        return float(
-            settings.get("used C") or self._options.C or defaults.solver_of(self._options).default_C
-        )
+        C = self._fitted.record.recipe.C
+        assert C is not None
+        return C
 
     @property
     def n_features_in_(self) -> int:
@@ -198,8 +181,11 @@ class Estimator(HasParams, ABC):
     @property
     def solver_(self) -> AnySolver:
         """The solver, with the value that each "auto" setting took for the data."""
-        used = self._fitted.settings.get("solver") or self._settings(self._options)["solver"]
-        return SOLVERS[used["name"]](**used["settings"])
+        return copy.copy(self._fitted.record.recipe.solver)
+
+    @property
+    def _coding(self) -> Coding:
+        return Coding.of(self._fitted)
 
     def _checked(self, X: Any) -> Any:
         X = as_given("X", X)
@@ -213,11 +199,11 @@ class Estimator(HasParams, ABC):
         return X
 
     def _serving(self, X: Any, **part: Any) -> prediction.Serving:
-        return prediction.Serving(self._fitted, self._options, self._seat, self._checked(X), **part)
+        return prediction.Serving(self._fitted, self, self._seat, self._checked(X), **part)
 
     def _answers(self, X: Any, answer: Callable[[np.ndarray], Array]) -> np.ndarray:
-        used = self._fitted.settings.get("used precision", "full")
-        precision = used if defaults.checked_precision(self._options) == "auto" else "full"
+        is_open = checks.one_of("precision", self.precision, PRECISIONS) == "auto"
+        precision = self._fitted.record.recipe.precision if is_open else self.precision
         return self._serving(X, precision=precision).answers(answer)
 
     def _embedded(self, X: Any) -> np.ndarray:
@@ -231,17 +217,16 @@ class Estimator(HasParams, ABC):
 
     def _targets(self, name: str, y: Any, images: int, ranks: Ranks) -> Targets:
         """In the terms of training, with the weights of their classes."""
-        model = self._fitted
-        task = Task.of(model)
+        coding = self._coding
         with ranks.together():
-            values = task.encode(name, y, images)
-            if task.kind == "class" and (values < 0).any():
+            values = coding.encode(name, y, images)
+            if coding.task == Task.CLASSIFY and (values < 0).any():
                 raise ValueError(
                     f"{name} has a class that the model lacks, for image {values.argmin()}"
                 )
-        by_class = task.class_weights(self._options.class_weight, values, None, ranks)
+        by_class = coding.class_weights(self.class_weight, values, None, ranks)
         weights = None if by_class is None else by_class[values]
-        return Targets(values, weights, model.settings.get("label smoothing", 0.0))
+        return coding.targets(values, weights, self._fitted.record.recipe.smoothing)
 
     def _objective(
         self, X: Any, y: Any, ranks: Ranks, trainable: str | int, in_own_units: bool
@@ -252,15 +237,15 @@ class Estimator(HasParams, ABC):
         targets = self._targets("y", y, len(pixels), ranks)
         setup = Setup(preprocessing, targets)
         settings: dict[str, Any] = {
-            "backend": self._options.backend,
+            "backend": self.backend,
             "dtype": model.theta.dtype,
-            "memory_limit": self._options.memory_limit,
+            "memory_limit": self.memory_limit,
             "comm": ranks,
             "trainable": trainable,
         }
         net = model.network
         if in_own_units and model.target_units is not None:
-            return InTargetUnits(net, pixels, model.target_units, self.C_, setup, **settings)
+            return in_target_units(net, pixels, model.target_units, self.C_, setup, **settings)
         return Objective(net, pixels, None, LOSSES[model.loss], self.C_, setup=setup, **settings)
 
     def objective(self, X: Any, y: Any) -> Objective:
@@ -269,50 +254,28 @@ class Estimator(HasParams, ABC):
         It has the model's own preprocessing, loss, C, class weights and trained layers. Real
         targets keep their own units, as they do in `theta_`, and the minimum is that of training.
         """
-        trained = len(self.network_.layers) - self._fitted.settings.get("frozen layers", 0)
-        return self._objective(X, y, ranks_of(self._options.comm), trained, in_own_units=True)
+        trained = len(self.network_.layers) - self._fitted.record.recipe.frozen_layers
+        return self._objective(X, y, ranks_of(self.comm), trained, in_own_units=True)
 
-    def _decided(self, X: Any) -> np.ndarray:
-        return self._answers(X, partial(Task.of(self._fitted).decide, loss=self._fitted.loss))
+    def predict(self, X: Any) -> Array:
+        """Each image's label, or with several labels its row of 0 and 1. Real values are shaped as
+        the training targets were."""
+        coding = self._coding
+        return like(X, coding.decode(self._answers(X, coding.decide)))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the images that are predicted right; for a `Regressor`, R²."""
-        decided = self._decided(X)
-        task = Task.of(self._fitted)
-        encoded = task.encode("y", y, len(decided))
-        return task.score(decided, encoded, check_weights(sample_weight, len(decided)), Ranks())
-
-    @staticmethod
-    def _settings(options: Options) -> dict[str, Any]:
-        """The arguments that a model file keeps, beyond what the model itself shows."""
-        solver = defaults.solver_of(options)
-        weights = options.class_weight
-        return {
-            "preset": options.network if isinstance(options.network, str) else None,
-            "solver": {"name": solver.name, "settings": solver.get_params()},
-            "C": options.C,
-            "preprocess": options.preprocess,
-            "seed": options.seed,
-            "patience": options.patience,
-            "pretrained": pretrained.described(options.pretrained),
-            "takes features": options.takes_features,
-            "warm_start": options.warm_start,
-            "precision": options.precision,
-            "trainable": options.trainable,
-            "augment": list(check_kinds(options.augment)) or None,
-            "class_weight": list(weights.items()) if isinstance(weights, dict) else weights,
-        }
-
-    def _stored(self) -> Model:
-        model = self._fitted
-        return replace(model, settings=model.settings or self._settings(self._options))
+        coding = self._coding
+        decided = self._answers(X, coding.decide)
+        encoded = coding.encode("y", y, len(decided))
+        return coding.score(decided, encoded, check_weights(sample_weight, len(decided)), Ranks())
 
     def save(self, path: PathLike) -> None:
         """Writes one safetensors file, atomically. Under MPI all ranks call it; rank 0 writes."""
-        ranks = ranks_of(self._options.comm)
+        ranks = ranks_of(self.comm)
         with ranks.together():
             if ranks.rank == 0:
-                model_file.write(path, self._stored())
+                model_file.write(path, self._fitted)
 
     def to_torch(self) -> Any:
         """A `torch.nn.Module` that maps raw images, shaped as for `predict`, to the outputs."""

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.polynomial.chebyshev import Chebyshev, chebpts2
 
 from ..engine.ranks import Ranks
-from ..nn.losses import Loss, Targets
 from .examples import Examples, held_out
 
 _MOST_IMAGES = 500  # more would hardly change the temperature
@@ -53,32 +52,22 @@ def expected_temperature(smoothing: float) -> float:
     return _UNDER_SMOOTHING if smoothing else 1.0
 
 
-class Evidence:
-    """What some images say of the temperature. They come in chunks, and only sums are kept."""
+def tried_temperatures(expected: float) -> list[float]:
+    return (expected * np.exp(_TRIED_LOG_RATIOS)).tolist()
 
-    def __init__(self, loss: Loss, expected: float) -> None:
-        self._loss = loss
-        self._expected = expected
-        self._losses = np.zeros(len(_TRIED_LOG_RATIOS))
-        self._weight = 0.0
-        self._images = 0
 
-    def add(self, outputs: np.ndarray, targets: Targets) -> None:
-        rows = targets.as_rows(outputs.shape[1], outputs.dtype)
-        weights = np.ones(len(rows)) if targets.weights is None else targets.weights
-        tried = (self._expected * np.exp(_TRIED_LOG_RATIOS)).astype(outputs.dtype)
-        self._losses += [weights @ self._loss.values(outputs / each, rows) for each in tried]
-        self._weight += float(weights.sum())
-        self._images += len(rows)
-
-    def temperature(self, ranks: Ranks) -> float:
-        """The posterior's mean, which a few images cannot throw far."""
-        losses = ranks.total(self._losses)
-        weight = ranks.total(self._weight)
-        images = ranks.total(self._images)
-        if not weight or not np.isfinite(losses).all():
-            return self._expected
-        curve = Chebyshev.fit(_TRIED_LOG_RATIOS, losses * images / weight, len(losses) - 1)
-        surprise = curve(_LOG_RATIOS) + (_LOG_RATIOS / _SPREAD) ** 2 / 2
-        log_ratio = np.average(_LOG_RATIOS, weights=np.exp(surprise.min() - surprise))
-        return self._expected * float(np.exp(log_ratio))
+def temperature(
+    losses: np.ndarray, weights: np.ndarray | None, expected: float, ranks: Ranks
+) -> float:
+    """From each image's loss at each temperature that was tried. It is the posterior's mean, which
+    a few images cannot throw far."""
+    weights = np.ones(len(losses)) if weights is None else weights
+    sums = ranks.total(weights @ losses)
+    weight = ranks.total(weights.sum())
+    images = ranks.total(len(losses))
+    if not weight or not np.isfinite(sums).all():
+        return expected
+    curve = Chebyshev.fit(_TRIED_LOG_RATIOS, sums * images / weight, len(sums) - 1)
+    surprise = curve(_LOG_RATIOS) + (_LOG_RATIOS / _SPREAD) ** 2 / 2
+    log_ratio = np.average(_LOG_RATIOS, weights=np.exp(surprise.min() - surprise))
+    return expected * float(np.exp(log_ratio))

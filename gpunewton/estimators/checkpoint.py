@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import hashlib
-import json
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +17,19 @@ from ..engine.ranks import Ranks
 from ..io import model_file
 from ..io.atomic import PathLike, check_writable, remove_partial_files, spare_name
 from ..io.model import Model, Run
+from ..io.record import BINDING, Digests
 from ..nn.network import Network
 from ..nn.tail import Tail
 from ..solvers.base import RUNNING, AnySolver, State
 from ..support.arrays import Array, to_host
-from .options import Job
 
-Identity = dict[str, Any]  # all that decides a run's result, beyond rounding
+
+class Saving(NamedTuple):
+    """Where a run keeps its state, and whether it goes on from there."""
+
+    path: PathLike | None
+    resume: bool
+    finished: PathLike | None = None  # a model to resume from, where there is no checkpoint
 
 
 def fingerprint(images: Array, targets: np.ndarray, ranks: Ranks) -> str:
@@ -39,17 +44,20 @@ def fingerprint(images: Array, targets: np.ndarray, ranks: Ranks) -> str:
     return f"{ranks.total(total) % 2**128:032x}"
 
 
-def solver_identity(name: str, settings: dict[str, Any]) -> Identity:
-    return {"solver": name} | {f"solver setting {key}": value for key, value in settings.items()}
-
-
-def _shown_identity(model: Model) -> Identity:
-    """What a model that was trained with no checkpoint shows of its run."""
-    shown = {"labels": model_file.describe_classes(model.classes), "loss": model.loss}
-    if solver := model.settings.get("solver"):
-        shown |= solver_identity(solver["name"], solver["settings"])
-    names = {"used C": "C", "seed": "seed", "augment": "augment", "patience": "patience"}
-    return shown | {names[key]: model.settings[key] for key in names if key in model.settings}
+def _decisive(model: Model, digests: Digests) -> dict[str, object]:
+    """All that decides a run's result beyond rounding, but for its network."""
+    options = model.record.options
+    recipe = model.record.recipe
+    return {
+        **digests._asdict(),
+        "labels": model.classes.tolist(),
+        "solver": recipe.solver.name,
+        **recipe.solver.get_params(),
+        **{name: value for name, value in recipe._asdict().items() if name != "solver"},
+        **{name: getattr(options, name) for name in BINDING},
+        "loss": model.loss,
+        "dtype": model.theta.dtype.name,
+    }
 
 
 def _has_ended(path: Path) -> bool:
@@ -87,39 +95,36 @@ class OtherRun(ValueError):
 class Checkpoint:
     """Rank 0 alone reads and writes the file, so the ranks need no common disk."""
 
-    def __init__(self, job: Job, ranks: Ranks) -> None:
-        assert job.checkpoint is not None
-        self._path = job.checkpoint
+    _digests: Digests  # from `claim` on
+
+    def __init__(self, saving: Saving, ranks: Ranks) -> None:
+        assert saving.path is not None
+        self._path = saving.path
         self._ranks = ranks
-        self.identity: Identity = {}
         self._has_saved = False
         with ranks.together():
-            found = self._find(job) if ranks.rank == 0 else None
-            self._move = _refuge(self._path) if ranks.rank == 0 and not job.resume else None
+            found = self._find(saving) if ranks.rank == 0 else None
+            self._move = _refuge(self._path) if ranks.rank == 0 and not saving.resume else None
         found = ranks.gather(found)[0]
         self._source = found[0] if found else None
         self._found = found[1] if found else None
 
-    def _find(self, job: Job) -> tuple[PathLike, Model] | None:
+    def _find(self, saving: Saving) -> tuple[PathLike, Model] | None:
         check_writable(self._path)
         remove_partial_files(self._path)
-        if job.resume and Path(self._path).exists():
+        if saving.resume and Path(self._path).exists():
             model = model_file.read(self._path)
             if model.run is None:
                 raise ValueError(f"{self._path} is a finished model, not a checkpoint")
             return self._path, model
-        if job.resume and job.finished:
-            return job.finished, model_file.read(job.finished)
+        if saving.resume and saving.finished:
+            return saving.finished, model_file.read(saving.finished)
         return None
 
     @property
     def resumed(self) -> Model | None:
         """With the state of the run that goes on, if any."""
         return self._found if self._found and self._found.run else None
-
-    @property
-    def seed(self) -> int | None:
-        return self.resumed.run.identity["seed"] if self.resumed and self.resumed.run else None
 
     def _refuse(self, what: str) -> OtherRun:
         if self._source == self._path:
@@ -133,23 +138,27 @@ class Checkpoint:
             "without resuming"
         )
 
-    def claim(self, identity: Identity, net: Network, solver: AnySolver, device: Device) -> None:
-        """Refuses another run's file. Only the length may differ, if nothing done depends on it."""
-        self.identity = json.loads(model_file.to_json(identity))
+    def claim_network(self, net: Network) -> None:
+        if self._found and self._found.network != net:
+            raise self._refuse("network")
+
+    def claim(self, start: Model, digests: Digests, device: Device) -> None:
+        """Refuses a model that no file can hold, and another run's file. Only the length may
+        differ, if nothing done depends on it."""
+        model_file.describe(start)
+        self._digests = digests
         if (model := self._found) is None:
             return
-        if model.network != net:
-            raise self._refuse("network")
         run = model.run
-        earlier = run.identity if run else _shown_identity(model)
-        lengths = [f"solver setting {name}" for name in solver.extends_by]
-        for name, now in self.identity.items():
-            then = earlier.get(name, None if run else now)
-            is_open = name == "C" and now is None  # cross-validation has yet to choose it
-            is_longer = name in lengths and len(model.history) <= solver.iterations
-            if now != then and not is_longer and not is_open:
-                detail = "" if name.endswith(("data", "weights")) else f" ({then} then, {now} now)"
-                raise self._refuse(name + detail)
+        solver = start.record.recipe.solver
+        earlier = _decisive(model, run.digests if run else digests)
+        for name, now in _decisive(start, digests).items():
+            is_open = name == "C" and now is None  # trials have yet to choose it
+            is_longer = name in solver.extends_by and len(model.history) <= solver.iterations
+            if now != earlier[name] and not is_longer and not is_open:
+                if name in Digests._fields:
+                    raise self._refuse(name.replace("_", " "))
+                raise self._refuse(f"{name} ({earlier[name]} then, {now} now)")
         must_go_on = model.status == "max_iter" and len(model.history) < solver.iterations
         if run is None or (run.is_final and must_go_on and not solver.resumes_from_theta):
             self._found = None  # it has no state, so the run is made again
@@ -180,7 +189,7 @@ class Checkpoint:
         """All ranks must ask together."""
         sizes = self._ranks.gather(dict(device.ledger.entries or {}))
         on_host = {name: to_host(array) for name, array in arrays.items()}
-        return Run(self.identity, state.value, state.stored()[0], on_host, device.choices, sizes)
+        return Run(self._digests, state.value, state.stored()[0], on_host, device.choices, sizes)
 
     def save(self, model: Model, state: State, device: Device) -> None:
         writes = self._ranks.rank == 0
@@ -195,7 +204,7 @@ class Checkpoint:
 
     def mark_the_end(self, status: str) -> None:
         """A solver often learns that it is done only after its last iteration was saved."""
-        if not self._has_saved or status == "stopped":
+        if not self._has_saved:
             return
         with self._ranks.together():
             if self._ranks.rank == 0 and Path(self._path).is_file():

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..nn.layers import Layer
-from ..nn.network import Network
-from ..solvers.base import AnySolver
+from ..data.tasks import Task
 from ..support.arrays import Array, like
-from . import defaults
 from .base import Estimator, Unavailable
-from .tasks import Task
+from .coding import Coding
+from .start import Start
 
 
 class Classifier(Estimator):
     """A convolutional network that tells classes apart, with its labels and preprocessing.
 
     network: a preset's name such as "cnn3" or "resnet9", a list of layers, or a `Network`. A list
-        with no `Dense` at its end gets the output layer added.
+        with no `Dense` at its end gets the output layer added. For two classes, one unit will do.
     solver: a solver or its name. "auto" takes the one that suits the network and the data.
     loss: "squared" or "cross_entropy"; by default the solver's own.
     C: a larger one regularises less, and `inf` not at all. By default it adapts to the data.
@@ -53,32 +51,7 @@ class Classifier(Estimator):
     ['line', 'gap']
     """
 
-    _find_task = staticmethod(Task.to_classify)
-
-    def __init__(
-        self,
-        network: str | Sequence[Layer] | Network = "cnn3",
-        solver: AnySolver | str = "auto",
-        *,
-        loss: str | None = None,
-        C: float | None = None,
-        preprocess: str = "auto",
-        backend: str = "auto",
-        dtype: Any = "float32",
-        seed: int | None = 0,
-        verbose: bool | int = False,
-        input_shape: Sequence[int] | None = None,
-        patience: int | None = None,
-        memory_limit: int | str | None = None,
-        comm: Any = None,
-        pretrained: Any = None,
-        trainable: str | int = "auto",
-        augment: Sequence[str] | None = None,
-        warm_start: bool = False,
-        class_weight: str | dict[Any, float] | None = None,
-        precision: str = "auto",
-    ) -> None:
-        self._keep_arguments(locals())
+    _find_coding = staticmethod(Coding.to_classify)
 
     @property
     def classes_(self) -> np.ndarray:
@@ -86,24 +59,20 @@ class Classifier(Estimator):
 
     def decision_function(self, X: Any) -> Array:
         """The network's outputs; for two classes, the second's less the first's."""
-        outputs = self._answers(X, np.asarray) / self._fitted.temperature
-        is_binary = outputs.shape[1] == 2 and self._fitted.task == "class"
+        coding = self._coding
+        outputs = self._answers(X, coding.by_class) / coding.temperature
+        is_binary = outputs.shape[1] == 2 and coding.task == Task.CLASSIFY
         return like(X, outputs[:, 1] - outputs[:, 0] if is_binary else outputs)
-
-    def predict(self, X: Any) -> Array:
-        """A label for each image, or with several labels an image, a row of 0 and 1."""
-        decided = self._decided(X)
-        return like(X, self.classes_[decided] if decided.ndim == 1 else decided)
 
     @property
     def predict_proba(self) -> Callable[[Any], Array]:
         """Each class's probability, calibrated. Only cross-entropy trains outputs to mean that."""
-        loss = self.model_.loss if "model_" in vars(self) else defaults.loss_of(self._options)
+        loss = self.model_.loss if "model_" in vars(self) else Start(self).loss()
         if loss == "squared":
             raise Unavailable("predict_proba needs loss='cross_entropy'; or use decision_function")
 
         def predict_proba(X: Any) -> Array:
-            return like(X, self._answers(X, Task.of(self._fitted).probabilities))
+            return like(X, self._answers(X, self._coding.probabilities))
 
         return predict_proba
 

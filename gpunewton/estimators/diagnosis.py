@@ -6,11 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..data.tasks import Task
 from ..engine.ranks import Ranks
-from ..support.arrays import spans
+from ..support.arrays import Array, spans
 from ..support.text import listed
-from .examples import Examples
-from .tasks import Task
+from .coding import Coding
+from .judging import Judge
 
 _FIRST_IMAGES = 256  # of all classes
 _MOST_IMAGES = 2000  # of the classes that those leave unpredicted
@@ -37,10 +38,9 @@ def _marks(values: np.ndarray, outputs: int) -> np.ndarray:
 
 
 def _of_classes(
-    decide: Decide, targets: np.ndarray, rows: np.ndarray, task: Task, ranks: Ranks, C: float
+    decide: Decide, targets: np.ndarray, rows: np.ndarray, coding: Coding, ranks: Ranks, C: float
 ) -> str | None:
-    outputs = len(task.classes)
-
+    outputs = len(coding.classes)
     numbers = targets[rows] if targets.ndim == 1 else None
 
     def rows_of(k: int) -> np.ndarray:
@@ -62,7 +62,7 @@ def _of_classes(
     if not len(present):
         return None
     sample = some_of(present, _FIRST_IMAGES)
-    if task.kind != "class" or len(present) == 1:
+    if numbers is None or len(present) == 1:
         missing = present[marks_in(decide, sample)[present] == 0]
     else:
         decided = decide(sample)
@@ -81,22 +81,26 @@ def _of_classes(
         missing = missing[marks_in(decide, some_of(missing, _MOST_IMAGES))[missing] == 0]
     if not len(missing):
         return None
-    balance = "give class_weight='balanced' (--class-weight balanced), " * (task.kind == "class")
+    balance = "" if numbers is None else "give class_weight='balanced' (--class-weight balanced), "
     return (
-        f"the model never predicts {listed(task.classes[missing].tolist())}, not even for the "
+        f"the model never predicts {listed(coding.classes[missing].tolist())}, not even for the "
         f"training images with that label; {balance}{_advice(C)}"
     )
 
 
-def finding(decide: Decide, train: Examples, task: Task, ranks: Ranks, C: float) -> str | None:
+def finding(judge: Judge, theta: Array, ranks: Ranks, C: float) -> str | None:
     """The same on all ranks, which must ask together."""
-    weights = train.weights
-    rows = np.arange(len(train.targets)) if weights is None else np.flatnonzero(weights)
-    if task.units is None:
-        return _of_classes(decide, train.targets, rows, task, ranks, C)
+
+    def decide(rows: np.ndarray) -> np.ndarray:
+        return judge.look(theta, rows)[0]
+
+    _, targets, weights, _ = judge.examples
+    rows = np.arange(len(targets)) if weights is None else np.flatnonzero(weights)
+    if judge.coding.task != Task.REGRESS:
+        return _of_classes(decide, targets, rows, judge.coding, ranks, C)
     sample = _spread(rows, _FIRST_IMAGES)
-    true = train.targets[sample]
-    r2 = task.score(decide(sample), true, None, ranks)
+    true = targets[sample]
+    r2 = judge.coding.score(decide(sample), true, None, ranks)
     if r2 >= _LEAST_R2 or not any(ranks.gather(np.abs(true).max(initial=0) > 1e-6)):
         return None
     return (

@@ -10,23 +10,28 @@ import numpy as np
 from ..data import labels
 from ..data.preprocessing import Preprocessing
 from ..data.sources import Subset
+from ..data.tasks import Task
 from ..engine.ranks import Ranks
 from ..support import checks
 from ..support.arrays import Array
-from .tasks import Task
+from .coding import Coding
 
 
 class Examples(NamedTuple):
     """This rank's part."""
 
     images: Array
-    targets: np.ndarray  # as `Task.encode` gives them
+    targets: np.ndarray  # as `Coding.encode` gives them
     weights: np.ndarray | None = None
     preprocessing: Preprocessing = Preprocessing()
 
     def take(self, rows: np.ndarray) -> Examples:
         weights = None if self.weights is None else self.weights[rows]
         return Examples(Subset(self.images, rows), self.targets[rows], weights, self.preprocessing)
+
+    def split(self, held: np.ndarray) -> tuple[Examples, Examples]:
+        """Those that the mask leaves, and those that it holds."""
+        return self.take(np.flatnonzero(~held)), self.take(np.flatnonzero(held))
 
     def weighted(self, by_class: np.ndarray | None) -> Examples:
         if by_class is None:
@@ -56,14 +61,14 @@ def held_out(examples: Examples, share: float, seed: int, ranks: Ranks) -> np.nd
     return held[ranks.before(len(strata)) :][: len(strata)]
 
 
-def given_set(images: Array, y: Any, task: Task, ranks: Ranks) -> Examples:
+def given_set(images: Array, y: Any, coding: Coding, ranks: Ranks) -> Examples:
     with ranks.together():
-        targets = task.encode("validation y", y, len(images))
+        targets = coding.encode("validation y", y, len(images))
     if (count := ranks.total(len(images))) == 0:
         raise ValueError("the validation set holds no images")
-    if task.kind == "class":
+    if coding.task == Task.CLASSIFY:
         unknown = labels.check_labels("validation y", y, len(images))[targets < 0]
         labels.report_unknown(
-            "the validation set", np.concatenate(ranks.gather(unknown)), count, task.classes
+            "the validation set", np.concatenate(ranks.gather(unknown)), count, coding.classes
         )
     return Examples(images, targets)

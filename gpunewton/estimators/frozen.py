@@ -11,12 +11,12 @@ from ..backends.device import Device
 from ..data.preprocessing import Preprocessing
 from ..data.sources import Subset
 from ..engine.inference import Inference
-from ..engine.ranks import Ranks
 from ..nn.network import Network
 from ..support import progress
 from ..support.arrays import Array, on_device, to_host
 from ..support.spill import large_array
 from .examples import Examples
+from .preparation import Prepared
 
 
 def _room_for(shape: tuple[int, ...], device: Device, is_limited: bool) -> Array:
@@ -28,19 +28,17 @@ def _room_for(shape: tuple[int, ...], device: Device, is_limited: bool) -> Array
 
 
 def features(
-    net: Network,
-    theta: np.ndarray,
-    layers: int,
-    examples: Examples,
-    device: Device,
-    memory_limit: int | str | None,
-    ranks: Ranks,
+    data: Prepared, net: Network, theta: np.ndarray, layers: int, examples: Examples
 ) -> Examples:
     """With the outputs of the first `layers` layers as their images. They stay on a GPU that has
     room for them. Under a limit they are always in a file."""
+    if not layers:
+        return examples
+    device = data.device
+    memory_limit = data.options.memory_limit
     nodes = net.nodes_before(layers)
     shape = (len(examples.images), *net.nodes[nodes - 1].out_shape)
-    front = Inference(net, device, memory_limit, nodes=nodes, ranks=ranks)
+    front = Inference(net, device, memory_limit, nodes=nodes, ranks=data.ranks)
 
     def keep(span: slice, chunk: Array) -> None:
         if on_device(found):
@@ -48,10 +46,10 @@ def features(
         else:
             found[span] = to_host(chunk).reshape(-1, *shape[1:])
 
-    with ranks.together(), progress.job("running the frozen layers"):
+    with data.ranks.together(), progress.job("running the frozen layers", total=shape[0]):
         found = _room_for(shape, device, memory_limit is not None)
         feed = front.feed(examples.images, examples.preprocessing)
-        front.visit_outputs(theta, feed, feed.select(), keep)
+        front.visit_outputs(theta, feed.select(), keep)
     if on_device(found):  # as a source, they are not searched for NaN again
         found = Subset(found, np.arange(len(found)))
     return examples._replace(images=found, preprocessing=Preprocessing())

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..data.tasks import Task
 from ..engine.feed import Feed
-from ..engine.objective import Objective
+from ..engine.function import BatchFunction
 from ..engine.ranks import Ranks
-from ..nn.losses import BuiltIn, Targets
 from ..support import progress
 from ..support.arrays import Array, to_host
+from .coding import Coding
 from .examples import Examples
-from .tasks import Task
 
 _FEWEST_SAMPLED = 100
 _MOST_SAMPLED = 1000
@@ -31,14 +32,14 @@ class Standing(NamedTuple):
     training: Marks | None  # on a sample
     validation: Marks | None
 
-    def describe(self, task: Task) -> str:
-        form = "accuracy {:.1%}" if task.units is None else "R² {:.3f}"
-        parts = []
+    def phrases(self, task: Task) -> list[str]:
+        name, form = ("R²", ".3f") if task == Task.REGRESS else ("accuracy", ".1%")
+        phrases = []
         if self.training:
-            parts += [f"loss {self.training.loss:.3g}", form.format(self.training.score)]
+            phrases += [f"loss {self.training.loss:.3g}", f"{name} {self.training.score:{form}}"]
         if self.validation:
-            parts.append(f"validation {form.format(self.validation.score).split()[1]}")
-        return ", ".join(parts)
+            phrases.append(f"validation {self.validation.score:{form}}")
+        return phrases
 
 
 def sample_rows(images: int) -> np.ndarray:
@@ -47,32 +48,41 @@ def sample_rows(images: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(images, count, replace=False))
 
 
-def marks(
-    f: Objective,
-    theta: Array,
-    feed: Feed,
-    examples: Examples,
-    task: Task,
-    ranks: Ranks,
-    rows: np.ndarray | None = None,
-) -> Marks:
-    """Of the `feed`'s images, or those `rows` of them. All the `ranks` must ask together."""
-    loss = f.loss
-    assert isinstance(loss, BuiltIn)
-    targets = Targets(examples.targets, examples.weights)
-    targets = targets if rows is None else targets.take(rows)
-    decided = np.empty_like(targets.values, None if task.units is None else f.device.dtype)
-    losses = np.empty(len(decided))
+class Judge(NamedTuple):
+    """Its methods take some `rows` of this rank's examples, or None for all."""
 
-    def keep(span: slice, chunk: Array) -> None:
-        outputs = to_host(chunk)
-        decided[span] = task.decide(outputs, loss.name)
-        losses[span] = loss.values(outputs, targets.take(span).as_rows(f.net.classes, chunk.dtype))
+    function: BatchFunction
+    feed: Feed  # of the examples' images
+    examples: Examples
+    coding: Coding
 
-    with progress.part(0, 0):
-        f.visit_outputs(theta, feed, feed.select(rows), keep)
-    weights = np.ones(len(losses)) if targets.weights is None else targets.weights
-    score = task.score(decided, targets.values, weights, ranks)
-    with np.errstate(all="ignore"):
-        mean = float(ranks.total(weights @ losses) / ranks.total(weights.sum()))
-    return Marks(mean if math.isfinite(mean) else math.nan, score)
+    def look(
+        self, theta: Array, rows: np.ndarray | None, temperatures: Sequence[float] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each image's decision, and its loss at each of the temperatures."""
+        encoded = self.examples.targets if rows is None else self.examples.targets[rows]
+        targets = self.coding.targets(encoded, None)
+        is_real = self.coding.task == Task.REGRESS
+        decided = np.empty_like(encoded, self.function.device.dtype if is_real else None)
+        losses = np.empty((len(encoded), len(temperatures)))
+
+        def keep(span: slice, chunk: Array) -> None:
+            outputs = to_host(chunk)
+            decided[span] = self.coding.decide(outputs)
+            wanted = targets.take(span).as_rows(outputs.shape[1], outputs.dtype)
+            for column, temperature in enumerate(temperatures):
+                losses[span, column] = self.function.loss.values(outputs / temperature, wanted)
+
+        with progress.uncounted():
+            self.function.visit_outputs(theta, self.feed.select(rows), keep)
+        return decided, losses
+
+    def marks(self, theta: Array, ranks: Ranks, rows: np.ndarray | None = None) -> Marks:
+        """All the `ranks` must ask together."""
+        decided, losses = self.look(theta, rows, [1.0])
+        _, targets, weights, _ = self.examples if rows is None else self.examples.take(rows)
+        weights = np.ones(len(targets)) if weights is None else weights
+        score = self.coding.score(decided, targets, weights, ranks)
+        with np.errstate(all="ignore"):
+            mean = float(ranks.total(weights @ losses[:, 0]) / ranks.total(weights.sum()))
+        return Marks(mean if math.isfinite(mean) else math.nan, score)

@@ -2,48 +2,64 @@
 
 from __future__ import annotations
 
+import copy
+import hashlib
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import backends
+from .. import backends, solvers
 from ..backends.device import Device
 from ..backends.ledger import Ledger
+from ..data.augmentation import check_kinds
 from ..data.duplicates import warn_of_copies
 from ..data.preprocessing import CHOICES, Preprocessing, pixel_type_of
 from ..data.reading import Reading
 from ..data.sources import KnownWhite
 from ..data.standardising import needs_float64, standardised
+from ..data.tasks import Task
 from ..engine.ranks import Ranks, ranks_of
 from ..io.model import Model
+from ..io.record import PRECISIONS, STORED, Digests, Options, Recipe, Record
 from ..io.resizing import Resized, reading_of
 from ..nn.network import Network
+from ..solvers.base import RUNNING
 from ..support import checks, progress
 from ..support.arrays import Array, at_home, float_type
 from . import examples, pretrained
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, Saving, fingerprint
+from .coding import Coding, check_weights
 from .examples import Examples
 from .intake import Images, Intake, as_given
-from .options import Job, Options
 from .start import Start
-from .tasks import Task, check_weights
 
-FindTask = Callable[[Any, int, Ranks, np.ndarray | None], Task]
+FindCoding = Callable[[Any, int, Ranks, np.ndarray | None], Coding]
+
+
+class Job(NamedTuple):
+    """The arguments of `fit`."""
+
+    X: Any
+    y: Any
+    sample_weight: Any
+    validation: Any
+    saving: Saving
 
 
 @dataclass(frozen=True)
 class Prepared:
+    options: Options
     ranks: Ranks
     device: Device
     seed: int
     start: Start
     net: Network
-    task: Task
+    coding: Coding
     reading: Reading
     train: Examples
     valid: Examples | None
@@ -53,6 +69,52 @@ class Prepared:
     def resumed(self) -> Model | None:
         return self.checkpoint.resumed if self.checkpoint else None
 
+    def trains_a_head(self, frozen_layers: int) -> bool:
+        """Alone, on features: the user's own, or a pretrained network's."""
+        is_pretrained = self.options.pretrained is not None
+        only_head = self.net.leaves_only_head(frozen_layers)
+        return self.start.takes_features or (is_pretrained and only_head)
+
+    def first_model(self, recipe: Recipe) -> Model:
+        stored = Options(**{name: getattr(self.options, name) for name in STORED})
+        stored.network = stored.network if isinstance(stored.network, str) else []
+        stored.pretrained = pretrained.described(self.options.pretrained)
+        if self.resumed:
+            stored.warm_start = self.resumed.record.options.warm_start
+        coding = self.coding
+        return Model(
+            self.net,
+            self.start.theta(self.net, self.seed, self.device.dtype),
+            coding.classes,
+            self.train.preprocessing,
+            coding.loss,
+            [],
+            RUNNING,
+            self.reading,
+            Record(stored, recipe, self.start.takes_features),
+            task=coding.task,
+            target_units=coding.units,
+            has_flat_targets=coding.has_flat_targets,
+        )
+
+    def _starting_weights(self, theta: np.ndarray) -> str | None:
+        """A warm start may find its own run's result in place of the weights that it began with."""
+        earlier = self.start.earlier
+        resumed = self.resumed
+        if earlier and resumed and resumed.run and np.array_equal(earlier.theta, resumed.theta):
+            return resumed.run.digests.starting_weights
+        return hashlib.sha256(theta.data).hexdigest() if earlier or self.start.pretrained else None
+
+    def digests(self, theta: np.ndarray) -> Digests:
+        images, targets, weights, _ = self.train
+        valid = self.valid
+        return Digests(
+            fingerprint(images, targets, self.ranks),
+            fingerprint(valid.images, valid.targets, self.ranks) if valid else None,
+            None if weights is None else fingerprint(weights, np.zeros(len(weights)), self.ranks),
+            self._starting_weights(theta),
+        )
+
 
 def _unpacked(job: Job) -> tuple[Job, Reading, list[str] | None]:
     """Where X is what `read_dataset` gave: the arrays, how they were read, and y's columns."""
@@ -60,16 +122,28 @@ def _unpacked(job: Job) -> tuple[Job, Reading, list[str] | None]:
     if not isinstance(getattr(data, "reading", None), Reading):
         return job, reading_of(data), None
     if job.y is not None:
-        return replace(job, X=data.images), data.reading, None
-    return replace(job, X=data.images, y=data.y), data.reading, data.columns
+        return job._replace(X=data.images), data.reading, None
+    return job._replace(X=data.images, y=data.y), data.reading, data.columns
 
 
-def _check(options: Options, job: Job) -> None:
+def _checked(given: Options, job: Job) -> Options:
+    """The run's own copy, with a solver for its name and a list of the kinds of augmentation."""
+    options = copy.copy(given)
     checks.flag("warm_start", options.warm_start)
     checks.one_of("preprocess", options.preprocess, CHOICES)
-    if job.resume and job.checkpoint is None:
+    checks.one_of("precision", options.precision, PRECISIONS)
+    options.solver = copy.copy(solvers.resolve(options.solver))
+    options.solver.check()
+    options.class_weight = copy.copy(options.class_weight)
+    options.augment = list(check_kinds(options.augment)) or None
+    if options.augment and not options.solver.takes_batches:
+        raise ValueError(
+            "augment needs a mini-batch solver, such as solver='kfac'; Newton's objective is fixed"
+        )
+    if job.saving.resume and job.saving.path is None:
         raise ValueError("resume=True needs checkpoint=, the file to resume from")
     examples.check_validation(job.validation, options.patience)
+    return options
 
 
 def _in_memory(images: Images, options: Options) -> Array:
@@ -101,12 +175,13 @@ def _warn_if_cropped_twice(reading: Reading, given: Array, net: Network) -> None
 
 
 def _measured(
-    options: Options, train: Examples, white: float | None, device: Device, ranks: Ranks
+    start: Start, train: Examples, white: float | None, device: Device, ranks: Ranks
 ) -> Preprocessing:
+    options = start.options
     with progress.job("measuring the images"), at_home(train.images):
         if options.preprocess == "auto":
             return standardised(train.images, train.weights, white, ranks.gather)
-        if options.takes_features and options.preprocess == "paper":
+        if start.takes_features and options.preprocess == "paper":
             return Preprocessing.for_features(train.images, train.weights, ranks.total)
         return Preprocessing.fit(
             options.preprocess, train.images, train.weights, ranks.gather, device.stretched_sum
@@ -118,7 +193,7 @@ def _validation_set(
     options: Options,
     reading: Reading,
     train: Examples,
-    task: Task,
+    coding: Coding,
     ranks: Ranks,
 ) -> Examples:
     """Its photos may be on another scale than the training set's."""
@@ -128,68 +203,63 @@ def _validation_set(
         X = as_given("validation X", X)
     intake = Intake(train.images.shape[1:], reading, preprocessing, float_type(options.dtype))
     images = intake.checked("validation X", X, ranks)
-    valid = examples.given_set(_in_memory(images, options), y, task, ranks)
+    valid = examples.given_set(_in_memory(images, options), y, coding, ranks)
     warn_of_copies("the validation set", valid.images, train.images, ranks.gather)
     return valid._replace(preprocessing=images.preprocessed_by(preprocessing))
 
 
-def _names_no_source(source: object, resumed: Model) -> bool:
-    """A checkpoint keeps only words, like "a ResNet module", of a local pretrained network. It has
-    all the weights, so an estimator that was loaded from it goes on without that network."""
-    is_words = isinstance(source, str) and source.startswith("a ")
-    return is_words and source == resumed.settings.get("pretrained")
-
-
-def prepare(options: Options, job: Job, find_task: FindTask, earlier: Model | None) -> Prepared:
+def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | None) -> Prepared:
     """`earlier` is the model that a warm start goes on from."""
-    ranks = ranks_of(options.comm)
+    ranks = ranks_of(given.comm)
     job, reading, columns = _unpacked(job)
     with ranks.together():
-        _check(options, job)
+        options = _checked(given, job)
         dtype = float_type(options.dtype)
-    checkpoint = None if job.checkpoint is None else Checkpoint(job, ranks)
+    checkpoint = None if job.saving.path is None else Checkpoint(job.saving, ranks)
     resumed = checkpoint.resumed if checkpoint else None
-    if resumed and _names_no_source(options.pretrained, resumed):
-        earlier = resumed
     with ranks.together():
-        start = Start(options, earlier, None if earlier else pretrained.of(options))
         X = as_given("X", job.X)
-        given = X.images if isinstance(X, KnownWhite) else X
-        shape = start.expected_shape(given)
-    is_measured = options.preprocess == "auto" and not start.pretrained
-    if is_measured and any(ranks.gather(needs_float64(given))):
+        pixels = X.images if isinstance(X, KnownWhite) else X
+        start = Start.of(options, X, earlier, resumed)
+        shape = start.expected_shape(pixels)
+    is_measured = options.preprocess == "auto" and options.pretrained is None
+    if is_measured and any(ranks.gather(needs_float64(pixels))):
         dtype = np.dtype(np.float64)
     with ranks.together():
-        device = backends.select(options.backend, dtype, ranks.seat, given)
+        device = backends.select(options.backend, dtype, ranks.seat, pixels)
     device.ledger = Ledger({})
-    seed = ranks.shared_seed(
-        checkpoint.seed if checkpoint and options.seed is None else options.seed
-    )
+    seed = resumed.record.recipe.seed if resumed and options.seed is None else options.seed
+    seed = ranks.shared_seed(seed)
+    if resumed and (options.preprocess == "auto" or start.earlier or start.pretrained):
+        options.preprocess = resumed.record.options.preprocess
 
     images = start.intake(shape, reading, resumed, dtype).checked("X", X, ranks)
     count = len(images.pixels)
     weights = _image_weights(job.sample_weight, count, ranks)
-    task = Task.of(earlier) if earlier else find_task(job.y, count, ranks, weights)
-    if columns and task.kind != "class" and not earlier:
-        task = replace(task, classes=np.array(columns))
-    net = start.network(ranks.agree("the image size", images.pixels.shape[1:]), len(task.classes))
+    coding = (
+        Coding.of(start.earlier) if start.earlier else find_coding(job.y, count, ranks, weights)
+    )
+    if columns and coding.task != Task.CLASSIFY and not start.earlier:
+        coding = replace(coding, classes=np.array(columns))
+    net = start.network(ranks.agree("the image size", images.pixels.shape[1:]), coding)
+    if checkpoint:
+        checkpoint.claim_network(net)
+    coding = coding.for_network(net, start.loss(resumed))
     if isinstance(images.pixels, Resized):
-        _warn_if_cropped_twice(reading, given, net)
+        _warn_if_cropped_twice(reading, pixels, net)
     with ranks.together():
-        targets = task.encode("y", job.y, count)
-        if task.kind == "class" and (targets < 0).any():
+        targets = coding.encode("y", job.y, count)
+        if coding.task == Task.CLASSIFY and (targets < 0).any():
             raise ValueError("y has a class that the model lacks; fit it without warm_start")
         train = Examples(_in_memory(images, options), targets, weights)
 
     valid = None
     if isinstance(job.validation, Real):
-        held = examples.held_out(train, float(job.validation), seed, ranks)
-        valid = train.take(np.flatnonzero(held))
-        train = train.take(np.flatnonzero(~held))
-    by_class = task.class_weights(options.class_weight, train.targets, train.weights, ranks)
+        train, valid = train.split(examples.held_out(train, float(job.validation), seed, ranks))
+    by_class = coding.class_weights(options.class_weight, train.targets, train.weights, ranks)
     train = train.weighted(by_class)
 
-    if resumed and resumed.network == net:
+    if resumed:
         preprocessing = resumed.preprocessing
     elif brought := start.preprocessing(net.input_shape):
         preprocessing = images.preprocessed_by(brought)
@@ -197,12 +267,14 @@ def prepare(options: Options, job: Job, find_task: FindTask, earlier: Model | No
             pixel_type = pixel_type_of(train.images, ranks.gather)
             preprocessing = replace(preprocessing, pixel_type=pixel_type)
     else:
-        preprocessing = _measured(options, train, images.white, device, ranks)
+        preprocessing = _measured(start, train, images.white, device, ranks)
     train = train._replace(preprocessing=preprocessing)
     reading = resumed.reading if resumed else images.reading_of_model(preprocessing)
     if valid:
         valid = valid._replace(preprocessing=preprocessing)
     elif job.validation is not None:
-        valid = _validation_set(job.validation, options, reading, train, task, ranks)
+        valid = _validation_set(job.validation, options, reading, train, coding, ranks)
     valid = valid and valid.weighted(by_class)
-    return Prepared(ranks, device, seed, start, net, task, reading, train, valid, checkpoint)
+    return Prepared(
+        options, ranks, device, seed, start, net, coding, reading, train, valid, checkpoint
+    )

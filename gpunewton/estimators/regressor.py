@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from ..nn.layers import Layer
-from ..nn.network import Network
-from ..solvers.base import AnySolver
-from ..support.arrays import Array, like
 from .base import Estimator
-from .tasks import Task
+from .coding import Coding
 
 
+@dataclass(eq=False, repr=False)
 class Regressor(Estimator):
     """Predicts one real value an image, or several.
 
@@ -28,38 +23,10 @@ class Regressor(Estimator):
     True
     """
 
-    _find_task = staticmethod(Task.to_regress)
+    loss: str = field(default="squared", init=False)
+    class_weight: None = field(default=None, init=False)
 
-    def __init__(
-        self,
-        network: str | Sequence[Layer] | Network = "cnn3",
-        solver: AnySolver | str = "auto",
-        *,
-        C: float | None = None,
-        preprocess: str = "auto",
-        backend: str = "auto",
-        dtype: Any = "float32",
-        seed: int | None = 0,
-        verbose: bool | int = False,
-        input_shape: Sequence[int] | None = None,
-        patience: int | None = None,
-        memory_limit: int | str | None = None,
-        comm: Any = None,
-        pretrained: Any = None,
-        trainable: str | int = "auto",
-        augment: Sequence[str] | None = None,
-        warm_start: bool = False,
-        precision: str = "auto",
-    ) -> None:
-        self._keep_arguments(locals())
-
-    def predict(self, X: Any) -> Array:
-        """Shaped as the training targets were."""
-        model = self._fitted
-        outputs = self._answers(X, np.asarray)
-        assert model.target_units is not None
-        values = outputs * model.target_units[1] + model.target_units[0]
-        return like(X, values[:, 0] if model.task == "value" else values)
+    _find_coding = staticmethod(Coding.to_regress)
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, RegressorTags, Tags, TargetTags

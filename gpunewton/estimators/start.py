@@ -1,44 +1,96 @@
-"""The network and weights that a run starts from: fresh, pretrained, or those of the last fit."""
+"""The network and weights that a run starts from: fresh, pretrained, or those of an earlier run."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from .. import solvers
 from ..data.preprocessing import Preprocessing
 from ..data.reading import Reading
+from ..data.sources import ImageSource, KnownWhite
+from ..data.tasks import Task
 from ..io.model import Model
+from ..io.record import Options
 from ..nn.layers import Activation, Dense, LayerNorm, Scale
 from ..nn.network import Network, image_shape, without_names
 from ..nn.nodes import Shape
+from ..support.arrays import Array
+from . import pretrained
+from .coding import Coding
 from .intake import Intake
-from .options import Options
 from .pretrained import Pretrained
 
 _ON_ROWS = Dense | Activation | LayerNorm | Scale
 
 
-def _with_head(layers: Any, shape: Shape, outputs: int) -> Network:
+def _with_head(layers: object, shape: Shape, coding: Coding) -> Network:
     if not isinstance(layers, list | tuple):
         raise ValueError(f"network must be a preset's name or a list of layers, not {layers!r}")
+    outputs = len(coding.classes)
+    allowed = (1, 2) if (coding.task, outputs) == (Task.CLASSIFY, 2) else (outputs,)
     if not layers or not isinstance(layers[-1], Dense):
         layers = [*layers, Dense(outputs)]
-    elif layers[-1].units != outputs:
+    elif layers[-1].units not in allowed:
         raise ValueError(
             f"the network ends in {layers[-1].units} units, but y has {outputs} classes or "
-            "targets; "
-            f"end it with Dense({outputs})"
+            f"targets; end it with Dense({outputs})"
         )
     return Network(shape, without_names(layers))
+
+
+def _are_features(options: Options, X: Array) -> bool:
+    """Rows that no argument gives a shape to are, unless they are bytes, which are far more likely
+    to be pixels."""
+    if options.network != "cnn3" or options.pretrained is not None:
+        return False
+    if options.input_shape is not None or isinstance(X, KnownWhite | ImageSource):
+        return False
+    return X.ndim == 2 and X.dtype != np.uint8
+
+
+def _has_names(net: Network) -> bool:
+    return any(node.names for node in net.weighted)
 
 
 @dataclass(frozen=True)
 class Start:
     options: Options
-    earlier: Model | None  # for a warm start
-    pretrained: Pretrained | None
+    earlier: Model | None = None  # whose network and weights it takes
+    pretrained: Pretrained | None = None
+    takes_features: bool = False
+
+    @classmethod
+    def of(cls, options: Options, X: Array, earlier: Model | None, resumed: Model | None) -> Start:
+        """`earlier` is the model that a warm start goes on from.
+
+        A checkpoint has all its weights, so it goes on alone where its pretrained network cannot
+        be had again: where `pretrained` is the checkpoint's own words for it, such as "a ResNet
+        module", or where it was imported in the form that has no names.
+        """
+        if earlier:
+            return cls(options, earlier, takes_features=earlier.record.takes_features)
+        source = pretrained.described(options.pretrained)
+        if source is None:
+            return cls(options, takes_features=_are_features(options, X))
+        same = resumed if resumed and resumed.record.options.pretrained == source else None
+        if same and source == options.pretrained and source.startswith("a "):
+            return cls(options, same)
+        found = pretrained.of(options)
+        if same and found and _has_names(found.network) and not _has_names(same.network):
+            return cls(options, same)
+        return cls(options, None, found)
+
+    def loss(self, resumed: Model | None = None) -> str:
+        """By the name that a user gives it."""
+        if self.options.loss is not None:
+            return self.options.loss
+        if before := resumed or self.earlier:
+            return "squared" if before.loss == "squared" else "cross_entropy"
+        if self.options.pretrained is not None or self.takes_features:
+            return "cross_entropy"
+        return solvers.resolve(self.options.solver).default_loss
 
     def intake(
         self, shape: Shape | None, read_with: Reading, resumed: Model | None, dtype: np.dtype
@@ -57,8 +109,8 @@ class Start:
             return Intake(shape, reading, self.pretrained.preprocessing, dtype, measures_range=True)
         return Intake(shape, read_with, None, dtype)
 
-    def expected_shape(self, X: Any) -> Shape | None:
-        network = self.options.network
+    def expected_shape(self, X: Array) -> Shape | None:
+        network = [] if self.takes_features else self.options.network
         if self.earlier:
             return self.earlier.network.input_shape
         if self.options.input_shape is not None:
@@ -69,20 +121,18 @@ class Start:
             return network.input_shape
         is_list = isinstance(network, list | tuple)
         takes_rows = is_list and all(isinstance(layer, _ON_ROWS) for layer in network)
-        if takes_rows and X.ndim == 2:
-            return 1, 1, X.shape[1]
-        return None
+        return (1, 1, X.shape[1]) if takes_rows and X.ndim == 2 else None
 
-    def network(self, shape: Shape, outputs: int) -> Network:
-        network = self.options.network
+    def network(self, shape: Shape, coding: Coding) -> Network:
+        network = [] if self.takes_features else self.options.network
         if self.earlier:
             return self.earlier.network
         if self.pretrained:
-            return self.pretrained.under_new_head(shape, outputs)
+            return self.pretrained.under_new_head(shape, len(coding.classes))
         if isinstance(network, str):
-            return Network.preset(network, shape, outputs)
+            return Network.preset(network, shape, len(coding.classes))
         return _with_head(
-            network.layers if isinstance(network, Network) else network, shape, outputs
+            network.layers if isinstance(network, Network) else network, shape, coding
         )
 
     def theta(self, net: Network, seed: int, dtype: np.dtype) -> np.ndarray:

@@ -12,16 +12,20 @@ from typing import Any
 
 from ..data.pixel_range import BYTE
 from ..data.reading import Reading
+from ..data.tasks import Task
+from ..solvers import SOLVERS, resolve
 from ..support import parameters
+from .record import STORED, Digests, build_record
 
 Description = dict[str, Any]
 
 # What a run did before it could be told otherwise, by its solver and the setting's name today.
-_SETTINGS_BEFORE_3: dict[str, dict[str, Any]] = {
+_FORMER_SETTINGS: dict[str, dict[str, Any]] = {
     "newton": {"precondition": False},
     "kfac": {"factors": "auto", "shrink": 0.0},
+    "batch-newton": {"damping": 0.01},
 }
-_SETTINGS_BEFORE_4: dict[str, dict[str, Any]] = {"batch-newton": {"damping": 0.01}}
+_TASKS = {"class": Task.CLASSIFY, "labels": Task.MULTILABEL}
 _NUMBERS = {"exact over factored curvature": "curvature_ratio"}
 _ARRAYS = {"last good theta": "last_good"}
 
@@ -36,42 +40,55 @@ def _to_version_2(description: Description) -> None:
     description["task"] = "class"
 
 
-def _add_solver_settings(
-    before: dict[str, dict[str, Any]], settings: dict[str, Any], identity: dict[str, Any] | None
-) -> None:
-    if solver := settings.get("solver"):
-        solver["settings"] = before.get(solver["name"], {}) | solver["settings"]
-    if identity:
-        for name, value in before.get(identity["solver"], {}).items():
-            identity.setdefault(f"solver setting {name}", value)
-
-
 def _to_version_3(description: Description) -> None:
     description["reading"]["float_white"] = BYTE  # files of floats were read as they are
-    settings = description["settings"]
-    settings["precision"] = "full"
-    run = description["run"]
-    _add_solver_settings(_SETTINGS_BEFORE_3, settings, run and run["identity"])
-    if not run:
-        return
-    identity = run["identity"]
-    identity["C"] = identity["C"] or settings.get("used C")
-    run["numbers"] = {_NUMBERS.get(name, name): value for name, value in run["numbers"].items()}
-    run["is_final"] = description["status"] == "max_iter"
+    description["settings"]["precision"] = "full"
+    if run := description["run"]:
+        run["numbers"] = {_NUMBERS.get(name, name): own for name, own in run["numbers"].items()}
+        run["is_final"] = description["status"] == "max_iter"
 
 
-def _settings_to_version_4(
-    settings: dict[str, Any], identity: dict[str, Any] | None, kind: str
-) -> None:
-    """`kind` is that of the model's preprocessing. For features, "paper" gave the kind "scale"."""
-    settings.setdefault("preprocess", identity["preprocess"] if identity else kind)
-    source = settings.get("pretrained")
+def _record(settings: Description, identity: Description, kind: str) -> Description:
+    """From a model's settings and, if it had a checkpoint, the identity of its run. `kind` is that
+    of its preprocessing; for features, "paper" gave the kind "scale"."""
+    known = {"preprocess": kind} | settings | {key: own for key, own in identity.items() if own}
+    options = {name: settings[name] for name in STORED if name in settings}
+    options |= {"network": settings["preset"] or [], "preprocess": known["preprocess"]}
+    if isinstance(options.get("class_weight"), list):
+        options["class_weight"] = {"pairs": options["class_weight"]}
+    source = options.get("pretrained")
     if source and not re.fullmatch(r"resnet\d+|(timm|microsoft)/[\w.-]+|a \w+ module", source):
-        settings["pretrained"] = "a local file or folder"  # so that saving it again keeps no path
-    _add_solver_settings(_SETTINGS_BEFORE_4, settings, identity)
+        options["pretrained"] = "a local file or folder"  # so that saving it again keeps no path
+    name = settings["solver"]["name"]
+    recipe = {
+        "solver": {"name": name} | _FORMER_SETTINGS.get(name, {}) | settings["solver"]["settings"],
+        "C": known.get("used C") or known["C"] or SOLVERS[name].default_C,
+        "smoothing": known.get("label smoothing", 0.0),
+        "frozen_layers": known.get("frozen layers", 0),
+        "precision": known.get("used precision", "full"),
+        "set_aside": known.get("images set aside", 0),
+        "seed": known["seed"] or 0,
+    }
+    return {
+        "options": options,
+        "recipe": recipe,
+        "takes_features": known.get("takes features", False),
+        "temperature": known.get("temperature", 1.0),
+        "start_score": known.get("start score"),
+        "set_aside_score": known.get("set-aside score"),
+        "solver_legacy": known.get("solver state", {}),
+    }
 
 
-def _reading_before_4(reading: dict[str, Any]) -> dict[str, Any]:
+def _digests(identity: Description) -> Description:
+    return {name: identity.get(name.replace("_", " ")) for name in Digests._fields}
+
+
+def _task(former: str) -> Description:
+    return {"task": _TASKS.get(former, Task.REGRESS), "has_flat_targets": former == "value"}
+
+
+def _reading_before_4(reading: Description) -> Description:
     """What must be said of it now. A crop was bicubic unless it named another way."""
     usual = "bicubic" if reading.get("resize") == "crop" else None
     return {"decodes_plainly": True, "interpolation": reading.get("interpolation") or usual}
@@ -82,8 +99,12 @@ def _to_version_4(description: Description, tensors: Collection[str]) -> None:
     preprocess["takes_photos"] = "preprocess.gain" in tensors
     preprocess["pixel_type"] = None
     description["reading"] |= _reading_before_4(description["reading"])
-    run = description["run"]
-    _settings_to_version_4(description["settings"], run and run["identity"], preprocess["kind"])
+    description |= _task(description["task"])
+    identity = {}
+    if run := description["run"]:
+        identity = run.pop("identity")
+        run["digests"] = _digests(identity)
+    description["record"] = _record(description["settings"], identity, preprocess["kind"])
 
 
 def migrate(description: Description, version: int, tensors: Collection[str]) -> None:
@@ -104,19 +125,22 @@ def migrated_array_name(name: str, version: int) -> str:
 
 
 def migrated_model_state(state: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a pickled `Model`."""
-    state = dict(state)
-    is_before_4 = "resizes" in state or "decodes_plainly" not in vars(state["reading"])
+    """The attributes of a `Model` that was pickled before format version 4."""
+    state = state | _task(state.get("task", "class"))
+    settings = state.pop("settings", {})
     if "resizes" in state:
-        state |= {"reading": _reading_of_version_1(state.pop("resizes")), "settings": {}}
-    if "float_white" not in vars(state["reading"]) or not state["settings"]:
+        state["reading"] = _reading_of_version_1(state.pop("resizes"))
+        settings = {}
+    if "float_white" not in vars(state["reading"]) or not settings:
         state["reading"] = replace(state["reading"], float_white=BYTE)
-    if is_before_4:
-        state["reading"] = replace(state["reading"], **_reading_before_4(vars(state["reading"])))
-    if (run := state.get("run")) and run.sizes is None:
-        state["run"] = run._replace(is_final=True)
-    if state["settings"]:
-        _settings_to_version_4(state["settings"], run and run.identity, state["preprocessing"].kind)
+    state["reading"] = replace(state["reading"], **_reading_before_4(vars(state["reading"])))
+    identity = {}
+    if run := state.get("run"):
+        identity = run.digests  # whose place it had
+        is_final = run.is_final or run.sizes is None
+        state["run"] = run._replace(digests=Digests(**_digests(identity)), is_final=is_final)
+    kind = state["preprocessing"].kind
+    state["record"] = build_record(_record(settings, identity, kind)) if settings else None
     return state
 
 
@@ -126,6 +150,13 @@ def migrated_estimator_state(state: dict[str, Any]) -> dict[str, Any]:
     if state["solver"] is None:
         is_tuned = state.get("pretrained") is not None and state["trainable"] not in ("head", 1)
         state["solver"] = "kfac" if is_tuned else "newton"
+    if (model := state.get("model_")) and model.record is None:  # only its estimator knew
+        solver = resolve(state["solver"])
+        settings = {name: state[name] for name in ("C", "seed", "patience")}
+        settings["preset"] = state["network"] if isinstance(state["network"], str) else None
+        settings["solver"] = {"name": solver.name, "settings": solver.get_params()}
+        record = build_record(_record(settings, {}, state["preprocess"]))
+        state["model_"] = replace(model, record=record)
     return state
 
 

@@ -9,18 +9,17 @@ import numpy as np
 
 from ..data.preprocessing import Preprocessing
 from ..data.reading import Reading
+from ..data.tasks import Task
 from ..nn.network import Network
 from ..solvers.base import Iteration
 from .migrations import migrated_model_state
-
-# One class an image, several labels, one real value, or several.
-TASKS = ("class", "labels", "value", "values")
+from .record import Digests, Record
 
 
 class Run(NamedTuple):
-    """A solver's state, and what run it belongs to."""
+    """A solver's state, and what data it belongs to."""
 
-    identity: dict[str, Any]
+    digests: Digests
     value: float
     numbers: dict[str, float]
     arrays: dict[str, np.ndarray]  # with "theta", unless that is the model's
@@ -46,24 +45,20 @@ class Model:
     history: list[Iteration]
     status: str
     reading: Reading = field(default_factory=Reading)  # of its training data
-    settings: dict[str, Any] = field(default_factory=dict)  # the estimator's, when it was fitted
+    record: Record = field(default_factory=Record)
     run: Run | None = None  # if it was trained with a checkpoint
-    task: str = "class"
+    task: Task = Task.CLASSIFY
     target_units: np.ndarray | None = None  # each output's zero and unit; θ is in those terms
+    has_flat_targets: bool = False  # real ones that came as (images,)
     posterior: Posterior | None = None
-
-    @property
-    def temperature(self) -> float:
-        """Outputs that are divided by it give calibrated probabilities."""
-        return float(self.settings.get("temperature", 1.0))
 
     def theta_for_targets(self) -> np.ndarray:
         """A copy, with which the outputs are calibrated, or are in the targets' own units."""
         theta = self.theta.copy()
         weights, bias = self.network.head(theta)
         if self.target_units is None:
-            weights /= self.temperature
-            bias /= self.temperature
+            weights /= self.record.temperature
+            bias /= self.record.temperature
             return theta
         zero, unit = self.target_units
         weights *= unit[:, None]
@@ -71,4 +66,4 @@ class Model:
         return theta
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(migrated_model_state(state))
+        vars(self).update(state if "record" in state else migrated_model_state(state))

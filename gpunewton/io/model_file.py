@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 
 from ..data.preprocessing import KINDS, Preprocessing
 from ..data.reading import Reading
+from ..data.tasks import Task
 from ..nn.layout import Place
 from ..nn.losses import LOSSES
 from ..nn.names import Use
@@ -22,14 +23,19 @@ from ..support import checks
 from ..support.arrays import float_type, spans
 from . import migrations
 from .atomic import PathLike, write_atomically
-from .model import TASKS, Model, Posterior, Run
+from .model import Model, Posterior, Run
 from .network_file import build_network, describe_network
+from .record import Digests, build_record, describe_record
 
 FORMAT, VERSION = "gpunewton", 4
 _MODULE = "module."
 _STATE = "state."
 _POSTERIOR = "posterior."
+_OF_PREPROCESSING = "kind", "scale", "takes_photos", "pixel_type"  # beside its arrays
 _READ_BYTES = 2**22  # of a tensor, at a time
+
+Shapes = Mapping[str, tuple[int, ...]]  # of a file's tensors
+Reader = Callable[[str, slice | None], np.ndarray]  # gives some rows of a tensor, or all of it
 
 
 class Unstorable(ValueError):
@@ -70,11 +76,11 @@ def _build_classes(description: dict[str, Any]) -> np.ndarray:
     return np.array([v.encode("latin-1") for v in values] if dtype.kind == "S" else values, dtype)
 
 
-def _checksum(description: str, names: Iterable[str], tensor: Callable[[str], np.ndarray]) -> str:
+def _checksum(description: str, tensors: dict[str, np.ndarray]) -> str:
     digest = hashlib.sha256(description.encode())
-    for name in sorted(names):
+    for name in sorted(tensors):
         digest.update(name.encode())
-        digest.update(tensor(name).data)
+        digest.update(tensors[name].data)
     return digest.hexdigest()
 
 
@@ -97,51 +103,54 @@ def _parameters(net: Network, theta: np.ndarray) -> dict[str, np.ndarray]:
     return {name: place.part_of(theta).reshape(_stored_shape(place)) for name, place in places}
 
 
-def _check_layers(net: Network) -> None:
+def describe(model: Model) -> str:
+    """All but its arrays, as JSON. It refuses a model that could not be read back."""
     try:
-        build_network(describe_network(net))
+        network = describe_network(model.network)
+        build_network(network)
     except (ValueError, TypeError) as error:
         raise Unstorable(f"the network cannot be stored in a model file: {error}") from None
+    run = None
+    if model.run:
+        run = model.run._asdict() | {"digests": model.run.digests._asdict()}
+        del run["arrays"]
+    return to_json(
+        {
+            "network": network,
+            "task": model.task,
+            "has_flat_targets": model.has_flat_targets,
+            "classes": describe_classes(model.classes),
+            "preprocess": {name: getattr(model.preprocessing, name) for name in _OF_PREPROCESSING},
+            "loss": model.loss,
+            "history": [asdict(each) for each in model.history],
+            "status": model.status,
+            "reading": asdict(model.reading),
+            "record": describe_record(model.record),
+            "posterior": model.posterior and model.posterior.numbers,
+            "run": run,
+        }
+    )
 
 
 def to_bytes(model: Model) -> bytes:
     from safetensors.numpy import save
 
-    net, run, preprocessing = model.network, model.run, model.preprocessing
-    _check_layers(net)
-    tensors = {_STATE + name: array for name, array in (run.arrays if run else {}).items()}
-    tensors |= _parameters(net, model.theta)
-    if model.posterior:
-        tensors |= {_POSTERIOR + name: array for name, array in model.posterior.arrays.items()}
+    description = describe(model)
+    preprocessing = model.preprocessing
+    tensors = _parameters(model.network, model.theta)
+    for prefix, part in (_STATE, model.run), (_POSTERIOR, model.posterior):
+        if part:
+            tensors |= {prefix + name: array for name, array in part.arrays.items()}
     for name, values in ("mean", preprocessing.mean), ("gain", preprocessing.gain):
         if values is not None:
-            pixels = values.reshape(net.input_shape)
+            pixels = values.reshape(model.network.input_shape)
             by_channel = preprocessing.gain is not None and (pixels == pixels[0, 0]).all()
             tensors[f"preprocess.{name}"] = pixels[0, 0] if by_channel else pixels
     if model.target_units is not None:
         tensors["target_units"] = model.target_units
     tensors = {name: np.ascontiguousarray(array) for name, array in tensors.items()}
-    description = to_json(
-        {
-            "network": describe_network(net),
-            "task": model.task,
-            "classes": describe_classes(model.classes),
-            "preprocess": {
-                name: getattr(preprocessing, name)
-                for name in ("kind", "scale", "takes_photos", "pixel_type")
-            },
-            "loss": model.loss,
-            "history": [asdict(record) for record in model.history],
-            "status": model.status,
-            "reading": asdict(model.reading),
-            "settings": model.settings,
-            "posterior": model.posterior and model.posterior.numbers,
-            "run": run
-            and {name: value for name, value in run._asdict().items() if name != "arrays"},
-        }
-    )
     metadata = {"format": FORMAT, "format_version": str(VERSION), "description": description}
-    metadata["sha256"] = _checksum(description, tensors, tensors.__getitem__)
+    metadata["sha256"] = _checksum(description, tensors)
     return save(tensors, metadata)
 
 
@@ -150,81 +159,74 @@ def write(path: PathLike, model: Model) -> None:
 
 
 def _read_tensors(
-    file: Any, metadata: dict[str, str], net: Network
+    metadata: Mapping[str, str], shapes: Shapes, read: Reader, net: Network
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """θ and the other tensors. Weights go straight to their place, so that none is held twice."""
-    names, others = file.keys(), {}
     expected = _tensor_names(net)
     for name, own in expected.items():  # before memory is taken for what the description claims
-        shape = _stored_shape(own)
-        if name not in names or tuple(file.get_slice(name).get_shape()) != shape:
-            raise ValueError(f"it lacks a {name} of shape {shape}")
+        if shapes.get(name) != _stored_shape(own):
+            raise ValueError(f"it lacks a {name} of shape {_stored_shape(own)}")
     smallest = min(expected, key=lambda name: expected[name].parameter.size)
-    theta = np.empty(net.size, float_type(file.get_tensor(smallest).dtype))
+    theta = np.empty(net.size, float_type(read(smallest, None).dtype))
     places = _parameters(net, theta)
-
-    def tensor(name: str) -> np.ndarray:
-        if name not in places:
-            others[name] = file.get_tensor(name)
-            return others[name]
-        place = places[name]
+    for name, place in places.items():
         for span in spans(len(place), max(1, _READ_BYTES // place[:1].nbytes)):
-            place[span] = file.get_slice(name)[span]
-            if not np.isfinite(place[span]).all():
-                raise ValueError("it has weights that are not finite")
-        return place
-
-    if _checksum(metadata["description"], names, tensor) != metadata["sha256"]:
+            place[span] = read(name, span)
+            _check_finite(place[span])
+    others = {name: read(name, None) for name in shapes if name not in places}
+    if _checksum(metadata["description"], places | others) != metadata["sha256"]:
         raise ValueError("its checksum does not match")
     return theta, others
 
 
-def _build(
-    description: dict[str, Any],
-    version: int,
-    net: Network,
-    theta: np.ndarray,
-    tensors: dict[str, np.ndarray],
-) -> Model:
-    classes = _build_classes(description["classes"])
-    if classes.shape != (net.classes,):
-        raise ValueError(f"it has {classes.size} labels for {net.classes} outputs")
-    preprocess = description["preprocess"]
-    kind = checks.one_of("preprocess", preprocess["kind"], KINDS)
-    mean, gain = (
-        np.broadcast_to(tensors[name], net.input_shape).flatten() if name in tensors else None
-        for name in ("preprocess.mean", "preprocess.gain")
-    )
-    units = tensors["target_units"].reshape(2, net.classes) if "target_units" in tensors else None
-    if any(part is not None and not np.isfinite(part).all() for part in (mean, gain, units)):
+def _check_finite(weights: np.ndarray) -> np.ndarray:
+    if not np.isfinite(weights).all():
         raise ValueError("it has weights that are not finite")
-    scale = checks.number("scale", preprocess["scale"], "(0, inf)")
-    arrays = {
-        migrations.migrated_array_name(name.removeprefix(_STATE), version): array
-        for name, array in tensors.items()
-        if name.startswith(_STATE)
-    }
-    posterior = None
-    if numbers := description.get("posterior"):
-        names = [name for name in tensors if name.startswith(_POSTERIOR)]
-        own = {name.removeprefix(_POSTERIOR): tensors[name] for name in names}
-        posterior = Posterior(dict(numbers), own)
+    return weights
+
+
+def _under(prefix: str, tensors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    names = (name for name in tensors if name.startswith(prefix))
+    return {name.removeprefix(prefix): tensors[name] for name in names}
+
+
+def _build(metadata: Mapping[str, str], version: int, shapes: Shapes, read: Reader) -> Model:
+    description = json.loads(metadata["description"])
+    migrations.migrate(description, version, shapes)
+    net = build_network(description["network"])
+    theta, tensors = _read_tensors(metadata, shapes, read, net)
+    task = Task(description["task"])
+    classes = _build_classes(description["classes"])
+    if classes.shape != (max(2, net.classes) if task == Task.CLASSIFY else net.classes,):
+        raise ValueError(f"it has {classes.size} labels for {net.classes} outputs")
+    preprocess = {name: description["preprocess"][name] for name in _OF_PREPROCESSING}
+    checks.one_of("preprocess", preprocess["kind"], KINDS)
+    checks.number("scale", preprocess["scale"], "(0, inf)")
+    for name, values in _under("preprocess.", tensors).items():
+        preprocess[name] = np.broadcast_to(_check_finite(values), net.input_shape).flatten()
+    units = None
+    if task == Task.REGRESS:
+        units = _check_finite(tensors["target_units"]).reshape(2, net.classes)
+    if run := description["run"]:
+        state = _under(_STATE, tensors).items()
+        arrays = {migrations.migrated_array_name(name, version): own for name, own in state}
+        run = Run(**run | {"digests": Digests(**run["digests"])}, arrays=arrays)
+    numbers = description.get("posterior")
     return Model(
         net,
         theta,
         classes,
-        Preprocessing(
-            kind, mean, scale, gain, preprocess["takes_photos"], preprocess["pixel_type"]
-        ),
+        Preprocessing(**preprocess),
         checks.one_of("loss", description["loss"], LOSSES),
-        [Iteration(**record) for record in description["history"]],
+        [Iteration(**each) for each in description["history"]],
         description["status"],
         Reading(**description["reading"]),
-        dict(description["settings"]),
-        description["run"] and Run(**description["run"], arrays=arrays),
-        checks.one_of("task", description["task"], TASKS),
+        build_record(description["record"]),
+        run,
+        task,
         units,
-        posterior,
+        description["has_flat_targets"],
+        Posterior(dict(numbers), _under(_POSTERIOR, tensors)) if numbers else None,
     )
 
 
@@ -238,10 +240,9 @@ def is_model(path: Path) -> bool:
         return False
 
 
-def _read_opened(name: PathLike, file: Any) -> Model:
+def _model_in(name: PathLike, metadata: Mapping[str, str], shapes: Shapes, read: Reader) -> Model:
     from safetensors import SafetensorError
 
-    metadata = file.metadata() or {}
     if metadata.get("format") != FORMAT:
         raise ValueError(f"{name} is a safetensors file, but not a gpunewton model")
     version = metadata.get("format_version", "")
@@ -251,10 +252,7 @@ def _read_opened(name: PathLike, file: Any) -> Model:
             f"and this gpunewton reads up to version {VERSION}; upgrade gpunewton"
         )
     try:
-        description = json.loads(metadata["description"])
-        migrations.migrate(description, int(version), file.keys())
-        net = build_network(description["network"])
-        return _build(description, int(version), net, *_read_tensors(file, metadata, net))
+        return _build(metadata, int(version), shapes, read)
     except KeyError as error:
         raise ValueError(f"{name} is corrupt: it lacks {error}") from None
     except (
@@ -281,44 +279,26 @@ def read(path: PathLike) -> Model:
         raise ValueError(
             f"{path} is not a model file, or is truncated or corrupt: {error}"
         ) from None
+
+    def read_rows(name: str, rows: slice | None) -> np.ndarray:
+        return file.get_tensor(name) if rows is None else file.get_slice(name)[rows]
+
     with opened as file:
-        return _read_opened(path, file)
-
-
-class _Slice(np.ndarray):
-    def get_shape(self) -> tuple[int, ...]:
-        return self.shape
-
-
-class _InMemory:
-    """As much as we use of what `safe_open` gives, which opens only files."""
-
-    def __init__(self, content: bytes) -> None:
-        from safetensors.numpy import load
-
-        self._tensors = load(content)
-        header_bytes = int.from_bytes(content[:8], "little")
-        self._header = json.loads(content[8 : 8 + header_bytes])
-
-    def metadata(self) -> Any:
-        return self._header.get("__metadata__")
-
-    def keys(self) -> list[str]:
-        return list(self._tensors)
-
-    def get_tensor(self, name: str) -> np.ndarray:
-        return self._tensors[name]
-
-    def get_slice(self, name: str) -> _Slice:
-        return self._tensors[name].view(_Slice)
+        names = file.keys()
+        shapes = {name: tuple(file.get_slice(name).get_shape()) for name in names}
+        return _model_in(path, file.metadata() or {}, shapes, read_rows)
 
 
 def from_bytes(name: str, content: bytes) -> Model:
     """`name` stands for the content in errors."""
     from safetensors import SafetensorError
+    from safetensors.numpy import load
 
     try:
-        file = _InMemory(content)
+        tensors = load(content)
     except SafetensorError as error:
         raise ValueError(f"{name} is truncated or corrupt: {error}") from None
-    return _read_opened(name, file)
+    header_bytes = int.from_bytes(content[:8], "little")
+    metadata = json.loads(content[8 : 8 + header_bytes]).get("__metadata__", {})
+    shapes = {key: tensor.shape for key, tensor in tensors.items()}
+    return _model_in(name, metadata, shapes, lambda key, rows: tensors[key][rows or slice(None)])

@@ -10,20 +10,20 @@ from pathlib import Path
 import numpy as np
 
 from ..data.labels import label_texts
+from ..data.tasks import Task
 from ..support.text import listed
 from .model import Model
 from .readers.base import Dataset, Request
 
 
-def task_of_model(model: Model) -> str:
-    return {"class": "classify", "labels": "multilabel"}.get(model.task, "regress")
+def task_of_model(model: Model) -> Task:
+    return model.task
 
 
 def with_labels_of(model: Model, request: Request) -> Request:
-    task = task_of_model(model)
-    if task == "classify":
-        return replace(request, task=task, text_classes=text_classes(model.classes))
-    return replace(request, task=task, outputs=tuple(label_texts(model.classes)))
+    if model.task == Task.CLASSIFY:
+        return replace(request, task=model.task, text_classes=text_classes(model.classes))
+    return replace(request, task=model.task, outputs=tuple(label_texts(model.classes)))
 
 
 def in_columns(path: Path, found: Dataset, names: Sequence[str] | None) -> np.ndarray:

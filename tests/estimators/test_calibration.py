@@ -12,10 +12,10 @@ from tests.helpers import LAYERS, ROOT, assert_close, bars, interrupt_after
 
 
 def temperature_of(outputs, targets):
-    evidence = calibration.Evidence(LOSSES["cross_entropy"], 1)
-    for chunk in slice(2), slice(2, None):
-        evidence.add(outputs[chunk], targets.take(chunk))
-    return evidence.temperature(Ranks())
+    rows = targets.as_rows(outputs.shape[1], outputs.dtype)
+    tried = calibration.tried_temperatures(1)
+    losses = np.column_stack([LOSSES["cross_entropy"].values(outputs / t, rows) for t in tried])
+    return calibration.temperature(losses, None, 1, Ranks())
 
 
 @pytest.mark.parametrize("truth", [0.4, 1.0, 2.5])
@@ -48,7 +48,7 @@ def excess_log_losses(model, X, y):
         return -log_softmax(outputs / temperature, axis=1)[np.arange(len(y)), y].mean()
 
     best = min(map(log_loss, np.geomspace(0.3, 3, 50)))
-    return log_loss(1) / best, log_loss(1 / model.model_.temperature) / best
+    return log_loss(1) / best, log_loss(1 / model.model_.record.temperature) / best
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_every_view_of_the_model_has_the_temperature(backend, tmp_path):
     settings = {"backend": backend, "preprocess": "none", "dtype": "float64"}
     model = gn.Classifier(LAYERS, gn.KFAC(1, batch_size=20), **settings)
     model.fit(X / 255, y, validation=0.25).save(tmp_path / "model")
-    assert abs(model.model_.temperature - 1) > 0.005
+    assert abs(model.model_.record.temperature - 1) > 0.005
     outputs = gn.Objective(model.network_, X / 255, y, backend="numpy", dtype="float64").outputs(
         model.theta_
     )
@@ -100,4 +100,6 @@ def test_images_are_set_aside_aloud_and_a_resumed_run_ends_alike(tmp_path, capsy
 
 @pytest.mark.parametrize("version", ["v1", "v2"])
 def test_stored_models_keep_their_probabilities(version):
-    assert gn.load(ROOT / "tests/stored" / version / "kfac.checkpoint").model_.temperature == 1
+    assert (
+        gn.load(ROOT / "tests/stored" / version / "kfac.checkpoint").model_.record.temperature == 1
+    )

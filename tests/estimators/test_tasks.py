@@ -71,7 +71,7 @@ def test_a_warm_start_goes_on_from_the_last_fit():
 def test_views_flip_and_shift_whole_pixels():
     image = np.arange(20.0).reshape(1, 20)
     flipped, shifted = (
-        augmentation.apply_views(image, (4, 5, 1), np.array([view]))
+        augmentation.apply_jitter(image, (4, 5, 1), np.array([view]))
         for view in ([0, 4, 1, -1.0], [1, -2, 1, 1.0])
     )
     assert np.array_equal(flipped.reshape(4, 5), image.reshape(4, 5)[:, ::-1])
@@ -99,7 +99,7 @@ def test_augmented_runs_agree_across_backends_and_resume_exactly(fast_backend, s
 
 @pytest.mark.parametrize(("kind", "most"), [("shift", (2, 3)), ("pan", (4, 5))])
 def test_how_far_images_move(kind, most):
-    views = augmentation.draw_views(
+    views = augmentation.draw_jitter(
         (kind,), (32, 40, 3), np.arange(500), 0, np.random.default_rng(0)
     )
     for axis in range(2):
@@ -113,7 +113,7 @@ def test_each_image_flips_in_every_other_epoch():
     for epoch in range(3):
         order = rng.permutation(1000)
         flipped[epoch, order] = (
-            augmentation.draw_views(("flip",), (4, 4, 1), order, epoch, rng)[:, 3] < 0
+            augmentation.draw_jitter(("flip",), (4, 4, 1), order, epoch, rng)[:, 3] < 0
         )
     assert (flipped[:-1] != flipped[1:]).all()
     for classes in (2, 10):  # taking turns through the data, they must not show in the flips
@@ -129,13 +129,15 @@ def test_kfac_smooths_the_labels_only_with_augmentation(tmp_path, monkeypatch):
             [], gn.KFAC(40, trust=0.03), C=np.inf, augment=augment, backend="numpy"
         )
         outputs = model.fit(images, labels, **job).decision_function(images)
-        return 1 / (1 + np.exp(-np.abs(outputs) * model.model_.temperature))  # before calibration
+        return 1 / (
+            1 + np.exp(-np.abs(outputs) * model.model_.record.temperature)
+        )  # before calibration
 
     np.testing.assert_allclose(sureness(["flip"]), 0.95, atol=0.02)
     assert sureness(None).min() > 0.99
     # A run that began with hard labels goes on with them.
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(gn.estimators.defaults, "_SMOOTHING", 0.0)
+        patch.setattr(gn.estimators.recipes, "_SMOOTHING", 0.0)
         sureness(["flip"], checkpoint=tmp_path / "state", callback=interrupt_after(1))
     assert sureness(["flip"], checkpoint=tmp_path / "state", resume=True).min() > 0.99
 
@@ -166,7 +168,7 @@ def test_a_run_that_began_with_smaller_batches_goes_on_with_them(tmp_path, monke
         return gn.Classifier([], gn.KFAC(2), backend="numpy").fit(images, labels, **job).theta_
 
     with monkeypatch.context() as patch:
-        patch.delitem(gn.estimators.defaults._BATCH_SIZES, 32768)
+        patch.delitem(gn.estimators.recipes._BATCH_SIZES, 32768)
         unbroken = fit()
         with pytest.raises(KeyboardInterrupt):
             fit(checkpoint=tmp_path / "state", callback=interrupt_after(1))
@@ -193,8 +195,7 @@ def test_on_large_sets_shrinking_replaces_the_regulariser(images, settings, opti
     layers = [gn.Dense(3), gn.Dense(2)]
     model = gn.Classifier(layers, gn.KFAC(0, **settings), backend="numpy", **options)
     model.fit(*(each[:images] for each in MANY))
-    used = model.model_.settings["solver"]["settings"]
-    assert (used["shrink"], model.C_) == pytest.approx(expected)
+    assert (model.solver_.shrink, model.C_) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("fewest", [8192, np.inf], ids=["with", "without"])
@@ -203,7 +204,7 @@ def test_a_run_goes_on_with_or_without_shrinking_as_it_began(tmp_path, monkeypat
         return gn.Classifier([], gn.KFAC(2), backend="numpy").fit(*MANY, **job).theta_
 
     with monkeypatch.context() as patch:
-        patch.setattr(gn.estimators.defaults, "_FEWEST_TO_SHRINK", fewest)
+        patch.setattr(gn.estimators.recipes, "_FEWEST_TO_SHRINK", fewest)
         unbroken = fit()
         with pytest.raises(KeyboardInterrupt):
             fit(checkpoint=tmp_path / "state", callback=interrupt_after(1))
@@ -297,7 +298,7 @@ def test_a_model_of_ours_as_the_pretrained_one(backend, start, trainable, solver
 def test_a_long_run_trains_one_more_stage(epochs, images, frozen):
     model = gn.Classifier(pretrained="resnet18", solver=gn.KFAC(epochs) if epochs else "auto")
     net = gn.Network.preset("resnet18", (224, 224, 3))
-    assert gn.estimators.defaults.frozen_layers(model._options, net, images) == frozen
+    assert gn.estimators.defaults.frozen_layers(model, net, images) == frozen
 
 
 def test_fine_tuning_resumes_exactly(start, tmp_path):

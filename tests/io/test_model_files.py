@@ -9,7 +9,7 @@ import pytest
 import safetensors.numpy
 
 import gpunewton as gn
-from gpunewton.data.augmentation import draw_views
+from gpunewton.data.augmentation import draw_jitter
 from tests.helpers import ROOT, assert_close, bars, classifier, interrupt_after
 
 X, Y = bars()
@@ -40,7 +40,7 @@ def test_a_model_opens_whole_on_any_backend(backend, dtype, tmp_path):
 def flipped_by_chance(kinds, shape, images, epoch, rng):
     """The expected history of v2/adam.checkpoint was recorded with these draws, which no release
     made. With them, the rest of its resuming is checked exactly."""
-    views = draw_views(tuple(set(kinds) - {"flip"}), shape, images, epoch, rng)
+    views = draw_jitter(tuple(set(kinds) - {"flip"}), shape, images, epoch, rng)
     flipped = rng.random(len(images)) < 0.5
     views[flipped, 1] += shape[1] - 1
     views[flipped, 3] = -1
@@ -51,7 +51,7 @@ def flipped_by_chance(kinds, shape, images, epoch, rng):
 def test_files_of_every_format_version_open(version, tmp_path, monkeypatch):
     """The files in stored/ are never rewritten. Their data is in data.npz."""
     if version == 2:
-        monkeypatch.setattr("gpunewton.engine.objective.draw_views", flipped_by_chance)
+        monkeypatch.setattr("gpunewton.engine.source.draw_jitter", flipped_by_chance)
     folder = STORED / f"v{version}"
     data, expected = (
         np.load(folder / "data.npz"),

@@ -1,0 +1,160 @@
+"""How a user's targets become the engine's, and how outputs become answers and scores."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..data import labels
+from ..data.tasks import Task, check_rows, task_of
+from ..engine.ranks import Ranks
+from ..engine.targets import loss_name, of_class_numbers, rows_for
+from ..io.model import Model
+from ..nn.losses import Targets, sigmoid, softmax
+from ..nn.network import Network
+from ..support import checks
+from ..support.arrays import as_real_array, to_host
+
+
+def check_weights(sample_weight: object, images: int) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    weights = to_host(as_real_array("sample_weight", sample_weight)).astype(np.float64)
+    if weights.shape not in ((), (images,)):
+        raise ValueError(f"there are {images} images, but sample_weight has shape {weights.shape}")
+    if not ((weights >= 0) & (weights < np.inf)).all():
+        raise ValueError("sample_weight must be finite, and not negative")
+    return np.broadcast_to(weights, images)
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """The targets show its first four fields, which are as in a `Model`."""
+
+    task: Task
+    classes: np.ndarray
+    units: np.ndarray | None = None
+    has_flat_targets: bool = False
+    outputs: int = 0  # of the network: one for each of `classes`, or one for both of two
+    loss: str = "squared"
+    temperature: float = 1.0
+
+    @classmethod
+    def of(cls, model: Model) -> Coding:
+        shown = model.task, model.classes, model.target_units, model.has_flat_targets
+        return cls(*shown, model.network.classes, model.loss, model.record.temperature)
+
+    @classmethod
+    def to_classify(cls, y: Any, images: int, ranks: Ranks, weights: np.ndarray | None) -> Coding:
+        with ranks.together():
+            has_marks = y is not None and task_of(y) == Task.MULTILABEL
+            has_marks = has_marks and len(check_rows("y", y)) == images  # else a row of labels
+        if any(ranks.gather(has_marks)):
+            with ranks.together():
+                count = check_rows("y", y, images).shape[-1]
+            return cls(Task.MULTILABEL, np.arange(ranks.agree("the number of labels", count)))
+        with ranks.together():
+            given = labels.check_labels("y", y, images)
+        return cls(Task.CLASSIFY, labels.find_classes(ranks.gather(given)))
+
+    @classmethod
+    def to_regress(cls, y: Any, images: int, ranks: Ranks, weights: np.ndarray | None) -> Coding:
+        """Targets are trained on in units of their spread, so that the solvers' defaults fit."""
+        with ranks.together():
+            values = check_rows("y", y, images).astype(np.float64)
+        is_flat = ranks.agree("the number of targets", values.shape[1:]) == ()
+        rows = values[:, None] if is_flat else values
+        weights = np.ones(images) if weights is None else weights
+        if not (total := ranks.total(weights.sum())):
+            raise ValueError("X holds no images")
+        mean = ranks.total(weights @ rows) / total
+        spread = np.sqrt(ranks.total(weights @ (rows - mean) ** 2) / total)
+        units = np.array([mean, np.where(spread > 1e-12 * np.abs(mean), spread, 1)])
+        return cls(Task.REGRESS, np.arange(len(mean)), units, is_flat)
+
+    def for_network(self, net: Network, loss: str) -> Coding:
+        units = self.units
+        if units is not None and "bias" not in net.nodes[-1].uses:  # which would hold the zero
+            units = np.array([np.zeros(net.classes), np.hypot(*units)])
+        name = loss_name(loss, self.task, net.classes)
+        return replace(self, units=units, outputs=net.classes, loss=name)
+
+    def encode(self, name: str, y: object, images: int) -> np.ndarray:
+        """Class numbers, with -1 for a label that is no class; or a row an image, which
+        for several labels is of bytes."""
+        if self.task == Task.CLASSIFY:
+            return labels.class_numbers(name, labels.check_labels(name, y, images), self.classes)
+        rows = rows_for(name, check_rows(name, y, images), len(self.classes), self.task)
+        if self.units is None:
+            return rows.astype(np.uint8, copy=False)
+        return (rows.astype(np.float64) - self.units[0]) / self.units[1]
+
+    def targets(
+        self, encoded: np.ndarray, weights: np.ndarray | None, smoothing: float = 0.0
+    ) -> Targets:
+        values = of_class_numbers(encoded, self.outputs) if encoded.ndim == 1 else encoded
+        return Targets(values, weights, smoothing)
+
+    def class_weights(
+        self, class_weight: object, numbers: np.ndarray, weights: np.ndarray | None, ranks: Ranks
+    ) -> np.ndarray | None:
+        """One for each class. "balanced" gives all classes the same weight in all."""
+        if class_weight is None:
+            return None
+        if self.task != Task.CLASSIFY:
+            raise ValueError("class_weight needs one class an image; pass sample_weight instead")
+        if not isinstance(class_weight, dict):
+            checks.one_of("class_weight, unless a dict,", class_weight, ["balanced"])
+            totals = ranks.total(np.bincount(numbers, weights, len(self.classes)))
+            return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
+        known = self.classes.tolist()
+        unknown = [key for key in class_weight if key not in known]
+        if unknown and set(known) - set(class_weight):
+            raise ValueError(
+                f"class_weight has {unknown[0]!r}, which is none of the classes {known[:20]}"
+            )
+        given = {f"class_weight[{label!r}]": class_weight.get(label, 1) for label in known}
+        return np.array([checks.number(name, own, "[0, inf)") for name, own in given.items()])
+
+    def by_class(self, outputs: np.ndarray) -> np.ndarray:
+        """With a column for each of `classes`, where one output stood for two."""
+        if outputs.shape[1] == len(self.classes):
+            return outputs
+        return np.hstack([1 - outputs if self.loss == "squared" else 0 * outputs, outputs])
+
+    def probabilities(self, outputs: np.ndarray) -> np.ndarray:
+        """From outputs that cross-entropy has trained."""
+        outputs = self.by_class(outputs) / self.temperature
+        return softmax(outputs) if self.task == Task.CLASSIFY else sigmoid(outputs)
+
+    def decide(self, outputs: np.ndarray, loss: object = None) -> np.ndarray:
+        """As `encode` gives targets."""
+        if self.task == Task.MULTILABEL:
+            return (outputs > (0.5 if self.loss == "squared" else 0)).astype(np.int64)
+        return self.by_class(outputs).argmax(axis=1) if self.task == Task.CLASSIFY else outputs
+
+    def decode(self, encoded: np.ndarray) -> np.ndarray:
+        """The reverse of `encode`."""
+        if self.units is None:
+            return self.classes[encoded] if self.task == Task.CLASSIFY else encoded
+        values = encoded * self.units[1] + self.units[0]
+        return values[:, 0] if self.has_flat_targets else values
+
+    def score(
+        self, decided: np.ndarray, encoded: np.ndarray, weights: np.ndarray | None, ranks: Ranks
+    ) -> float:
+        """The share of the images that are wholly right, or the mean R² of the outputs."""
+        weights = np.ones(len(encoded)) if weights is None else weights
+        if not (total := ranks.total(weights.sum())):
+            raise ValueError("X holds no images, or none with a weight")
+        if self.task != Task.REGRESS:
+            right = decided == encoded
+            right = right if right.ndim == 1 else right.all(axis=1)
+            return float(ranks.total(weights @ right) / total)
+        mean = ranks.total(weights @ encoded) / total
+        error, spread = (ranks.total(weights @ (encoded - other) ** 2) for other in (decided, mean))
+        with warnings.catch_warnings(action="ignore"):  # constant targets go as in scikit-learn
+            return float(np.where(spread > 0, 1 - error / spread, error == 0).mean())

@@ -1,0 +1,169 @@
+"""The third step of `fit`: all that comes between the recipe and the first iteration."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.augmentation import check_kinds
+from ..data.sources import Subset
+from ..engine.inference import Inference
+from ..engine.objective import Objective, Setup, set_aside
+from ..io.model import Model
+from ..io.record import Recipe
+from ..nn.losses import LOSSES
+from ..nn.network import Network
+from ..nn.tail import Tail
+from ..support import progress
+from ..support.arrays import to_host
+from . import calibration, frozen, trials
+from .examples import Examples
+from .judging import Judge
+from .preparation import Prepared
+
+_FIRST_IMAGES = 1000  # that a new output layer is first fitted on
+_FIRST_OF_A_CLASS = 20
+_FIRST_DECAY = 1e-3  # in units of the total variance of its inputs
+
+
+class Stage(NamedTuple):
+    model: Model  # with the weights to start from
+    tail: Tail  # the layers that the solver runs
+    objective: Objective
+    training: Judge
+    held_out: Judge | None  # of the validation set, or else of the images that were set aside
+
+
+def _cached_layers(data: Prepared, recipe: Recipe) -> int:
+    """Frozen layers run once, unless an image's outputs vary with its view or its group."""
+    return 0 if data.options.augment or data.net.group > 1 else recipe.frozen_layers
+
+
+def _setup(data: Prepared, recipe: Recipe, examples: Examples) -> Setup:
+    saves = data.checkpoint is not None
+    # The start, the best θ and the model's; and the solver's and the model's in a checkpoint's
+    # bytes. A GPU holds only the best.
+    copies_on_host = 11 if saves else 3
+    copies = copies_on_host if data.device.xp is np else 1
+    return Setup(
+        examples.preprocessing,
+        data.coding.targets(examples.targets, examples.weights, recipe.smoothing),
+        check_kinds(data.options.augment),
+        recipe.solver,
+        copies * data.net.size * data.device.dtype.itemsize,
+        saves,
+    )
+
+
+def refuse_a_small_limit(data: Prepared, recipe: Recipe) -> None:
+    """By a MemoryError on all ranks, before the weights take any memory."""
+    if (limit := data.options.memory_limit) is None:
+        return
+    data.device.precision = recipe.precision
+    cached = _cached_layers(data, recipe)
+    net = Tail(data.net, cached).network
+    first_trained = net.nodes_before(recipe.frozen_layers - cached)
+    trial = Inference(net, data.device, limit, frozen=first_trained, ranks=data.ranks)
+    images = data.ranks.total(len(data.train.images))
+    set_aside(trial, recipe.solver, images, _setup(data, recipe, data.train))
+    with data.ranks.together():
+        trial.memory.enforce()
+
+
+def _objective(
+    data: Prepared, net: Network, examples: Examples, setup: Setup, C: float, trainable: int
+) -> Objective:
+    return Objective(
+        net,
+        examples.images,
+        None,
+        LOSSES[data.coding.loss],
+        C,
+        data.device,
+        data.device.dtype,
+        memory_limit=data.options.memory_limit,
+        comm=data.ranks,
+        trainable=trainable,
+        setup=setup,
+    )
+
+
+def _split(data: Prepared, recipe: Recipe) -> tuple[Examples, Examples | None]:
+    """The images to train on, and those to judge by."""
+    if recipe.set_aside:
+        held = calibration.set_aside(data.train, recipe.set_aside, recipe.seed, data.ranks)
+        if count := data.ranks.total(int(held.sum())):
+            progress.say(f"{count:,} images are set aside, to calibrate the probabilities")
+            return data.train.split(held)
+    return data.train, data.valid
+
+
+def _first_head(
+    data: Prepared, recipe: Recipe, net: Network, theta: np.ndarray, train: Examples
+) -> np.ndarray:
+    """Under an output layer near zero, any change of the outputs would take a huge one of the
+    layers below, and undo their training. A close fit would leave them little to learn from."""
+    ranks = data.ranks
+    own = len(train.images)
+    places = np.random.default_rng(0).permutation(ranks.total(own))[ranks.before(own) :][:own]
+    rows = np.flatnonzero(places < max(_FIRST_IMAGES, _FIRST_OF_A_CLASS * net.classes))
+    below = len(net.layers) - 1
+    with progress.job("fitting the output layer"):
+        sample = frozen.features(data, net, theta, below, train.take(rows))
+    head = Tail(net, below).network
+    f = _objective(data, head, sample, Setup(targets=_setup(data, recipe, sample).targets), 1.0, 1)
+    inputs = sample.images.whole if isinstance(sample.images, Subset) else sample.images
+    inputs = to_host(inputs).reshape(len(rows), math.prod(head.input_shape)).astype(np.float64)
+    mean = ranks.total(inputs.sum(axis=0)) / f.count
+    variance = ranks.total(np.square(inputs - mean).sum()) / f.count
+    f.penalty.weight_decay = _FIRST_DECAY * (variance or 1.0)
+    return to_host(trials.HEAD_SOLVER.minimize(f, np.zeros(head.size), recipe.seed).theta)
+
+
+def stage(data: Prepared, recipe: Recipe) -> Stage:
+    net = data.net
+    device = data.device
+    device.precision = recipe.precision
+    model = data.first_model(recipe)
+    if data.checkpoint:
+        data.checkpoint.claim(model, data.digests(model.theta), device)
+    device.foresee(net, None, net.nodes_before(recipe.frozen_layers), data.train.images.dtype)
+    trained = net.size - net.parameters_before(recipe.frozen_layers)
+    progress.say(f"{recipe.solver.name} trains {trained:,} weights on the {device.name} backend")
+    progress.say(f"{net}\n{recipe.solver}", detail=True)
+
+    train, judged = _split(data, recipe)
+    cached = _cached_layers(data, recipe)
+    tail = Tail(net, cached)
+    train = frozen.features(data, net, model.theta, cached, train)
+    has_new_head = data.start.pretrained and not data.resumed
+    if has_new_head and not net.leaves_only_head(recipe.frozen_layers):
+        head = _first_head(data, recipe, tail.network, tail.theta_of(model.theta), train)
+        model.theta[-len(head) :] = head
+
+    def objective_of(rows: np.ndarray | None, C: float = math.inf) -> Objective:
+        taken = train if rows is None else train.take(rows)
+        trainable = len(net.layers) - recipe.frozen_layers
+        return _objective(data, tail.network, taken, _setup(data, recipe, taken), C, trainable)
+
+    C = recipe.C
+    if C is None and data.trains_a_head(recipe.frozen_layers):
+        C = trials.cross_validated_C(objective_of, tail.theta_of(model.theta), recipe.seed)
+        progress.say(f"cross-validation chose C = {C:.3g}")
+    elif C is None:
+        theta = tail.theta_of(model.theta)
+        C = trials.C_for_the_noise(objective_of, theta, recipe.seed, recipe.solver)
+        progress.say(f"the noise on held-out images gives C = {C:.3g}")
+    f = objective_of(None, C)
+    model = replace(model, record=replace(model.record, recipe=recipe._replace(C=f.C)))
+
+    held_out = None
+    if judged:
+        judged = frozen.features(data, net, model.theta, cached, judged)
+        with data.ranks.together():
+            feed = f.function.feed(judged.images, judged.preprocessing)
+        held_out = Judge(f.function, feed, judged, data.coding)
+    return Stage(model, tail, f, Judge(f.function, f.source.feed, train, data.coding), held_out)

@@ -1,0 +1,105 @@
+"""The record of a run: what was asked for, what was chosen, and what came of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any, NamedTuple
+
+from numpy.typing import DTypeLike
+
+from ..nn.layers import Layer
+from ..nn.network import Network
+from ..solvers import SOLVERS, AutoSolver, Newton
+from ..solvers.base import AnySolver
+
+PRECISIONS = ("auto", "full")
+_UNSTORED = {"is_stored": False}  # it is the machine's, or the model itself shows it
+_BINDING = {"is_binding": True}  # a run that is resumed must have the same
+
+
+@dataclass(eq=False, repr=False)
+class Options:
+    """The estimators' arguments, which `Classifier` describes. A field here is all that a new one
+    needs to be in their signatures and in model files, and to be taken from `train`'s option of
+    the same name. They are as the user gave them, and are checked where they are used."""
+
+    network: str | Sequence[Layer] | Network = "cnn3"
+    solver: AnySolver | AutoSolver | str = field(default="auto", metadata=_UNSTORED)
+    _: KW_ONLY
+    loss: str | None = field(default=None, metadata=_UNSTORED)
+    C: float | None = None
+    preprocess: str = field(default="auto", metadata=_BINDING)
+    backend: str = field(default="auto", metadata=_UNSTORED)
+    dtype: DTypeLike = field(default="float32", metadata=_UNSTORED)
+    seed: int | None = 0
+    verbose: bool | int = field(default=False, metadata=_UNSTORED)
+    input_shape: Sequence[int] | None = field(default=None, metadata=_UNSTORED)
+    patience: int | None = field(default=None, metadata=_BINDING)
+    memory_limit: int | str | None = field(default=None, metadata=_UNSTORED)
+    comm: object = field(default=None, metadata=_UNSTORED)
+    pretrained: Any = None
+    trainable: str | int = "auto"
+    augment: Sequence[str] | None = field(default=None, metadata=_BINDING)
+    warm_start: bool = False
+    class_weight: str | dict[Any, float] | None = None
+    precision: str = "auto"
+
+
+STORED = tuple(each.name for each in fields(Options) if each.metadata != _UNSTORED)
+BINDING = tuple(each.name for each in fields(Options) if each.metadata == _BINDING)
+
+
+class Recipe(NamedTuple):
+    """What the options left open, as it was chosen. A run that is resumed must have the same."""
+
+    solver: AnySolver = Newton()
+    C: float | None = Newton.default_C  # None until trials have chosen it
+    smoothing: float = 0.0  # of the labels
+    frozen_layers: int = 0
+    precision: str = "full"
+    set_aside: int = 0  # training images, to calibrate the probabilities on
+    seed: int = 0
+
+
+class Digests(NamedTuple):
+    """Of what a run was given, and a model does not hold. What it was not given is None."""
+
+    data: str
+    validation_data: str | None
+    image_weights: str | None
+    starting_weights: str | None
+
+
+@dataclass(frozen=True)
+class Record:
+    options: Options = field(default_factory=Options)  # those that are stored, with no path
+    recipe: Recipe = field(default_factory=Recipe)
+    takes_features: bool = False
+    temperature: float = 1.0  # outputs that are divided by it give calibrated probabilities
+    start_score: float | None = None  # of a warm start's first weights, on the validation set
+    set_aside_score: tuple[float, int] | None = None  # and the number of those images
+    solver_legacy: dict[str, float] = field(default_factory=dict)  # for a warm start
+
+
+def describe_record(record: Record) -> dict[str, Any]:
+    """As JSON has it, whose own keys can only be text."""
+    options = {name: getattr(record.options, name) for name in STORED}
+    for name, value in options.items():
+        if isinstance(value, dict):
+            options[name] = {"pairs": list(value.items())}
+    solver = record.recipe.solver
+    recipe = record.recipe._asdict() | {"solver": {"name": solver.name, **solver.get_params()}}
+    return vars(record) | {"options": options, "recipe": recipe}
+
+
+def build_record(description: dict[str, Any]) -> Record:
+    options = dict(description["options"])
+    for name, value in options.items():
+        if isinstance(value, dict):
+            options[name] = dict(value["pairs"])
+    settings = dict(description["recipe"]["solver"])
+    solver = SOLVERS[settings.pop("name")](**settings)
+    recipe = Recipe(**description["recipe"] | {"solver": solver})
+    built: dict[str, Any] = {"options": Options(**options), "recipe": recipe}
+    return Record(**description | built)
