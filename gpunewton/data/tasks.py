@@ -63,6 +63,7 @@ def check_rows(name: str, y: object, images: int | None = None) -> np.ndarray:
     if images not in (None, len(values)):
         raise ValueError(f"there are {images} images, but {name} has shape {values.shape}")
     if values.dtype.kind == "f" and len(wrong := np.argwhere(~np.isfinite(values))):
-        what = "NaN" if np.isnan(values[tuple(wrong[0])]) else "infinity"
-        raise ValueError(f"{name} has {what} for image {wrong[0][0]}")
+        value = values[tuple(wrong[0])]
+        shown = "NaN" if np.isnan(value) else value
+        raise ValueError(f"{name} has {shown} for image {wrong[0][0]}")
     return values

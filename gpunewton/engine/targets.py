@@ -24,8 +24,8 @@ def rows_for(name: str, values: np.ndarray, outputs: int, task: Task) -> np.ndar
     rows = values if values.ndim == 2 else values[:, None]
     if rows.shape[1] != outputs:
         raise ValueError(
-            f"{name} must hold class numbers, or a column for each of the network's {outputs} "
-            f"outputs, but has shape {values.shape}"
+            f"{name} must hold a number for each of the network's {outputs} outputs, "
+            f"but has shape {values.shape}"
         )
     if task != Task.REGRESS and not are_marks(rows):
         raise ValueError(f"{name} must hold only 0 and 1, as the task is {task} and not regress")
@@ -39,9 +39,10 @@ def of_class_numbers(numbers: np.ndarray, outputs: int) -> np.ndarray:
 
 def targets_of(y: object, outputs: int, task: Task) -> Targets:
     values = check_rows("y", y)
-    if task == Task.CLASSIFY and values.shape[1:] in ((), (1,)):
+    if values.shape[1:] in ((), (1,)) and (task == Task.CLASSIFY or outputs > 1):
         numbers = check_numbers("y", values, max(2, outputs), "class numbers")
-        return Targets(of_class_numbers(numbers.astype(np.int32), outputs))
+        if task == Task.CLASSIFY:
+            return Targets(of_class_numbers(numbers.astype(np.int32), outputs))
     rows = rows_for("y", values, outputs, task)
     if task != Task.CLASSIFY:
         return Targets(rows)

@@ -8,7 +8,6 @@ import pytest
 from PIL import Image
 
 import gpunewton as gn
-from gpunewton.cli import blocks
 from tests.helpers import bars
 
 pytestmark = pytest.mark.usefixtures("files")
@@ -37,7 +36,7 @@ def damaged(files):
 @pytest.mark.parametrize("options", ["", "--proba --top 2"])
 @pytest.mark.parametrize("form", ["folder", "list"])
 def test_the_good_photos_keep_their_own_rows(run, monkeypatch, damaged, form, options, block_bytes):
-    monkeypatch.setattr(blocks, "_MOST_BYTES", block_bytes)
+    monkeypatch.setattr("gpunewton.engine.account._PIECE_BYTES", block_bytes)
     paths = "new" if form == "folder" else " ".join(f"new/{name}" for name in NAMES)
     out, err = run(f"predict model {paths} {options} --backend numpy", 1)
     whole = run(f"predict model sound {options} --backend numpy").out.splitlines()

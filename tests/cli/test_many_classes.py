@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from gpunewton.cli import blocks, main
+from gpunewton.cli import main
 from tests.helpers import bars
 
 pytestmark = pytest.mark.usefixtures("files")
@@ -54,7 +54,7 @@ def test_the_figures_do_not_depend_on_the_blocks(run, monkeypatch, labels):
     model = gn.Classifier([], gn.Newton(2), loss="cross_entropy", backend="numpy")
     model.fit(bars()[0], y).save("model")
     np.savez("set.npz", X=X, y=y)
-    monkeypatch.setattr(blocks, "_MOST_BYTES", 300)
+    monkeypatch.setattr("gpunewton.engine.account._PIECE_BYTES", 300)
     found = json.loads(run("evaluate model set.npz --json --backend numpy").out)
     shares = model.predict_proba(X)
     given = shares[np.arange(60), y] if labels == "one" else np.where(y, shares, 1 - shares)
