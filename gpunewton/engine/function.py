@@ -6,13 +6,14 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from ..backends.device import Device
+from ..backends.operations import GradientSum
 from ..backends.own_loss import OwnLossEnds
 from ..nn.losses import BuiltIn, Loss
 from ..nn.network import Network
 from ..support import progress
 from ..support.arrays import Array, spans
 from .feed import Batch
-from .inference import Inference
+from .inference import Inference, Visit
 from .penalty import Penalty
 from .ranks import Ranks
 
@@ -53,51 +54,47 @@ class BatchFunction(Inference):
         loss, penalty = self.algebra.read(tallies)
         return float(self.ranks.total(loss) + penalty)
 
+    def _adding_loss(self, value: Array, batch: Batch) -> Visit:
+        """A sweep starts again if memory runs out, and must not count a loss twice."""
+        counted = 0
+
+        def add(span: slice, outputs: Array) -> None:
+            nonlocal counted
+            if span.stop > counted:
+                new = outputs[counted - span.start :], batch.targets.take(slice(counted, span.stop))
+                self.ends.add_loss(value[0], self.loss, *new, batch.share / batch.images)
+                counted = span.stop
+
+        return add
+
     def value(self, theta: Array, batch: Batch) -> float:
+        """The batch's share of it. It takes the gradient's chunks, for the same bits."""
         with self.device.phase("value"):
             theta = self.vector("theta", theta)
-            weights = self.passes.weights(theta)
-
-            def sweep(chunk: int) -> Array:
-                value = self.new_value()
-                for span in progress.through(spans(batch.own.count, chunk)):
-                    outputs = self.chunk_outputs(weights, batch.own, span)
-                    targets = batch.targets.take(span)
-                    self.ends.add_loss(value[0], self.loss, outputs, targets, 1 / batch.images)
-                return value
-
-            # In the gradient's chunks, for the same bits.
-            value = self.in_chunks("gradient", batch.own.count, sweep)
-            self.penalty.add_value(value[1], theta, 1.0)
+            value = self.new_value()
+            self._visit(self.weights(theta), batch.own, self._adding_loss(value, batch), "gradient")
+            self.penalty.add_value(value[1], theta, batch.share)
             return self.read_value(value)
 
     def gradient(self, value: Array, theta: Array, batch: Batch) -> Array:
         """The batch's share of the value is added to `value`."""
         passes = self.passes
         targets = batch.targets
+        add_loss = self._adding_loss(value, batch)
         with self.device.phase("gradient"):
             theta = self.vector("theta", theta)
             weights = passes.weights(theta)
 
-            def chunk_pass(span: slice, total: object) -> Array:
+            def chunk_pass(span: slice, total: GradientSum) -> Array:
                 outputs, tape = passes.record(weights, batch.own.load(span))
                 derivative = self.ends.loss_derivative(self.loss, outputs, targets.take(span))
                 passes.backward(weights, tape, derivative, total)
                 return outputs
 
-            # A sweep starts again if memory runs out, and must not count a loss twice.
-            counted = 0
-
             def sweep(chunk: int) -> Array:
-                nonlocal counted
                 total = passes.new_sum()
                 for span in progress.through(spans(batch.own.count, chunk)):
-                    outputs = self.device.run(chunk_pass, span, total)
-                    if span.stop > counted:
-                        wanted = targets.take(slice(counted, span.stop))
-                        new = outputs[counted - span.start :], wanted
-                        self.ends.add_loss(value[0], self.loss, *new, batch.share / batch.images)
-                        counted = span.stop
+                    add_loss(span, self.device.run(chunk_pass, span, total))
                 return passes.finish_sum(theta, total)
 
             total = self.ranks.sum(self.in_chunks("gradient", batch.own.count, sweep))
@@ -127,8 +124,3 @@ class BatchFunction(Inference):
                 return total
 
             return self.in_chunks("gradient", batch.own.count, sweep)
-
-    # TRANSITIONAL
-    @property
-    def weight_decay(self) -> float:
-        return self.penalty.weight_decay

@@ -120,9 +120,6 @@ class Inference:
             yield
         self._chunks.pop(work, None)
 
-    def chunk_outputs(self, weights: AllWeights, selection: Selection, span: slice) -> Array:
-        return self.device.run(lambda: self.passes.outputs(weights, selection.load(span)))
-
     def weights(self, theta: Any) -> AllWeights:
         """θ as the passes take it."""
         with self.device.phase("value"):
@@ -134,32 +131,30 @@ class Inference:
             selection, visit = visit, old[0]
         self._visit(self.weights(theta), selection, visit)
 
-    def _visit(self, weights: AllWeights, selection: Selection, visit: Visit) -> None:
+    def _visit(
+        self, weights: AllWeights, selection: Selection, visit: Visit, work: str = "outputs"
+    ) -> None:
+        def chunk_pass(span: slice) -> Array:
+            return self.passes.outputs(weights, selection.load(span))
+
         def sweep(chunk: int) -> None:
             for span in progress.through(spans(selection.count, chunk)):
-                visit(span, self.chunk_outputs(weights, selection, span))
+                visit(span, self.device.run(chunk_pass, span))
 
         with self.device.phase("value"):
-            self.in_chunks("outputs", selection.count, sweep)
+            self.in_chunks(work, selection.count, sweep)
 
     def new_outputs(self, images: int) -> Array:
         """Room on the device for the last node's outputs."""
         with self.device.active():
             return self.device.algebra.empty(images, self.passes.operations[-1].node.outputs)
 
-    def write_outputs(self, weights: AllWeights, feed: Feed, outputs: Array) -> None:
-        """Of all the feed's images. Nothing waits for the device."""
-
-        def keep(span: slice, chunk: Array) -> None:
-            self.device.algebra.assign(outputs[span], chunk)
-
-        self._visit(weights, feed.select(), keep)
-
-    def outputs_of(self, theta: Any, feed: Feed) -> Array:
-        """(images, the last node's outputs), on the device."""
-        outputs = self.new_outputs(feed.select().count)
-        self.write_outputs(self.weights(theta), feed, outputs)
-        return outputs
+    def outputs(self, weights: AllWeights, selection: Selection, out: Array = None) -> Array:
+        """(images, the last node's outputs), on the device, for which nothing waits."""
+        out = self.new_outputs(selection.count) if out is None else out
+        assign = self.device.algebra.assign
+        self._visit(weights, selection, lambda span, chunk: assign(out[span], chunk))
+        return out
 
     def answers(
         self, theta: Any, selection: Selection, answer: Callable[[np.ndarray], Array], *old: Any

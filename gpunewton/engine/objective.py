@@ -140,7 +140,7 @@ class Objective:
 
     def outputs(self, theta: Any) -> Array:
         """The network's outputs, (images, classes)."""
-        return self.function.outputs_of(theta, self.source.feed)
+        return self.function.outputs(self.function.weights(theta), self.source.feed.select())
 
     def value(self, theta: Any) -> float:
         """f(θ), over all the images."""
@@ -175,7 +175,6 @@ class Objective:
 
         `sample` holds the images' indices, or is None for all. Under MPI a rank gets its own.
         """
-        self.function.refuse_groups("each image's gradient")
         return image_gradients(
             self.function, self.vector("theta", theta), self._checked_sample(sample).own
         )

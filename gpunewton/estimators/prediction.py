@@ -78,7 +78,7 @@ class Serving:
         outputs = self.inference.new_outputs(self.count)
 
         def keep(span: slice, feed: Feed) -> None:
-            self.inference.write_outputs(self._resident.weights, feed, outputs[span])
+            self.inference.outputs(self._resident.weights, feed.select(), outputs[span])
 
         self.each_stretch(keep)
         return outputs

@@ -34,9 +34,7 @@ class Use(NamedTuple):
 def _outputs(
     inference: Inference, weights: list[Any], pixels: Array, preprocessing: Preprocessing
 ) -> Array:
-    outputs = inference.new_outputs(len(pixels))
-    inference.write_outputs(weights, Feed(pixels, preprocessing, inference.device, 0), outputs)
-    return outputs
+    return inference.outputs(weights, Feed(pixels, preprocessing, inference.device, 0).select())
 
 
 def _are_same(first: Preprocessing, second: Preprocessing) -> bool:

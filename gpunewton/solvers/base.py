@@ -168,9 +168,6 @@ class Solver(HasParams, ABC, Generic[S]):
     def _iterate(self, f: Problem, state: S, rng: np.random.Generator) -> Iteration | None:
         """Moves `state` on, or sets its status and returns None. It never changes θ in place."""
 
-    def _final_value(self, f: Problem, state: S) -> float:
-        return state.value
-
     def _reached_limit(self, f: Problem, state: S) -> str | None:
         return "max_iter" if len(state.history) >= self.iterations else None
 
@@ -221,7 +218,9 @@ class Solver(HasParams, ABC, Generic[S]):
         state = self.start(f, theta, seed)
         for _ in self.advance(f, state, seed):
             state.report(callback, f)
-        return Result(state.theta, self._final_value(f, state), state.status, state.history)
+        # On batches, the state has only the mean value along the last epoch.
+        value = f.value(state.theta) if self.takes_batches else state.value
+        return Result(state.theta, value, state.status, state.history)
 
 
 AnySolver = Solver[Any]

@@ -231,6 +231,3 @@ class BatchNewton(Solver[BatchNewtonState]):
             reduction_ratio(found, rates.damping),
             steps=len(findings),
         )
-
-    def _final_value(self, f: Problem, state: BatchNewtonState) -> float:
-        return f.value(state.theta)

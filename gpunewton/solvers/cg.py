@@ -12,14 +12,6 @@ from ..support.cg_recurrence import Recurrence
 from .problem import Curvature, Problem
 
 
-class System(NamedTuple):
-    G: Curvature
-    damping: float
-    gradient: Array
-    gradient_norm: float
-    inverse: Callable[[Array], Array] | None  # a preconditioner
-
-
 class Direction(NamedTuple):
     vector: Array
     slope: float  # gradientᵀd
@@ -27,12 +19,17 @@ class Direction(NamedTuple):
     iterations: int
 
 
-def conjugate_gradients(f: Problem, system: System, tolerance: float, max_iter: int) -> Direction:
-    """Stops once ‖residual‖ ≤ tolerance·‖gradient‖. After a breakdown it returns what it has.
-
-    Its scalars stay in tallies, and each step waits for them once.
-    """
-    G, damping, gradient, gradient_norm, inverse = system
+def conjugate_gradients(
+    f: Problem,
+    G: Curvature,
+    damping: float,
+    gradient: Array,
+    inverse: Callable[[Array], Array] | None,
+    enough: float,
+    max_iter: int,
+) -> Direction:
+    """`inverse` preconditions. It stops once ‖residual‖ ≤ `enough`, and after a breakdown returns
+    what it has. Its scalars stay in tallies, and each step waits for them once."""
     algebra = f.algebra
 
     def multiply(vector: Array) -> Array:
@@ -48,7 +45,7 @@ def conjugate_gradients(f: Problem, system: System, tolerance: float, max_iter: 
         if not 0 < along_search < math.inf:
             break
         iterations += 1
-        if not math.sqrt(left) > tolerance * gradient_norm:
+        if not math.sqrt(left) > enough:
             break
     # (G + damping·I) x = -gradient - residual, which saves a product.
     x = cg.x

@@ -7,23 +7,9 @@ from typing import ClassVar
 
 from ..support import checks
 from ..support.parameters import AUTO, Auto
-from .kfac_steps import (
-    CalibratedStepper,
-    CentredStepper,
-    FactoredStepper,
-    KFACState,
-    PatchStepper,
-    Settings,
-)
+from .kfac_steps import FactoredStepper, KFACState, Settings
 from .minibatch import MinibatchSolver, Stepper
 from .problem import Problem
-
-_STEPPERS: dict[str, type[FactoredStepper]] = {
-    "auto": PatchStepper,
-    "patches": PatchStepper,
-    "calibrated": CalibratedStepper,
-    "centred": CentredStepper,
-}
 
 
 @dataclass
@@ -79,7 +65,7 @@ class KFAC(MinibatchSolver[KFACState]):
         checks.number("max_step", self.max_step, "(0, inf)")
         checks.number("shrink", self.setting("shrink"), "[0, 1)")
         checks.integer("refresh", self.refresh, 1)
-        checks.one_of("factors", self.factors, _STEPPERS)
+        checks.one_of("factors", self.factors, ("auto", "patches", "calibrated", "centred"))
 
     def _reported_damping(self) -> float:
         return float(self.setting("damping"))
@@ -94,5 +80,5 @@ class KFAC(MinibatchSolver[KFACState]):
 
     def _stepper(self, f: Problem, state: KFACState) -> Stepper:
         settings = Settings(*map(self.setting, Settings._fields))
-        own = _STEPPERS[self.factors](settings, f, state)
+        own = FactoredStepper(settings, f, state)
         return Stepper(own.rates, own.apply, own.size)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,7 +16,11 @@ from .trust import LEAST_DAMPING, moved, trusted_size
 # doubles after about every ten refreshes, twice.
 _REFRESHES_TO_DOUBLE = 10
 _DOUBLINGS = 2
+_EARLY_REFRESHES = (3, 12)  # of centred factors, as a pretrained network's change fast at first
+_PATCH_MEMORY = 0.8  # the weight of the old factors at each refresh
+_CENTRED_MEMORY = 0.6
 _PROBED_IMAGES = 24
+_USUAL_RATIO = 20.0  # of curvatures, in networks with no global pooling, which the defaults suit
 
 
 class Settings(NamedTuple):
@@ -29,6 +32,7 @@ class Settings(NamedTuple):
     trust: float
     max_step: float
     refresh: int
+    factors: str
     shrink: float
 
 
@@ -57,23 +61,39 @@ def trusted_step(
     return moved(theta, velocity, -(size * direction), kept, momentum, ahead), velocity
 
 
-class FactoredStepper(ABC):
-    kind: str  # of the factors
+def refreshes_at(step: int, first_interval: int) -> bool:
+    doublings = (1 + step // (_REFRESHES_TO_DOUBLE * first_interval)).bit_length() - 1
+    return step % (first_interval << min(doublings, _DOUBLINGS)) == 0
 
+
+class FactoredStepper:
     def __init__(self, settings: Settings, f: Problem, state: KFACState) -> None:
         self._settings = settings
         self._f = f
         self._state = state
-        self._factors = f.kronecker(state.factors, self.kind)
         self._length2 = f.algebra.tallies(1)  # gᵀF⁻¹g
+        self._is_centred = settings.factors == "centred"
+        self._factors = f.kronecker(state.factors, "centred" if self._is_centred else "patches")
+        self._least_length2 = 1e-30 if self._is_centred else settings.trust / settings.max_step**2
 
-    @property
-    @abstractmethod
-    def _least_length2(self) -> float:
-        """Which bounds the step where the gradient is small."""
+    def _refresh_patches(self, turn: Turn) -> None:
+        """Where calibrated factors understate the curvature more than is usual, the trust falls by
+        that ratio, and the damping, which would outweigh such small factors, by its square."""
+        state = self._state
+        if not refreshes_at(turn.step, self._settings.refresh):
+            return
+        damping = self._settings.damping / (state.curvature_ratio or 1.0) ** 2
+        damping = max(damping + self._f.penalty.weight_decay, LEAST_DAMPING)
+        self._factors.refresh(state.theta, turn.rng, damping, _PATCH_MEMORY)
+        if self._settings.factors == "calibrated":
+            self._calibrate(turn, _USUAL_RATIO)
+            state.curvature_ratio = max(1.0, state.curvature_ratio or 1.0)
 
-    @abstractmethod
-    def _refresh_if_due(self, turn: Turn) -> None: ...
+    def _refresh_centred(self, turn: Turn) -> None:
+        settings = self._settings
+        if turn.step % (settings.refresh << _DOUBLINGS) == 0 or turn.step in _EARLY_REFRESHES:
+            self._factors.refresh(self._state.theta, turn.rng, settings.damping, _CENTRED_MEMORY)
+            self._calibrate(turn)
 
     def _calibrate(self, turn: Turn, usual: float = 1.0) -> None:
         """Under global pooling, factors understate the curvature along a step hundreds of times."""
@@ -92,7 +112,8 @@ class FactoredStepper(ABC):
 
     def rates(self, turn: Turn) -> list[float]:
         settings = self._settings
-        self._refresh_if_due(turn)
+        refresh_if_due = self._refresh_centred if self._is_centred else self._refresh_patches
+        refresh_if_due(turn)
         # A short last batch is noisier, so it counts for its share of a full one.
         weight = turn.images / min(settings.batch_size, self._f.count)
         weight *= 1 - turn.step / turn.steps
@@ -114,61 +135,3 @@ class FactoredStepper(ABC):
     def size(self, rates: list[float]) -> float:
         (length2,) = self._f.algebra.read(self._length2)
         return float(trusted_size(rates[0], length2, self._least_length2))
-
-
-def refreshes_at(step: int, first_interval: int) -> bool:
-    doublings = (1 + step // (_REFRESHES_TO_DOUBLE * first_interval)).bit_length() - 1
-    return step % (first_interval << min(doublings, _DOUBLINGS)) == 0
-
-
-class PatchStepper(FactoredStepper):
-    kind = "patches"
-    _MEMORY = 0.8  # the weight of the old factors at each refresh
-
-    @property
-    def _least_length2(self) -> float:
-        return self._settings.trust / self._settings.max_step**2
-
-    @property
-    def _damping(self) -> float:
-        return self._settings.damping
-
-    def _refresh(self, turn: Turn) -> None:
-        damping = max(self._damping + self._f.penalty.weight_decay, LEAST_DAMPING)
-        self._factors.refresh(self._state.theta, turn.rng, damping, self._MEMORY)
-
-    def _refresh_if_due(self, turn: Turn) -> None:
-        if refreshes_at(turn.step, self._settings.refresh):
-            self._refresh(turn)
-
-
-class CalibratedStepper(PatchStepper):
-    """Where the factors understate the curvature more than is usual, it lowers the trust by that
-    ratio, and the damping, which would outweigh such small factors, by its square."""
-
-    _USUAL_RATIO = 20.0  # in networks with no global pooling, which the defaults suit
-
-    @property
-    def _damping(self) -> float:
-        return self._settings.damping / (self._state.curvature_ratio or 1.0) ** 2
-
-    def _refresh(self, turn: Turn) -> None:
-        super()._refresh(turn)
-        self._calibrate(turn, self._USUAL_RATIO)
-        self._state.curvature_ratio = max(1.0, self._state.curvature_ratio or 1.0)
-
-
-class CentredStepper(FactoredStepper):
-    kind = "centred"
-    _MEMORY = 0.6
-    _EARLY_REFRESHES = (3, 12)  # a pretrained network's factors change fast at first
-
-    @property
-    def _least_length2(self) -> float:
-        return 1e-30
-
-    def _refresh_if_due(self, turn: Turn) -> None:
-        interval = self._settings.refresh << _DOUBLINGS
-        if turn.step % interval == 0 or turn.step in self._EARLY_REFRESHES:
-            self._factors.refresh(self._state.theta, turn.rng, self._settings.damping, self._MEMORY)
-            self._calibrate(turn)

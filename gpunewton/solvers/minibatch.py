@@ -126,6 +126,3 @@ class MinibatchSolver(Solver[S]):
         return Iteration(
             epoch + 1, mean, math.sqrt(norm2), step_size(), damping=self._reported_damping()
         )
-
-    def _final_value(self, f: Problem, state: S) -> float:
-        return f.value(state.theta)

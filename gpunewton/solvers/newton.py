@@ -15,7 +15,7 @@ from ..support import checks
 from ..support.arrays import Array
 from ..support.parameters import AUTO, Auto
 from .base import Iteration, Solver, State
-from .cg import Direction, System, conjugate_gradients
+from .cg import Direction, conjugate_gradients
 from .line_search import backtrack
 from .problem import Problem
 
@@ -155,8 +155,8 @@ class Newton(Solver[NewtonState]):
         G = f.gauss_newton(state.theta, sample, self.jacobian)
         if self.precondition == "exact":
             inverse = G.dense_inverse(damping)
-        system = System(G, damping, state.gradient, norm, inverse)
-        return conjugate_gradients(f, system, self.cg_tolerance, self.setting("cg_max_iter"))
+        limits = self.cg_tolerance * norm, self.setting("cg_max_iter")
+        return conjugate_gradients(f, G, damping, state.gradient, inverse, *limits)
 
     def _is_at_the_minimum(self, f: Problem, state: NewtonState, d: Direction) -> bool:
         """To rounding. The slope shows what is left to gain only if the solve is close, and its
