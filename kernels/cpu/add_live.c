@@ -1,5 +1,7 @@
 /* result = base + extra, without the dead units of extra. The base or the choices may be null.
- * The option is the number of rows an image. */
+ * The option is the number of rows an image.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "layer.h"
 
 KERNEL(add_live) {

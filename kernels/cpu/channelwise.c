@@ -2,7 +2,8 @@
  * PER_PIXEL, GROUPS and EPSILON.
  *
  * A set is the values that are normalised together: a pixel's, or a group's at all pixels. Each
- * set's mean, and one over its spread, are saved. */
+ * set's mean, and one over its spread, are saved.
+ * Launcher: backends/cpu/node_kernels.py. Reference: nn/layers/norms.py. Test: tests/nn/test_every_layer.py. */
 #include <math.h>
 
 #include "plain_node.h"

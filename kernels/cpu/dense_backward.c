@@ -1,5 +1,7 @@
 /* responsesᵀ input for the weights, and responses W for the input. See dense.h.
- * Both combine rows of CHANNELS reals. A register tile is a few rows by DENSE_TILE vectors. */
+ * Both combine rows of CHANNELS reals. A register tile is a few rows by DENSE_TILE vectors.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "dense.h"
 
 typedef struct {

@@ -1,5 +1,7 @@
 /* input Wᵀ + b, as the layer's output and as its responses. See dense.h.
- * A register tile is the dot products of a few images with DENSE_TILE units. */
+ * A register tile is the dot products of a few images with DENSE_TILE units.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "dense.h"
 
 INLINE void dot_tile(real *sums, int64_t stride, const real *input, const real *weights,

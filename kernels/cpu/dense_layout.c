@@ -1,4 +1,6 @@
-/* Moves between the plain layouts and those of dense.h. */
+/* Moves between the plain layouts and those of dense.h.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "dense.h"
 
 const int64_t response_length = RESPONSES;

@@ -2,7 +2,8 @@
  * input), OUT, SIZE, STRIDE, PAD and DILATION, each as _Y and _X.
  *
  * A run of neighbouring pixels is summed in registers. The runs at the edges are unrolled, so which
- * taps fall on the padding is known when they are compiled. The transpose is a gather too. */
+ * taps fall on the padding is known when they are compiled. The transpose is a gather too.
+ * Launcher: backends/cpu/node_kernels.py. Reference: nn/layers/conv.py. Test: tests/nn/test_every_layer.py. */
 #include "plain_node.h"
 
 #define INPUTS ((int64_t)SIDE_Y * SIDE_X * CHANNELS)

@@ -2,7 +2,9 @@
  *
  * A register tile is TILE_ROWS neighbouring pixels of one row by one panel of filters, read from the
  * padded image itself. The POOL rows under one row of windows are pooled while they are in cache.
- * A part is a band of BAND rows of windows. */
+ * A part is a band of BAND rows of windows.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "layer.h"
 #include "multiply.h"
 

@@ -1,7 +1,9 @@
 /* The weight gradient of a layer with few channels, for wide_weight_gradient.c. Its patches are short,
  * so they are not copied: filters lie along the lanes, and pixels are read from the padded image.
  *
- * A row is one line of the filter's positions, and a block is one panel of filters. */
+ * A row is one line of the filter's positions, and a block is one panel of filters.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "convolve.h"
 
 #define FILTER_BLOCKS CEIL_DIV(FILTERS, PANEL)

@@ -1,5 +1,6 @@
 /* An activation, whose `formula` gives its value and its slope. The slopes are saved, so a
- * derivative is one multiplication. */
+ * derivative is one multiplication.
+ * Launcher: backends/cpu/node_kernels.py. Reference: nn/layers/activation.py. Test: tests/nn/test_every_layer.py. */
 #include "plain_node.h"
 
 KERNEL(node_forward) {

@@ -1,4 +1,5 @@
-/* An image times one value for each of its channels. */
+/* An image times one value for each of its channels.
+ * Launcher: backends/cpu/node_kernels.py. Reference: nn/layers/gate.py. Test: tests/nn/test_every_layer.py. */
 #include "plain_node.h"
 
 /* result = images * gates + others * other_gates. A term with a null factor is left out. */

@@ -2,7 +2,8 @@
  * a 1, and else it is the responses. Neither is ever written out whole.
  *
  * Only the Gram matrix's lower triangle is right. A part is one square of it, with a side of
- * SQUARE_VECTORS vectors. TILE_ROWS divides a panel. */
+ * SQUARE_VECTORS vectors. TILE_ROWS divides a panel.
+ * Launcher: backends/cpu/curvature.py. Reference: engine/image_parts.py. Test: tests/backends/test_agreement.py. */
 #include "multiply.h"
 #include "patches.h"
 

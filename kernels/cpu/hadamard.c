@@ -1,7 +1,9 @@
 /* Products with a stored Jacobian, in the layouts of the header built with this file.
  *
  * An image's Jacobian is CLASSES rows: response rows for the Hadamard-sum, or packed weights where
- * it is explicit. Up to 12 are read side by side, to keep as many memory streams in flight. */
+ * it is explicit. Up to 12 are read side by side, to keep as many memory streams in flight.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #define SIDE_BY_SIDE CEIL_DIV(CLASSES, CEIL_DIV(CLASSES, 12))
 
 /* total[k] += rows[k] . values */

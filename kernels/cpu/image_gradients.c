@@ -1,5 +1,6 @@
 /* Each image's own weight gradient, and what is made of those. It is built after a convolution's
- * weight_gradient, and a gradient is laid out as one copy of that kernel's sum. */
+ * weight_gradient, and a gradient is laid out as one copy of that kernel's sum.
+ * Launcher: backends/cpu/curvature.py. Reference: engine/image_parts.py. Test: tests/backends/test_agreement.py. */
 #ifndef COPIES
 #define add_to_one_copy weight_gradient
 #define unpack_one_copy unpack_sum
@@ -38,7 +39,7 @@ PARTED_KERNEL(add_squares) {
     return 2 * done;
 }
 
-/* Into rows that are laid out as theta is. `place` has the node's offset, and a row's length. */
+/* Into rows that are laid out as the folded weights are. `place` has the node's offset, and a row's length. */
 KERNEL(unpack_gradients) {
     const int64_t *place = job->unpack_gradients.place;
     for (int64_t i = 0; i < job->images; i++)

@@ -1,4 +1,5 @@
-/* Images to the network's input, as in gpunewton/data. The option is the number of values an image. */
+/* Images to the network's input, as in gpunewton/data. The option is the number of values an image.
+ * Launcher: backends/cpu/ends.py. Reference: backends/ends.py. Test: tests/backends/test_agreement.py. */
 #include <math.h>
 
 #include "vector.h"

@@ -1,4 +1,6 @@
-/* See explicit_jacobian.h and lanes.h. A tile's vectors are taps, over one row of windows. */
+/* See explicit_jacobian.h and lanes.h. A tile's vectors are taps, over one row of windows.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "lanes.h"
 
 #include "explicit_jacobian.h"

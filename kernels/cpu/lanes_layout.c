@@ -1,4 +1,6 @@
-/* Moves between the plain layouts and those of lanes.h. */
+/* Moves between the plain layouts and those of lanes.h.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "lanes.h"
 
 const int64_t pattern_bytes = sizeof(pattern);

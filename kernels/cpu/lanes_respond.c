@@ -1,5 +1,7 @@
 /* responses[window, f] = V[f] . patch at f's choice + bias[f]. See lanes.h.
- * A register tile is LANE_WINDOWS windows by LANE_VECTORS vectors of filters. */
+ * A register tile is LANE_WINDOWS windows by LANE_VECTORS vectors of filters.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "lanes.h"
 
 SCRATCH(respond, lane_scratch);

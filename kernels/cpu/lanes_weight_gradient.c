@@ -1,5 +1,7 @@
 /* gradient[f] += responses[window, f] * patch at f's choice, over all windows. See lanes.h.
- * A register tile is LANE_TAPS taps by LANE_VECTORS vectors of filters, over one row of windows. */
+ * A register tile is LANE_TAPS taps by LANE_VECTORS vectors of filters, over one row of windows.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "lanes.h"
 
 SCRATCH(weight_gradient, lane_scratch);

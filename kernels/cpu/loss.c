@@ -1,7 +1,8 @@
 /* Each loss's derivative and curvature in the network's outputs, as in gpunewton/nn/losses.py.
  *
  * The operands are the outputs, another row for each image (its targets, a tangent or noise), the
- * images' weights or null, and the result. The option is the number of outputs. */
+ * images' weights or null, and the result. The option is the number of outputs.
+ * Launcher: backends/cpu/ends.py. Reference: backends/ends.py. Test: tests/backends/test_agreement.py. */
 #include <math.h>
 
 #include "vector.h"

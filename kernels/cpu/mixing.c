@@ -1,5 +1,6 @@
 /* The maximum, or with MEAN the mean, of windows of SIZE x WINDOW_WIDTH pixels, which may overlap.
- * Operands are as in convolve.h, with no weights. */
+ * Operands are as in convolve.h, with no weights.
+ * Launcher: backends/cpu/operations.py. Reference: nn/layers/pools.py. Test: tests/backends/test_fused_operation.py. */
 #include "layer.h"
 
 #define SHARE ((real)(1.0 / SIZE / WINDOW_WIDTH))

@@ -1,7 +1,9 @@
 /* See convolve.h and patches.h. This takes any filter, stride and pooling.
  *
  * The transpose is a gather too. Input pixels that lie a stride apart meet the same taps, so those
- * of one phase form the rows, and each of its taps is a stretch of the depth. */
+ * of one phase form the rows, and each of its taps is a stretch of the depth.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "convolve.h"
 #include "patches.h"
 

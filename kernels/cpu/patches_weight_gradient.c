@@ -1,4 +1,6 @@
-/* See wide_sum.h and patches.h. A row is one position of the filter. */
+/* See wide_sum.h and patches.h. A row is one position of the filter.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "patches.h"
 #include "wide_sum.h"
 

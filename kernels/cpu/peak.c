@@ -1,4 +1,5 @@
-/* The machine's limits, for the profiler to measure the other kernels against. */
+/* The machine's limits, for the profiler to measure the other kernels against.
+ * Launcher: backends/cpu/measuring.py. Test: tests/support/test_profiler.py. */
 #include "vector.h"
 
 /* Independent multiply-adds on registers, `option` rounds an image. */

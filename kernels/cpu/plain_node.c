@@ -1,4 +1,5 @@
-/* The kernels that are the same for every family of plain_node.h. */
+/* The kernels that are the same for every family of plain_node.h.
+ * Launcher: backends/cpu/node_kernels.py. Reference: backends/plain_operation.py. Test: tests/nn/test_every_layer.py. */
 #include "plain_node.h"
 
 KERNEL(add_rows) {

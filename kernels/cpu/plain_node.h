@@ -1,8 +1,8 @@
 /* What the families of gpunewton/backends/node_kernels.py share. The build defines PIXELS and
  * CHANNELS of the output, and PARAMETERS.
  *
- * Weights come as (depth + 1, channels), the biases last. An image's gradient is laid out as theta
- * is. The option is the number of rows an image, and a tangent of an input may be null. */
+ * Weights come as (depth + 1, channels), the biases last. An image's gradient is laid out as the
+ * folded weights are. The option is the number of rows an image, and a tangent of an input may be null. */
 #pragma once
 #include "vector.h"
 

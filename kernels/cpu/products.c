@@ -2,7 +2,8 @@
  * product, of at most PANEL columns.
  *
  * The left matrix is read where it lies, a value at a time, so an inverse factor is never packed.
- * The right one is staged in the scratch, up to MOST_DEPTH rows of a panel at once. */
+ * The right one is staged in the scratch, up to MOST_DEPTH rows of a panel at once.
+ * Launcher: backends/cpu/kronecker.py. Reference: backends/algebra.py. Test: tests/backends/test_agreement.py. */
 #include "multiply.h"
 
 /* The first three are byte offsets from the operands of those names. Strides are in reals. */

@@ -6,7 +6,9 @@
  * As in winograd.h, zeros and ties stay exact.
  *
  * A register tile is RUN pixels of one plane by one vector of filters. A row of the filter stays in
- * registers, so that a pixel is loaded once for all its taps. A part is BAND pairs of rows. */
+ * registers, so that a pixel is loaded once for all its taps. A part is BAND pairs of rows.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "layer.h"
 
 #define TWOS ((3 - SIZE % 3) % 3)

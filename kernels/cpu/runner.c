@@ -9,7 +9,8 @@
  * Together: all threads share each call, and wait for each other after it. This suits weights that
  * no cache holds, and fewer images than threads.
  *
- * gpunewton/backends/cpu/program.py fills these structures, as arrays of 64-bit integers. */
+ * gpunewton/backends/cpu/program.py fills these structures, as arrays of 64-bit integers.
+ * Launcher: backends/cpu/program.py. Test: tests/backends/test_cpu.py. */
 #define _POSIX_C_SOURCE 200809L
 #include <pthread.h>
 #include <time.h>

@@ -1,4 +1,6 @@
-/* What K-FAC's factors are estimated from. The option is the number of positions in each image. */
+/* What K-FAC's factors are estimated from. The option is the number of positions in each image.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "patches.h"
 
 /* The patch at each position, then a 1. */

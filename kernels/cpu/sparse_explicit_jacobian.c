@@ -1,5 +1,7 @@
 /* See explicit_jacobian.h and sparse.h. A tile's sums stay in registers while the units of one
- * filter in one block go by. */
+ * filter in one block go by.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "sparse.h"
 
 #include "explicit_jacobian.h"

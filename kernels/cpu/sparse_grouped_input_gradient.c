@@ -1,7 +1,9 @@
 /* sparse_input_gradient.c's job, a position at a time, from the pooled cotangent itself. See sparse.h.
  *
  * A patch's sum stays in registers while the filters that chose it go by, so that a multiply-add
- * costs a load and no store. */
+ * costs a load and no store.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "sparse.h"
 
 SCRATCH(input_gradient, staged_block);

@@ -1,6 +1,8 @@
 /* gradient[patch of u] += responses[u] * W[filter of u], over the live units u. See sparse.h.
  * The option is the number of rows an image. A filter slab stays in registers, and the sums
- * gather in a staged block that is then added to the image. */
+ * gather in a staged block that is then added to the image.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "sparse.h"
 
 SCRATCH(input_gradient, staged_block);

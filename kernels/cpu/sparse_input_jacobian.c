@@ -2,7 +2,9 @@
  *
  * With that many rows it pays to sort a block's live units by position. The units whose patches meet
  * a pixel in one filter row are then neighbours, and a register tile, JACOBIAN_ROWS rows by
- * PIXEL_VECTORS vectors of that pixel, takes in all of them before it is stored. */
+ * PIXEL_VECTORS vectors of that pixel, takes in all of them before it is stored.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "sparse.h"
 
 #define TAP_LENGTH (SLAB_VECTORS * LANES)

@@ -1,4 +1,6 @@
-/* Moves between the plain layouts and those of sparse.h. */
+/* Moves between the plain layouts and those of sparse.h.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "sparse.h"
 
 const int64_t pattern_bytes = sizeof(pattern);

@@ -4,7 +4,9 @@
  * A filter slab stays in registers while its units go by. Their sums stay unreduced from slab to slab.
  * Loads bound that loop, so adding up the lanes within it costs little. Memory would idle meanwhile,
  * so the next image is fetched ahead, and so is the Jacobian that the Hadamard-sum reads next. That is
- * the last operand, and may be null. */
+ * the last operand, and may be null.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "sparse.h"
 
 #define CHAINS MIN(2, PATCH_VECTORS)

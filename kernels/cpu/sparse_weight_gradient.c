@@ -1,5 +1,7 @@
 /* gradient[filter of u] += responses[u] * patch of u, over the live units u. See sparse.h.
- * A filter slab's sum stays in registers while its units go by. */
+ * A filter slab's sum stays in registers while its units go by.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "sparse.h"
 
 SCRATCH(weight_gradient, staged_block);

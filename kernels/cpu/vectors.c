@@ -1,4 +1,5 @@
-/* The solvers' vector operations, as in gpunewton/backends/algebra.py, each in one pass. */
+/* The solvers' vector operations, as in gpunewton/backends/algebra.py, each in one pass.
+ * Launcher: backends/cpu/algebra.py. Reference: backends/algebra.py. Test: tests/backends/test_agreement.py. */
 #include "vector.h"
 
 #define EACH(i) for (int64_t i = 0; i < length; i++)

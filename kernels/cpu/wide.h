@@ -5,7 +5,7 @@
 
 #define RESPONSES OUTPUTS
 #define PARAMETERS ((int64_t)FILTERS * (DEPTH + 1))
-#define PACKED_LENGTH ROUND_UP(PARAMETERS, LANES) /* of a sum, which is laid out as theta is */
+#define PACKED_LENGTH ROUND_UP(PARAMETERS, LANES) /* of a sum, which is laid out as the folded weights are */
 
 typedef struct {
     choice_t choice[OUTPUTS];

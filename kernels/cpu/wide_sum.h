@@ -1,6 +1,6 @@
 /* What the dense weight gradients share: sum[filter] += response * values, over many rows.
  *
- * The sum is laid out as theta is. A part of the work owns a block of it, SUM_FILTERS filters by
+ * The sum is laid out as the folded weights are. A part of the work owns a block of it, SUM_FILTERS filters by
  * SUM_VECTORS vectors, and takes a STRIP of those filters at a time. Where a layer has too few blocks
  * for many threads, the sum has COPIES copies, each for a share of the rows. */
 #pragma once

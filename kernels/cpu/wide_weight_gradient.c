@@ -1,5 +1,7 @@
 /* See wide_sum.h. It is built after a file that says how one block of the sum is made.
- * A row of the explicit Jacobian is the weight gradient of one image and class. */
+ * A row of the explicit Jacobian is the weight gradient of one image and class.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "wide.h"
 
 #define SUM_BLOCKS (FILTER_BLOCKS * VALUE_BLOCKS)

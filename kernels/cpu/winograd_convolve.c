@@ -4,7 +4,9 @@
  * block of BLOCK_PANELS panels, and transformed back. The source's depth is taken in stretches.
  *
  * The planes of a wide layer's weights would have to come from memory. With SPREADS_LATE its taps
- * come instead, which are a quarter as many, and each stretch of them is transformed as it is due. */
+ * come instead, which are a quarter as many, and each stretch of them is transformed as it is due.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "winograd.h"
 
 #define BLOCK_VECTORS (BLOCK_PANELS * TILE_VECTORS)

@@ -1,5 +1,7 @@
 /* See wide_sum.h and winograd.h. A row is a square. A group of them is summed in Winograd's planes,
- * and comes back to the taps at once, since planes of the whole sum would not stay in cache. */
+ * and comes back to the taps at once, since planes of the whole sum would not stay in cache.
+ * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
+ * Test: tests/backends/test_agreement.py. */
 #include "wide_sum.h"
 #include "winograd.h"
 

@@ -1,5 +1,6 @@
 // result = base + extra, without the dead units of extra, for (images, rows, outputs).
 // The base, the choices and the peak may be null.
+// Launcher: backends/cuda/common.py. Reference: backends/numpy/operations.py. Test: tests/backends/test_agreement.py.
 
 KERNEL add_live(const T* base, const T* extra, const choice_t* choice, T* result, flag_t* peak, index_t images, int rows) {
     OWN_PACK(unit, FV, OUTPUTS);

@@ -1,5 +1,6 @@
 // total += the sum of (count, length) parts, in a fixed order, so that results repeat exactly.
 // A block takes a warp's width of the total, and its warps share out the parts.
+// Launcher: backends/cuda/common.py. Reference: backends/im2col.py. Test: tests/backends/cuda/test_tuning.py.
 
 KERNEL add_parts(T* __restrict__ total, const T* __restrict__ parts, index_t length, int count) {
     __shared__ T partial[WARPS][WARP];

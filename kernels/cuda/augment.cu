@@ -1,5 +1,6 @@
 // Each image under its jitter; gpunewton/data/augmentation.py has the formula. The grid is as in
 // load_images.cu.
+// Launcher: backends/cuda/ends.py. Reference: backends/ends.py. Test: tests/estimators/test_tasks.py.
 
 struct Between {
     int before, after;

@@ -1,5 +1,6 @@
 // output = relu(max over the window of responses + bias, + addend), and the place of that maximum.
 // The first of equal values wins. One thread makes one pack of outputs.
+// Launcher: backends/cuda/im2col.py. Reference: backends/numpy/operations.py. Test: tests/backends/cuda/test_tuning.py.
 
 KERNEL bias_relu_pool(const T* __restrict__ responses, const T* __restrict__ bias,
                       const T* __restrict__ addend, T* __restrict__ output,

@@ -3,6 +3,7 @@
 //
 // A set is the values that are normalised together. A warp takes a pixel's, and a block takes a
 // group's at all pixels. Each set's mean, and one over its spread, are saved.
+// Launcher: backends/cuda/node_kernels.py. Reference: nn/layers/norms.py. Test: tests/nn/test_every_layer.py.
 
 constexpr int SETS = PER_PIXEL ? PIXELS : GROUPS, SET_CHANNELS = CHANNELS / GROUPS, SET_VALUES = OUTPUTS / SETS;
 constexpr int TEAM = PER_PIXEL ? WARP : THREADS, TEAMS = THREADS / TEAM;

@@ -1,6 +1,7 @@
 // The transpose of im2col, as a gather, so that it needs no atomics and repeats exactly:
 // gradient[image, pixel] = the sum over taps of patches[image, covering[pixel, tap], tap].
 // One thread sums one pack of channels, with the loads of up to nine taps in flight.
+// Launcher: backends/cuda/im2col.py. Reference: backends/numpy/operations.py. Test: tests/backends/cuda/test_tuning.py.
 
 KERNEL col2im(const T* __restrict__ patches, const int* __restrict__ covering,
               T* __restrict__ gradient, index_t images) {

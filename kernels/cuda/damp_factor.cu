@@ -1,5 +1,6 @@
 // damped = factor + shift I, in double. The tallies hold the mean diagonals of this Kronecker factor
 // and of its partner; `Damping` in algebra.py has the formula of the shift.
+// Launcher: backends/cuda/algebra.py. Reference: backends/algebra.py. Test: tests/backends/test_agreement.py.
 
 KERNEL damp_factor(double* __restrict__ damped, const T* __restrict__ factor,
                    const double* __restrict__ own, const double* __restrict__ partner, int side,

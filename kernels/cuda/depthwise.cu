@@ -1,5 +1,6 @@
 // A filter for each channel, with the channels along the lanes. The module defines SIDE (of the
 // input), OUT, SIZE, STRIDE, PAD and DILATION, each as _Y and _X. The transpose is a gather too.
+// Launcher: backends/cuda/node_kernels.py. Reference: nn/layers/conv.py. Test: tests/nn/test_every_layer.py.
 
 constexpr int INPUTS = SIDE_Y * SIDE_X * CHANNELS, TAPS = SIZE_Y * SIZE_X;
 

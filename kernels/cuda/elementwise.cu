@@ -1,5 +1,6 @@
 // An activation, whose `formula` gives its value and its slope. The slopes are saved, so a
 // derivative is one multiplication.
+// Launcher: backends/cuda/node_kernels.py. Reference: nn/layers/activation.py. Test: tests/nn/test_every_layer.py.
 
 KERNEL elementwise_forward(FORWARD_OPERANDS) {
     OWN_VALUES(at, CV, OUTPUTS);

@@ -1,5 +1,6 @@
 // Products with a Jacobian that is stored against the node's parameters, (images, classes,
 // parameters). They only stream it, as cuBLAS would, but a CUDA graph can hold them.
+// Launcher: backends/cuda/tuned.py. Reference: backends/im2col.py. Test: tests/backends/cuda/test_tuning.py.
 
 constexpr int PV = widest(PARAMETERS);
 

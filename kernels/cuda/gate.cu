@@ -1,4 +1,5 @@
 // An image times one value for each of its channels.
+// Launcher: backends/cuda/node_kernels.py. Reference: nn/layers/gate.py. Test: tests/nn/test_every_layer.py.
 
 // result = images * gates + others * other_gates. A term with a null factor is left out.
 INLINE void multiply(T* result, flag_t* peak, const T* images, const T* gates, const T* others, const T* other_gates,

@@ -3,6 +3,7 @@
 // Eight lanes lie along a slab's channels, and hold one filter. A unit's choice is only the address of
 // its patch in shared memory, of which the eight read a whole row of banks at once. Those reads bound
 // the speed, so a dead unit makes none.
+// Launcher: backends/cuda/tuned.py. Reference: backends/im2col.py. Test: tests/backends/cuda/test_tuning.py.
 
 constexpr int GROUP = 8, OWN_CHANNELS = SLAB / GROUP;
 

@@ -3,6 +3,7 @@
 //
 // A block takes one image (grid x) and up to CLASS_TILE classes (grid y). A thread fetches its chosen
 // responses once for all of them, and has that many independent loads of the Jacobian in flight.
+// Launcher: backends/cuda/im2col.py. Reference: backends/numpy/operations.py. Test: tests/backends/cuda/test_tuning.py.
 
 KERNEL hadamard(const T* __restrict__ jacobian, const T* __restrict__ responses,
                 const T* __restrict__ bias, const choice_t* __restrict__ choice, T* __restrict__ total, int classes) {

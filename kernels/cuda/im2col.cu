@@ -1,5 +1,6 @@
 // patches[image, position, tap] = the input's pixel table[position, tap], or zeros for PADDING.
 // One thread holds one pack of channels, and copies it for several images with all loads in flight.
+// Launcher: backends/cuda/im2col.py. Reference: backends/numpy/operations.py. Test: tests/backends/cuda/test_tuning.py.
 
 KERNEL im2col(const T* __restrict__ input, const int* __restrict__ table, T* __restrict__ patches,
               index_t images) {

@@ -1,5 +1,6 @@
-// One side of S^-1 [W b] A^-1, for every layer in one launch. Both vectors are laid out as theta is.
+// One side of S^-1 [W b] A^-1, for every layer in one launch. Both vectors are folded weights.
 // A block makes one square of the result, which its row of `tasks` describes.
+// Launcher: backends/cuda/algebra.py. Reference: backends/algebra.py. Test: tests/backends/test_agreement.py.
 
 struct Task {
     const T* inverse;  // symmetric, for the filters or the columns from `start` on

@@ -1,5 +1,6 @@
 // For the tuner, which so compares two results without downloading them. Each block writes the largest
 // difference in its part of the two, and then the largest right magnitude. A NaN counts as a huge gap.
+// Launcher: backends/cuda/algebra.py. Reference: backends/algebra.py. Test: tests/backends/cuda/test_tuning.py.
 
 template <typename E>
 INLINE void compare(const E* found, const E* right, double* results, index_t length) {

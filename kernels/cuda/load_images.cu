@@ -1,6 +1,7 @@
 // Stored pixels to the network's input, as in gpunewton's preprocessing.py. Grid x has the images:
 // those of `rows`, or with no rows all. Grid y shares out each one. The build defines Pixel, and Wide, which holds both it and T.
 // With `stretch` an image's range becomes [0, 1]; otherwise it is divided by `scale`.
+// Launcher: backends/cuda/ends.py. Reference: backends/ends.py. Test: tests/backends/test_agreement.py.
 
 KERNEL load_images(const Pixel* __restrict__ pixels, const index_t* __restrict__ rows,
                    const T* __restrict__ mean, const T* __restrict__ gain, T* __restrict__ input,

@@ -1,4 +1,5 @@
 // The losses of gpunewton/nn/losses.py, with their derivatives. A warp takes one image.
+// Launcher: backends/cuda/ends.py. Reference: backends/ends.py. Test: tests/backends/test_agreement.py.
 
 enum : int { SQUARED, CROSS_ENTROPY, LOGISTIC };
 

@@ -1,5 +1,6 @@
 // The maximum, or with MEAN the mean, of windows of SIZE x WINDOW_WIDTH pixels, which may overlap.
 // One thread makes one pack of values. The transpose is a gather too, so it needs no atomics.
+// Launcher: backends/cuda/common.py. Reference: nn/layers/pools.py. Test: tests/backends/test_fused_operation.py.
 
 constexpr T SHARE = T(1.0 / SIZE / WINDOW_WIDTH);
 

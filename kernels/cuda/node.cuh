@@ -3,7 +3,7 @@
 //
 // Activations are (images, height, width, channels). Responses, the convolution before pooling, are
 // (images, windows, places in a window, filters). Whatever belongs to one image is indexed in 32
-// bits, and images in 64. Parameters lie anywhere in theta, so they are read one at a time.
+// bits, and images in 64. Parameters lie anywhere in their vector, so they are read one at a time.
 
 constexpr int INPUTS = HEIGHT * WIDTH * CHANNELS, WINDOWS = OUT_HEIGHT * OUT_WIDTH;
 constexpr int OUTPUTS = WINDOWS * FILTERS, PLACES = POOL * POOL, POSITIONS = WINDOWS * PLACES;

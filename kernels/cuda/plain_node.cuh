@@ -1,5 +1,5 @@
 // What the families of gpunewton/backends/node_kernels.py share. The module defines PIXELS and
-// CHANNELS of the output. Weights and an image's gradient are laid out as theta is.
+// CHANNELS of the output. An image's gradient is laid out as the folded weights are.
 //
 // Every kernel ends in `all_rows`, the rows of all images, and `rows`, those of one. It has one of
 // three grids: a thread for each value or pack, with the rows along y; a team for each set of

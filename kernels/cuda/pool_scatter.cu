@@ -1,5 +1,6 @@
 // The transpose of pool_select, for a cotangent of (images, rows, outputs).
 // One thread writes whole windows, zeros included, so nothing is cleared first.
+// Launcher: backends/cuda/im2col.py. Reference: backends/numpy/operations.py. Test: tests/backends/cuda/test_tuning.py.
 
 KERNEL pool_scatter(const T* __restrict__ cotangent, const choice_t* __restrict__ choice,
                     T* __restrict__ responses, index_t images, int rows) {

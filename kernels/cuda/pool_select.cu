@@ -1,4 +1,5 @@
 // The tangent of bias_relu_pool: output = the response at the choice + bias, or zero if DEAD.
+// Launcher: backends/cuda/im2col.py. Reference: backends/numpy/operations.py. Test: tests/backends/cuda/test_tuning.py.
 
 KERNEL pool_select(const T* __restrict__ responses, const T* __restrict__ bias,
                    const choice_t* __restrict__ choice, T* __restrict__ output, index_t images) {

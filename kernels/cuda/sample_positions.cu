@@ -1,5 +1,6 @@
 // What K-FAC's factors are estimated from: `draws` positions of the filter in each image.
 // One thread holds one column, for several samples.
+// Launcher: backends/cuda/common.py. Reference: backends/numpy/operations.py. Test: tests/backends/test_agreement.py.
 
 // patches[sample] = the patch at that position, then a 1.
 KERNEL sample_patches(const T* __restrict__ input, const int* __restrict__ positions,

@@ -1,5 +1,6 @@
 // A dense layer with a few units, as a network's last is. Each job is one pass over the inputs, where
 // cuBLAS and the kernels around it take three launches, and cannot be held by a CUDA graph.
+// Launcher: backends/cuda/tuned.py. Reference: backends/im2col.py. Test: tests/backends/cuda/test_tuning.py.
 
 // output = W input + bias, with the ReLU and its choices; or given a `pattern`, at its live units,
 // which `add` adds to. A warp takes one image.

@@ -4,6 +4,7 @@
 // A warp owns a patch of HIGH x WIDE input pixels, in registers, for ROWS rows of one image. It visits
 // every window that reaches them, and leaves out the taps that fall outside, so nothing is added twice and
 // no atomics are needed. With several rows, each weight and each branch serves them all.
+// Launcher: backends/cuda/tuned.py. Reference: backends/im2col.py. Test: tests/backends/cuda/test_tuning.py.
 
 constexpr int CARRYING_WARPS = 4, FILTER_CHUNK = 16;
 

@@ -6,6 +6,7 @@
 // loaded into registers once, and each branch names those of its patch. Under pooling a unit waits on
 // three branches, which gathered_products.cu avoids. With few channels most lanes
 // idle: thin_products.cu is for those layers.
+// Launcher: backends/cuda/tuned.py. Reference: backends/im2col.py. Test: tests/backends/cuda/test_tuning.py.
 
 typedef Pack<T, OWN_CHANNELS> Channels;
 

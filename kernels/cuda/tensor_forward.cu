@@ -8,6 +8,8 @@
 // at chunk `spots[window]` of its image's frame unless that is negative, and zeros at the `border`'s chunks.
 // The output's peak is not known until all blocks have ended. So the copy is scaled by a bound, from the
 // peaks of the input, of the layer's parameters and of the addend.
+// Launcher: backends/cuda/tensor_cores.py. Reference: backends/im2col.py.
+// Test: tests/backends/cuda/test_tensor_cores.py.
 
 typedef Pack<float, 4> Units;
 typedef Pack<choice_t, 4> Choices;

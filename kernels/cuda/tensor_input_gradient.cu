@@ -4,6 +4,8 @@
 //
 // Along the inner dimension, chunk k has eight filters at one tap. Their responses lie at the pixel's
 // corner plus taps[k], and the weights of the first at chunk weight_starts[k].
+// Launcher: backends/cuda/tensor_cores.py. Reference: backends/im2col.py.
+// Test: tests/backends/cuda/test_tensor_cores.py.
 
 TENSOR_KERNEL tensor_input_gradient(const half_t* __restrict__ responses, const float* __restrict__ response_unit,
                                     const half_t* __restrict__ weights, const float* __restrict__ weight_unit,

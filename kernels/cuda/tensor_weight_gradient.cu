@@ -3,6 +3,8 @@
 // follows each patch, and gives the bias's gradient.
 //
 // A position's patch begins at its corner, and its responses at its spot.
+// Launcher: backends/cuda/tensor_cores.py. Reference: backends/im2col.py.
+// Test: tests/backends/cuda/test_tensor_cores.py.
 
 TENSOR_KERNEL tensor_weight_gradient(const half_t* __restrict__ input, const float* __restrict__ input_unit,
                                      const half_t* __restrict__ responses, const float* __restrict__ response_unit,

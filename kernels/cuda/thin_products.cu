@@ -2,6 +2,7 @@
 // tiles.cuh. A lane holds one whole filter, and reads its patch at its own choice. A window's few
 // patches start in different banks, which ROW_GAP sees to, so each read is one broadcast.
 // Those reads, and not the multiplications, bound its speed.
+// Launcher: backends/cuda/tuned.py. Reference: backends/im2col.py. Test: tests/backends/cuda/test_tuning.py.
 
 // Calls use(the unit, its patch) for this thread's units. The warps share out the windows.
 template <typename Use>

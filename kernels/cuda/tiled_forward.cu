@@ -6,6 +6,7 @@
 // share each square, so that their stores fill whole sectors.
 // A block takes STRIPS strips of STRIP squares, which run
 // on across rows and images, and stages CHUNK channels at a time.
+// Launcher: backends/cuda/tuned.py. Reference: backends/im2col.py. Test: tests/backends/cuda/test_tuning.py.
 
 constexpr int SQUARE_REACH = (SIDE - 1) * STRIDE + SIZE;
 constexpr int SQUARES_DOWN = ceil_div(OUT_HEIGHT * POOL, SIDE);

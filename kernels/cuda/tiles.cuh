@@ -134,7 +134,7 @@ INLINE void respond_over_items(Tile& tile, const T* input, const T* bias, const 
 
 // The frame of a weight gradient. `accumulate()` takes in the tile; the biases' sums are made here.
 //
-// With `weights`, the cotangent is a Jacobian, whose rows they combine. `part` is laid out as theta is.
+// With `weights`, the cotangent is a Jacobian, whose rows they combine. `part` is laid out as the weights are.
 template <typename Accumulate>
 INLINE void sum_over_items(Tile& tile, const T* input, const choice_t* choice, const T* cotangent, const T* weights,
                            T* part, index_t rows_in_all, int rows, int run, int classes, Accumulate accumulate) {

@@ -1,5 +1,7 @@
-// Copies operands of the tensor cores to float16; see halves.cuh. tensor_cores.py and
-// tensor_weights.py launch these. Between two wide layers, tensor_forward.cu writes the copy instead.
+// Copies operands of the tensor cores to float16; see halves.cuh.
+// Between two wide layers, tensor_forward.cu writes the copy instead.
+// Launcher: backends/cuda/tensor_cores.py and tensor_weights.py. Reference: backends/im2col.py.
+// Test: tests/backends/cuda/test_tensor_cores.py.
 
 typedef Pack<float, CHUNK_VALUES / 2> Floats[2];
 
@@ -62,7 +64,7 @@ KERNEL to_halves(const float* __restrict__ values, const choice_t* __restrict__ 
 // The two kernels below take all of a network's wide layers (grid y) at once, a filter to each warp.
 // Their table has a row of these for each layer.
 struct Layer {
-    index_t offset, first_chunk;  // in theta, and among the halves
+    index_t offset, first_chunk;  // among the folded weights, and among the halves
     int filters, taps, channels;
 
     INLINE explicit Layer(const index_t* table) {
@@ -73,11 +75,11 @@ struct Layer {
 
 INLINE int own_filter() { return blockIdx.x * WARPS + threadIdx.x / WARP; }
 
-KERNEL find_weights_peaks(const float* __restrict__ theta, const index_t* __restrict__ table, flag_t* __restrict__ peaks) {
+KERNEL find_weights_peaks(const float* __restrict__ folded, const index_t* __restrict__ table, flag_t* __restrict__ peaks) {
     const Layer layer(table);
     if (own_filter() >= layer.filters) return;
     const int depth = layer.taps * layer.channels;
-    const float* weights = theta + layer.offset + (index_t)own_filter() * depth;
+    const float* weights = folded + layer.offset + (index_t)own_filter() * depth;
     Largest weight, norm, bias;
     float sum = 0;
     _Pragma("unroll 8") for (int k = threadIdx.x % WARP; k < depth; k += WARP) {
@@ -85,7 +87,7 @@ KERNEL find_weights_peaks(const float* __restrict__ theta, const index_t* __rest
         sum += fabsf(weights[k]);
     }
     norm.see(warp_total(sum));
-    bias.see(theta[layer.offset + (index_t)layer.filters * depth + own_filter()]);
+    bias.see(folded[layer.offset + (index_t)layer.filters * depth + own_filter()]);
     peaks += blockIdx.y * LAYER_FLAGS;
     weight.note(peaks + OF_WEIGHTS);
     norm.note(peaks + OF_NORMS);
@@ -93,14 +95,14 @@ KERNEL find_weights_peaks(const float* __restrict__ theta, const index_t* __rest
 }
 
 // A layer's halves are (filters, taps, whole chunks).
-KERNEL weights_to_halves(const float* __restrict__ theta, const index_t* __restrict__ table, const flag_t* __restrict__ peaks,
+KERNEL weights_to_halves(const float* __restrict__ folded, const index_t* __restrict__ table, const flag_t* __restrict__ peaks,
                          half_t* __restrict__ halves, float* __restrict__ units) {
     const Layer layer(table);
     if (own_filter() >= layer.filters) return;
     const Scale scale(top_exponent(peaks + blockIdx.y * LAYER_FLAGS + OF_WEIGHTS));
     if (thread_x() == 0) units[blockIdx.y] = scale.unit;
     const unsigned pixel_chunks = ceil_div(layer.channels, CHUNK_VALUES), chunks = layer.taps * pixel_chunks;
-    const float* weights = theta + layer.offset + (index_t)own_filter() * layer.taps * layer.channels;
+    const float* weights = folded + layer.offset + (index_t)own_filter() * layer.taps * layer.channels;
     const bool is_aligned = (index_t)weights % 16 == 0 && layer.channels % CHUNK_VALUES == 0;
     halves += (layer.first_chunk + (index_t)own_filter() * chunks) * CHUNK_VALUES;
     _Pragma("unroll 2") for (unsigned chunk = threadIdx.x % WARP; chunk < chunks; chunk += WARP) {

@@ -1,4 +1,5 @@
 // out = a x + b y, for matrices whose rows lie `*_step` apart. `out` may be x or y, and y may be null.
+// Launcher: backends/cuda/algebra.py. Reference: backends/algebra.py. Test: tests/backends/test_agreement.py.
 
 KERNEL combine(T* out, const T* x, const T* y, index_t rows, int columns, index_t out_step,
                index_t x_step, index_t y_step, T a, T b) {

@@ -5,6 +5,7 @@
 //
 // A block takes SQUARES squares, which run on across rows and images, and BLOCK_FILTERS filters. Each of
 // its four warps multiplies one row of the 4x4 planes, so that a thread's tile is wide and needs few loads.
+// Launcher: backends/cuda/tuned.py. Reference: backends/im2col.py. Test: tests/backends/cuda/test_tuning.py.
 
 constexpr int OWN_THREADS = 128, CHUNK = 8, LANES = 8, BLOCK_FILTERS = LANES * FV;
 constexpr int SQUARES = OWN_SQUARES * OWN_THREADS / LANES, N = widest(4);
