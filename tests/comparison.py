@@ -6,12 +6,14 @@ import numpy as np
 
 import gpunewton as gn
 from gpunewton.backends.algebra import InverseBlock, Inverses
+from gpunewton.backends.folding import Folding
 from gpunewton.backends.fusing import fuse
 from gpunewton.data.preprocessing import Preprocessing
 from gpunewton.engine.objective import Setup
 from gpunewton.nn.losses import Targets
 from gpunewton.support.arrays import to_host
 from tests.helpers import TOLERANCE, assert_close, with_weights
+from tests.named import NAMED, batch_norm, conv, dense, theta_of
 
 # Between them: the lane, sparse and dense kernels, direct and Winograd convolution with and without
 # pooling, both forms of Jacobian, channels that fill no vector, and more classes than one tile.
@@ -29,8 +31,7 @@ GROUPED = gn.Network((9, 11, 2), [gn.Conv(19, 1), gn.Conv(83, 3, pool=2), gn.Den
 NONE = Preprocessing()
 
 # Overlapping and average pools, a projection, a body that ends in a pool and one in a ReLU, a
-# nested
-# block, and an addition to the images themselves.
+# nested block, and an addition to the images themselves.
 RESIDUAL = gn.Network(
     (13, 10, 3),
     [
@@ -78,6 +79,15 @@ MODERN = gn.Network(
         gn.Dense(3),
     ],
 )
+# Its filters end within a vector, a warp's width, and a lane's run of loads.
+LONG_FILTERS = gn.Network(
+    (2, 2, 3),
+    [
+        gn.Block([conv("a", 35, 3), batch_norm("an", 35)]),
+        gn.Block([conv("b", 3, 35, bias=True), batch_norm("bn", 3)]),
+        dense("out", 2, 12),
+    ],
+)
 
 
 def results(net, X, backend, dtype, theta, loss, preprocessing=NONE, trainable="all"):
@@ -122,7 +132,7 @@ def compare_curvature(net, dtype, images=5):
     def parts(backend, dtype):
         setup = Setup(targets=targets)
         f = gn.Objective(net, X, targets.values, "squared", np.inf, backend, dtype, setup=setup)
-        assert bool(f.passes.curvature_kernels) == (backend == "cpu")
+        assert bool(f.function.passes.curvature_kernels) == (backend == "cpu")
         G = f.gauss_newton(theta, jacobian="free")
         vectors = f.image_gradients(theta), G.diagonal(), G.kronecker() @ theta
         return [
@@ -168,6 +178,24 @@ def compare_kronecker_solvers(backend, dtype):
         assert_close(*map(node.part_of, results), 100 * np.finfo(dtype).eps)
 
 
+def compare_folding(backend, dtype):
+    """Each map, for several vectors at once."""
+    for net in *NAMED.values(), LONG_FILTERS:
+        found = []
+        for device in gn.backends.select(backend, dtype), gn.backends.select("numpy", "float64"):
+            rng = np.random.default_rng(0)
+            with device.active():
+                folding = Folding(net.layout, fuse(net), device)
+                theta = device.asarray(theta_of(net))
+                vectors = device.asarray(rng.standard_normal((3, net.size)))
+                folded = device.asarray(rng.standard_normal((3, folding.size)))
+                forth = (each(theta, vectors) for each in (folding.push, folding.fold_gradient))
+                back = (each(theta, folded) for each in (folding.pull, folding.unfold_step))
+                found.append(list(map(to_host, (folding.weights(theta), *forth, *back))))
+        for own, right in zip(*found, strict=True):
+            assert_close(own, right, 100 * np.finfo(dtype).eps)
+
+
 def compare_covering(backend, images):
     compare(COVERING["float32"], backend, "float32", images, loss="cross_entropy", pixels=True)
     compare(COVERING["float64"], backend, "float64", images)
@@ -175,16 +203,14 @@ def compare_covering(backend, images):
 
 # Between them, every kind of candidate, with tiles that overhang and channels that fill no pack.
 ODD_NODES = [
-    fuse(gn.Network(shape, [*front, layer, gn.Dense(classes)])).nodes[len(front) :][
-        :: 1 if dense else 9
-    ]
-    for shape, front, layer, classes, dense in [
-        ((9, 11, 2), [gn.Conv(37, 1)], gn.Conv(35, 3, pool=2), 7, False),
-        ((13, 9, 3), [], gn.Conv(33, 4, 2, 3, pool=3), 13, True),
-        ((19, 35, 1), [gn.Conv(10, 1)], gn.Conv(6, 3, padding=0, relu=False), 2, False),
-        ((21, 18, 1), [gn.Conv(72, 1)], gn.Conv(40, 2, 2, 2, pool=2), 3, False),
-        ((40, 70, 1), [], gn.Conv(5, 5), 2, False),
-        ((9, 8, 1), [gn.Conv(3, 1)], gn.Conv(4, 1, 2, 0), 11, False),
+    fuse(gn.Network(shape, [*front, layer, gn.Dense(classes)])).nodes[len(front) : end]
+    for shape, front, layer, classes, end in [
+        ((9, 11, 2), [gn.Conv(37, 1)], gn.Conv(35, 3, pool=2), 7, -1),
+        ((13, 9, 3), [], gn.Conv(33, 4, 2, 3, pool=3), 13, None),
+        ((19, 35, 1), [gn.Conv(10, 1)], gn.Conv(6, 3, padding=0, relu=False), 2, -1),
+        ((21, 18, 1), [gn.Conv(72, 1)], gn.Conv(40, 2, 2, 2, pool=2), 3, -1),
+        ((40, 70, 1), [], gn.Conv(5, 5), 2, -1),
+        ((9, 8, 1), [gn.Conv(3, 1)], gn.Conv(4, 1, 2, 0), 11, -1),
     ]
 ]
 
@@ -222,6 +248,7 @@ if __name__ == "__main__":
         compare(GROUPED, "cpu", "float32", 3)
         compare_curvature(GROUPED, "float32", 3)
         compare_kronecker_solvers("cpu", "float32")
+        compare_folding("cpu", "float32")
         if "wide" in sys.argv:
             compare(RESIDUAL, "cpu", "float32", 5)
             compare(MODERN, "cpu", "float32", 5)
@@ -237,6 +264,7 @@ if __name__ == "__main__":
         cupy.cuda.set_allocator(None)  # the pool would hide an overrun among its neighbours
         for nodes in ODD_NODES[:4]:
             check_candidates(nodes, "float32")
+        compare_folding("cuda", "float32")
         for check in doctor_checks.checks("cuda", "float64").values():
             check()
         doctor_checks.checks("cuda", "float32")["wide layer"]()

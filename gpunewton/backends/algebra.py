@@ -29,9 +29,6 @@ class InverseBlock(NamedTuple):
     inverse: Array
 
 
-Block = InverseBlock
-
-
 class Inverses(NamedTuple):
     """Of one node's two factors."""
 

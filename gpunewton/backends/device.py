@@ -183,7 +183,7 @@ class Device(ABC):
         with self.active(), profiling.phase(name):
             yield
 
-    def run(self, chunk_pass: Callable[..., T], *arguments: Any) -> T:
+    def run(self, chunk_pass: Callable[..., T], *arguments: Array) -> T:
         """Calls a function that chains operations over one chunk.
 
         A device may defer them and fuse them, so the function must not look into their results.
@@ -195,7 +195,7 @@ class Device(ABC):
         """Room for what an operation is about to compute."""
         return self.algebra.empty(*shape)
 
-    def call(self, node: Node, name: str, function: Callable[..., None], *operands: Any) -> None:
+    def call(self, node: Node, name: str, function: Callable[..., None], *operands: Array) -> None:
         """Runs a plain node's array code, once the results among its operands are arrays."""
         with self.timed(node, name, 0, 0):
             function(*operands)

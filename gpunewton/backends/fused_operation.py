@@ -68,11 +68,15 @@ class Derivatives:
         """∂z/∂(the pooled output), as the Hadamard-sum reads it."""
         return cotangent
 
-    def tangent(
-        self, trace: Trace, direction: NodeWeights, weights: NodeWeights, moved: Array
-    ) -> Array:
-        """V·φ(Z) + v_b + W·φ(moved) at the choices. `moved`, the input's tangent, may be None."""
+    def respond(
+        self, pattern: Pattern, weights: NodeWeights, patches: Patches, base: Responses
+    ) -> Responses:
+        """W·φ, at the choices at least. It is added to `base`, or if that is None to the bias."""
         raise NotImplementedError
+
+    def select(self, pattern: Pattern, responses: Responses, weights: NodeWeights) -> Array:
+        """Those at the choices, and zero at dead units. A set may put off the bias until here."""
+        return responses
 
     def input_gradient(self, pattern: Pattern, weights: NodeWeights, responses: Responses) -> Array:
         raise NotImplementedError
@@ -136,9 +140,13 @@ class FusedOperation(Operation):
     def push_forward(
         self, weights: NodeWeights, trace: Trace, direction: NodeWeights, moved: Sequence[Array]
     ) -> Array:
-        tangent = moved[0]
-        if tangent is not None or isinstance(self.node, Affine):
-            tangent = self.derivatives.tangent(trace, direction, weights, tangent)
+        """V·φ(Z) + v_b + W·φ(moved), at the choices."""
+        own, responses = self.derivatives, None
+        if isinstance(self.node, Affine):
+            responses = own.respond(trace.pattern, direction, trace.patches, None)
+        if moved[0] is not None:
+            responses = own.respond(trace.pattern, weights, own.patches(moved[0]), responses)
+        tangent = None if responses is None else own.select(trace.pattern, responses, direction)
         if len(moved) == 1 or moved[1] is None:
             return tangent
         return self.common.add_live(tangent, moved[1], trace.choice)
@@ -206,3 +214,7 @@ class FusedOperation(Operation):
 
     def responses_at(self, trace: Trace, cotangent: Array, positions: Array) -> Array:
         return self.common.sample_responses(cotangent, trace.choice, positions)
+
+
+def derivatives_of(operations: Sequence[Operation]) -> list[Derivatives]:
+    return [each.derivatives for each in operations if isinstance(each, FusedOperation)]

@@ -80,10 +80,6 @@ class Im2col(Derivatives, ABC):
         """Bias, pooling, the addition and ReLU."""
 
     @abstractmethod
-    def _select(self, pattern: Array, responses: Array, bias: Array) -> Array:
-        """Responses plus bias at the choices, and zero at dead units."""
-
-    @abstractmethod
     def hadamard_sum(
         self, pattern: Array, jacobian: Array, responses: Array, bias: Array, total: Array
     ) -> None: ...
@@ -94,9 +90,11 @@ class Im2col(Derivatives, ABC):
         with self._device.timed(self.node, kernel, 2 * rows * inner * columns, traffic):
             return self._algebra.layer_matmul(left, right, add_to)
 
-    def _respond(self, matrix: Array, patches: LazyPatches) -> Array:
-        flat = self._matmul("matmul_respond", patches.written, matrix.T)
-        return flat.reshape(-1, 1, self.node.positions, self.node.filters)
+    def respond(
+        self, pattern: Array, weights: AffineWeights, patches: LazyPatches, base: Array
+    ) -> Array:
+        """(images·positions, filters), without the bias."""
+        return self._matmul("matmul_respond", patches.written, weights.matrix.T, base)
 
     def _rows(self, inputs: Array) -> Array:
         patches = inputs if self._input_is_patches else self._im2col(inputs)
@@ -111,21 +109,14 @@ class Im2col(Derivatives, ABC):
     def forward(
         self, weights: AffineWeights, patches: LazyPatches, addend: Array, choose: bool
     ) -> tuple[Array, Array]:
-        return self._activate(self._respond(weights.matrix, patches), weights.bias, addend, choose)
-
-    def tangent(
-        self, trace: Trace, direction: AffineWeights, weights: AffineWeights, moved: Array
-    ) -> Array:
-        responses = self._respond(direction.matrix, trace.patches)
-        if moved is not None:
-            rows = self._rows(moved)
-            self._matmul("matmul_respond", rows, weights.matrix.T, responses.reshape(len(rows), -1))
-        return self._select(trace.pattern, responses, direction.bias)
+        responses = self.respond(None, weights, patches, None)
+        by_image = responses.reshape(-1, 1, self.node.positions, self.node.filters)
+        return self._activate(by_image, weights.bias, addend, choose)
 
     def hadamard(
         self, trace: Trace, jacobian: Array, direction: AffineWeights, total: Array
     ) -> None:
-        responses = self._respond(direction.matrix, trace.patches)
+        responses = self.respond(trace.pattern, direction, trace.patches, None)
         self.hadamard_sum(trace.pattern, jacobian, responses, direction.bias, total)
 
     def input_gradient(self, pattern: Array, weights: AffineWeights, responses: Array) -> Array:

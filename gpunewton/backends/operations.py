@@ -165,9 +165,6 @@ class Operation(ABC):
         raise NotImplementedError
 
 
-WeightedOperation = Operation
-
-
 class CurvatureKernels(ABC):
     """What a backend may have for a convolution's exact curvature, in place of products of its
     patches and responses written out. A cotangent has one row."""

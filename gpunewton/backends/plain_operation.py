@@ -12,6 +12,8 @@ from ..support.arrays import Array, matmul, namespace
 from .device import Device
 from .operations import Cotangents, Footprint, GradientSum, Operation, Trace, row_count
 
+_Job = Callable[..., None]
+
 
 def _images(rows: Array, shape: Shape) -> Array:
     return rows.reshape(len(rows), *shape)
@@ -26,8 +28,8 @@ def _at(values: Array, positions: Array) -> Array:
 
 
 class PlainOperation(Operation):
-    """Its trace is the inputs. Each method makes its results, and has the device fill them, as a
-    device may put that off until the work before it is done."""
+    """Its trace is the inputs. The device calls the functions that fill its results, as it may
+    put that off until the work before them is done."""
 
     node: PlainNode
 
@@ -43,10 +45,13 @@ class PlainOperation(Operation):
             inputs=node.all_inputs * real,
         )
 
-    def _run(
-        self, kernel: str, function: Callable[..., None], *operands: Array | list[Array]
-    ) -> None:
-        self._device.call(self.node, f"plain_{kernel}", function, *operands)
+    def _run(self, job: str, function: _Job, *operands: Array) -> None:
+        self._device.call(self.node, f"plain_{job}", function, *operands)
+
+    def _filled(self, job: str, fill: _Job, shape: tuple[int, ...], *operands: Array) -> Array:
+        result = self._device.result(*shape)
+        self._run(job, fill, result, *operands)
+        return result
 
     def _unpacked(self, parameters: Array) -> Any:
         return None if parameters is None else self._alone.unpack(parameters)
@@ -64,8 +69,7 @@ class PlainOperation(Operation):
         def forward(output: Array, inputs: list[Array]) -> None:
             _write(output, self.node.forward(self._unpacked(weights), self._shaped(inputs)))
 
-        output = self._device.result(len(inputs[0]), self.node.outputs)
-        self._run("forward", forward, output, list(inputs))
+        output = self._filled("forward", forward, (len(inputs[0]), self.node.outputs), list(inputs))
         return output, Trace(pattern=list(inputs)) if records else Trace()
 
     def _tangent(
@@ -86,9 +90,13 @@ class PlainOperation(Operation):
         def tangent(output: Array, inputs: list[Array], moved: list[Array]) -> None:
             _write(output, self._tangent(weights, inputs, direction, moved))
 
-        output = self._device.result(len(trace.pattern[0]), self.node.outputs)
-        self._run("tangent", tangent, output, trace.pattern, list(moved))
-        return output
+        return self._filled(
+            "tangent",
+            tangent,
+            (len(trace.pattern[0]), self.node.outputs),
+            trace.pattern,
+            list(moved),
+        )
 
     def _add_gradient(self, gradient: Array, inputs: list[Array], cotangent: Array) -> None:
         found = self.node.gradient(self._shaped(inputs), _images(cotangent, self.node.out_shape))
@@ -132,9 +140,7 @@ class PlainOperation(Operation):
             result, base, extra = (each.reshape(-1, self.node.outputs) for each in arrays)
             self._device.algebra.combine(1.0, base, 1.0, extra, result)
 
-        result = self._device.result(*extra.shape)
-        self._run("add", add, result, base, extra)
-        return result
+        return self._filled("add", add, extra.shape, base, extra)
 
     def image_gradients(self, trace: Trace, cotangent: Array) -> Array:
         def blocks(result: Array, inputs: list[Array], cotangent: Array) -> None:
@@ -144,9 +150,7 @@ class PlainOperation(Operation):
                 _write(result[:, row, -self.node.out_channels :], found.bias)
 
         sizes = len(cotangent), row_count(self.node, cotangent), self.node.parameter_count
-        result = self._device.result(*sizes)
-        self._run("image_gradients", blocks, result, trace.pattern, cotangent)
-        return result
+        return self._filled("image_gradients", blocks, sizes, trace.pattern, cotangent)
 
     def store(self, trace: Trace, cotangent: Array) -> Array:
         return self.image_gradients(trace, cotangent) if self.stores_explicitly else cotangent
@@ -186,14 +190,14 @@ class PlainOperation(Operation):
             result[..., :-1] = _at(self.node.patches(self._shaped(inputs)), positions)
             result[..., -1] = 1
 
-        result = self._device.result(*positions.shape, self.node.depth + 1)
-        self._run("sample_patches", sample, result, trace.pattern)
-        return result
+        return self._filled(
+            "sample_patches", sample, (*positions.shape, self.node.depth + 1), trace.pattern
+        )
 
     def responses_at(self, trace: Trace, cotangent: Array, positions: Array) -> Array:
         def sample(result: Array, cotangent: Array) -> None:
             result[...] = _at(cotangent.reshape(len(result), -1, self.node.out_channels), positions)
 
-        result = self._device.result(*positions.shape, self.node.out_channels)
-        self._run("sample_responses", sample, result, cotangent)
-        return result
+        return self._filled(
+            "sample_responses", sample, (*positions.shape, self.node.out_channels), cotangent
+        )

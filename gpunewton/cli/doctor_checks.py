@@ -121,22 +121,22 @@ def checks(backend: str, dtype: str) -> dict[str, Callable[[], Array]]:
     block = Residual([Conv(4, 3, 2, 1), Conv(4, 1, relu=False)], [AvgPool(3, 2, 1)])
     net = Network((6, 5, 2), [Conv(4, 3), MaxPool(3, 1, 1), block, GlobalAvgPool(), Dense(3)])
     pixels, y = np.random.default_rng(0).integers(0, 256, (7, 6, 5, 2), np.uint8), np.arange(7) % 3
-    plain, theta = _device(backend, dtype, "off"), net.init(0)
+    untuned, theta = _device(backend, dtype, "off"), net.init(0)
 
     def fitted(solver: AnySolver, **more: Any) -> Any:
-        more |= {"preprocess": "paper", "backend": plain, "dtype": dtype}
+        more |= {"preprocess": "paper", "backend": untuned, "dtype": dtype}
         return Classifier(net, solver, C=1, **more).fit(pixels, y)
 
     tuned = _network_checks(_device(backend, dtype, "first"))
     return (
-        _network_checks(plain)
+        _network_checks(untuned)
         | {f"tuned {name}": check for name, check in tuned.items()}
         | {
-            "other layers": lambda: _other_layers(plain),
-            "folded norm": lambda: _folded_norm(plain),
+            "other layers": lambda: _other_layers(untuned),
+            "folded norm": lambda: _folded_norm(untuned),
             "wide layer": lambda: _wide_layer(_device(backend, dtype, "first")),
-            "graph": lambda: _graph(plain),
-            "comparison": lambda: _gaps(plain),
+            "graph": lambda: _graph(untuned),
+            "comparison": lambda: _gaps(untuned),
             "newton": lambda: fitted(Newton(1, 1.0, 2, jacobian="free")).theta_ - theta,
             "batch-newton": lambda: fitted(BatchNewton(epochs=1)).theta_ - theta,
             "kfac": lambda: fitted(KFAC(epochs=1, damping=1.0, trust=0.1)).theta_ - theta,

@@ -2,40 +2,40 @@
 
 from __future__ import annotations
 
-import math
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from ctypes import CDLL
+from typing import TypeVar
 
 import numpy as np
 
-from ...nn.nodes import Node
+from ...nn.nodes import Node, PlainNode
 from ...support import machine, profiling, threads
+from ...support.arrays import Array
 from ...support.profiling import Peak
-from ..algebra import Inverses
 from ..device import Device, Seat, Working
 from ..fold_kernels import Fold
-from ..fused_nodes import Affine, Fused
-from ..fused_operation import FusedOperation
+from ..fused_nodes import Fused
+from ..fused_operation import FusedOperation, derivatives_of
 from ..node_kernels import family_of
 from ..operations import Operation
 from ..plain_operation import PlainOperation
 from . import measuring, tiling
-from .algebra import CpuAlgebra, update_source
+from .algebra import CpuAlgebra
 from .compiler import find_compiler
 from .curvature import CpuConvolution
 from .ends import CpuEnds
 from .folding import CpuFoldKernels
-from .kronecker import KroneckerSolver
 from .library import Library
 from .node_kernels import CpuFamilyOperation
-from .operations import Calls, CpuAffine, CpuCommon, CpuDerivatives, PackedSum, calls_of, sum_bytes
+from .operations import Calls, CpuCommon, CpuDerivatives, PackedSum, calls_of, sum_bytes
 from .planning import MAX_TILE, tile_bytes
 from .program import Crew, Deferred, Program, Workspace, allocate, replace_deferred
 from .recording import HostCall, Recording
 
 T = TypeVar("T")
+_Source = tuple[list[str], dict[str, int], str]  # of a unit: files, constants and text
 
 
 class _PerThread(threading.local):
@@ -53,97 +53,73 @@ class CpuDevice(Device):
         super().__init__(dtype, seat)
         self.compiler = compiler = find_compiler()
         lanes = compiler.vector_bytes // dtype.itemsize
-        self.target = tiling.Target(
-            dtype.itemsize,
-            lanes,
-            compiler.registers,
-            compiler.permutes,
-            machine.first_cache_bytes(),
-        )
-        self._runner = self._build(("runner.c",), self.target.constants)
-        self._common = self._build(("images.c", "loss.c", "vectors.c"), self.target.constants)
-        self.algebra: CpuAlgebra = CpuAlgebra(
-            dtype,
-            lambda: self.threads,
-            self._common,
-            lambda: self.memory_limit == math.inf,
-            self._kronecker_solver,
-            lambda rule: self._build((), self.target.constants, update_source(rule)),
-        )
+        processor = compiler.registers, compiler.permutes, machine.first_cache_bytes()
+        self.target = tiling.Target(dtype.itemsize, lanes, *processor)
+        self._runner = self.build(("runner.c",), {})
+        self._common = self.build(("images.c", "loss.c", "vectors.c"), {})
+        self.algebra: CpuAlgebra = CpuAlgebra(self, self._common)
         self._local = _PerThread()
 
     def describe(self) -> str:
         bits = 8 * self.compiler.vector_bytes
         return f"{self.compiler.name}, {bits}-bit vectors, {self.threads} threads"
 
-    def _build(self, files: Sequence[str], constants: dict[str, int], text: str = "") -> Library:
-        return Library(self.compiler.build(files, constants, text))
+    def _unit(self, files: Sequence[str], constants: dict[str, int], text: str = "") -> CDLL:
+        return self.compiler.build(files, self.target.constants | constants, text)
 
-    def _program(self) -> Program:
+    def build(self, files: Sequence[str], constants: dict[str, int], text: str = "") -> Library:
+        return Library(self._unit(files, constants, text))
+
+    def program(self) -> Program:
+        """That this thread's calls are now added to."""
         return self._local.recording.program
 
-    def _recipes(self, node: Node, frozen: int, classes: int, together: bool) -> list[Any]:
-        """The arguments of `_build`, for each of the node's libraries."""
+    def _sources(self, node: Node, frozen: int, classes: int, together: bool) -> list[_Source]:
         if isinstance(node, Fused):
             demands = tiling.Demands(classes, node.index >= frozen, node.source >= frozen, together)
-            return tiling.choose(node, demands, self.target)
+            return [(*each, "") for each in tiling.choose(node, demands, self.target)]
         if family := family_of(node):
-            constants = family.constants | self.target.constants
-            constants["PARAMETERS"] = node.parameter_count
+            constants = family.constants | {"PARAMETERS": node.parameter_count}
             code = f'#include "formulas.h"\n{family.code}'
             return [([f"{family.name}.c", "plain_node.c"], constants, code)]
         return []
 
     def compile(self, nodes: Sequence[Node], frozen: int, classes: int) -> list[Operation]:
         together = tiling.works_together(nodes)
-        recipes = [self._recipes(node, frozen, classes, together) for node in nodes]
-        distinct = list({repr(each): each for own in recipes for each in own}.values())
-        threads.each(lambda recipe: self._build(*recipe), distinct, self.threads)
+        sources = [self._sources(node, frozen, classes, together) for node in nodes]
+        distinct = list({repr(each): each for own in sources for each in own}.values())
+        threads.each(lambda source: self._unit(*source), distinct, self.threads)
 
-        def operation(node: Any, recipes: list[Any]) -> Operation:
-            if not recipes:
-                return PlainOperation(node, self)
-            libraries = [self._build(*recipe) for recipe in recipes]
-            calls = Calls(node, libraries, self, self._program, together)
-            if family := family_of(node):
-                return CpuFamilyOperation(node, family, calls)
-            return self._fused(node, calls)
+        def operation(node: Node, sources: list[_Source]) -> Operation:
+            calls = Calls(node, [self._unit(*each) for each in sources], self, together)
+            if isinstance(node, Fused):
+                return self._fused(node, calls)
+            assert isinstance(node, PlainNode)
+            family = family_of(node)
+            return CpuFamilyOperation(node, family, calls) if family else PlainOperation(node, self)
 
-        return list(map(operation, nodes, recipes))
+        return list(map(operation, nodes, sources))
 
     def _fused(self, node: Fused, calls: Calls) -> FusedOperation:
-        common = CpuCommon(node, calls)
-        if not isinstance(node, Affine):
-            return FusedOperation(common.forward, CpuDerivatives(node, calls), common)
-
         def build_gram(of_patches: bool) -> Library:
-            return self._build(*tiling.gram(node, of_patches, self.target))
+            return self.build(*tiling.gram(node, of_patches, self.target))
 
-        affine = CpuAffine(node, calls)
-        operation = FusedOperation(common.forward, affine, common)
+        common, derivatives = CpuCommon(node, calls), CpuDerivatives(node, calls)
+        operation = FusedOperation(common.forward, derivatives, common)
         # At one position, products of whole matrices are faster than those kernels.
-        if calls.holder("image_gradients") and node.positions > 1:
-            operation.curvature_kernels = CpuConvolution(affine, build_gram)
+        if calls.has("image_gradients") and node.positions > 1:
+            operation.curvature_kernels = CpuConvolution(derivatives, build_gram)
         return operation
 
-    def _kronecker_solver(self, layers: Sequence[Inverses]) -> KroneckerSolver:
-        files, sizes = tiling.products(self.target)
-        return KroneckerSolver(
-            layers, self._build(files, sizes), sizes, self.algebra.empty, self._crew
-        )
-
     def fold_kernels(self, folds: Sequence[Fold]) -> CpuFoldKernels:
-        library = self._build(("folding.c",), self.target.constants)
-        return CpuFoldKernels(folds, library, self.algebra)
+        return CpuFoldKernels(folds, self.build(("folding.c",), {}), self.algebra)
 
     def ends(self) -> CpuEnds:
-        return CpuEnds(self.dtype, self._common, self._program)
+        return CpuEnds(self.dtype, self._common, self.program)
 
     def working_memory(self, operations: Sequence[Operation], temporaries: int) -> Working:
         calls = list(filter(None, map(calls_of, operations)))
-        packed = sum(
-            each.derivatives.held_bytes for each in operations if isinstance(each, FusedOperation)
-        )
+        packed = sum(each.held_bytes for each in derivatives_of(operations))
         sums = sum(map(sum_bytes, operations))
         scratch = max((each.scratch_bytes for each in calls), default=0)
         inputs = 3 * operations[0].node.inputs * self.dtype.itemsize
@@ -169,16 +145,16 @@ class CpuDevice(Device):
         self.algebra.recycler.turn_to(name)
         return super().phase(name)
 
-    def _crew(self) -> Crew:
+    def crew(self) -> Crew:
         return Crew(self._runner, self.threads, self._local.workspace, self.thread_bytes)
 
     def result(self, *shape: int) -> Deferred:
         return Deferred(shape, self.dtype)
 
-    def call(self, node: Node, name: str, function: Callable[..., None], *operands: Any) -> None:
+    def call(self, node: Node, name: str, function: Callable[..., None], *operands: Array) -> None:
         self._local.recording.add_host_call(HostCall(node, name, function, operands))
 
-    def run(self, chunk_pass: Callable[..., T], *arguments: Any) -> T:
+    def run(self, chunk_pass: Callable[..., T], *arguments: Array) -> T:
         recording = self._local.recording
         try:
             result = replace_deferred(chunk_pass(*arguments), allocate)
@@ -192,9 +168,9 @@ class CpuDevice(Device):
             return super().call(stage.node, stage.name, stage.run)
         profile = profiling.current()
         start = self.mark()
-        tallies = stage.run(self._crew(), profile is not None)
+        tallies = stage.run(self.crew(), profile is not None)
         if profile is not None and tallies is not None:
             measuring.report(profile, self, stage, tallies, start)
 
     def _measure_peak(self) -> Peak:
-        return measuring.peak(self, self._build(["peak.c"], self.target.constants), self._crew())
+        return measuring.peak(self, self.build(["peak.c"], {}), self.crew())

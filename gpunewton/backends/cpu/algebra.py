@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ...support.arrays import Array, spans
 from ...support.formulas import Rule
 from ..algebra import Algebra, Damping, Inverses
+from . import tiling
+from .kronecker import KroneckerSolver
 from .lapack import invert_lower_triangle
 from .library import Library, aligned_empty
 from .recycling import LEAST_BYTES, Recycler
+
+if TYPE_CHECKING:
+    from . import CpuDevice
 
 _PART = 2**20  # values of a vector, which are worth a thread
 _MOST_CONDITION = 1e4  # in float32; trace over shift is a bound on it
 
 
-def update_source(rule: Rule) -> str:
+def _update_source(rule: Rule) -> str:
     declared = ["real *restrict" if kind == "Vector" else "double" for kind in rule.kinds]
     parameters = "".join(f", {c_type} a{place}" for place, c_type in enumerate(declared))
     loop = f"for (int64_t i = 0; i < length; i++) {rule.c_call()}"
@@ -27,27 +34,18 @@ def update_source(rule: Rule) -> str:
 
 
 class CpuAlgebra(Algebra):
-    def __init__(
-        self,
-        dtype: np.dtype,
-        thread_count: Callable[[], int],
-        library: Library,
-        may_keep_memory: Callable[[], bool],
-        kronecker_solver: Callable[[Sequence[Inverses]], Callable[[Array], Array]],
-        build_update: Callable[[Rule], Library],
-    ) -> None:
-        super().__init__(dtype, thread_count)
-        self._kronecker_solver = kronecker_solver
+    def __init__(self, device: CpuDevice, library: Library) -> None:
+        super().__init__(device.dtype, lambda: device.threads)
+        self._device = device
         self._library = library
         self._call = library.call
-        self._may_keep_memory = may_keep_memory
-        self._build_update = build_update
         self._updates: dict[Rule, Library] = {}
         self.recycler = Recycler()
 
-    def recycled(self, length: int, dtype: Any) -> np.ndarray:
+    def recycled(self, length: int, dtype: DTypeLike) -> np.ndarray:
         """For a size that comes again at every step."""
-        if length * np.dtype(dtype).itemsize >= LEAST_BYTES and self._may_keep_memory():
+        may_keep_memory = self._device.memory_limit == math.inf
+        if length * np.dtype(dtype).itemsize >= LEAST_BYTES and may_keep_memory:
             return self.recycler.empty(length, dtype)
         return aligned_empty((length,), dtype)
 
@@ -55,7 +53,7 @@ class CpuAlgebra(Algebra):
         is_long_vector = len(shape) == 1 and shape[0] >= _PART
         return self.recycled(shape[0], self.dtype) if is_long_vector else super().empty(*shape)
 
-    def _in_parts(self, library: Library, function: str, operands: Sequence[Any]) -> None:
+    def _in_parts(self, library: Library, function: str, operands: Sequence[Array]) -> None:
         """Calls a function of a length, then arrays of that length and numbers."""
         length = operands[0].size
         flat = [each.reshape(-1) if np.ndim(each) else float(each) for each in operands]
@@ -112,7 +110,7 @@ class CpuAlgebra(Algebra):
 
     def update(self, rule: Rule, *operands: Array | float) -> None:
         if rule not in self._updates:
-            self._updates[rule] = self._build_update(rule)
+            self._updates[rule] = self._device.build((), {}, _update_source(rule))
         values = rule.host_values(operands)
         if not self._suit_c(*(each for each in values if np.ndim(each))):
             return super().update(rule, *operands)
@@ -138,4 +136,6 @@ class CpuAlgebra(Algebra):
         super()._invert_damped(job)
 
     def kronecker_solver(self, layers: Sequence[Inverses]) -> Callable[[Array], Array]:
-        return self._kronecker_solver(layers)
+        files, sizes = tiling.products(self._device.target)
+        library = self._device.build(files, sizes)
+        return KroneckerSolver(layers, library, sizes, self.empty, self._device.crew)

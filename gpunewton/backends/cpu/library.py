@@ -7,6 +7,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .signatures import BY_KERNEL
 
@@ -23,7 +24,7 @@ def address(array: np.ndarray) -> int:
     return int(array.ctypes.data)
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Starts on a cache line: a vector that straddles two costs two loads."""
     if not aligns_buffers:
         return np.empty(shape, dtype)
@@ -45,34 +46,36 @@ class Kernel(NamedTuple):
 
 
 class Library:
-    def __init__(self, compiled: ctypes.CDLL) -> None:
-        self._compiled = compiled
+    """Of one or several compiled units. A name is that of the first unit which has it."""
+
+    def __init__(self, *units: ctypes.CDLL) -> None:
+        self._units = units
+        self._holders: dict[str, ctypes.CDLL | None] = {}
         self._kernels: dict[str, Kernel] = {}
-        self._constants: dict[str, int] = {}
+
+    def _holder(self, name: str) -> ctypes.CDLL | None:
+        if name not in self._holders:
+            self._holders[name] = next((each for each in self._units if hasattr(each, name)), None)
+        return self._holders[name]
+
+    def has(self, name: str) -> bool:
+        return self._holder(name) is not None
 
     def constant(self, name: str) -> int:
         """0 if there is none of that name."""
-        if name not in self._constants:
-            self._constants[name] = (
-                self.has(name) and ctypes.c_int64.in_dll(self._compiled, name).value
-            )
-        return self._constants[name]
-
-    def has(self, name: str) -> bool:
-        return hasattr(self._compiled, name)
+        unit = self._holder(name)
+        return ctypes.c_int64.in_dll(unit, name).value if unit else 0
 
     def kernel(self, name: str) -> Kernel:
         if name not in self._kernels:
-            entry = ctypes.cast(getattr(self._compiled, name), ctypes.c_void_p).value or 0
-            self._kernels[name] = Kernel(
-                name, entry, self.constant(f"{name}_scratch_bytes"), self.has(f"{name}_is_parted")
-            )
+            entry = ctypes.cast(getattr(self._holder(name), name), ctypes.c_void_p).value or 0
+            scratch_bytes = self.constant(f"{name}_scratch_bytes")
+            self._kernels[name] = Kernel(name, entry, scratch_bytes, self.has(f"{name}_is_parted"))
         return self._kernels[name]
 
     def call(self, name: str, *arguments: np.ndarray | float) -> None:
-        """Calls a function of pointers, 64-bit integers and doubles at once, with the GIL
-        released."""
-        getattr(self._compiled, name)(*map(_as_argument, arguments))
+        """Calls a function of pointers, 64-bit integers and doubles, with the GIL released."""
+        getattr(self._holder(name), name)(*map(_as_argument, arguments))
 
 
 def _as_argument(value: np.ndarray | float) -> Any:

@@ -50,11 +50,8 @@ class CpuFamilyOperation(FamilyOperation):
         self.calls.add("add_blocks", gradient=total.part(self.node), blocks=blocks)
 
     def add(self, base: Array, extra: Array) -> Deferred:
-        result = self._device.result(*extra.shape)
-        self.calls.add(
-            "add_rows", option=row_count(self.node, extra), base=base, added=extra, result=result
-        )
-        return result
+        rows = row_count(self.node, extra)
+        return self.calls.make("add_rows", *extra.shape, option=rows, base=base, added=extra)
 
     def add_product(
         self, jacobian: Array, weights: Array, trace: Trace, direction: _FamilyWeights, total: Array

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from ctypes import CDLL
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...nn.nodes import Node
 from ...support import threads
 from ...support.arrays import Array, spans
-from ..device import Device
 from ..fused_nodes import Affine, Fused
 from ..fused_operation import Derivatives, FusedOperation
 from ..operations import Footprint, NodeWeights, Operation, Trace, row_count
 from .algebra import CpuAlgebra
 from .library import Library, round_up
-from .program import Deferred, Program, Shared, Summed
+from .program import Deferred, Shared, Summed
 from .signatures import BY_KERNEL
+
+if TYPE_CHECKING:
+    from . import CpuDevice
 
 _THREADED_BYTES = 2**20  # of weights, from which packing them is worth threads
 _PACKERS = {
@@ -29,113 +32,33 @@ _PACKERS = {
 }
 
 
-class Calls:
-    """One node's libraries, and the recording of calls into them."""
+class Calls(Library):
+    """One node's kernels, and the recording of calls to them."""
 
     def __init__(
-        self,
-        node: Node,
-        libraries: Sequence[Library],
-        device: Device,
-        program: Callable[[], Program],
-        together: bool,
+        self, node: Node, units: Sequence[CDLL], device: CpuDevice, together: bool
     ) -> None:
+        super().__init__(*units)
         self.device = device
-        self.program = program
+        self.program = device.program
         self.together = together
-        self._layer = node.name
-        self._libraries = libraries
-        self._holders: dict[str, Library | None] = {}
-        self._work = node.multiply_adds or node.inputs
         self.scratch_bytes = max(self.constant(f"{name}_scratch_bytes") for name in BY_KERNEL)
-
-    def holder(self, name: str) -> Any:
-        """The library with this name in it, or None."""
-        if name not in self._holders:
-            self._holders[name] = next((each for each in self._libraries if each.has(name)), None)
-        return self._holders[name]
-
-    def constant(self, name: str) -> int:
-        return int(self.holder(name).constant(name)) if self.holder(name) else 0
+        self._layer = node.name
+        self._work = node.multiply_adds or node.inputs
 
     def add(self, kernel: str, *, option: int = 0, passes: int = 0, **operands: Array) -> None:
         """`passes` is its work, in convolutions."""
         program = self.program()
-        program.add(self._layer, self.holder(kernel).kernel(kernel), option, operands)
+        program.add(self._layer, self.kernel(kernel), option, operands)
         program.together |= self.together
         program.work += passes * self._work
         program.largest_work = max(program.largest_work, self._work)
 
-
-class CpuCommon:
-    """The kernels that have one form for all fused nodes."""
-
-    def __init__(self, node: Fused, calls: Calls) -> None:
-        self.node = node
-        self.calls = calls
-        self._new = calls.device.result
-
-    def forward(
-        self, weights: PackedWeights | None, inputs: Array, addend: Array, choose: bool
-    ) -> tuple[Deferred, Deferred | None]:
-        output = self._new(len(inputs), self.node.outputs)
-        choice = Deferred(output.shape, np.int16) if choose else None
-        operands = {"source": inputs, "pattern": choice, "result": output, "extra": addend}
-        self.calls.add(
-            "forward", passes=1, weights=weights and weights.packed("forward"), **operands
-        )
-        return output, choice
-
-    def add_live(self, base: Array, extra: Array, choice: Array) -> Deferred:
-        result = self._new(*extra.shape)
-        operands = {"base": base, "added": extra, "choice": choice, "result": result}
-        self.calls.add("add_live", option=row_count(self.node, extra), **operands)
+    def make(self, kernel: str, *shape: int, **arguments: Array) -> Deferred:
+        """As `add`, with a new `result` of this shape."""
+        result = self.device.result(*shape)
+        self.add(kernel, result=result, **arguments)
         return result
-
-    def sample_patches(self, inputs: Array, positions: np.ndarray) -> Deferred:
-        patches = self._new(*positions.shape, self.node.depth + 1)
-        operands = {"inputs": inputs, "positions": positions, "result": patches}
-        self.calls.add("sample_patches", option=positions.shape[1], **operands)
-        return patches
-
-    def sample_responses(self, cotangent: Array, choice: Array, positions: np.ndarray) -> Deferred:
-        responses = self._new(*positions.shape, self.node.filters)
-        operands = {"cotangent": cotangent, "choice": choice, "positions": positions}
-        self.calls.add("sample_responses", option=positions.shape[1], result=responses, **operands)
-        return responses
-
-
-class CpuDerivatives(Derivatives):
-    """As it stands, of a pool or an addition."""
-
-    def __init__(self, node: Fused, calls: Calls) -> None:
-        self.node = node
-        self.calls = calls
-        self._new = calls.device.result
-
-    def tangent(
-        self, trace: Trace, direction: NodeWeights, weights: NodeWeights, moved: Array
-    ) -> Deferred:
-        output = self._new(len(moved), self.node.outputs)
-        self.calls.add("respond", passes=1, source=moved, pattern=trace.pattern, result=output)
-        return output
-
-    def input_gradient(
-        self, pattern: Array, weights: PackedWeights | None, responses: Array
-    ) -> Deferred:
-        calls = self.calls
-        rows = responses.shape[1] if len(responses.shape) == 3 else 1
-        gradient = self._new(len(responses), rows, self.node.inputs)
-        takes_all_rows = rows > 1 and calls.holder("input_jacobian")
-        kernel = "input_jacobian" if takes_all_rows else "input_gradient"
-        if calls.constant(f"{kernel}_is_pooled"):
-            responses = (
-                calls.program().call_that_writes(responses).operands[1]
-            )  # what was scattered
-        packed = weights and weights.packed("input_gradient")
-        operands = {"weights": packed, "source": responses, "pattern": pattern, "result": gradient}
-        calls.add(kernel, option=rows, passes=rows, **operands)
-        return gradient
 
 
 class PackedWeights:
@@ -150,10 +73,8 @@ class PackedWeights:
         calls = self._calls
         if not (size := calls.constant(f"{kernel}_weight_bytes")):
             return self._parameters
-        packed = cast(CpuAlgebra, calls.device.algebra).recycled(size, np.uint8)
-        pack = partial(
-            calls.holder(_PACKERS[kernel]).call, _PACKERS[kernel], self._parameters, packed
-        )
+        packed = calls.device.algebra.recycled(size, np.uint8)
+        pack = partial(calls.call, _PACKERS[kernel], self._parameters, packed)
         if count := calls.constant(f"{kernel}_weight_parts"):
             crew = calls.device.threads if size > _THREADED_BYTES else 1
             parts = spans(count, -(-count // crew))
@@ -163,7 +84,7 @@ class PackedWeights:
         return packed
 
     def packed(self, kernel: str) -> Shared:
-        if kernel != "forward" and not self._calls.holder(_PACKERS[kernel]):
+        if kernel != "forward" and not self._calls.has(_PACKERS[kernel]):
             kernel = "respond"  # they share a layout
         if kernel not in self._packed:
             self._packed[kernel] = Shared(self._pack(kernel))
@@ -195,9 +116,6 @@ class PackedSum:
         algebra.clear(values)
         starts = zip(operations, ends, strict=False)
         self._parts = {each.node.index: Summed(values, start) for each, start in starts}
-        self.parts = {
-            getattr(each, "derivatives", None): self.part(each.node) for each in operations
-        }
 
     def part(self, node: Node) -> Summed:
         return self._parts[node.index]
@@ -214,90 +132,118 @@ class PackedSum:
             node = each.node
             gradient = node.part_of(flat)
             if isinstance(node, Affine) and not node.dense and (calls := calls_of(each)):
-                calls.holder("unpack_sum").call("unpack_sum", self.packed(node), gradient)
+                calls.call("unpack_sum", self.packed(node), gradient)
             else:
                 gradient[:] = self.packed(node)[: len(gradient)]
         return flat
 
 
-Sum = PackedSum
+class CpuCommon:
+    def __init__(self, node: Fused, calls: Calls) -> None:
+        self.node = node
+        self.calls = calls
+
+    def forward(
+        self, weights: PackedWeights | None, inputs: Array, addend: Array, choose: bool
+    ) -> tuple[Deferred, Deferred | None]:
+        shape = len(inputs), self.node.outputs
+        choice = Deferred(shape, np.int16) if choose else None
+        packed = weights and weights.packed("forward")
+        operands = {"weights": packed, "source": inputs, "pattern": choice, "extra": addend}
+        return self.calls.make("forward", *shape, passes=1, **operands), choice
+
+    def add_live(self, base: Array, extra: Array, choice: Array) -> Deferred:
+        rows = row_count(self.node, extra)
+        operands = {"base": base, "added": extra, "choice": choice}
+        return self.calls.make("add_live", *extra.shape, option=rows, **operands)
+
+    def _sample(self, kernel: str, width: int, positions: Array, **operands: Array) -> Deferred:
+        images, draws = positions.shape
+        return self.calls.make(
+            kernel, images, draws, width, option=draws, positions=positions, **operands
+        )
+
+    def sample_patches(self, inputs: Array, positions: Array) -> Deferred:
+        return self._sample("sample_patches", self.node.depth + 1, positions, inputs=inputs)
+
+    def sample_responses(self, cotangent: Array, choice: Array, positions: Array) -> Deferred:
+        operands = {"cotangent": cotangent, "choice": choice}
+        return self._sample("sample_responses", self.node.filters, positions, **operands)
 
 
-class CpuAffine(CpuDerivatives):
-    """Where a node's libraries lack `route`, `scatter` or `select_live`, its kernels take the plain
-    layouts."""
+class CpuDerivatives(Derivatives):
+    """Where a node lacks `route`, `scatter` or `select_live`, its kernels take the choices and the
+    cotangents as they are."""
 
-    node: Affine
-
-    def __init__(self, node: Affine, calls: Calls) -> None:
-        super().__init__(node, calls)
+    def __init__(self, node: Fused, calls: Calls) -> None:
+        self.node = node
+        self.calls = calls
         self._real = calls.device.dtype.itemsize
         self._response_length = calls.constant("response_length") or node.outputs
         kinds = ("forward", "respond", "respond", "input_gradient", "explicit")  # with a direction
         self.held_bytes = sum(calls.constant(f"{kind}_weight_bytes") for kind in kinds)
         responses = self._response_length * self._real
         row = calls.constant("explicit_weight_bytes") or calls.constant("sum_bytes")
-        self.footprint = Footprint(
-            pattern=calls.constant("pattern_bytes"),
-            responses=responses if calls.holder("scatter") else 0,
-            pooled_row=responses,
-            explicit_row=row if calls.holder("explicit_jacobian") else 0,
-            inputs=node.inputs * self._real,
-        )
+        if isinstance(node, Affine):
+            self.footprint = Footprint(
+                pattern=calls.constant("pattern_bytes"),
+                responses=responses if calls.has("scatter") else 0,
+                pooled_row=responses,
+                explicit_row=row if calls.has("explicit_jacobian") else 0,
+                inputs=node.inputs * self._real,
+            )
 
-    def weights(self, folded: np.ndarray) -> PackedWeights:
-        return PackedWeights(self.calls, self.node.part_of(folded))
+    def weights(self, folded: np.ndarray) -> PackedWeights | None:
+        has_weights = isinstance(self.node, Affine)
+        return PackedWeights(self.calls, self.node.part_of(folded)) if has_weights else None
 
     def pattern(self, choice: Array) -> Array:
-        if not self.calls.holder("route"):
+        if not self.calls.has("route"):
             return choice
         pattern = Deferred((len(choice), self.footprint.pattern), np.uint8)
         self.calls.add("route", choice=choice, pattern=pattern)
         return pattern
 
-    def _respond(
-        self,
-        pattern: Array,
-        weights: PackedWeights,
-        inputs: Array,
-        add_to: Array = None,
-        read_next: Array = None,
+    def respond(
+        self, pattern: Array, weights: NodeWeights, patches: Array, base: Array, ahead: Array = None
     ) -> Deferred:
-        responses = add_to or self._new(len(inputs), 1, self._response_length)
-        packed = weights.packed("respond")
-        operands = {"source": inputs, "pattern": pattern, "result": responses, "extra": read_next}
-        self.calls.add(
-            "respond", option=int(add_to is not None), passes=1, weights=packed, **operands
-        )
+        """`ahead` is fetched meanwhile, for the next kernel."""
+        responses = base or self.calls.device.result(len(patches), self._response_length)
+        packed = weights and weights.packed("respond")
+        operands = {"weights": packed, "source": patches, "pattern": pattern, "extra": ahead}
+        adds = int(base is not None)
+        self.calls.add("respond", option=adds, passes=1, result=responses, **operands)
         return responses
 
-    def tangent(
-        self, trace: Trace, direction: PackedWeights, weights: PackedWeights, moved: Array
-    ) -> Deferred:
-        pattern = trace.pattern
-        responses = self._respond(pattern, direction, trace.patches)
-        if moved is not None:
-            self._respond(pattern, weights, moved, add_to=responses)
-        if not self.calls.holder("select_live"):
+    def select(self, pattern: Array, responses: Deferred, weights: NodeWeights) -> Deferred:
+        if not self.calls.has("select_live"):
             return responses
-        output = self._new(len(pattern), self.node.outputs)
-        self.calls.add("select_live", pattern=pattern, source=responses, result=output)
-        return output
+        shape = len(pattern), self.node.outputs
+        return self.calls.make("select_live", *shape, pattern=pattern, source=responses)
 
     def scatter(self, pattern: Array, cotangent: Array) -> Array:
-        if not (library := self.calls.holder("scatter")):
+        calls = self.calls
+        if not calls.has("scatter"):
             return cotangent
         # The Jacobian is stored in the form in which it is carried back, so it is asked for twice.
-        if earlier := self.calls.program().earlier_result(
-            library.kernel("scatter"), pattern, cotangent
-        ):
+        if earlier := calls.program().earlier_result(calls.kernel("scatter"), pattern, cotangent):
             return earlier
         rows = row_count(self.node, cotangent)
-        responses = self._new(len(cotangent), rows, self._response_length)
-        self.calls.add("scatter", option=rows, pattern=pattern, source=cotangent, result=responses)
-        return responses
+        shape = len(cotangent), rows, self._response_length
+        return calls.make("scatter", *shape, option=rows, pattern=pattern, source=cotangent)
 
     store_jacobian = scatter
+
+    def input_gradient(self, pattern: Array, weights: NodeWeights, responses: Array) -> Deferred:
+        calls = self.calls
+        rows = responses.shape[1] if len(responses.shape) == 3 else 1
+        kernel = "input_jacobian" if rows > 1 and calls.has("input_jacobian") else "input_gradient"
+        if calls.constant(f"{kernel}_is_pooled"):
+            _, responses, _ = calls.program().call_that_writes(responses).operands  # of scatter
+        packed = weights and weights.packed("input_gradient")
+        operands = {"weights": packed, "source": responses, "pattern": pattern}
+        shape = len(responses), rows, self.node.inputs
+        return calls.make(kernel, *shape, option=rows, passes=rows, **operands)
 
     def weight_gradient(self, trace: Trace, responses: Array, total: PackedSum) -> None:
         operands = {"inputs": trace.patches, "pattern": trace.pattern, "responses": responses}
@@ -306,20 +252,19 @@ class CpuAffine(CpuDerivatives):
     def hadamard(
         self, trace: Trace, jacobian: Array, direction: PackedWeights, total: Array
     ) -> None:
-        responses = self._respond(trace.pattern, direction, trace.patches, read_next=jacobian)
+        responses = self.respond(trace.pattern, direction, trace.patches, None, ahead=jacobian)
         operands = {"pattern": trace.pattern, "jacobian": jacobian, "source": responses}
         self.calls.add("hadamard", result=total, **operands)
 
     def hadamard_transpose(self, pattern: Array, jacobian: Array, shares: Array) -> Deferred:
-        responses = self._new(len(shares), 1, self._response_length)
         operands = {"pattern": pattern, "jacobian": jacobian, "source": shares}
-        self.calls.add("hadamard_transpose", result=responses, **operands)
-        return responses
+        shape = len(shares), 1, self._response_length
+        return self.calls.make("hadamard_transpose", *shape, **operands)
 
     def explicit_jacobian(self, trace: Trace, cotangent: Array) -> Deferred:
         responses = self.scatter(trace.pattern, cotangent)
         images, rows = responses.shape[:2]
-        jacobian = self._new(images, rows, self.footprint.explicit_row // self._real)
+        jacobian = self.calls.device.result(images, rows, self.footprint.explicit_row // self._real)
         operands = {"inputs": trace.patches, "pattern": trace.pattern, "responses": responses}
         self.calls.add("explicit_jacobian", passes=rows, gradient=jacobian, **operands)
         return jacobian
@@ -331,3 +276,6 @@ class CpuAffine(CpuDerivatives):
     def explicit_transpose(self, jacobian: Array, shares: Array, total: PackedSum) -> None:
         gradient = total.part(self.node)
         self.calls.add("explicit_transpose", gradient=gradient, jacobian=jacobian, shares=shares)
+
+
+CpuAffine = CpuDerivatives

@@ -9,6 +9,7 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ...support.threads import interruptibly
 from .library import Kernel, Library, address, aligned_empty, round_up
@@ -25,7 +26,7 @@ _LONG_WORK = 2e10  # and in all, which may take a good part of a second
 class Deferred:
     """A result that has yet to be computed, images first."""
 
-    def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
         self.shape, self.dtype = shape, np.dtype(dtype)
         self.array: np.ndarray | None = None
 

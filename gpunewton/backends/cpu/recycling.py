@@ -4,9 +4,9 @@ pages in again takes a tenth of a large network's mini-batch step."""
 from __future__ import annotations
 
 import weakref
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .library import aligned_empty
 
@@ -25,7 +25,7 @@ class Recycler:
         if work != self._work:
             self._work, self._idle = work, {}
 
-    def empty(self, length: int, dtype: Any) -> np.ndarray:
+    def empty(self, length: int, dtype: DTypeLike) -> np.ndarray:
         size = length * np.dtype(dtype).itemsize
         try:
             block = self._idle.get(size, []).pop()

@@ -137,10 +137,7 @@ def _forward(node: Affine, demands: Demands, target: Target) -> Build:
         band = even_part(
             ceil(node.out_height * node.pool / 2), max(1, target.staged_bytes // (2 * row_bytes))
         )
-        return ["rows_forward.c"], {
-            "RUN": even_part(node.out_width * node.pool, run),
-            "BAND": band,
-        }
+        return ["rows_forward.c"], {"RUN": even_part(node.out_width * node.pool, run), "BAND": band}
     rows, vectors = _register_tile(node.filters, target)
     band = even_part(node.out_height, max(1, target.staged_bytes // (row_bytes * node.pool)))
     rows = _register_rows(node.out_width * node.pool, rows)
@@ -302,7 +299,7 @@ def products(target: Target) -> Build:
     }
 
 
-def gram(node: Affine, of_patches: bool, target: Target) -> Build:
+def gram(node: Fused, of_patches: bool, target: Target) -> Build:
     length = ceil((node.depth + 1 if of_patches else node.filters) / target.lanes)
     vectors = min(length, 2)
     panels = even_part(ceil(length / vectors), _GRAM_SQUARE // (vectors * target.lanes))
@@ -312,7 +309,7 @@ def gram(node: Affine, of_patches: bool, target: Target) -> Build:
         "TILE_ROWS": gcd(vectors * target.lanes, target.registers // 2 // vectors),
         "SQUARE_VECTORS": panels * vectors,
     }
-    return ["gram.c"], node.constants() | target.constants | tile
+    return ["gram.c"], node.constants() | tile
 
 
 def choose(node: Fused, demands: Demands, target: Target) -> list[Build]:
@@ -322,7 +319,7 @@ def choose(node: Fused, demands: Demands, target: Target) -> list[Build]:
         builds[0][0].extend(
             ["add_live.c", "sample.c"] if isinstance(node, Affine) else ["add_live.c"]
         )
-    shared = node.constants() | target.constants
+    shared = node.constants()
     return [
         (files, shared | sizes | ({"CLASSES": demands.classes} if "hadamard.c" in files else {}))
         for files, sizes in builds

@@ -60,10 +60,6 @@ class CudaAlgebra(Algebra):
         self._ones: Array = ()
         self._is_short_of_memory = False
 
-    def each(self, job: Callable[[Any], object], items: Sequence[Any]) -> None:
-        for item in items:
-            job(item)
-
     def _launch(
         self, module: Module, kernel: str, values: int, grid: Grid, *arguments: Argument
     ) -> None:

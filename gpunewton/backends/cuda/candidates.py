@@ -15,7 +15,6 @@ from ..fused_nodes import Affine
 from .kernels import PACK_BYTES, THREADS, WARP, Module, ceil_div, node_module, widest
 
 IM2COL = "im2col + cuBLAS"  # the name of what each candidate must beat
-PLAIN = IM2COL
 CARRYING_WARPS, _FILTER_CHUNK = 4, 16  # as in sparse_input_gradient.cu
 _GROUP = 8  # lanes, as in gathered_products.cu
 _SHARED_BYTES = 44 * 1024  # of a block's 48 KB

@@ -10,7 +10,7 @@ from ...support import profiling
 from ...support.arrays import Array
 from ..fused_nodes import Fused, Mixing
 from ..fused_operation import Derivatives, FusedOperation
-from ..operations import Trace, row_count
+from ..operations import row_count
 from . import notes
 from .kernels import (
     THREADS,
@@ -115,10 +115,11 @@ class CudaMixing(Derivatives):
         self._common.on_outputs("mix_forward", inputs.size, len(inputs), arrays)
         return output, choice
 
-    def tangent(self, trace: Trace, direction: None, weights: None, moved: Array) -> Array:
-        output = self._common.empty(*trace.pattern.shape)
-        arrays = moved, trace.pattern, output
-        self._common.on_outputs("mix_tangent", moved.size, len(moved), arrays)
+    def respond(self, pattern: Array, weights: None, patches: Array, base: None) -> Array:
+        output = self._common.empty(*pattern.shape)
+        self._common.on_outputs(
+            "mix_tangent", patches.size, len(patches), (patches, pattern, output)
+        )
         return output
 
     def input_gradient(self, pattern: Array, weights: None, responses: Array) -> Array:

@@ -30,7 +30,7 @@ from ...support.profiling import Peak
 from ..device import Device, Seat, Working
 from ..fold_kernels import Fold
 from ..fused_nodes import Affine, Mixing
-from ..fused_operation import Derivatives, FusedOperation
+from ..fused_operation import derivatives_of
 from ..fusing import fuse
 from ..im2col import matmul_peak
 from ..node_kernels import family_of
@@ -58,12 +58,8 @@ def _roles(nodes: Sequence[Node], frozen: int) -> dict[Affine, Role]:
     return {node: Role(node.index >= frozen, node.source >= frozen) for node in affines}
 
 
-def _derivatives(operations: Sequence[Operation]) -> list[Derivatives]:
-    return [each.derivatives for each in operations if isinstance(each, FusedOperation)]
-
-
 def _wide_layers(operations: Sequence[Operation]) -> WideLayers | None:
-    wide = (each.layers for each in _derivatives(operations) if isinstance(each, TensorCores))
+    wide = (each.layers for each in derivatives_of(operations) if isinstance(each, TensorCores))
     return next(wide, None)
 
 
@@ -198,7 +194,7 @@ class CudaDevice(Device):
             return to_host(total)[0]
 
     def working_memory(self, operations: Sequence[Operation], temporaries: int) -> Working:
-        own = _derivatives(operations)
+        own = derivatives_of(operations)
         # With no limit, cuBLAS's workspace gives way where memory is short.
         is_limited = self.memory_limit < math.inf
         return Working(
@@ -265,7 +261,7 @@ class CudaDevice(Device):
         with self.timed(node, kernel, flops, traffic or 0):
             self.gpu.launch(module, kernel, grid, *arguments)
 
-    def run(self, chunk_pass: Callable[..., T], *arguments: Any) -> T:
+    def run(self, chunk_pass: Callable[..., T], *arguments: Array) -> T:
         with notes.taken(self.gpu) if self._has_wide_layers else nullcontext():
             return chunk_pass(*arguments)
 
@@ -277,7 +273,7 @@ class CudaDevice(Device):
             return CudaFamilyOperation(node, family, self)
         return PlainOperation(node, self)
 
-    def call(self, node: Node, name: str, function: Callable[..., None], *operands: Any) -> None:
+    def call(self, node: Node, name: str, function: Callable[..., None], *operands: Array) -> None:
         earlier = matrix_product.set(self.algebra.matmul)
         try:
             with self.active():  # so that a shortage is a MemoryError

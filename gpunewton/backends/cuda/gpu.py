@@ -12,12 +12,13 @@ from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ...support import gpu_errors, threads
 from ...support.arrays import Array, at_home, on_device, on_gpu, spans
 from ...support.threads import lazy
 from . import kernels
-from .kernels import Grid, Module
+from .kernels import Argument, Grid, Module
 
 T = TypeVar("T")
 
@@ -158,7 +159,7 @@ class Gpu:
         errors = threads.each(self._compile, lacking, thread_count)
         return {module: error for module, error in zip(lacking, errors, strict=True) if error}
 
-    def launch(self, module: Module, kernel: str, grid: Grid, *arguments: Any) -> None:
+    def launch(self, module: Module, kernel: str, grid: Grid, *arguments: Argument) -> None:
         """On the current stream. A Python int goes as `int`; other scalars must be NumPy's.
 
         CuPy checks nothing here: it would pass a Python int as 64 bits, and a strided view as
@@ -170,7 +171,7 @@ class Gpu:
         typed = tuple(np.int32(value) if isinstance(value, int) else value for value in arguments)
         self.with_room(lambda: self._kernel(module, kernel)(grid.blocks, grid.threads, typed))
 
-    def upload(self, values: np.ndarray, dtype: Any) -> Array:
+    def upload(self, values: np.ndarray, dtype: DTypeLike) -> Array:
         """Row-major. `cupy.asarray` would stage it in a pinned pool that rounds up and never
         frees."""
         return self.fill(self.cupy.empty(values.shape, dtype), values)

@@ -12,7 +12,7 @@ from ...support.arrays import Array
 from ...support.threads import lazy
 from .. import indices
 from ..fused_nodes import Affine
-from ..im2col import Im2col
+from ..im2col import AffineWeights, Im2col
 from ..operations import row_count
 from . import notes
 from .common import CudaCommon
@@ -66,9 +66,9 @@ class CudaIm2col(Im2col):
         self.common.on_outputs("bias_relu_pool", 2 * responses.size, len(responses), arrays)
         return output, choice
 
-    def _select(self, pattern: Array, responses: Array, bias: Array) -> Array:
+    def select(self, pattern: Array, responses: Array, weights: AffineWeights) -> Array:
         output = self.common.empty(*pattern.shape)
-        arrays = responses, bias, pattern, output
+        arrays = responses, weights.bias, pattern, output
         self.common.on_outputs("pool_select", output.size, len(output), arrays)
         return output
 

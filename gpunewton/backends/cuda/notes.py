@@ -50,15 +50,14 @@ def new_peaks(gpu: Gpu, *shape: int) -> Array:
     return peaks
 
 
-class _Notes:
-    def __init__(self, gpu: Gpu) -> None:
-        self.by_identity: dict[int, _Note] = {}
-        self.unused_peaks = self._endless_peaks(gpu)
+def _endless_peaks(gpu: Gpu) -> Iterator[Array]:
+    while True:
+        yield from new_peaks(gpu, _PEAKS_AT_ONCE)
 
-    @staticmethod
-    def _endless_peaks(gpu: Gpu) -> Iterator[Array]:
-        while True:
-            yield from new_peaks(gpu, _PEAKS_AT_ONCE)
+
+class _Notes(NamedTuple):
+    by_identity: dict[int, _Note]
+    unused_peaks: Iterator[Array]
 
 
 _current: ContextVar[_Notes | None] = ContextVar("notes", default=None)
@@ -67,7 +66,7 @@ _current: ContextVar[_Notes | None] = ContextVar("notes", default=None)
 @contextmanager
 def taken(gpu: Gpu) -> Iterator[None]:
     """Wraps a pass. Outside one, nothing is noted."""
-    token = _current.set(_Notes(gpu))
+    token = _current.set(_Notes({}, _endless_peaks(gpu)))
     try:
         yield
     finally:

@@ -226,21 +226,13 @@ class TensorCores(Derivatives):
         self._convolve(weights, patches, terms, (output, choice, peak), copying)
         return output, choice
 
-    def _responses_at(
-        self, pattern: Array, weights: WideWeights, patches: LazyPatches, bias: Array, addend: Array
+    def respond(
+        self, pattern: Array, weights: WideWeights, patches: LazyPatches, base: Array
     ) -> Array:
         output = self.common.empty(*pattern.shape)
-        results = output, None, notes.peak_to_fill(output)
-        self._convolve(weights, patches, (bias, addend, pattern), results)
+        terms = weights.bias if base is None else None, base, pattern
+        self._convolve(weights, patches, terms, (output, None, notes.peak_to_fill(output)))
         return output
-
-    def tangent(
-        self, trace: Trace, direction: WideWeights, weights: WideWeights, moved: Array
-    ) -> Array:
-        tangent = self._responses_at(trace.pattern, direction, trace.patches, direction.bias, None)
-        if moved is None:
-            return tangent
-        return self._responses_at(trace.pattern, weights, self.patches(moved), None, tangent)
 
     def scatter(self, pattern: Array, cotangent: Array) -> Halves:
         assert row_count(self.node, cotangent) == 1, "tensor cores make no Jacobian"

@@ -94,7 +94,7 @@ class Trial:
         responses = own.scatter(self._choice, self._outputs)
         own.weight_gradient(trace, responses, gradient)
         moved = self._inputs if passes_back else None
-        found = [gradient, own.tangent(trace, weights, weights, moved)]
+        found = [gradient, operation.push_forward(weights, trace, weights, [moved])]
         if passes_back:
             found.append(own.input_gradient(self._choice, weights, responses))
         if self._contest.is_check:

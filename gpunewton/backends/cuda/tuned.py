@@ -3,7 +3,6 @@ from those that were chosen. They sum a weight gradient in parts, which add_part
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -69,9 +68,6 @@ class Combination(NamedTuple):
 
 class _Gathering(Derivatives):
     node: Affine
-    # Writes, or adds, matrix·φ(inputs) + bias at the live units. It takes the output, the pattern,
-    # the inputs, the matrix, the bias or None, and whether to add.
-    _respond: Callable[..., None]
 
     def __init__(self, im2col: CudaIm2col, own: Candidate) -> None:
         self.node = im2col.node
@@ -97,16 +93,6 @@ class _Gathering(Derivatives):
     def patches(self, inputs: Array) -> LazyPatches:
         return self._im2col.patches(inputs)
 
-    def tangent(
-        self, trace: Trace, direction: AffineWeights, weights: AffineWeights, moved: Array
-    ) -> Array:
-        pattern = trace.pattern
-        output = self._common.empty(*pattern.shape)
-        self._respond(output, pattern, trace.patches.inputs, direction.matrix, direction.bias)
-        if moved is not None:
-            self._respond(output, pattern, moved, weights.matrix, None, adds=True)
-        return output
-
 
 class SmallDense(_Gathering):
     def _multiply(self, inputs: Array, *arrays: Array, adds: bool = False) -> None:
@@ -122,22 +108,18 @@ class SmallDense(_Gathering):
         self._multiply(patches.inputs, weights.matrix, weights.bias, None, output, choice)
         return output, choice
 
-    def _respond(
-        self,
-        output: Array,
-        pattern: Array,
-        inputs: Array,
-        matrix: Array,
-        bias: Array,
-        adds: bool = False,
-    ) -> None:
-        self._multiply(inputs, matrix, bias, pattern, output, None, adds=adds)
+    def respond(
+        self, pattern: Array, weights: AffineWeights, patches: LazyPatches, base: Array
+    ) -> Array:
+        adds = base is not None
+        output, bias = (base, None) if adds else (self._common.empty(*pattern.shape), weights.bias)
+        self._multiply(patches.inputs, weights.matrix, bias, pattern, output, None, adds=adds)
+        return output
 
     def hadamard(
         self, trace: Trace, jacobian: Array, direction: AffineWeights, total: Array
     ) -> None:
-        responses = self._common.empty(*trace.pattern.shape)
-        self._respond(responses, trace.pattern, trace.patches.inputs, direction.matrix, None)
+        responses = self.respond(trace.pattern, direction._replace(bias=None), trace.patches, None)
         self._im2col.hadamard_sum(trace.pattern, jacobian, responses, direction.bias, total)
 
     def hadamard_transpose(self, pattern: Array, jacobian: Array, shares: Array) -> Array:
@@ -186,18 +168,15 @@ class SparseConv(_Gathering):
         sizes = np.int64(images), run, slabs.start, int(adds), classes
         self._launch(self._respond_kernel, flops, grid, *arrays, *sizes)
 
-    def _respond(
-        self,
-        output: Array,
-        pattern: Array,
-        inputs: Array,
-        matrix: Array,
-        bias: Array,
-        adds: bool = False,
-    ) -> None:
-        arrays = inputs, matrix, bias, pattern, None, output
+    def respond(
+        self, pattern: Array, weights: AffineWeights, patches: LazyPatches, base: Array
+    ) -> Array:
+        adds = base is not None
+        output, bias = (base, None) if adds else (self._common.empty(*pattern.shape), weights.bias)
+        arrays = patches.inputs, weights.matrix, bias, pattern, None, output
         for slab in range(self._slabs):
             self._respond_by_tiles(arrays, range(slab, slab + 1), adds or slab > 0)
+        return output
 
     def hadamard(
         self, trace: Trace, jacobian: Array, direction: AffineWeights, total: Array

@@ -10,7 +10,7 @@ from .. import indices
 from ..device import Device
 from ..fused_nodes import Affine
 from ..fused_operation import DEAD
-from ..im2col import Im2col
+from ..im2col import AffineWeights, Im2col
 
 
 def _with_zero(rows: Array) -> Array:
@@ -62,10 +62,10 @@ class NumpyIm2col(Im2col):
         responses += bias
         return np.take_along_axis(_with_zero(responses.reshape(len(pattern), -1)), pattern, axis=1)
 
-    def _select(self, pattern: Array, responses: Array, bias: Array) -> Array:
+    def select(self, pattern: Array, responses: Array, weights: AffineWeights) -> Array:
         traffic = responses.nbytes + pattern.nbytes
         with self._device.timed(self.node, "select", responses.size, traffic):
-            return self._at_choices(pattern, responses, bias)
+            return self._at_choices(pattern, responses, weights.bias)
 
     def hadamard_sum(
         self, pattern: Array, jacobian: Array, responses: Array, bias: Array, total: Array

@@ -167,7 +167,7 @@ def test_running_out_of_memory_shrinks_the_chunk_and_then_the_layout(
 ):
     monkeypatch.setenv("GPUNEWTON_TUNE", tuning)
     f, expected = problem("cuda", count=256), problem(count=256)
-    f.memory._storing_pays = lambda: True
+    f.function.memory.costs.storing_pays = lambda: True
     with only_free(cupy, free, f.backend):
         assert_close(f.value_and_gradient(THETA)[1], expected.value_and_gradient(THETA)[1], 1e-12)
         G = f.gauss_newton(THETA)
@@ -292,7 +292,7 @@ def test_images_past_the_memory_limit_stream_from_the_host(card):
     solver = gn.Adam(epochs=1, batch_size=400)
     expected = solver.minimize(gn.Objective(NET, X, y, backend="numpy", dtype="float64"), THETA)
     f = gn.Objective(NET, X, y, backend="cuda", dtype="float64", memory_limit=2 * X.nbytes)
-    assert isinstance(f.images.pixels, np.ndarray)
+    assert isinstance(f.source.feed.pixels, np.ndarray)
     assert_close(solver.minimize(f, THETA).theta, expected.theta, 1e-9)
 
 
@@ -347,7 +347,7 @@ def test_memory_may_run_out_outside_the_pool(machine, monkeypatch, call, status,
     import cupy
 
     f, expected = problem("cuda", count=40), problem(count=40)
-    G, chunk = f.gauss_newton(THETA), f.memory.chunk("gradient")
+    G, chunk = f.gauss_newton(THETA), f.function.memory.chunk("gradient")
     if call == "cuModuleLoadData":
         monkeypatch.setattr(
             cuda.gpu, "_compiled", {k: v for k, v in cuda.gpu._compiled.items() if k[2] != "im2col"}
@@ -355,7 +355,7 @@ def test_memory_may_run_out_outside_the_pool(machine, monkeypatch, call, status,
         cupy.clear_memo()
     machine.refusals[call] = [status] * times
     assert_close(f.value_and_gradient(THETA)[1], expected.value_and_gradient(THETA)[1], 1e-12)
-    assert not machine.refusals[call] and (f._chunks["gradient"] < chunk) == (times == 2)
+    assert not machine.refusals[call] and (f.function._chunks["gradient"] < chunk) == (times == 2)
     if call == "cublasDgemm":
         machine.refusals[call] = [status] * times
         assert_close(G @ V, expected.gauss_newton(THETA) @ V, 1e-12)

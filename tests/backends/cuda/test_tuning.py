@@ -34,7 +34,7 @@ def tuning(card, monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     ("index", "dtype"),
     [
-        pytest.param(k, dtype, marks=[pytest.mark.sweep] * (k > 1 or dtype == "float64"))
+        pytest.param(k, dtype, marks=pytest.mark.sweep if k > 1 or dtype == "float64" else ())
         for k in range(len(ODD_NODES))
         for dtype in ("float32", "float64")
     ],
@@ -146,7 +146,7 @@ def test_a_planted_fault_is_dropped(tuning, monkeypatch, file, old, new, job, me
         RuntimeWarning, match=f"for the {job} of conv. are not used: they .*{message}"
     ):
         f = problem("cuda")
-    assert f"{job} by {candidates.IM2COL}" in f.passes.operations[1].common.label
+    assert f"{job} by {candidates.IM2COL}" in f.function.passes.operations[1].common.label
     assert_close(f.value_and_gradient(THETA)[1], problem().value_and_gradient(THETA)[1], 1e-12)
 
 

@@ -1,1 +1,0 @@
-from .fused_operation import FusedOperation as FusedOperation

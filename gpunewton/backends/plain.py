@@ -1,1 +1,0 @@
-from .plain_operation import PlainOperation as PlainOperation
