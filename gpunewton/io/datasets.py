@@ -11,16 +11,17 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..data.images import check_images
-from ..data.labels import are_continuous, check_labels
+from ..data.labels import check_labels
 from ..data.reading import RESIZES, Reading
 from ..data.sources import ImageSource
+from ..data.tasks import TASKS, Task, task_of
 from ..nn.network import image_shape
 from ..nn.nodes import Shape
 from ..support import checks
 from ..support.arrays import as_real_array
 from .atomic import PathLike
 from .model import Model
-from .model_terms import in_columns, task_of_model, with_labels_of
+from .model_terms import in_columns, with_labels_of
 from .readers import (
     archives,
     cifar,
@@ -37,7 +38,7 @@ from .readers import (
     splits,
     table,
 )
-from .readers.base import TASKS, Dataset, Request, check_size, join, rows_to_images, warn
+from .readers.base import Dataset, Request, check_size, join, rows_to_images, warn
 from .readers.files import File, Folder, beside, blaming
 from .resizing import ReadImages
 from .text import looks_like_text
@@ -174,32 +175,23 @@ def _max_pool(images: np.ndarray, size: int) -> np.ndarray:
     return pooled
 
 
-def task_of(labels: np.ndarray) -> str:
-    """What labels that a reader gave are for."""
-    is_matrix = labels.ndim == 2 and min(labels.shape) > 1
-    if is_matrix and labels.dtype.kind in "biuf" and ((labels == 0) | (labels == 1)).all():
-        return "multilabel" if (labels.sum(axis=1) != 1).any() else "classify"
-    has_columns = is_matrix and labels.dtype.kind == "f"
-    return "regress" if has_columns or are_continuous(labels.ravel()) else "classify"
-
-
 def _finish_labels(found: Dataset, count: int, request: Request) -> np.ndarray:
     labels = np.asarray(found.y)
+    if labels.ndim == 2 and 1 in labels.shape and labels.size == count:
+        labels = labels.reshape(-1)
     task = request.task or task_of(labels)
-    if found.columns and task == "classify":
-        task = "regress"  # whole numbers, in columns that were asked for
-    if task != "classify":
+    if found.columns and task == Task.CLASSIFY:
+        task = Task.REGRESS  # whole numbers, in columns that were asked for
+    if task != Task.CLASSIFY:
         if labels.dtype.kind not in "biuf" or labels.ndim > 2 or not np.isfinite(labels).all():
             raise ValueError(
                 f"to {task}, its labels must be numbers, not {labels.ravel()[:3].tolist()}"
             )
-        if labels.ndim == 2 and 1 in labels.shape and labels.size == count:
-            labels = labels.reshape(-1)
-        if len(labels) != count or (task == "multilabel" and labels.ndim == 1):
+        if len(labels) != count or (task == Task.MULTILABEL and labels.ndim == 1):
             raise ValueError(f"it has {count} images, but its labels have shape {labels.shape}")
-        if task == "multilabel" and request.streams and labels.dtype.kind in "biu":
+        if task == Task.MULTILABEL and request.streams and labels.dtype.kind in "biu":
             return labels  # of thousands of columns, perhaps, and not worth a wider copy
-        return labels.astype(np.int64 if task == "multilabel" else np.float64, copy=False)
+        return labels.astype(np.int64 if task == Task.MULTILABEL else np.float64, copy=False)
     labels = check_labels("y", labels, count)
     if labels.dtype.kind == "S":
         return np.char.decode(labels, "utf-8", "replace")
@@ -293,6 +285,7 @@ def read_dataset(
     image_axis: str | None = None,
     index_base: int | None = None,
     resize: str | None = None,
+    interpolation: str | None = None,
     task: str | None = None,
     like: Fitted | None = None,
 ) -> Dataset:
@@ -304,6 +297,7 @@ def read_dataset(
     split: "train", "validation" or "test".
     shape: (height, width, channels) of flat rows; image files are resized to it.
     resize: "stretch", the default, or "crop" to keep a photo's proportions and take its middle.
+    interpolation: Pillow's filter for resizing, by default "bilinear".
     like: a fitted estimator. The data is then read as its training data was, and at its size.
     pool: max-pool the images by this first.
     labels: a table of labels that lies elsewhere.
@@ -325,6 +319,7 @@ def read_dataset(
         shape = model.network.input_shape
     given = Reading(
         resize=None if shape is None else resize,
+        interpolation=None if shape is None else interpolation,
         pool=pool,
         channel_order=channel_order or None,
         image_axis=image_axis,
@@ -337,9 +332,9 @@ def read_dataset(
         given,
         earlier,
         table=None if labels is None else Path(labels),
-        task=None if task is None else checks.one_of("task", task, TASKS),
+        task=None if task is None else Task(checks.one_of("task", task, TASKS)),
     )
-    if model and task in (None, task_of_model(model)):
+    if model and task in (None, model.task):
         request = with_labels_of(model, request)
     found = read(path, request)
     if request.outputs and found.columns and set(request.outputs) <= set(found.columns):

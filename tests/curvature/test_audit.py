@@ -65,7 +65,7 @@ def test_a_fine_tuned_model_is_audited_on_its_frozen_layers(tmp_path):
     images, y = bars(90)
     y[8] = 0
     model = gn.Classifier(pretrained=tmp_path / "m", backend="cpu").fit(images, y)
-    assert model.model_.settings["frozen layers"] == 2
+    assert model.model_.record.recipe.frozen_layers == 2
     assert worst(gn.audit(model, images, y), 1) == [8]
 
 

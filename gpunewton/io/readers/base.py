@@ -14,6 +14,7 @@ import numpy as np
 from ...data.pixel_range import Measured
 from ...data.reading import Geometry, Reading
 from ...data.sources import KnownWhite
+from ...data.tasks import Task
 from ...nn.nodes import Shape
 from ...support import machine
 from ...support.checks import format_bytes
@@ -53,9 +54,6 @@ class Dataset:
         return replace(self, reading=replace(self.reading, **choices))
 
 
-TASKS = ("classify", "multilabel", "regress")
-
-
 @dataclass(frozen=True)
 class Request:
     split: str = "train"
@@ -65,7 +63,7 @@ class Request:
     table: Path | None = None  # of labels
     labels: bool = True  # whether they are wanted; if not, a reader need not work to find them
     part: tuple[int, int] = (0, 1)  # this rank, and the number of ranks
-    task: str | None = None  # one of TASKS; None leaves it to the labels
+    task: Task | None = None  # None leaves it to the labels
     outputs: tuple[str, ...] | None = None  # the training data's columns of labels
     text_classes: frozenset[str] | None = None  # the training data's, if they are no numbers
     streams: bool = False  # whether image files may be left to be decoded as they are taken

@@ -10,6 +10,7 @@ import re
 from collections.abc import Collection
 
 from ...data.reading import ENDS
+from ...data.tasks import Task
 from ...support.text import listed
 from ..text import give, tidy
 from . import pictures, splits
@@ -130,30 +131,30 @@ def are_one_hot(columns: list[Column]) -> bool:
     return all(list(map(value_of, row)).count(1) == 1 for row in rows)
 
 
-def _outputs(columns: list[Column], task: str | None) -> list[Column]:
+def _outputs(columns: list[Column], task: Task | None) -> list[Column]:
     """The columns that are alike, and may be an output each."""
     columns = [column for column in columns if not is_named(column, _BOOKKEEPING)]
     alike = [column for column in columns if column.has_marks]
-    if task == "regress":
+    if task == Task.REGRESS:
         alike = [c for c in columns if c.has_numbers and (is_telling(c) or c.has_marks)]
-    elif task == "multilabel":  # a stray 2 is an error, and drops no label
+    elif task == Task.MULTILABEL:  # a stray 2 is an error, and drops no label
         alike = [c for c in columns if c.has_mostly(lambda cell: value_of(cell) in (-1, 0, 1))]
     elif task is None and len(alike) < 2:
         alike = [column for column in columns if column.has_fractions and is_telling(column)]
-    return alike if len(alike) > 1 and (task != "classify" or are_one_hot(alike)) else []
+    return alike if len(alike) > 1 and (task != Task.CLASSIFY or are_one_hot(alike)) else []
 
 
-def _likely(columns: list[Column], task: str | None, has_folders: bool) -> list[list[Column]]:
+def _likely(columns: list[Column], task: Task | None, has_folders: bool) -> list[list[Column]]:
     """The readings that remain."""
-    if task == "regress":
+    if task == Task.REGRESS:
         columns = [column for column in columns if column.has_numbers] or columns
     telling, outputs = list(filter(is_telling, columns)), _outputs(columns, task)
-    if has_folders and task != "regress":
+    if has_folders and task != Task.REGRESS:
         telling = [each for each in telling if each.has_marks or not is_named(each, _DETAIL)]
     rest = [column for column in columns if column not in outputs]
     together = [outputs] if outputs and (task or not set(telling) & set(rest)) else []
     named = [[column] for column in columns if is_named_label(column, columns)]
-    if together and (task == "multilabel" or are_one_hot(outputs)):
+    if together and (task == Task.MULTILABEL or are_one_hot(outputs)):
         return together
     if together and len(outputs) > 2 and not any(own in rest for (own,) in named):
         return named + together  # among many tags, one may well be called target
@@ -197,7 +198,7 @@ def labels_among(
             return [first]
         # Measures, such as latitudes, may be targets or mere details of photos in class folders.
         is_measure = first.has_numbers and 2 * len(first.counts) > len(first.cells)
-        is_open |= is_measure and request.task != "regress" and not _has_label_word(first)
+        is_open |= is_measure and request.task != Task.REGRESS and not _has_label_word(first)
     if is_open:
         names = listed(column.name for own in readings for column in own)
         raise ValueError(

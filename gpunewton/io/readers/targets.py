@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 
 from ...data.labels import are_continuous, label_text
+from ...data.tasks import Task
 from ...support.text import listed
 from ..text import UNREADABLE, give, parse_number, tidy
 from . import roles
@@ -35,13 +36,13 @@ def speller(known: Iterable[str] | None) -> Callable[[str], str]:
     return spell
 
 
-def _are_codes(cells: Sequence[str], numbers: np.ndarray, task: str | None) -> bool:
+def _are_codes(cells: Sequence[str], numbers: np.ndarray, task: Task | None) -> bool:
     """Whether reading them as numbers would change a class's name, as from 1.10 to 1.1."""
     if any(map(_CODE.match, set(cells))):
         return True
     pairs = zip(cells, numbers.tolist(), strict=True)
     spellings = {cell: value for cell, value in pairs if value % 1}
-    if task == "classify":
+    if task == Task.CLASSIFY:
         return any(cell.replace(",", ".") != str(value) for cell, value in spellings.items())
     return len(set(spellings.values())) < len(spellings) and not are_continuous(numbers)
 
@@ -52,11 +53,11 @@ def _one_each(column: Column, request: Request) -> np.ndarray:
         raise ValueError(f"{column.place(blank[0])} has no label; fill it in, or remove the row")
     words = {cell.lower() for cell in column.counts if not is_number(cell)}
     has_gaps = column.has_numbers and words <= {"n/a", "na", "null"}
-    are_numbers = request.task == "regress" or (request.task is None and column.has_fractions)
+    are_numbers = request.task == Task.REGRESS or (request.task is None and column.has_fractions)
     if request.text_classes or (words and not has_gaps and not are_numbers):
         return np.array(cells)
     numbers = column.numbers()
-    is_code = request.task != "regress" and _are_codes(cells, numbers, request.task)
+    is_code = request.task != Task.REGRESS and _are_codes(cells, numbers, request.task)
     return np.array(cells) if is_code else numbers
 
 
@@ -101,25 +102,25 @@ def _lists(column: Column, has_repeats: bool, request: Request) -> list[list[str
     plain = "".join(tidy(cell) for cell, own in items.items() if own is None)
     # Among plain names, "[unknown]" is a name too.
     if not items or (plain and not _QUOTED.search("".join(items))):
-        by_task = {None: "|;", "multilabel": "|;," if has_repeats else "|;, "}
+        by_task = {None: "|;", Task.MULTILABEL: "|;," if has_repeats else "|;, "}
         # What is part of a known label's name, or of &amp;, separates none.
         marks = [m for m in by_task.get(request.task, "") if m == "|" or m not in "".join(known)]
         mark = next((mark for mark in marks if mark in html.unescape(plain)), None)
         if not mark and not request.task:
             mark = next((mark for mark in ", " if _recombines(column, mark)), None)
-        if not mark and request.task != "multilabel":
+        if not mark and request.task != Task.MULTILABEL:
             return None
         items = {cell: tidy(cell).split(mark or "|") for cell in items}
     return [[cell] if (own := items.get(cell)) is None else own for cell in column.cells]
 
 
-def _vectors(column: Column, lists: list[list[str]], task: str | None) -> list[Column]:
+def _vectors(column: Column, lists: list[list[str]], task: Task | None) -> list[Column]:
     """A column for each place, if the lists are like [0, 1, 1] or [0.5, 2.5]."""
     if len(set(map(len, lists))) > 1 or len(lists[0]) < 2 or column.cells[0][0] not in "[(":
         return []
     places = enumerate(zip(*lists, strict=True))
     columns = [replace(column, name=str(place), cells=cells) for place, cells in places]
-    are_reals = task == "regress" or any(each.has_fractions for each in columns)
+    are_reals = task == Task.REGRESS or any(each.has_fractions for each in columns)
     return columns if are_reals or all(each.has_marks for each in columns) else []
 
 
@@ -138,14 +139,14 @@ def read(
         if UNREADABLE in text:
             place = "its header" if len(columns) > 1 else column.place(row)
             raise ValueError(f"{place}: the label {text!r} is not UTF-8; save the file as UTF-8")
-    if request.task in (None, "classify") and roles.are_one_hot(columns):
+    if request.task in (None, Task.CLASSIFY) and roles.are_one_hot(columns):
         hot = np.argmax([each.numbers() for each in columns], axis=0)
         return _one_each(replace(column, cells=[texts[k] for k in hot]), request), None
     if len(columns) > 1:
         if len(set(texts)) < len(texts):
             raise ValueError(f"two of its columns {listed(texts)} have one name; rename one")
         values = np.array([each.numbers() for each in columns]).T
-        if request.task == "regress" or not set(np.unique(values)) <= {-1, 0, 1}:
+        if request.task == Task.REGRESS or not set(np.unique(values)) <= {-1, 0, 1}:
             return values, list(texts)
         if (values == 0).any() and (values == -1).any():  # then -1 may mean "unsure"
             raise ValueError(f"its columns {listed(texts)} have both 0 and -1; write no in one way")
@@ -155,9 +156,9 @@ def read(
         return _one_each(column, request), None
     if vectors := _vectors(column, lists, request.task):
         return read(vectors, request)
-    if request.task != "multilabel" and all(len(own) == 1 for own in lists):
+    if request.task != Task.MULTILABEL and all(len(own) == 1 for own in lists):
         return _one_each(replace(column, cells=[own[0] for own in lists]), request), None
-    if request.task in ("classify", "regress"):
+    if request.task in (Task.CLASSIFY, Task.REGRESS):
         row = next(row for row, own in enumerate(lists) if len(own) != 1)
         raise ValueError(f"{column.place(row)}: {texts[row]!r} is not one label, as the task asks")
     spell = speller(request.outputs)
