@@ -144,10 +144,11 @@ class DiagonalGradients(Reader):
         images, channels = len(part), node.out_channels
         found = {}
         if node in self._left_out:
-            shape = images, -1, channels
+            shape = images, node.out_shape[0], -1  # as a sum of long rows is faster
             for role, tangent in zip(("bias", "gain"), inputs, strict=False):
                 pair = part.reshape(shape), tangent.reshape(shape)
-                found[role] = self._algebra.xp.einsum("ipc,ipc->ic", *pair)
+                rows = self._algebra.xp.einsum("ihk,ihk->ik", *pair)
+                found[role] = rows.reshape(images, -1, channels).sum(axis=1)
         elif node.has_factors:
             matrices = self._algebra.matmul(part.transpose(0, 2, 1), inputs)
             found = {"weight": matrices[..., :-1], "bias": matrices[..., -1]}
