@@ -11,7 +11,6 @@ import numpy as np
 
 from ..estimators import loading
 from ..estimators.base import Estimator, Unavailable
-from ..estimators.tasks import Task
 from ..io import model_file
 from ..io.atomic import PathLike
 from ..io.model import Posterior
@@ -67,9 +66,11 @@ class Laplace:
         """X and y are the data that the model was trained on."""
         model = copy.copy(check_model(self.model))  # which a later fit of the original leaves alone
         net = model.network_
-        is_head = net.leaves_only_head(net.frozen_layers(self.trainable))
+        frozen = net.frozen_layers(self.trainable)
+        # The head's exact posterior is over a whole weight and bias of its own.
+        is_whole = net.size - net.parameters_before(frozen) == net.nodes[-1].parameter_count
         with self.model._shown():
-            if is_head:
+            if net.leaves_only_head(frozen) and is_whole:
                 self._posterior = posteriors.over_the_head(model, X, y)
             else:
                 self._posterior = posteriors.over_layers(model, X, y, self.trainable)
@@ -118,24 +119,22 @@ class Laplace:
         model = self.model.model_
         if model.loss == "squared":
             raise Unavailable("predict_proba needs a model with loss='cross_entropy'")
-        return like(X, Task.of(model).probabilities(self._moderated(X)))
+        return like(X, self.model._coding.probabilities(self._moderated(X)))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """As the model's. For real targets, `return_std` adds the standard deviation of a new
         measurement, which holds the noise as well as the uncertainty of the weights."""
         model = self.model.model_
+        coding = self.model._coding
         if model.target_units is None:
             if return_std:
                 raise ValueError("return_std is for a Regressor; for classes, call uncertainty")
             outputs = self._moments(X)[0] if model.loss == "squared" else self._moderated(X)
-            decided = Task.of(model).decide(outputs, model.loss)
-            return like(X, model.classes[decided] if decided.ndim == 1 else decided)
+            return like(X, coding.decode(coding.decide(outputs)))
         outputs, variances = self._moments(X)
-        zero, unit = model.target_units
-        columns = 0 if model.task == "value" else slice(None)
-        values = like(X, (outputs * unit + zero)[:, columns])
-        spreads = np.sqrt(variances * unit**2 + self.noise_**2)
-        return (values, like(X, spreads[:, columns])) if return_std else values
+        values = like(X, coding.decode(outputs))
+        spreads = np.sqrt(variances * model.target_units[1] ** 2 + self.noise_**2)
+        return (values, like(X, spreads.reshape(values.shape))) if return_std else values
 
     def uncertainty(self, X: Any) -> Array:
         """The standard deviation of each image's outputs under the posterior. It is large for
@@ -149,7 +148,7 @@ class Laplace:
         """Writes the model and its posterior as one file, which `gpunewton.load` opens."""
         numbers, arrays = self._fitted
         posterior = Posterior(numbers | {"trainable": self.trainable}, arrays)
-        model_file.write(path, replace(self.model._stored(), run=None, posterior=posterior))
+        model_file.write(path, replace(self.model.model_, run=None, posterior=posterior))
 
 
 def load(path: PathLike, backend: str = "auto") -> Any:

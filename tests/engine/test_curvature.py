@@ -207,7 +207,7 @@ def test_solvers_take_a_loss_of_the_users_own(backend, solver):
 def test_whole_numbers_are_classes_unless_the_task_says_otherwise():
     net = gn.Network((1, 1, 1), [gn.Dense(1)])
     ones = np.ones((2, 1, 1))
-    assert gn.Objective(net, ones, [0, 0]).value([0, 0]) == 1
+    assert gn.Objective(net, ones, [0, 1]).value([0, 0]) == pytest.approx(np.log(2))
     assert gn.Objective(net, ones, [0, 4], task="regress").value([0, 0]) == 8
     assert gn.Objective(net, ones, [0.5, 0.5]).value([0, 0]) == 0.25
     one_hot = gn.Objective(NET, X, np.eye(3)[np.arange(12) % 3], "cross_entropy")
