@@ -15,7 +15,7 @@ PRIMITIVES = [
     "pattern",
     "tangent",
     "scatter",
-    "input_gradient",
+    "scatter_and_input_gradient",
     "weight_gradient",
     "hadamard",
     "hadamard_transpose",
@@ -31,41 +31,58 @@ def f(request):
 
 
 def arguments_of(f, index):
-    device, passes = f.backend, f.passes
+    device, passes = f.backend, f.function.passes
     node = passes.operations[index].node
     operation, weights = passes.operations[index], passes.weights(f.vector("theta", f.net.init()))
-    images = f.images.select(), slice(0, IMAGES)
-    _, tape = device.run(lambda: passes.record(weights, f.images.load(*images), keep_choices=True))
-    (inputs, patches, pattern, choice), own = tape[index], weights[index]
+    images = f.source.everything.own
+    _, tape = device.run(
+        lambda: passes.record(weights, images.load(slice(0, IMAGES)), keep_choices=True)
+    )
+    trace, own, derivatives = tape[index], weights[index], operation.derivatives
+    inputs, patches, pattern, choice = trace
     rows = device.asarray(np.random.default_rng(0).standard_normal((IMAGES, 10, node.outputs)))
     row, total = (
         device.xp.ascontiguousarray(rows[:, 0]),
         passes.new_sum(),
     )
     per_class = device.xp.ones((IMAGES, 10), device.dtype)
-    responses = device.run(operation.scatter, pattern, row)
+    responses = device.run(derivatives.scatter, pattern, row)
     arguments = {
         "forward": (own, patches, None, True),
-        "tangent": (pattern, own, patches, None, None),
+        "tangent": (trace, own, None, None),
         "scatter": (pattern, row),
-        "weight_gradient": (pattern, patches, responses, total),
+        "weight_gradient": (trace, responses, total),
     }
     if patches is not inputs and not node.dense:
         arguments["patches"] = (inputs,)
     if pattern is not choice:
         arguments["pattern"] = (choice,)
     if index > 0:
-        arguments["input_gradient"] = (pattern, own, responses)
+        arguments["scatter_and_input_gradient"] = (pattern, own, row)
     if operation.stores_explicitly:
-        explicit = device.run(operation.explicit_jacobian, pattern, patches, rows)
-        arguments["explicit_jacobian"] = (pattern, patches, rows)
+        explicit = device.run(derivatives.explicit_jacobian, trace, rows)
+        arguments["explicit_jacobian"] = (trace, rows)
         arguments["explicit_product"] = (explicit, own, per_class)
         arguments["explicit_transpose"] = (explicit, per_class, total)
     elif not node.dense:
-        stored = device.run(operation.store_jacobian, pattern, rows)
-        arguments["hadamard"] = (pattern, stored, own, patches, per_class)
+        stored = device.run(derivatives.store_jacobian, pattern, rows)
+        arguments["hadamard"] = (trace, stored, own, per_class)
         arguments["hadamard_transpose"] = (pattern, stored, per_class)
     return arguments
+
+
+def kernel_of(operation, primitive):
+    derivatives = operation.derivatives
+
+    def scatter_and_input_gradient(pattern, weights, cotangent):
+        """The CPU's second kernel may read what its first was given, so it cannot run alone."""
+        return derivatives.input_gradient(pattern, weights, derivatives.scatter(pattern, cotangent))
+
+    others = {
+        "forward": operation.forward,
+        "scatter_and_input_gradient": scatter_and_input_gradient,
+    }
+    return others.get(primitive) or getattr(derivatives, primitive)
 
 
 @pytest.mark.benchmark(max_time=0.2, min_rounds=3)
@@ -76,7 +93,8 @@ def test_primitive(benchmark, f, index, primitive):
     if primitive not in arguments:
         pytest.skip("this layer has no such kernel here")
     benchmark.group = f"{primitive}, {IMAGES} images"
-    call = getattr(f.passes.operations[index], primitive), *arguments[primitive]
+    operation = f.function.passes.operations[index]
+    call = kernel_of(operation, primitive), *arguments[primitive]
     benchmark(finished(device, lambda: device.run(*call)))
 
 
