@@ -29,7 +29,7 @@ def judged_probabilities(model: Any, T: np.ndarray, t: np.ndarray) -> dict[str, 
         "accuracy": (outputs.argmax(axis=1) == t).mean(),
         "log loss": log_loss(1),
         "log loss at the best temperature": min(map(log_loss, np.geomspace(0.25, 4, 200))),
-        "log loss with no temperature": log_loss(1 / model.model_.temperature),
+        "log loss with no temperature": log_loss(1 / model.model_.record.temperature),
     }
 
 

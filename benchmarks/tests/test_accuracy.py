@@ -52,9 +52,9 @@ def test_few_images(clothes):
 def test_no_image_is_set_aside_under_on_all_images():
     X, y = np.random.default_rng(0).random((400, 2, 2)), np.arange(400) % 2
     model = gn.Classifier([], gn.KFAC(1), backend="numpy")
-    assert model.fit(X, y).model_.temperature != 1
+    assert model.fit(X, y).model_.record.temperature != 1
     with on_all_images():
-        assert model.fit(X, y).model_.temperature == 1
+        assert model.fit(X, y).model_.record.temperature == 1
 
 
 def check_the_simulated_rounding():
