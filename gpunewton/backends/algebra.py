@@ -1,5 +1,4 @@
-"""Vectors and matrices of a backend, as the engine and the solvers use them. This is the plain
-form.
+"""Vectors and matrices of a backend, for the engine and the solvers. This is the reference.
 
 A tally is a sum in float64 that stays with the backend, so that adding to it needs no wait.
 """

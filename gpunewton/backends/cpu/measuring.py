@@ -10,7 +10,7 @@ import numpy as np
 from ...support.profiling import Peak, Profile, fastest
 from ..device import Device
 from .library import Library, aligned_empty
-from .program import Crew, Program, RecordedCall, Shared, Summed, bytes_per_image
+from .program import Crew, Operand, Program, RecordedCall, Shared, Summed, bytes_per_image
 from .signatures import BY_KERNEL
 
 _READ_BYTES = 2**29  # far more than any cache
@@ -42,7 +42,7 @@ def report(
 
 
 def peak(device: Device, library: Library, crew: Crew) -> Peak:
-    def operations_per_second(kernel: str, option: int, **operands: Any) -> float:
+    def operations_per_second(kernel: str, option: int, **operands: Operand) -> float:
         program = Program()
         program.add("", library.kernel(kernel), option, operands)
         tallies: Any = program.run(crew, tally=True)

@@ -150,7 +150,7 @@ class Program:
         self._calls.append(PlannedCall(kernel, option, tuple(numbers)))
         self.steps.append(RecordedCall(layer, kernel, operands))
 
-    def earlier_result(self, kernel: Kernel, *inputs: Operand) -> Any:
+    def earlier_result(self, kernel: Kernel, *inputs: Operand) -> Operand:
         """The last operand of a call already recorded with these inputs, or None."""
         for step in self.steps:
             if step.kernel == kernel and all(map(operator.is_, step.operands, inputs)):

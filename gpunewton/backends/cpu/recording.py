@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...nn.nodes import Node
+from ...support.arrays import Array
 from .program import Deferred, Program, allocate, replace_deferred
 
 
@@ -13,7 +14,7 @@ class HostCall(NamedTuple):
     node: Node
     name: str
     function: Callable[..., None]
-    operands: tuple[Any, ...]  # in any nest of lists
+    operands: tuple[Array, ...]  # in any nest of lists
 
     @property
     def deferred(self) -> list[Deferred]:

@@ -113,7 +113,7 @@ class CudaDevice(Device):
         with self.active():
             return int(self.xp.get_default_memory_pool().used_bytes())
 
-    def active(self) -> AbstractContextManager[Any]:
+    def active(self) -> AbstractContextManager[None]:
         return self.gpu.current() if self.memory_limit == math.inf else self._within_limit()
 
     @contextmanager

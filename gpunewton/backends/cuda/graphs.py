@@ -57,7 +57,7 @@ class _Lease:
 class _Temporaries:
     """An allocator that lays a step's temporaries out in one block.
 
-    A graph keeps their addresses, so nobody else may be given them while it lives. A plain run of
+    A graph keeps their addresses, so nobody else may be given them while it lives. A direct run of
     the step, with no block, measures the size. The capture then asks CUDA for nothing and frees
     nothing, and the block goes back to its pool with the graph.
     """

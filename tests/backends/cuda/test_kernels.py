@@ -28,6 +28,7 @@ def modules_of(net, dtype, monkeypatch):
     modules = []
     monkeypatch.setattr(gpu.Gpu, "compile", lambda _, own, threads: modules.extend(own))
     gn.backends.select("cuda", dtype).foresee(net, None, 0, np.dtype("uint8"))
+    assert modules
     return modules
 
 
