@@ -37,9 +37,8 @@ class Workplace(Account):
     """The model's own backend in float64, with an account of its memory."""
 
     def __init__(self, model: Estimator) -> None:
-        options = model._options
-        device = backends.select(options.backend, "float64", model._seat)
-        super().__init__(device, byte_limit(options.memory_limit))
+        device = backends.select(model.backend, "float64", model._seat)
+        super().__init__(device, byte_limit(model.memory_limit))
 
     def active(self) -> AbstractContextManager[Any]:
         """On the host, BLAS keeps its own threads for these large products."""

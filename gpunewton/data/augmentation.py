@@ -69,6 +69,3 @@ def apply_jitter(rows: np.ndarray, shape: Shape, jitter: np.ndarray) -> np.ndarr
         low, high = (np.take_along_axis(images, np.minimum(before + k, last), axis) for k in (0, 1))
         images = low + (at - before).astype(rows.dtype) * (high - low)
     return images.reshape(rows.shape)
-
-
-draw_views, apply_views = draw_jitter, apply_jitter  # TRANSITIONAL

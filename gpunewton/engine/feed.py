@@ -73,6 +73,3 @@ class Feed:
         if self.device.holds(self.pixels):
             return self.select(rows)
         return Selection(self, self.pixels[rows])
-
-    def load(self, selection: Selection, span: slice) -> Array:  # TRANSITIONAL
-        return selection.load(span)

@@ -125,10 +125,8 @@ class Inference:
         with self.device.phase("value"):
             return self.passes.weights(self.vector("theta", theta))
 
-    def visit_outputs(self, theta: Any, selection: Selection, visit: Visit, *old: Any) -> None:
+    def visit_outputs(self, theta: Any, selection: Selection, visit: Visit) -> None:
         """Shows each chunk's outputs, (images, values). After a shortage it starts again."""
-        if old:  # TRANSITIONAL
-            selection, visit = visit, old[0]
         self._visit(self.weights(theta), selection, visit)
 
     def _visit(
@@ -157,11 +155,9 @@ class Inference:
         return out
 
     def answers(
-        self, theta: Any, selection: Selection, answer: Callable[[np.ndarray], Array], *old: Any
+        self, theta: Any, selection: Selection, answer: Callable[[np.ndarray], Array]
     ) -> np.ndarray:
         """`answer` of each image's outputs, on the host. All the outputs are never held at once."""
-        if old:  # TRANSITIONAL
-            selection, answer = answer, old[0]
         width = self.passes.operations[-1].node.outputs
         example = answer(np.zeros((0, width), self.device.dtype))
         answers = np.empty((selection.count, *example.shape[1:]), example.dtype)

@@ -15,6 +15,7 @@ from ..data.images import check_images
 from ..data.labels import check_numbers
 from ..data.preprocessing import Preprocessing
 from ..data.sources import ImageSource
+from ..data.tasks import Task, task_of
 from ..nn.losses import Loss, Targets
 from ..nn.network import Network
 from ..support import checks
@@ -29,7 +30,7 @@ from .kronecker import Factors, PatchFactors
 from .penalty import Penalty
 from .ranks import ranks_of
 from .source import Source
-from .targets import agreed_task, loss_of, targets_of, task_shown_by
+from .targets import agreed_task, loss_of, targets_of
 
 FACTORS: dict[str, type[Factors]] = {"patches": PatchFactors, "centred": CentredFactors}
 
@@ -63,9 +64,9 @@ class Objective:
     numbers from 0, or a row of 0 and 1 for each image, or real targets. `task` is "classify",
     "multilabel" or "regress"; without it, whole numbers are classes. `loss` is "squared",
     "cross_entropy" or a `Loss` of your own; "auto" is the first for real targets, and else the
-    second. There is no weight decay unless a finite `C` is given. `memory_limit`, in bytes or like
-    "2GB", bounds what is allocated beyond X. With an MPI `comm`, each rank passes its own part of X
-    and y.
+    second. With one output, labels of 0 and 1 under cross-entropy are logistic. There is no weight
+    decay unless a finite `C` is given. `memory_limit`, in bytes or like "2GB", bounds what is
+    allocated beyond X. With an MPI `comm`, each rank passes its own part of X and y.
 
     >>> import gpunewton as gn, numpy as np
     >>> net = gn.Network((4, 4, 1), [gn.Conv(2, 3, pool=2), gn.Dense(2)])
@@ -95,7 +96,7 @@ class Objective:
         with ranks.together():
             if not isinstance(net, Network):
                 raise ValueError(f"net must be a Network, not {net!r}")
-            shown = "classify" if self._setup.targets else task_shown_by(y, net.classes)
+            shown = Task.CLASSIFY if self._setup.targets else task_of(y)
         task = agreed_task(task, ranks.gather(shown))
         with ranks.together():
             loss = loss_of(loss, task, net.classes)
@@ -222,26 +223,3 @@ class Objective:
         else:
             each = -self.function.loss.values(outputs, values)
         return float(self.ranks.total((each if weights is None else each * weights).sum()))
-
-    # TRANSITIONAL
-
-    @property
-    def weight_decay(self) -> float:
-        return self.penalty.weight_decay
-
-    @weight_decay.setter
-    def weight_decay(self, value: float) -> None:
-        self.penalty.weight_decay = value
-
-    def __getattr__(self, name: str) -> Any:
-        function, source = vars(self).get("function"), vars(self).get("source")
-        if function is None or source is None:
-            raise AttributeError(name)
-        moved = {
-            "images": source.feed,
-            "owns": source._owns,
-            "_all": source.everything.own,
-            "batch_gradient": function.gradient,
-            "regularised_mean": function.penalty.mean_product,
-        }
-        return moved.get(name) or getattr(function if hasattr(function, name) else source, name)

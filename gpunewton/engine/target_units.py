@@ -61,6 +61,3 @@ def in_target_units(
     f.function.penalty = UnevenPenalty(f.algebra, f.penalty.trained, float(decays.min()), *placed)
     f.function.memory.resident["decays"] = 4 * placed[1].nbytes  # with their temporaries
     return f
-
-
-InTargetUnits = in_target_units  # TRANSITIONAL

@@ -16,11 +16,11 @@ from ..engine.account import piece_bytes, pieces
 from ..engine.feed import Feed
 from ..engine.ranks import Ranks
 from ..io.model import Model
+from ..io.record import Options
 from ..support import progress
 from ..support.arrays import Array, to_host
 from . import resident
 from .intake import Intake
-from .options import Options
 
 _FEW_BYTES = 2**22
 

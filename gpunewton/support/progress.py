@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
@@ -105,10 +105,6 @@ def counted_as(units: float) -> Iterator[None]:
 def uncounted() -> AbstractContextManager[None]:
     """For work beside the job's own. It still keeps the bar's clock going."""
     return counted_as(0)
-
-
-def part(start: float, end: float) -> AbstractContextManager[None]:
-    return uncounted() if start == end else nullcontext()
 
 
 def is_shown() -> bool:

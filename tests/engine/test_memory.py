@@ -55,14 +55,14 @@ def test_auto_stores_for_few_classes_and_not_for_many():
     for classes, expected in ((10, "stored"), (1000, "free")):
         model = gn.Objective(
             gn.Network.preset("cnn3", (28, 28, 1), classes), *digits(1), backend="numpy"
-        ).memory
+        ).function.memory
         assert next(model.layouts(10, "auto")).jacobian == expected
 
 
 def test_the_jacobian_is_far_smaller_than_the_papers():
     f = gn.Objective(CNN3, *digits(1), backend="cpu")
     papers = 4 * 10 * (28 * 28 * 32 + 14 * 14 * 64 + 7 * 7 * 64)
-    assert f.memory.costs.kept_bytes(Layout("stored", "inputs")) < papers / 6
+    assert f.function.memory.costs.kept_bytes(Layout("stored", "inputs")) < papers / 6
 
 
 @pytest.mark.parametrize("count", ["arrays", "everything"])

@@ -10,7 +10,6 @@ import gpunewton as gn
 from gpunewton.cli import solver_options
 from gpunewton.cli.options import UsageError
 from gpunewton.estimators.defaults import from_scratch
-from gpunewton.estimators.solver_choice import Situation, candidates
 from gpunewton.solvers import AutoSolver
 from gpunewton.support import progress
 from tests.helpers import assert_close, bars, interrupt_after, problem
@@ -40,33 +39,6 @@ def wave(count, noise=0.0, seed=0):
 def error_of(model):
     points = np.linspace(-0.9, 0.9, 50)[:, None]
     return np.sqrt(np.square(model.predict(points) - np.sin(3 * points[:, 0])).mean())
-
-
-@pytest.mark.parametrize(
-    ("layers", "images", "job", "given", "expected"),
-    [
-        (PLAIN, 60_000, {}, {}, gn.BatchNewton()),
-        (PLAIN, 500, {}, {"damping": 0.3}, gn.BatchNewton(damping=0.3)),
-        (PLAIN, 500, {}, {"factors": "calibrated"}, gn.KFAC(factors="calibrated")),
-        (POOLED, 500, {}, {"epochs": 2}, gn.KFAC(2)),
-        (PLAIN, 500, {"is_pretrained": True}, {}, gn.KFAC()),
-        (PLAIN, 500, {"is_pretrained": True, "trains_a_head": True}, {}, gn.Newton()),
-        (PLAIN, 500, {"task": "values"}, {}, gn.KFAC()),
-        (SMOOTH, 500, {"task": "value"}, {}, gn.Newton(sample=1.0, precondition="exact")),
-        (
-            SMOOTH,
-            500,
-            {"task": "value", "memory_limit": 1e6},
-            {},
-            gn.Newton(sample=1.0, precondition=True),
-        ),
-        (SMOOTH, 500, {"task": "value", "is_augmented": True}, {}, gn.KFAC()),
-        (SMOOTH, 10**6, {"task": "value"}, {}, gn.KFAC()),
-    ],
-)
-def test_the_choice(layers, images, job, given, expected):
-    situation = Situation(gn.Network((6, 6, 1), layers), images, images, **job)
-    assert candidates(AutoSolver(**given), situation)[0] == expected
 
 
 def test_under_global_pooling_the_default_gives_kfac_more_epochs_but_not_twice_as_many():
