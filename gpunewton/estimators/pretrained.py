@@ -24,10 +24,10 @@ from ..interop.pytorch import from_torch
 from ..io import model_file
 from ..io.atomic import PathLike
 from ..io.model import Model
+from ..io.record import Options
 from ..nn.lowering import describe_shape
 from ..nn.network import Network, image_shape
 from ..nn.nodes import Shape
-from .options import Options
 
 SHORT_NAMES = {f"resnet{depth}": f"timm/resnet{depth}.a1_in1k" for depth in (18, 34, 50, 101, 152)}
 _WEIGHTS, _CONFIG, _PREPROCESSOR = "model.safetensors", "config.json", "preprocessor_config.json"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..nn.layers import Block, Dense, Layer, Scale
 from ..nn.names import Names, Parameter, Use
-from ..nn.network import Network
+from ..nn.network import Network, without_names
 from ..nn.nodes import Shape
 
 _IDENTITY = "(identity)"
@@ -61,11 +61,11 @@ def with_new_head(net: Network, shape: Shape, outputs: int) -> Network:
     place = place_of_head(net)
     backbone = net.layers[: -1 if place is None else place]
     old = net.nodes[net.nodes_before(len(backbone))]
-    plain = Network(shape, [*backbone, Dense(outputs)], net.given)
+    plain = Network(shape, without_names([*backbone, Dense(outputs)]))
     if old.names is None:
         return plain
     depth = plain.nodes[-1].depth
-    shared = {use.parameter.name for node in plain.nodes[:-1] for use in node.uses.values()}
+    shared = {use.parameter.name for node in net.nodes[: old.index] for use in node.uses.values()}
     is_alike = depth == old.depth and all(
         _is_by_rows(use, old.out_channels)
         and not (use.parameter.is_constant or use.parameter.name in shared)

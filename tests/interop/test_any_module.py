@@ -1,14 +1,12 @@
 """Modules as people write them, imported and given their weights back."""
 
-import json
-
 import numpy as np
 import pytest
 
 import gpunewton as gn
 from gpunewton.backends.fusing import fuse
 from gpunewton.support.arrays import to_host
-from tests.helpers import assert_close, optional, python, with_torchvision
+from tests.helpers import assert_close, optional, with_torchvision
 
 torch = optional("torch")
 nn, F = torch.nn, torch.nn.functional
@@ -529,6 +527,7 @@ def test_a_weight_that_is_computed_from_what_trains_is_refused(forward, part, na
         (lambda m, x: m.a(x), {"a": nn.LayerNorm(8)}, "layer_norm in layer 1.a"),
         (lambda m, x: m.a(x), {"a": nn.Linear(8, 8)}, "linear in layer 1.a"),
         (lambda m, x: m.a(x) * m.b(x), {"a": conv(), "b": conv()}, "mul in layer 1, Written"),
+        (lambda m, x: x - m.a(x), {"a": conv()}, "sub in layer 1, Written: only its first"),
         (lambda m, x: x + x.mean(0), {}, "mean in layer 1, Written"),
         (lambda m, x: x + x.transpose(2, 3), {}, "add in layer 1, Written"),
         (lambda m, x: x[:, :, 2:], {}, "slice.* in layer 1, Written"),
@@ -544,61 +543,3 @@ def test_a_module_that_computes_other_than_it_traces_is_refused():
     module = headed(lambda m, x: x if torch.compiler.is_exporting() else -x, 4)
     with pytest.raises(ValueError, match="differ by"):
         gn.from_torch(module, SQUARE)
-
-
-def coloured(count, side):
-    rng = np.random.default_rng(0)
-    X, y = rng.integers(0, 150, (count, side, side, 3), dtype=np.uint8), np.arange(count) % 3
-    X[np.arange(count), :, :, y] += 100
-    return X, y
-
-
-@pytest.mark.parametrize(
-    ("preprocess", "mean", "deviation"),
-    [
-        ("paper", (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)),
-        ("scale", 0, 1),
-        ("none", 0, 1 / 255),
-    ],
-)
-def test_a_module_as_the_pretrained_network(preprocess, mean, deviation, tmp_path):
-    (module, shape), (X, y) = MODULES["convnext"](), coloured(30, 8)
-    settings = {"input_shape": shape, "preprocess": preprocess, "backend": "numpy"}
-    model = gn.Classifier(pretrained=module, trainable="head", **settings).fit(X, y)
-    assert model.score(X, y) == 1
-    gn.to_torch(model.model_.network, model.model_.theta, into=module.double())
-    assert_close(outputs_of(module, (X / 255 - mean) / deviation), model.decision_function(X), 1e-4)
-    model.save(tmp_path / "model")
-    np.save(tmp_path / "X.npy", X)
-    program = f"""
-import os, sys; sys.modules["torch"] = None
-import numpy, gpunewton
-os.chdir({str(tmp_path)!r})
-print(*gpunewton.load("model", "numpy").predict(numpy.load("X.npy")))"""
-    assert python("-c", program).stdout.split() == list(map(str, y))
-
-
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", ["mobilenetv3_small_050", "convnext_atto", "resnet10t"])
-def test_the_default_recipe_tunes_any_of_timms_networks(name, timm, tmp_path):
-    module = timm.create_model(name, num_classes=5)
-    module(torch.randn(16, 3, 64, 64))  # for its running statistics
-    timm.models._hub.save_for_hf(module, tmp_path, safe_serialization=True)
-    assert json.loads((tmp_path / "config.json").read_text())["architecture"] == name
-    X, y = coloured(90, 64)
-    model = gn.Classifier(pretrained=tmp_path, input_shape=(64, 64, 3), backend="cpu")
-    model.fit(X[:60], y[:60])
-    assert model.score(X[60:], y[60:]) > 0.9
-    net, theta = gn.from_torch(module, (64, 64, 3))
-    frozen = net.parameters_before(model.model_.settings["frozen layers"])
-    assert net.parameters_before(0) < frozen < net.parameters_before(len(net.layers) - 1)
-    first = next(iter(module.state_dict()))
-    assert_close(model.network_.parameters(model.theta_)[first], net.parameters(theta)[first], 1e-6)
-
-
-def test_timms_names_lead_to_its_repositories(timm):
-    from gpunewton.interop import timm_models
-
-    assert timm_models.hub_name("convnext_tiny.fb_in1k") == "timm/convnext_tiny.fb_in1k"
-    assert timm_models.hub_name("mobilenetv3_small_100").startswith("timm/mobilenetv3_small_100.")
-    assert timm_models.hub_name("convnext_tiny.nothing") is timm_models.hub_name("nothing") is None

@@ -12,6 +12,7 @@ from ...nn.layers import (
     Concat,
     Conv,
     Dense,
+    Flatten,
     Gate,
     Layer,
     MaxPool,
@@ -61,15 +62,15 @@ class _Graph:
             raise ValueError("it must stand just before a convolution")
         if isinstance(action, Layer):
             return action
+        fork = self._forks[index]
         if action is Join.CONCATENATION:
-            return self._concatenation(inputs, self._forks[index])
-        branches = [self.chain(self._forks[index], end) for end in inputs]
-        if action is not Join.ORDERED_SUM:
-            branches.sort(key=len, reverse=True)
-        body, other = branches
+            return self._concatenation(inputs, fork)
+        # The body is what the module computes first, so that θ is in the order of its code.
+        ends = sorted(inputs, key=lambda end: (end == fork, end))
+        body, other = (self.chain(fork, end) for end in ends)
         if not body:
             raise ValueError("its two sides are the same")
-        if action is not Join.PRODUCT:
+        if action is Join.SUM:
             return Residual(body, other, relu=False)
         if other:
             raise ValueError("one of its factors must be computed from the other")
@@ -97,7 +98,7 @@ def _completes(group: list[Layer], layer: Layer) -> bool:
     first = group[0]
     if isinstance(layer, Scale):
         has_relu = _RELU in group or getattr(first, "relu", False)
-        return isinstance(first, Conv | Dense | Scale) and not has_relu
+        return isinstance(first, Conv | Dense | Flatten | Scale) and not has_relu
     if isinstance(layer, MaxPool):
         is_tiling = isinstance(layer.size, int) and layer == MaxPool(layer.size)
         return is_tiling and isinstance(first, Conv)

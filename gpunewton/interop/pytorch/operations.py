@@ -28,12 +28,13 @@ from ...nn.layers import (
 )
 from ...nn.names import Names
 from ...nn.nodes import IMAGES, Shape
-from ..to_torch import ResidualBlock
 from .layout import Value
 from .state import State
 from .steps import Join, Pad, Step
 
 OPERATIONS: dict[str, Callable[..., Value]] = {}
+# In all others, only the first argument may depend on the images.
+TAKE_TWO_VALUES = {"add", "mul", "copy", "expand_as", "type_as"}
 # The roles of two steps in a row that make one Scale, (x - mean)·weight + bias.
 _PARTS_OF_A_SCALE = ["mean", "weight"], ["weight", "bias"], ["weight", "mean", "bias"]
 
@@ -55,7 +56,6 @@ class Call:
     node: Any
     operation: str
     name: str
-    owner: str  # the class of the module whose code has it
 
     @property
     def out_sizes(self) -> list[int]:
@@ -87,6 +87,9 @@ class Call:
     def pair(self, sizes: Sequence[int], of_a_signal: int) -> tuple[int, int]:
         return (of_a_signal, sizes[0]) if self.dimensions == 1 else (sizes[0], sizes[-1])
 
+    def pool_sizes(self, size: Any, stride: Any, padding: Any) -> list[tuple[int, int]]:
+        return [self.pair(size, 1), self.pair(stride or size, 1), self.pair(padding, 0)]
+
     def action_of(self, step: int) -> Any:
         return None if step == IMAGES else self.steps[step].action
 
@@ -94,11 +97,6 @@ class Call:
         """Of the step that computes it, laid out alike."""
         step = self.steps[x.step]
         return replace(x, step=step.inputs[0], shape=step.in_shape)
-
-
-def _check_constants(*tensors: Any) -> None:
-    if any(isinstance(tensor, Value) for tensor in tensors):
-        raise ValueError("its weights depend on the images")
 
 
 # Operations that compute nothing
@@ -163,7 +161,6 @@ def _weighted(
     call: Call, weight: Any, bias: Any, add: Callable[[torch.Tensor, Any], Value]
 ) -> Value:
     """`add` makes the layer. A gain or a mask for each of its outputs becomes a Scale behind it."""
-    _check_constants(weight, bias)
     weight, gain = call.state.factored(weight)
     if bias is not None:
         bias = bias.expand(len(weight))
@@ -225,8 +222,8 @@ def _linear(call: Call, x: Value, weight: Any, bias: Any = None) -> Value:
 
 @_reads("matmul mm")
 def _matmul(call: Call, x: Value, matrix: Any) -> Value:
-    if isinstance(matrix, Value) or matrix.ndim != 2:
-        raise ValueError("its second factor must be a constant matrix")
+    if matrix.ndim != 2:
+        raise ValueError("its second factor must be a matrix")
     return _linear(call, x, matrix.T)
 
 
@@ -256,7 +253,6 @@ def _batch_norm(
     call: Call, x: Value, gain: Any, shift: Any, mean: Any, variance: Any, _: float, epsilon: float
 ) -> Value:
     tensors = {"weight": gain, "bias": shift, "mean": mean, "variance": variance}
-    _check_constants(*tensors.values())
     sizes = -1, *[1] * (len(x.axes) - 2)
     along_axis_1 = {role: each.view(sizes) for role, each in tensors.items() if each is not None}
     return _scale(call, x, epsilon, **along_axis_1)
@@ -271,7 +267,6 @@ def _batch_statistics(call: Call, *_: Any) -> Value:
 def _layer_norm(
     call: Call, x: Value, sizes: Sequence[int], weight: Any, bias: Any, epsilon: float, *_: Any
 ) -> Value:
-    _check_constants(weight, bias)
     channels = x.shape[2]
     covered = "".join(x.axes[-len(sizes) :])
     if covered == "c" * (channels > 1):
@@ -286,7 +281,6 @@ def _layer_norm(
 def _group_norm(
     call: Call, x: Value, groups: int, weight: Any, bias: Any, epsilon: float, *_: Any
 ) -> Value:
-    _check_constants(weight, bias)
     if not x.has_images_first or not x.has_channels_on(1):
         raise ValueError("its groups are not groups of channels")
     names = call.names(weight=weight, bias=bias)
@@ -328,20 +322,15 @@ def _clamp(call: Call, x: Value, low: Any, high: Any = None) -> Value:
 # Pools and padding
 
 
-def _pool_sizes(call: Call, x: Value, size: Any, stride: Any, padding: Any, ceil_mode: bool) -> Any:
-    sizes = call.pair(size, 1), call.pair(stride or size, 1), call.pair(padding, 0)
-    rounded_up = MaxPool(*sizes, ceil_mode=ceil_mode).windows(x.shape).counts
-    return sizes, rounded_up != MaxPool(*sizes).windows(x.shape).counts
-
-
 @_reads("max_pool1d max_pool2d max_pool1d_with_indices max_pool2d_with_indices")
 def _max_pool(
     call: Call, x: Value, size: Any, stride: Any, padding: Any, dilation: Any, ceil_mode: bool
 ) -> Value:
     if set(dilation) != {1}:
         raise ValueError("it has dilation")
-    sizes, ceil_mode = _pool_sizes(call, x, size, stride, padding, ceil_mode)
-    return call.add_sliding(MaxPool(*sizes, ceil_mode=ceil_mode), x)
+    return call.add_sliding(
+        MaxPool(*call.pool_sizes(size, stride, padding), ceil_mode=ceil_mode), x
+    )
 
 
 @_reads("avg_pool1d avg_pool2d")
@@ -357,11 +346,10 @@ def _avg_pool(
 ) -> Value:
     if divisor:
         raise ValueError("it has a divisor of its own")
-    sizes, ceil_mode = _pool_sizes(call, x, size, stride, padding, ceil_mode)
+    sizes = call.pool_sizes(size, stride, padding)
     counts_padding = counts_padding or not any(padding)
-    return call.add_sliding(
-        AvgPool(*sizes, ceil_mode=ceil_mode, count_include_pad=counts_padding), x
-    )
+    pool = AvgPool(*sizes, ceil_mode=ceil_mode, count_include_pad=counts_padding)
+    return call.add_sliding(pool, x)
 
 
 def _pool_to(shape: Shape, counts: Sequence[int], is_mean: bool) -> Layer:
@@ -393,7 +381,7 @@ def _adaptive_pool(call: Call, x: Value, counts: Sequence[int]) -> Value:
 
 @_reads("mean amax max")
 def _reduction(call: Call, x: Value, axes: Any = None, *_: Any) -> Value:
-    if isinstance(axes, Value | torch.Tensor):
+    if isinstance(axes, torch.Tensor):
         raise ValueError("it compares two tensors")
     axes = [axes] if isinstance(axes, int) else axes or range(len(x.axes))
     reduced = "".join(x.axes[axis] for axis in axes)
@@ -436,15 +424,14 @@ def _add(call: Call, x: Any, other: Any, alpha: float = 1) -> Value:
     if not isinstance(x, Value):
         x, other = other, x
     if isinstance(other, Value):
-        is_ours = call.owner == f"{ResidualBlock.__module__}.{ResidualBlock.__name__}"
-        return _joined(call, Join.ORDERED_SUM if is_ours else Join.SUM, x, other)
+        return _joined(call, Join.SUM, x, other)
     return _scale(call, x, bias=other)
 
 
 @_reads("sub")
-def _subtract(call: Call, x: Any, other: Any, alpha: float = 1) -> Value:
-    if isinstance(other, Value) or alpha != 1:
-        raise ValueError("only a constant can be subtracted, and its alpha must be 1")
+def _subtract(call: Call, x: Value, other: Any, alpha: float = 1) -> Value:
+    if alpha != 1:
+        raise ValueError("its alpha must be 1")
     if call.state.trains(other):  # which a mean cannot
         return _scale(call, _scale(call, x, weight=-1, bias=other), weight=-1)
     return _scale(call, x, mean=other)
@@ -460,9 +447,9 @@ def _multiply(call: Call, x: Any, other: Any) -> Value:
 
 
 @_reads("div")
-def _divide(call: Call, x: Any, other: Any, rounding: str | None = None) -> Value:
-    if isinstance(other, Value) or rounding:
-        raise ValueError("it must divide by a constant, without rounding")
+def _divide(call: Call, x: Value, other: Any, rounding: str | None = None) -> Value:
+    if rounding:
+        raise ValueError("it rounds")
     return _multiply(call, x, call.state.computed("reciprocal", lambda each: 1 / each, other))
 
 
@@ -477,9 +464,9 @@ def _members(steps: list[Step], step: int) -> tuple[int, ...]:
 def _concatenate(call: Call, parts: Sequence[Any], axis: int) -> Value:
     if not all(isinstance(part, Value) for part in parts):
         raise ValueError("it joins a constant to the images")
-    first = parts[0]
+    first: Value = parts[0]
     if len(parts) == 1:
-        return replace(first)
+        return first
     axes = [each.replace("c", "") for each in first.axes]
     axes[axis] = "c" + axes[axis]
     if first.is_flattened or not all(

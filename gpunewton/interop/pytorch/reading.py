@@ -13,7 +13,7 @@ from torch import fx
 from ...nn.layers import Activation
 from ...nn.nodes import IMAGES, Shape
 from .layout import Value
-from .operations import OPERATIONS, Call
+from .operations import OPERATIONS, TAKE_TWO_VALUES, Call
 from .state import State
 from .steps import Step, taking
 from .tracing import Trace, place
@@ -36,18 +36,12 @@ def _operation(node: Any) -> str:
     return str(getattr(node.target, "__name__", node.target)).split(".")[0].lstrip("_")
 
 
-def _owner(node: fx.Node) -> tuple[str, str]:
-    """The path and the full name of the class of the module whose code has it."""
-    stack = node.meta.get("nn_module_stack", {}).values()
-    owners: list[tuple[str, str]] = [("", "the module"), *stack]
-    return owners[-1]
-
-
 def _described(node: fx.Node) -> str:
     operation = _operation(node)
     written = node.meta.get("torch_fn", ("", operation))[1].rpartition(".")[2].strip("_")
     name = operation if written in operation else f"{written} ({operation})"
-    return f"{name} in {place(*_owner(node))}"
+    owners = [("", "the module"), *node.meta.get("nn_module_stack", {}).values()]
+    return f"{name} in {place(*owners[-1])}"
 
 
 def _without_softmax(last: Any) -> tuple[fx.Node, Ending]:
@@ -94,11 +88,13 @@ def describe(trace: Trace, shape: Shape) -> Description:
             operation = _operation(node)
             if not any(isinstance(found[source], Value) for source in node.all_input_nodes):
                 found[node] = state.computed(operation, node.target, *given, **named)
-            elif operation in OPERATIONS:
-                call = Call(state, steps, node, operation, name, _owner(node)[1])
-                found[node] = OPERATIONS[operation](call, *_all_arguments(node, given, named))
-            else:
+            elif operation not in OPERATIONS:
                 raise ValueError("it is none of the layers that a network can have")
+            elif operation not in TAKE_TWO_VALUES and any(isinstance(x, Value) for x in given[1:]):
+                raise ValueError("only its first argument may depend on the images")
+            else:
+                call = Call(state, steps, node, operation, name)
+                found[node] = OPERATIONS[operation](call, *_all_arguments(node, given, named))
     outputs = found[last]
     if not isinstance(outputs, Value):
         raise ValueError("the module must return one tensor, computed from the images")

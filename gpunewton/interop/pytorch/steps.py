@@ -12,8 +12,7 @@ from ...nn.nodes import Shape
 
 
 class Join(Enum):
-    SUM = "sum"  # whose longer branch is the body
-    ORDERED_SUM = "body + shortcut"
+    SUM = "sum"
     PRODUCT = "product"
     CONCATENATION = "concatenation"
 

@@ -32,17 +32,21 @@ class _AsInEvaluation(TorchFunctionMode):
 @contextmanager
 def _evaluating(module: nn.Module) -> Iterator[None]:
     modes = {part: part.training for part in module.modules()}
-    buffers = {buffer: buffer.clone() for buffer in module.buffers()}
+    # A program that was exported in training mode counts its batches.
+    counts = {each: each.clone() for each in module.buffers() if not each.is_floating_point()}
     try:
+        for part in modes:
+            part.training = False
         with suppress(NotImplementedError):  # an exported program has no modes
             module.eval()
-        with _AsInEvaluation():
+        with _AsInEvaluation(), torch.no_grad():
             yield
     finally:
         for part, mode in modes.items():
             part.training = mode
-        for buffer, saved in buffers.items():
-            buffer.data.copy_(saved)
+        for count, saved in counts.items():
+            if not count.equal(saved):
+                count.copy_(saved)
 
 
 def place(path: str, kind: str) -> str:
@@ -96,11 +100,17 @@ def _example(module: nn.Module, shape: Shape) -> tuple[torch.Tensor, torch.Tenso
     raise ValueError(f"cannot take the module on an input of {shape}: {failures[0]}")
 
 
-def _trained(module: nn.Module, outputs: torch.Tensor) -> set[int]:
+def _trained(module: nn.Module, images: torch.Tensor) -> set[int]:
     """The ids of the parameters that autograd reaches: not those that run under `no_grad`."""
     asked = [each for each in module.parameters() if each.requires_grad]
-    with suppress(RuntimeError):  # if autograd cannot run it, `requires_grad` is all there is
-        gradients = torch.autograd.grad(outputs.sum(), asked, allow_unused=True)
+    # If autograd cannot run it, `requires_grad` is all there is to go by.
+    with (
+        suppress(RuntimeError),
+        _evaluating(module),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+    ):
+        gradients = torch.autograd.grad(module(images.clone()).sum(), asked, allow_unused=True)
         asked = [each for each, found in zip(asked, gradients, strict=True) if found is not None]
     return set(map(id, asked))
 
@@ -121,13 +131,11 @@ def trace(module: Any, shape: Shape) -> Trace:
         module = module.module()
     if not isinstance(module, nn.Module):
         raise ValueError(f"a torch.nn.Module is needed, not a {type(module).__name__}")
-    with torch.inference_mode(False), torch.enable_grad():
-        images, outputs = _example(module, shape)
-        trained = _trained(module, outputs)
+    images, outputs = _example(module, shape)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about the exporter's own workings
-            with _evaluating(module), torch.no_grad():
+            with _evaluating(module):
                 program = torch.export.export(module, (images,), strict=False)
             program = program.run_decompositions({})  # which resolves in-place operations
     except Exception as error:
@@ -143,4 +151,4 @@ def trace(module: Any, shape: Shape) -> Trace:
     last = nodes[next(iter(signature.user_outputs))]
     entries = module.state_dict(keep_vars=True).items()
     state = {name: entry for name, entry in entries if isinstance(entry, torch.Tensor)}
-    return Trace(images, outputs.detach(), first, last, tensors, state, trained)
+    return Trace(images, outputs, first, last, tensors, state, _trained(module, images))

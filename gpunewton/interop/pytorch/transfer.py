@@ -16,8 +16,8 @@ from .reading import Description, describe
 from .tracing import Trace, trace
 
 _ROUNDING = 10  # times the root of the module's precision, which also covers a GPU's TF32
-_MOST_ROUNDING = 0.15  # of the largest output; it binds for 16 bits
-_SINGLE_ROUNDING = 1e-3  # likewise, between networks of which one went through float32
+_MOST_ROUNDING = 0.15  # which binds for 16 bits
+_SINGLE_ROUNDING = 1e-3  # between networks of which one went through float32
 
 
 def _head(last: Layer | None, found: Description) -> Dense | None:
@@ -56,10 +56,9 @@ def _image(traced: Trace, shape: Shape) -> np.ndarray:
     return image.permute(0, 2, 3, 1).numpy()
 
 
-def _check_outputs(ours: np.ndarray, theirs: np.ndarray, share: float) -> None:
-    difference = abs(ours - theirs).max()
-    if not difference <= share * abs(theirs).max():
-        raise ValueError(f"the module and the network differ by {difference:.3g} on a random image")
+def _gap(found: np.ndarray, expected: np.ndarray) -> float:
+    """As a share of the largest value."""
+    return float(abs(found - expected).max() / max(abs(expected).max(), 1e-30))
 
 
 def import_module(module: Any, shape: Shape) -> tuple[Network, np.ndarray]:
@@ -69,21 +68,27 @@ def import_module(module: Any, shape: Shape) -> tuple[Network, np.ndarray]:
     ours = found.ending(torch.tensor(net.plain_outputs(theta, _image(traced, shape))))
     theirs = traced.outputs[:1].double().cpu().reshape(1, -1)
     share = min(_ROUNDING * torch.finfo(traced.outputs.dtype).eps ** 0.5, _MOST_ROUNDING)
-    _check_outputs(ours.numpy(), theirs.numpy(), share)
+    if not (gap := _gap(ours.numpy(), theirs.numpy())) <= share:
+        raise ValueError(f"the module and the network differ by {gap:.1%} on a random image")
     return net, theta
 
 
-def _take(own: Network, moved: np.ndarray, same: Node, trained: dict[str, np.ndarray]) -> None:
-    """Writes a node's trained values, by their roles, to the same node of the module's θ."""
-    for role in trained.keys() & same.uses.keys():
-        use = same.uses[role]
-        if use.parameter.is_constant:
-            continue
-        indices = own.layout.indices(use)
-        if indices is None:
-            own.layout.place_of(use).part_of(moved)[:] = trained[role]
-        else:
-            moved[indices] = trained[role]
+def _trained_values(net: Network, theta: np.ndarray, node: Node) -> dict[str, np.ndarray]:
+    """By their roles, with a row for each channel."""
+    return {
+        role: net.layout.values(use, theta).reshape(node.out_channels, -1)
+        for role, use in node.uses.items()
+        if net.layout.place_of(use).parameter.trains
+    }
+
+
+def _write(net: Network, theta: np.ndarray, node: Node, values: dict[str, np.ndarray]) -> None:
+    for role in values.keys() & node.uses.keys():
+        use = node.uses[role]
+        if not use.parameter.is_constant:
+            place, indices = net.layout.place_of(use), net.layout.indices(use)
+            together = slice(place.offset, place.offset + use.size)
+            theta[together if indices is None else indices] = values[role].ravel()
 
 
 def _moved(
@@ -92,41 +97,37 @@ def _moved(
     """The θ of a module's `own` network that gives the outputs of `net`. Nodes are paired by their
     order, so that layers of our own and a replaced head need no names."""
     ours, theirs = net.weighted, own.weighted
-    place = heads.place_of_head(own)
-    has_new_head = heads.place_of_head(net) == len(net.layers) - 1
-    lacks_head = has_new_head and place is None
-    factor = np.ones(1)
+    values = [_trained_values(net, theta, node) for node in ours]
+    if "bias" not in ours[-1].uses:  # a head of the new size may have one
+        values[-1]["bias"] = np.zeros((net.classes, 1))
+    has_plain_head = heads.place_of_head(net) == len(net.layers) - 1
+    lacks_head = has_plain_head and heads.place_of_head(own) is None
+    gains = np.ones(1)
     if lacks_head:
         ours, theirs = ours[:-1], theirs[:-1]
-    elif has_new_head and place != len(own.layers) - 1:
-        factor = own.weights_of(theirs[-2], start).weight
-        theirs = theirs[:-2]
+    elif has_plain_head and heads.place_of_head(own) == len(own.layers) - 2:
+        *theirs, factor, _ = theirs
+        gains = own.weights_of(factor, start).weight[:, None]
     if [(x.out_channels, x.depth) for x in ours] != [(x.out_channels, x.depth) for x in theirs]:
         raise ValueError(
             "the module is not the one that this network came from, as its layers have other "
             "sizes. If the number of classes has changed, give it an output layer of the new size "
             "first"
         )
+    values[-1] = {role: each / gains for role, each in values[-1].items()}
     moved = start.copy()
-    for node, same in zip(ours, theirs, strict=True):
-        divisor = factor[:, None] if node is net.nodes[-1] else 1
-        trained = {
-            role: (net.layout.values(use, theta).reshape(node.out_channels, -1) / divisor).ravel()
-            for role, use in node.uses.items()
-            if net.layout.place_of(use).parameter.trains
-        }
-        _take(own, moved, same, trained)
+    for node, its_values in zip(theirs, values, strict=False):
+        _write(own, moved, node, its_values)
     outputs = own.plain_outputs(moved, image)
     if lacks_head:
         weight, bias = net.head(theta)
         outputs = outputs @ own.head(moved).weight @ weight.T + bias
-    try:
-        _check_outputs(outputs, net.plain_outputs(theta, image), _SINGLE_ROUNDING)
-    except ValueError as error:
+    if not _gap(outputs, net.plain_outputs(theta, image)) <= _SINGLE_ROUNDING:
         raise ValueError(
-            f"{error}. Only what trains is written, so the module must have the layers, the "
-            "sharing, the frozen weights and the buffers that it was imported with"
-        ) from None
+            "the module would not give the network's outputs. Only what trains is written, so it "
+            "must have the layers, the sharing, the frozen weights and the buffers that it was "
+            "imported with"
+        )
     return moved
 
 
