@@ -10,9 +10,9 @@ import numpy as np
 from ..nn.layout import Layout
 from ..nn.names import Use
 from ..nn.nodes import Node
-from ..support.arrays import Array, to_host
+from ..support.arrays import Array
 from .device import Device
-from .fold_kernels import ABSENT, Channels, Fold, Map
+from .fold_kernels import ABSENT, Fold, Map
 from .fusing import Origin, Schedule
 
 
@@ -109,6 +109,7 @@ class Folding:
         self._extended_size = locator.size
         self._first_trained = schedule.first_trained
         self._algebra = device.algebra
+        self._asarray = device.asarray
         self._kernels = device.fold_kernels(list(self.folds.values()))
         self._copies = None
         if locator.copied:
@@ -147,12 +148,17 @@ class Folding:
                 vectors *= self._copies.shares
         return vectors.reshape(*folded.shape[:-1], -1)
 
-    def rescaled(self, theta: Array) -> dict[Node, Channels]:
-        """The coefficients of the training nodes that have a rescaling, on the host."""
-        nodes = [node for node, origin in self.origins.items() if origin.rescaling.uses]
-        folds = [self.folds[node] for node in nodes if any(self.folds[node].training)]
-        point = to_host(self._extended(theta)[0]) if folds else None
-        return {fold.node: Channels(fold, Map.VALUE, point) for fold in folds}
+    def along(self, theta: Array, role: str) -> Array:
+        """How the folded weights move as every "weight", "bias", "gain" or "shift" that trains
+        moves by 1, unless the folding is the identity. A shared one moves in that role alone."""
+        ones = np.zeros((1, self._extended_size), theta.dtype)
+        for fold in self.folds.values():
+            if (start := getattr(fold, role)) != ABSENT:
+                depth = fold.node.depth if role == "weight" else 1
+                ones[0, start : start + fold.node.out_channels * depth] = 1
+        folded = self._algebra.empty(1, self.size)
+        self._kernels.forth(Map.TANGENT, self._extended(theta)[0], self._asarray(ones), folded)
+        return folded[0]
 
     def weights(self, theta: Array) -> Array:
         return self._forth(Map.VALUE, theta, theta)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.blocks import Block, DiagonalGradients, blocks_of
+from ..engine.blocks import Block, EntryGradients, blocks_of, slopes_of
 from ..engine.exact_moments import Spectrum, spectra
 from ..engine.feed import Feed
 from ..engine.image_parts import Parts, Reader, read
@@ -80,7 +80,7 @@ def over_layers(model: Estimator, X: Any, y: Any, trainable: str | int) -> Poste
     with progress.job("measuring the curvature", total=source.count), f.device.active():
         with progress.uncounted():
             loss = images * f.value(theta, source.everything)
-        found = spectra(f, theta, source.everything)
+        found = spectra(f, theta, f.passes.weights(theta), source.everything)
         arrays = {
             f"{block.name}.{name}": to_host(array) * (images if name == "values" else 1)
             for block, spectrum in found.items()
@@ -93,32 +93,27 @@ def over_layers(model: Estimator, X: Any, y: Any, trainable: str | int) -> Poste
     return Posterior(evidence._asdict() | {"kind": "kronecker", "frozen_layers": frozen}, arrays)
 
 
-class _DiagonalVariances(DiagonalGradients):
-    reciprocals: Array  # of the entries' precisions
-
-    def begin_chunk(self, span: slice) -> None:
-        super().begin_chunk(span)
-        self.variances = self._algebra.zeros(span.stop - span.start, self._f.net.classes)
-
-    def visit(self, seed: int, gradients: Array) -> None:
-        gradients *= gradients
-        self.variances[:, seed] += gradients @ self.reciprocals
-
-
 class _Variances(Reader):
-    """Gathers each chunk's outputs and their variances in `found`, on the host. The spectra's
-    values are the reciprocal eigenvalues."""
+    """Gathers each chunk's outputs and their variances in `found`, on the host. The values of the
+    `inverse` are the reciprocal eigenvalues."""
 
     def __init__(self, f: Inference, theta: Array, inverse: dict[Block, Spectrum]) -> None:
         self._factored = {block: own for block, own in inverse.items() if block.nodes}
         super().__init__(f, (node for block in self._factored for node in block.nodes))
-        diagonal = [block for block in inverse if not block.nodes]
-        self.rest = _DiagonalVariances(f, theta, diagonal)
-        if diagonal:
-            self.rest.reciprocals = f.device.xp.concatenate([inverse[b].values for b in diagonal])
+        self._slopes = slopes_of(f, theta)
+        diagonals = [own.values for block, own in inverse.items() if not block.nodes]
+        self._reciprocals = f.device.xp.concatenate(diagonals) if diagonals else None
 
     def start(self) -> None:
         self.found: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def begin_chunk(self, span: slice) -> None:
+        super().begin_chunk(span)
+        self._variances = self._algebra.zeros(span.stop - span.start, self._f.net.classes)
+
+    def add_entries(self, seed: int, gradients: Array) -> None:
+        gradients *= gradients
+        self._variances[:, seed] += gradients @ self._reciprocals
 
     def add(self, seed: int, inputs: Parts, parts: Parts) -> None:
         for block, (values, right, left) in self._factored.items():
@@ -126,23 +121,23 @@ class _Variances(Reader):
             for node in block.nodes:
                 if seed == 0:
                     inputs[node] = inputs[node][..., : block.width] @ right
-                slope = self.rest.slopes.get(node)
-                responses = parts[node] @ (left if slope is None else slope[:, None] * left)
-                turned.append(responses.transpose(0, 2, 1) @ inputs[node])
+                scaled = self._slopes[node][:, None] * left if node in self._slopes else left
+                turned.append((parts[node] @ scaled).transpose(0, 2, 1) @ inputs[node])
             gradients = sum(turned[1:], turned[0])
             gradients *= gradients
             gradients *= values
-            self.rest.variances[:, seed] += gradients.sum(axis=(1, 2))
+            self._variances[:, seed] += gradients.sum(axis=(1, 2))
 
     def end_chunk(self, outputs: Array) -> None:
-        self.found.append((to_host(outputs), to_host(self.rest.variances)))
+        self.found.append((to_host(outputs), to_host(self._variances)))
 
 
 def _layer_moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.ndarray, np.ndarray]:
     numbers, net = posterior.numbers, model.network_
     serving = model._serving(X, frozen=net.nodes_before(numbers["frozen_layers"]))
-    f = serving.inference
+    f, theta = serving.inference, serving.theta
     f.refuse_groups("a posterior over several layers")
+    blocks = blocks_of(f, net.parameters_before(numbers["frozen_layers"]))
     prior = numbers["prior_precision"] * numbers["loss_unit"]
     outputs, variances = np.empty((2, serving.count, net.classes))
 
@@ -156,14 +151,15 @@ def _layer_moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.n
         return f.device.xp.zeros_like(outputs) + contrast
 
     def visit(span: slice, feed: Feed) -> None:
-        read(f, rest.weights, feed.select(), [reader, rest], seeds, "variances")
+        read(f, weights, feed.select(), [reader, rest], seeds, "variances")
         outputs[span], variances[span] = map(np.concatenate, zip(*reader.found, strict=True))
 
     held = sum(each.size for each in posterior.arrays.values())
     with f.holding("the posterior", held, "variances"):
-        blocks = blocks_of(f, net.parameters_before(numbers["frozen_layers"]))
-        reader = _Variances(f, serving.theta, {block: placed(block) for block in blocks})
-        rest = reader.rest
+        weights = f.passes.weights(theta)
+        reader = _Variances(f, theta, {block: placed(block) for block in blocks})
+        entries = [block.entries for block in blocks if not block.nodes]
+        rest = EntryGradients(f, theta, weights, entries, reader.add_entries)
         seeds = [partial(seed, contrast) for contrast in f.device.asarray(_contrasts(model))]
         holding = f.holding("its gradients", rest.values, "variances", rest.values_an_image)
         with holding, progress.job("predicting", total=serving.count):

@@ -6,8 +6,8 @@ shape. Its bias joins it if just the same nodes use that. All else has a diagona
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections import defaultdict
+from collections.abc import Callable, Iterator
 from itertools import groupby
 from typing import NamedTuple
 
@@ -16,10 +16,13 @@ import numpy as np
 from ..backends.folding import Copies
 from ..backends.operations import Operation, Trace
 from ..nn.layout import Place
+from ..nn.names import Use
 from ..nn.nodes import Node
 from ..support.arrays import Array
 from .image_parts import Parts, Reader
 from .inference import Inference
+from .moments import add_squares
+from .passes import AllWeights
 
 
 class Block(NamedTuple):
@@ -45,20 +48,17 @@ class Block(NamedTuple):
 
 def blocks_of(f: Inference, first_trained: int) -> list[Block]:
     layout = f.net.layout
-    running = {each.node.name: each.node for each in f.passes.weighted}
-    users: dict[str, list[tuple[Node, str]]] = defaultdict(list)
-    for node in f.net.weighted:
-        for role, use in node.uses.items():
-            users[use.parameter.name].append((node, role))
+    users: dict[str, list[tuple[Node, str, Use]]] = defaultdict(list)
+    for user in uses_of(f):
+        users[user[2].parameter.name].append(user)
 
     def factored(place: Place, role: str) -> tuple[Node, ...]:
         own = users[place.parameter.name]
-        rows = own[0][0].out_channels
-        for node, its_role in own:
-            is_alike = node.has_factors and (its_role, node.out_channels) == (role, rows)
-            if not is_alike or layout.indices(node.uses[role]) is not None:
+        for node, its_role, use in own:
+            is_alike = (its_role, node.out_channels) == (role, own[0][0].out_channels)
+            if not (node.has_factors and is_alike and layout.indices(use) is None):
                 return ()
-        return tuple(running[node.name] for node, _ in own)
+        return tuple(node for node, _, _ in own)
 
     blocks = []
     trained = (place for place in layout.places.values() if place.offset >= first_trained)
@@ -75,110 +75,122 @@ def blocks_of(f: Inference, first_trained: int) -> list[Block]:
     return blocks
 
 
-class DiagonalGradients(Reader):
-    """Finds each image's gradient of these blocks' `entries` of θ.
+def uses_of(f: Inference) -> Iterator[tuple[Node, str, Use]]:
+    """What each running node learns with, and in which role."""
+    for node, own, rescaling in f.passes.folding.origins.values():
+        uses = own.weight, own.bias, rescaling.weight, rescaling.bias
+        for role, use in zip(("weight", "bias", "gain", "shift"), uses, strict=True):
+            if use:
+                yield node, role, use
 
-    A node whose own gradient is not needed still has that of a gain or a bias. It is the sum over
-    the positions of cotangent·tangent, where the tangent is along that parameter alone.
+
+class EntryGradients(Reader):
+    """Finds each image's gradient of some `entries` of θ, which are whole parameters, in order. It
+    adds their squares to `sums`, unless `visit` takes them, with the seed's number.
+
+    A node whose weight is not among them needs no gradient of its own. That of its gain or bias is
+    the sum over the positions of cotangent·tangent, where the tangent is along that role alone.
     """
 
-    def __init__(self, f: Inference, theta: Array, blocks: list[Block]) -> None:
-        self.weights = f.passes.weights(theta)
-        self.entries = np.array([entry for block in blocks for entry in block.entries], np.int64)
+    def __init__(
+        self,
+        f: Inference,
+        theta: Array,
+        weights: AllWeights,
+        parts: list[range],
+        visit: Callable[[int, Array], None] | None = None,
+    ) -> None:
+        self._visit = visit or self._add_squares
+        self._theta = theta
+        self._weights = weights
+        none = np.arange(0)
+        self.entries = np.concatenate([none, *(np.arange(own.start, own.stop) for own in parts)])
         self._roles: dict[Node, list[str]] = defaultdict(list)
-        used = [self.entries[:0]]
-        for node, own, rescaling in f.passes.folding.origins.values():
-            uses = own.weight, own.bias, rescaling.weight, rescaling.bias
-            for role, use in zip(("weight", "bias", "gain", "shift"), uses, strict=True):
-                offset = f.net.layout.place_of(use).offset if use else -1
-                if use and any(offset in block.entries for block in blocks):
-                    self._roles[node].append(role)
-                    indices = f.net.layout.indices(use)
-                    used.append(offset + np.arange(use.size) if indices is None else indices)
+        used = [none]
+        for node, role, use in uses_of(f):
+            offset, indices = f.net.layout.place_of(use).offset, f.net.layout.indices(use)
+            if any(offset in own for own in parts):
+                self._roles[node].append(role)
+                used.append(offset + np.arange(use.size) if indices is None else indices)
         columns = np.searchsorted(self.entries, np.concatenate(used))
         self._copies = None
         if not np.array_equal(columns, np.arange(len(self.entries))):
             self._copies = Copies(columns, np.zeros_like(self.entries), f.device)
         by_tangents = [n for n, own in self._roles.items() if n.has_factors and "weight" not in own]
         super().__init__(f, self._roles, by_tangents)
-        self._set_directions(theta)
-        self.values = 4 * f.passes.folding.size if by_tangents or self.slopes else 0
-        self.values_an_image = (4 if self._copies else 1) * max(len(columns), len(self.entries))
+        self.values = 2 * f.passes.folding.passing_values
+        self.values_an_image = 4 * max(len(columns), len(self.entries))
         for node in filter(lambda node: node.has_factors, self.nodes):
             written = node.positions * (node.depth + node.out_channels + 2)
-            self.values_an_image += 3 * node.outputs if node in by_tangents else written
+            self.values_an_image += 4 * node.outputs if node in by_tangents else written
 
-    def _set_directions(self, theta: Array) -> None:
-        """How the folded weights move with the biases, and with the gains."""
-        device, passes = self._f.device, self._f.passes
-        rescaled = passes.folding.rescaled(theta)
-        # What the folded weights of each channel are of the node's own.
-        self.slopes = {node: device.asarray(own.slope) for node, own in rescaled.items()}
-        if not (rescaled or self._left_out):
-            return
-        along = np.zeros((2, passes.folding.size), device.dtype)
-        for node in self._left_out:
-            node.split(along[0]).bias[:] = 1
-        for node, own in rescaled.items():
-            weight, bias = node.split(along[1])
-            weight[:], bias[:] = own.filters, own.centre
-        self._along = device.asarray(along)
-        self._directions = [device.weights(passes.operations, each) for each in self._along]
+    def start(self) -> None:
+        passes = self._f.passes
+        self.sums = self._algebra.zeros(len(self.entries))
+        roles = () if passes.folding.is_identity else set().union(*self._roles.values())
+        self._along = {role: passes.folding.along(self._theta, role) for role in roles}
+        self._directions = {
+            role: self._f.device.weights(passes.operations, self._along[role])
+            for role in {role for node in self._left_out for role in self._roles[node]}
+        }
 
     def of_inputs(self, each: Operation, trace: Trace) -> Array:
-        node = each.node
-        if node not in self._left_out:
+        if (node := each.node) not in self._left_out:
             return super().of_inputs(each, trace)
-        still = [None] * len(node.reads)
-        return [
-            each.push_forward(self.weights[node.index], trace, direction[node.index], still)
-            for direction in self._directions[: 2 if "gain" in self._roles[node] else 1]
-        ]
+        weights, still = self._weights[node.index], [None] * len(node.reads)
+        directions = (self._directions[role][node.index] for role in self._roles[node])
+        return [each.push_forward(weights, trace, direction, still) for direction in directions]
 
     def of_cotangent(self, each: Operation, trace: Trace, cotangent: Array) -> Array:
         is_written = each.node not in self._left_out
         return super().of_cotangent(each, trace, cotangent) if is_written else cotangent
 
-    def _gradients(self, node: Node, inputs: Array, part: Array) -> list[Array]:
+    def _gradients(self, node: Node, inputs: Array, part: Array) -> Iterator[Array]:
         """For each of the node's roles."""
         images, channels = len(part), node.out_channels
-        found = {}
         if node in self._left_out:
-            shape = images, node.out_shape[0], -1  # as a sum of long rows is faster
-            for role, tangent in zip(("bias", "gain"), inputs, strict=False):
-                pair = part.reshape(shape), tangent.reshape(shape)
-                rows = self._algebra.xp.einsum("ihk,ihk->ik", *pair)
-                found[role] = rows.reshape(images, -1, channels).sum(axis=1)
-        elif node.has_factors:
+            rows = part.reshape(images, node.out_shape[0], -1)  # as long rows add up faster
+            for tangent in inputs:
+                sums = self._algebra.xp.einsum("ihk,ihk->ik", rows, tangent.reshape(rows.shape))
+                yield sums.reshape(images, -1, channels).sum(axis=1)
+            return
+        if node.has_factors:
             matrices = self._algebra.matmul(part.transpose(0, 2, 1), inputs)
-            found = {"weight": matrices[..., :-1], "bias": matrices[..., -1]}
+            weight, bias = matrices[..., :-1], matrices[..., -1]
         else:
-            weight = part[:, 0, :-channels].reshape(images, channels, -1)
-            found = {"weight": weight, "bias": part[:, 0, -channels:]}
-        found["shift"] = found["bias"]
-        if "weight" in found and node in self.slopes:
-            filters, centre = node.split(self._along[1])
-            found["gain"] = (found["weight"] * filters).sum(axis=2) + found["bias"] * centre
-            found["weight"] = found["weight"] * self.slopes[node][:, None]
-        if node in self.slopes:
-            found["bias"] = found["bias"] * self.slopes[node]
-        return [found[role].reshape(images, -1) for role in self._roles[node]]
+            weight, bias = (
+                part[:, 0, :-channels].reshape(images, channels, -1),
+                part[:, 0, -channels:],
+            )
+        for role in self._roles[node]:
+            if role not in self._along:  # as nothing is folded
+                yield (weight if role == "weight" else bias).reshape(images, -1)
+                continue
+            along = node.split(self._along[role])
+            moved = weight * along.weight
+            yield (
+                moved.reshape(images, -1) if role == "weight" else moved.sum(2) + bias * along.bias
+            )
 
-    @abstractmethod
-    def visit(self, seed: int, gradients: Array) -> None:
-        """They are (images, entries), and may be changed."""
+    def _add_squares(self, seed: int, gradients: Array) -> None:
+        add_squares(self._algebra, gradients, self.sums, 1.0)
 
     def add(self, seed: int, inputs: Parts, parts: Parts) -> None:
-        if not self.nodes:
-            return
-        found: dict[Node, list[Array]] = {}
+        found: dict[Node, list[Array]] = {node: [] for node in self.nodes}
+        self._algebra.each(
+            lambda node: found[node].extend(self._gradients(node, inputs[node], parts[node])),
+            list(found),
+        )
+        if columns := [each for own in found.values() for each in own]:
+            if self._copies:
+                columns.insert(0, self._algebra.zeros(len(columns[0]), len(self.entries)))
+            gradients = self._algebra.xp.concatenate(columns, axis=1)
+            self._visit(seed, self._copies.summed(gradients) if self._copies else gradients)
 
-        def find(node: Node) -> None:
-            found[node] = self._gradients(node, inputs[node], parts[node])
 
-        self._algebra.each(find, list(self.nodes))
-        columns = [each for node in self.nodes for each in found[node]]
-        if self._copies:
-            columns.insert(0, self._algebra.zeros(len(columns[0]), len(self.entries)))
-        gradients = self._algebra.xp.concatenate(columns, axis=1)
-        self.visit(seed, self._copies.summed(gradients) if self._copies else gradients)
+def slopes_of(f: Inference, theta: Array) -> dict[Node, Array]:
+    """The factor that folding puts on each channel's weights, where there is a rescaling."""
+    folding = f.passes.folding
+    nodes = [n for n, own in folding.origins.items() if n.has_factors and own.rescaling.uses]
+    along = folding.along(theta, "weight") if nodes else None
+    return {node: node.split(along).weight[:, 0].copy() for node in nodes}

@@ -6,17 +6,19 @@ With B = L·Lᵀ, both are sums of squares over the columns of L, carried back t
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import Counter
 from typing import NamedTuple
+
+import numpy as np
 
 from ..nn.nodes import Node
 from ..support.arrays import Array
-from .blocks import Block, DiagonalGradients, blocks_of
+from .blocks import Block, EntryGradients, blocks_of, slopes_of, uses_of
 from .feed import Batch
 from .function import BatchFunction
-from .image_parts import Reader, read, root_columns
-from .moments import Moments, Squares, add_squares
+from .image_parts import read, root_columns
+from .moments import Moments, Squares
+from .passes import AllWeights
 
 _SIDE_BY_SIDE_SHARE = 0.25  # of the memory, that the eigendecompositions may take at once
 
@@ -29,51 +31,38 @@ class Spectrum(NamedTuple):
     response_vectors: Array = None  # of S
 
 
-class _Diagonal(DiagonalGradients):
-    def start(self) -> None:
-        self.sums = self._algebra.zeros(len(self.entries))
+def _mixed_entries(f: BatchFunction) -> list[range]:
+    """Those whose gradient is a sum over several folded weights: gains, and all that is shared."""
+    layout = f.net.layout
+    counts = Counter(use.parameter.name for _, _, use in uses_of(f))
+    mixed = {
+        use.parameter.name
+        for _, role, use in uses_of(f)
+        if role == "gain" or counts[use.parameter.name] > 1 or layout.indices(use) is not None
+    }
+    places = (place for name, place in layout.places.items() if name in mixed)
+    entries = (range(place.offset, place.offset + place.parameter.size) for place in places)
+    return [own for own in entries if own.start >= f.first_trained]
 
-    def visit(self, seed: int, gradients: Array) -> None:
-        add_squares(self._algebra, gradients, self.sums, 1.0)
 
-
-@contextmanager
-def _collected(
-    f: BatchFunction, sample: Batch, what: str, values: int, reader: Reader, rest: _Diagonal
-) -> Iterator[None]:
-    """Reads the sample, and keeps the room for so many values."""
-    f.refuse_groups(what)
-    holding = f.holding(what, values + rest.values, "parts", rest.values_an_image)
+def diagonal(f: BatchFunction, theta: Array, weights: AllWeights, sample: Batch) -> Array:
+    """With the regulariser."""
+    f.refuse_groups("the exact diagonal")
+    squares = Squares(f)
+    mixed = EntryGradients(f, theta, weights, _mixed_entries(f))
+    holding = f.holding(
+        "the diagonal", squares.values + mixed.values, "parts", mixed.values_an_image
+    )
     with holding, f.device.phase("factors"):
-        read(f, rest.weights, sample.own, [reader, rest], root_columns(f, sample.own), "parts")
-        yield
-
-
-def diagonal(f: BatchFunction, theta: Array, sample: Batch) -> Array:
-    """Without the regulariser. A shared weight's uses must be summed before they are squared."""
-    blocks = blocks_of(f, f.first_trained)
-    alone = {block.nodes[0]: block for block in blocks if len(block.nodes) == 1}
-    rest = _Diagonal(f, theta, [block for block in blocks if len(block.nodes) != 1])
-    squares = Squares(f, alone)
-    with _collected(f, sample, "the diagonal", f.net.size + squares.values, squares, rest):
-        result = f.algebra.zeros(f.net.size)
-        for node, (weight, bias) in squares.finish():
-            for target, sums in zip(
-                alone[node].split(result), (weight, bias[:, None]), strict=True
-            ):
-                target[...] = (
-                    sums * rest.slopes[node][:, None] ** 2 if node in rest.slopes else sums
-                )
-        if len(rest.entries):
-            result[f.device.asarray(rest.entries, rest.entries.dtype)] = rest.sums
-        result = f.ranks.sum(result)
-        return f.algebra.combine(1 / sample.images, result, out=result)
-
-
-def _decomposing_values(f: BatchFunction, block: Block) -> int:
-    """An eigendecomposition of a factor takes four squares of float64."""
-    side = max(block.width, block.nodes[0].out_channels)
-    return 4 * 8 * side**2 // f.device.dtype.itemsize
+        read(f, weights, sample.own, [squares, mixed], root_columns(f, sample.own), "parts")
+        result = squares.finish()
+        if not f.passes.folding.is_identity:
+            # Any other entry's gradient is a multiple of one folded weight's.
+            result = f.passes.folding.pull(theta, result**0.5) ** 2
+            result[f.device.asarray(mixed.entries, np.int64)] = mixed.sums
+        result = f.algebra.combine(1 / sample.images, f.ranks.sum(result), out=result)
+        f.penalty.add_diagonal(result)
+    return result
 
 
 def _factors(
@@ -92,39 +81,45 @@ def _factors(
     return [total[0][: block.width, : block.width], total[1]]
 
 
-def spectra(f: BatchFunction, theta: Array, sample: Batch) -> dict[Block, Spectrum]:
+def spectra(
+    f: BatchFunction, theta: Array, weights: AllWeights, sample: Batch
+) -> dict[Block, Spectrum]:
     """Of each block, without the regulariser."""
+    f.refuse_groups("the exact Kronecker factors")
     blocks = blocks_of(f, f.first_trained)
     factored = sorted((each for each in blocks if each.nodes), key=lambda each: -each.width)
+    diagonals = [block for block in blocks if not block.nodes]
     nodes = [node for block in factored for node in block.nodes]
-    rest = _Diagonal(f, theta, [block for block in blocks if not block.nodes])
-    assert sample.own.targets
-    roots = None
-    if (weights := sample.own.targets.weights) is not None:
-        # Both factors hold the images' weights, and their product must hold them once.
-        roots = (weights / (f.ranks.total(float(weights.sum())) / sample.images or 1.0)) ** 0.5
-    moments = Moments(f, nodes, sample.images, roots=roots)
-    decomposing = [_decomposing_values(f, block) for block in factored]
-    values = max(decomposing, default=0)
+    rest = EntryGradients(f, theta, weights, [block.entries for block in diagonals])
+    # An eigendecomposition takes four squares of float64.
+    decomposing = [4 * 8 * max(each.width, each.nodes[0].out_channels) ** 2 for each in factored]
+    values = rest.values + max(decomposing, default=0) // f.device.dtype.itemsize
     values += sum(3 * (node.depth + 1) ** 2 + 4 * node.out_channels**2 for node in nodes)
     found = {}
 
     def decompose(block: Block) -> None:
-        factors = _factors(block, moments.sums, rest.slopes)
+        factors = _factors(block, moments.sums, slopes)
         response_values, response_vectors = f.algebra.eigenpairs(factors.pop())
         patch_values, patch_vectors = f.algebra.eigenpairs(factors.pop())
         values = f.algebra.matmul(response_values[:, None], patch_values[None])
         found[block] = Spectrum(values, patch_vectors, response_vectors)
 
-    with _collected(f, sample, "the Kronecker factors", values, moments, rest):
+    holding = f.holding("the Kronecker factors", values, "parts", rest.values_an_image)
+    with holding, f.device.phase("factors"):
+        roots = None
+        if (own := sample.targets.weights) is not None:
+            # Both factors hold the images' weights, and their product must hold them once.
+            roots = (own / (f.ranks.total(float(own.sum())) / sample.images or 1.0)) ** 0.5
+        moments = Moments(f, nodes, sample.images, roots=roots)
+        read(f, weights, sample.own, [moments, rest], root_columns(f, sample.own), "parts")
         for sums in moments.finish().values():
             sums[:] = map(f.ranks.sum, sums)
-        others = f.ranks.sum(rest.sums) / sample.images if len(rest.entries) else None
-        for block in (each for each in blocks if not each.nodes):
-            found[block] = Spectrum(others[: len(block.entries)])
-            others = others[len(block.entries) :]
-        room = _SIDE_BY_SIDE_SHARE * f.memory.room() / f.device.dtype.itemsize
-        if f.memory.limit == math.inf and sum(decomposing) < room:
+        for block in diagonals:
+            start = np.searchsorted(rest.entries, block.entries.start)
+            total = f.ranks.sum(rest.sums[start : start + len(block.entries)])
+            found[block] = Spectrum(total / sample.images)
+        slopes = slopes_of(f, theta)
+        if f.memory.limit == math.inf and sum(decomposing) < _SIDE_BY_SIDE_SHARE * f.memory.room():
             f.algebra.each(decompose, factored)
         else:
             for block in factored:

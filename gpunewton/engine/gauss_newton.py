@@ -78,16 +78,13 @@ class GaussNewton(SampleOperator):
     def diagonal(self) -> Array:
         """The exact diagonal, laid out as θ is. It takes a backward pass for each output."""
         self._give_up_sample()
-        with self._f.device.active():
-            diagonal = exact_moments.diagonal(self._f, self._theta, self._sample)
-            self._f.penalty.add_diagonal(diagonal)
-        return diagonal
+        return exact_moments.diagonal(self._f, self._theta, self._weights, self._sample)
 
     def kronecker(self) -> Kronecker:
         """The approximation of G by one Kronecker product for each layer, as an operator."""
         self._give_up_sample()
-        with self._f.device.active():
-            return Kronecker(self._f, exact_moments.spectra(self._f, self._theta, self._sample))
+        spectra = exact_moments.spectra(self._f, self._theta, self._weights, self._sample)
+        return Kronecker(self._f, spectra)
 
     def dense_inverse(self, damping: float) -> Callable[[Array], Array]:
         """What gives (G + damping·I)⁻¹·v, to precondition with. It writes all of G out."""

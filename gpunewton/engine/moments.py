@@ -9,14 +9,14 @@ random sum of them.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import numpy as np
 
 from ..backends.algebra import Algebra
 from ..backends.operations import Operation, Trace
-from ..nn.nodes import Node, Weights
+from ..nn.nodes import Node
 from ..support.arrays import Array, spans
 from ..support.formulas import Rule, Vector
 from .image_parts import Parts, Reader
@@ -87,7 +87,7 @@ class Moments(Reader):
             self.sums[node] = [zeros(side, side) for side in sides] or [zeros(node.parameter_count)]
         # A pass of the kernels adds to one vector.
         ends = np.cumsum([0, *(node.out_channels**2 for node in self._left_out)]).tolist()
-        self._responses = zeros(ends[-1]) if self._left_out else None
+        self._responses = zeros(ends[-1])
         self._starts = dict(zip(self._left_out, ends, strict=False))
 
     def of_inputs(self, each: Operation, trace: Trace) -> Array:
@@ -135,28 +135,28 @@ class Moments(Reader):
         return self.sums
 
 
-class Squares(Reader):
-    """The sum of the squares of the images' gradients, for nodes with factors. It adds them up in a
-    band of images side by side, and `values` is the most that it holds."""
+def _is_dense(node: Node) -> bool:
+    return node.has_factors and node.positions == 1
 
-    def __init__(self, f: Inference, nodes: Iterable[Node]) -> None:
-        super().__init__(f, nodes, f.passes.curvature_kernels)
+
+class Squares(Reader):
+    """The sum of the squares of the images' gradients, for all nodes. It adds them up in a band of
+    images side by side, and `values` is the most that it holds."""
+
+    def __init__(self, f: Inference) -> None:
+        super().__init__(f, (each.node for each in f.passes.weighted), f.passes.curvature_kernels)
         room = min(f.device.chunk_bytes, f.memory.limit) * _BAND_SHARE / f.device.dtype.itemsize
         self._bands = {}
         for node in self._written:
-            most = _MOST_BAND if node.positions > 1 else 1
+            most = 1 if _is_dense(node) else _MOST_BAND
             self._bands[node] = int(max(1, min(most, room // node.parameter_count)))
         self.values = sum(2 * band * node.parameter_count for node, band in self._bands.items())
-        self.values += 2 * sum(node.parameter_count for node in self.nodes)
+        self.values += 2 * f.passes.folding.size
 
     def start(self) -> None:
-        f = self._f
-        operations = [each for each in f.passes.weighted if each.node in self._left_out]
-        self._total = f.device.new_sum(operations, f.passes.folding.size) if operations else None
-        self._squares = {
-            node: self._algebra.zeros(band, node.out_channels, node.depth + 1)
-            for node, band in self._bands.items()
-        }
+        self._total = self._f.passes.new_sum()
+        zeros = self._algebra.zeros
+        self._squares = {n: zeros(band, n.parameter_count) for n, band in self._bands.items()}
 
     def of_cotangent(self, each: Operation, trace: Trace, cotangent: Array) -> Array:
         if not (kernels := each.curvature_kernels):
@@ -167,26 +167,36 @@ class Squares(Reader):
         algebra = self._algebra
 
         def add_node(node: Node) -> None:
-            patches, responses, squares = inputs[node], parts[node], self._squares[node]
-            if node.positions == 1:
+            patches, part, squares = inputs[node], parts[node], self._squares[node]
+            if _is_dense(node):
                 # The square of an outer product is the outer product of the squares.
                 if seed == 0:
                     patches *= patches
-                responses *= responses
-                algebra.matmul(responses[:, 0].T, patches[:, 0], squares[0], add=True)
+                part *= part
+                total = squares.reshape(node.out_channels, -1)
+                algebra.matmul(part[:, 0].T, patches[:, 0], total, add=True)
                 return
-            for band in spans(len(patches), len(squares)):
-                gradients = algebra.matmul(responses[band].transpose(0, 2, 1), patches[band])
+            for band in spans(len(part), len(squares)):
+                gradients = part[band]
+                if node.has_factors:
+                    gradients = algebra.matmul(gradients.transpose(0, 2, 1), patches[band])
                 algebra.update(add_square, squares[: len(gradients)].ravel(), gradients.ravel())
 
-        algebra.each(add_node, list(self._bands))
+        algebra.each(add_node, self._written)
 
-    def finish(self) -> Iterator[tuple[Node, Weights]]:
+    def finish(self) -> Array:
+        """Laid out as the folded weights are."""
         algebra = self._algebra
-        flat = self._f.device.finish_sum(self._total) if self._left_out else None
-        yield from ((node, node.split(flat)) for node in self._left_out)
+        folded = self._f.device.finish_sum(self._total)
         for node, squares in self._squares.items():
-            if (band := len(squares)) > 1:
-                squares = algebra.matmul(algebra.ones(band)[None], squares.reshape(band, -1))
-            squares = squares.reshape(node.out_channels, -1)
-            yield node, Weights(squares[:, :-1], squares[:, -1])
+            total = squares
+            if len(squares) > 1:
+                total = algebra.matmul(algebra.ones(len(squares))[None], squares)
+            if node.has_factors:
+                weight, bias = node.split(folded)
+                total = total.reshape(node.out_channels, -1)
+                algebra.copy(total[:, :-1], weight)
+                algebra.copy(total[:, -1:], bias[:, None])
+            else:
+                algebra.copy(total[0], node.part_of(folded))
+        return folded
