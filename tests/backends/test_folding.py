@@ -61,7 +61,7 @@ def test_kernels_agree_with_the_plain_form(net, fast_backend):
     found = []
     for f in objective(net, fast_backend), objective(net):
         rng = np.random.default_rng(1)
-        folding = f.passes.folding
+        folding = f.function.passes.folding
         with f.active():
             point, vectors, folded = map(
                 f.device.asarray,
@@ -77,7 +77,7 @@ def test_kernels_agree_with_the_plain_form(net, fast_backend):
 @every_network
 def test_each_map_back_is_the_transpose_of_its_map_forth(net):
     theta = theta_of(net)
-    folding = objective(net).passes.folding
+    folding = objective(net).function.passes.folding
     for forth, back in (folding.push, folding.pull), (folding.fold_gradient, folding.unfold_step):
         assert_close(forth(theta, np.eye(net.size)).T, back(theta, np.eye(folding.size)), 1e-12)
 
@@ -85,7 +85,7 @@ def test_each_map_back_is_the_transpose_of_its_map_forth(net):
 def test_an_unfolded_step_moves_the_folded_weights_by_that_step():
     net = gn.Network(SHAPE, [conv("a", 4, 2, bias=True), batch_norm("an", 4), dense("out", 3, 96)])
     theta = theta_of(net)
-    folding = objective(net).passes.folding
+    folding = objective(net).function.passes.folding
     step = np.random.default_rng(1).standard_normal(folding.size)
     unfolded = folding.unfold_step(theta, step)
     assert_close(folding.push(theta, unfolded), step, 1e-3)
@@ -103,7 +103,7 @@ def test_norms_and_pools_of_an_imported_network_cost_no_node():
 def test_our_own_layers_need_no_folding():
     assert objective(
         gn.Network(SHAPE, [gn.Conv(2, 3), gn.Scale(), gn.Dense(3)])
-    ).passes.folding.is_identity
+    ).function.passes.folding.is_identity
 
 
 @every_network
@@ -112,7 +112,9 @@ def test_a_tail_trains_what_the_whole_would(net):
     tail = Tail(net, 2)
     whole = objective(net, trainable=len(net.layers) - 2)
     front = gn.engine.inference.Inference(net, whole.device, None, nodes=net.nodes_before(2))
-    features = front.outputs_of(theta, whole.images).reshape(5, *tail.network.input_shape)
+    features = front.outputs(front.weights(theta), whole.source.feed.select()).reshape(
+        5, *tail.network.input_shape
+    )
     f = gn.Objective(tail.network, features, Y, "squared", backend="numpy", dtype="float64")
     gradient = f.value_and_gradient(tail.theta_of(theta))[1][f.first_trained :]
     assert_close(gradient, whole.value_and_gradient(theta)[1][whole.first_trained :], 1e-12)

@@ -11,7 +11,7 @@ from gpunewton.engine import memory
 from gpunewton.nn.names import Names
 from gpunewton.nn.nodes import IMAGES
 from gpunewton.support.arrays import to_host
-from tests.engine.measuring import differences
+from tests.engine.measuring import differences, least_limit, peak_of
 from tests.helpers import assert_close
 from tests.named import NAMED, SHAPE, batch_norm, conv, dense, theta_of, use
 
@@ -112,7 +112,7 @@ def test_the_diagonal(name, backend):
     net = NETS[name]
     expected = 2 / 5 * np.square(jacobian(name)).sum(axis=(0, 1)) + DECAY * trained(net)
     found = to_host(objective(name, backend).gauss_newton(theta_of(net)).diagonal())
-    np.testing.assert_allclose(found, expected, 1e-6)
+    np.testing.assert_allclose(found, expected, 1e-6, equal_nan=False)
 
 
 @every_network
@@ -120,7 +120,7 @@ def test_frozen_layers_have_no_diagonal(name):
     net = NETS[name]
     theta = theta_of(net)
     G = objective(name, "cpu", trainable=len(net.layers) - 1).gauss_newton(theta)
-    np.testing.assert_allclose(G.diagonal(), np.diag(G @ np.eye(net.size)), 1e-10)
+    np.testing.assert_allclose(G.diagonal(), np.diag(G @ np.eye(net.size)), 1e-10, equal_nan=False)
 
 
 @every_network
@@ -149,7 +149,7 @@ def test_kronecker_blocks_are_those_of_the_definition(name, backend):
     matrix = kronecker_by_definition(name, theta) + DECAY * np.diag(trains)
     K = objective(name, backend).gauss_newton(theta).kronecker()
     v = np.random.default_rng(1).standard_normal(net.size)
-    np.testing.assert_allclose(to_host(K @ v), matrix @ v, 1e-5)
+    np.testing.assert_allclose(to_host(K @ v), matrix @ v, 1e-5, equal_nan=False)
     assert_close(K.solve(v, 0.5), np.linalg.solve(matrix + np.eye(net.size) / 2, v) * trains, 1e-6)
     assert K.logdet() == pytest.approx(np.linalg.slogdet(matrix[trains][:, trains])[1], 1e-7)
     assert_close(K.eigenpairs(1)[0], np.linalg.eigvalsh(matrix)[-1:], 1e-7)
@@ -178,12 +178,12 @@ def test_preconditioned_solvers_go_downhill_and_move_what_trains(name, solver, b
 
 
 @pytest.mark.parametrize("kind", ["patches", "centred"])
-@pytest.mark.parametrize("frozen", ["no bias", "weight"])
+@pytest.mark.parametrize("frozen", ["bias", "weight"])
 def test_a_weight_or_a_bias_that_moves_alone_takes_no_long_step(kind, frozen, backend):
     """For least squares, the right step along the mean input is known."""
     rows = 5 + np.random.default_rng(0).standard_normal((32, 1, 1, 40))
     weight = use("weight", 1, 40, trains=frozen != "weight")
-    bias = use("bias", 1) if frozen == "weight" else None
+    bias = use("bias", 1, trains=frozen != "bias")
     net = gn.Network((1, 1, 40), [gn.Dense(1, names=Names(weight, bias))])
     f = gn.Objective(net, rows, np.zeros(32), "squared", np.inf, backend, "float64", task="regress")
     v = trained(net)
@@ -195,13 +195,18 @@ def test_a_weight_or_a_bias_that_moves_alone_takes_no_long_step(kind, frozen, ba
     assert step.sum() == pytest.approx(v.sum(), 0.1)
 
 
+def fitted(net, images):
+    settings = {"loss": "squared", "preprocess": "none", "dtype": "float64", "backend": "numpy"}
+    model = gn.Classifier(net, gn.Adam(epochs=1), **settings).fit(images, Y)
+    model.model_ = replace(model.model_, network=net, theta=theta_of(net))
+    return model
+
+
 @every_network
 def test_a_posteriors_variances_are_those_of_the_definition(name, backend, tmp_path):
     net = NETS[name]
-    settings = {"loss": "squared", "preprocess": "none", "dtype": "float64", "backend": "cpu"}
-    model = gn.Classifier(net, gn.Adam(epochs=1), **settings).fit(X, Y)
+    model = fitted(net, X)
     theta = theta_of(net)
-    model.model_ = replace(model.model_, network=net, theta=theta)
     posterior = gn.Laplace(model.set_params(backend=backend), "all").fit(X, Y)
     numbers = posterior._posterior.numbers
     precision = 5 * kronecker_by_definition(name, theta) / numbers["loss_unit"]
@@ -211,3 +216,59 @@ def test_a_posteriors_variances_are_those_of_the_definition(name, backend, tmp_p
     posterior.save(tmp_path / "posterior")
     for each in posterior, gn.load(tmp_path / "posterior", backend):
         assert_close(each.uncertainty(2 * X), np.sqrt(variances.mean(axis=1)), 1e-5)
+
+
+def test_an_output_layer_with_no_bias_has_a_posterior_over_its_weight_alone():
+    """For least squares, the Kronecker product is exact."""
+    net = gn.Network((1, 1, 4), [dense("out", 3, 4, bias=False)])
+    rows = X[:, :1, :, :1].reshape(5, 1, 1, 4)
+    posterior = gn.Laplace(fitted(net, rows)).fit(rows, Y)
+    features = rows.reshape(5, 4)
+    precision = 2 * features.T @ features / posterior._posterior.numbers["loss_unit"]
+    precision += posterior.prior_precision_ * np.eye(4)
+    variances = (features @ np.linalg.inv(precision) * features).sum(axis=1)
+    assert_close(posterior.uncertainty(rows), np.sqrt(variances), 1e-9)
+
+
+def test_the_arrays_of_a_posterior_have_the_names_that_earlier_files_gave_them():
+    layers = [gn.Conv(4, 3), gn.LayerNorm(), gn.Conv(4, 3, groups=2)]
+    model = gn.Classifier(layers, gn.Adam(epochs=1), backend="numpy").fit(X, Y)
+    arrays = gn.Laplace(model, "all").fit(X, Y)._posterior.arrays
+    assert {name: array.shape for name, array in arrays.items()} == {
+        "conv1.values": (4, 19),
+        "conv1.patch_vectors": (19, 19),
+        "conv1.response_vectors": (4, 4),
+        "norm2.values": (8,),
+        "conv3.values": (76,),
+        "dense4.values": (3, 97),
+        "dense4.patch_vectors": (97, 97),
+        "dense4.response_vectors": (3, 3),
+    }
+
+
+JOBS = {
+    "gradients": lambda f, theta: f.image_gradients(theta, range(8)),
+    "diagonal": lambda f, theta: f.gauss_newton(theta).diagonal(),
+    "kronecker": lambda f, theta: f.gauss_newton(theta).kronecker(),
+}
+
+
+@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("spare", [1.02, 2])
+def test_gains_and_shared_weights_keep_to_the_memory_limit(job, spare, monkeypatch):
+    monkeypatch.setattr(memory, "MAX_CHUNK", 64)
+    shared = conv("shared", 32, 32)
+    layers = [conv("a", 32, 2), batch_norm("an", 32), shared, batch_norm("n", 32), shared]
+    net = gn.Network((24, 24, 2), [*layers, gn.GlobalAvgPool(), dense("out", 3, 32)])
+    images = np.random.default_rng(0).standard_normal((40, 24, 24, 2), np.float32)
+    theta = theta_of(net).astype(np.float32)
+
+    def run(limit):
+        f = gn.Objective(net, images, np.arange(40) % 3, backend="cpu", memory_limit=limit)
+        return JOBS[job](f, theta)
+
+    with pytest.raises(MemoryError, match="MB in all") as refusal:
+        run(least_limit(run))
+    limit = spare * 1e6 * float(str(refusal.value).split(" and ")[1].split()[0])
+    run(limit)  # so that imports and compiling are not counted
+    assert limit / 10 < peak_of(lambda: run(limit)) < limit
