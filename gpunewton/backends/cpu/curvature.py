@@ -10,22 +10,22 @@ from ...support.arrays import Array
 from ...support.threads import lazy
 from ..operations import CurvatureKernels, Trace
 from .library import Kernel, Library
-from .operations import CpuAffine, PackedSum
+from .operations import CpuDerivatives, PackedSum
 from .program import Deferred, Operand, Shared, Summed
 
 
 class CpuConvolution(CurvatureKernels):
     """The Gram kernels are compiled when they are first needed, as training never needs them."""
 
-    def __init__(self, affine: CpuAffine, build_gram: Callable[[bool], Library]) -> None:
-        self._affine = affine
-        self._node = affine.node
-        self._calls = affine.calls
+    def __init__(self, derivatives: CpuDerivatives, build_gram: Callable[[bool], Library]) -> None:
+        self._derivatives = derivatives
+        self._node = derivatives.node
+        self._calls = derivatives.calls
         self._build_gram = build_gram
-        self.gradient_values = affine.calls.constant("image_gradient_length")
+        self.gradient_values = derivatives.calls.constant("image_gradient_length")
 
     def _packed_gradients(self, trace: Trace, cotangent: Array) -> Deferred:
-        responses = self._affine.scatter(trace.pattern, cotangent)
+        responses = self._derivatives.scatter(trace.pattern, cotangent)
         gradients = self._calls.device.result(len(cotangent), self.gradient_values)
         operands = {"inputs": trace.patches, "pattern": trace.pattern, "responses": responses}
         self._calls.add("image_gradients", passes=1, gradient=gradients, **operands)

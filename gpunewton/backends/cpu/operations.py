@@ -276,6 +276,3 @@ class CpuDerivatives(Derivatives):
     def explicit_transpose(self, jacobian: Array, shares: Array, total: PackedSum) -> None:
         gradient = total.part(self.node)
         self.calls.add("explicit_transpose", gradient=gradient, jacobian=jacobian, shares=shares)
-
-
-CpuAffine = CpuDerivatives
