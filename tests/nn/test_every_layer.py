@@ -234,7 +234,7 @@ def test_activations_keep_their_precision_over_the_whole_range(function, fast_ba
         found.append(
             [to_host(each) for each in (f.outputs(theta), f.gauss_newton(theta).jvp(along_x))]
         )
-    np.testing.assert_allclose(*found, rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(*found, rtol=1e-6, atol=1e-6, equal_nan=False)
 
 
 @dataclass(frozen=True, kw_only=True)
