@@ -7,13 +7,13 @@ gpunewton audit model.safetensors photos/ --report suspects.html
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 
 from ..curvature.audit import Audit, audit
 from ..io.readers.base import Dataset
-from . import csv_output, labelled, pages, predict
+from . import csv_output, pages, predict, texts
+from .data import read_training_set
 
 _MOST_SUSPECTS = 60
 _MOST_DUPLICATES = 120
@@ -21,15 +21,12 @@ _MOST_DUPLICATES = 120
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     predict.add_model_and_data(parser)
-    parser.add_argument(
-        "--report", type=Path, metavar="FILE", help="write an HTML page with their pictures"
-    )
+    pages.add_argument(parser, "their pictures")
 
 
 def _page(data: Dataset, found: Audit, given: list[str], suggested: list[str]) -> list[str]:
     def figure(image: int, facts: dict[str, str]) -> str:
-        facts = {"labelled": given[image]} | facts
-        return pages.figure(pages.pixels_of(data, image), pages.name_of(data, image), facts)
+        return pages.figure_of(data, image, {"labelled": given[image]} | facts)
 
     suspects = [
         figure(image, {"perhaps": suggested[image], "suspicion": f"{found.suspicion[image]:.2f}"})
@@ -55,12 +52,11 @@ def _page(data: Dataset, found: Audit, given: list[str], suggested: list[str]) -
 
 def run(args: argparse.Namespace) -> None:
     model = predict.load_model(args)
-    data = labelled.read(model, args)
-    if args.report:
-        pages.check(args.report, [args.model, args.data, args.labels, *data.sources])
+    data = read_training_set(model, args)
+    pages.check(args, [data])
     found = audit(model, data.images, data.y)
-    given = labelled.texts(model, data.y)
-    suggested = labelled.texts(model, found.suggested)
+    given = texts.of_images(model.model_, np.asarray(data.y))
+    suggested = texts.of_images(model.model_, found.suggested)
     if args.report:  # first, as a reader of standard output may stop early
         pages.write(args.report, f"Audit of {args.data}", _page(data, found, given, suggested))
     ids = csv_output.ids_of(data)

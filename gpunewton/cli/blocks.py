@@ -6,7 +6,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -16,20 +15,23 @@ from ..engine.ranks import Ranks
 from ..estimators.base import Estimator
 from ..estimators.intake import Intake
 from ..io.readers.base import Dataset
+from ..support.arrays import Array
 
 _BYTES_A_SCORE = 48  # with the copies and the sorting that the commands make of it
 
 
-def part_of(images: Any, rows: slice | np.ndarray) -> Any:
+def _part_of(images: Array, span: slice) -> Array:
     """Of what an estimator takes. Files stay undecoded."""
     if isinstance(images, KnownWhite):
-        return images._replace(images=part_of(images.images, rows))
+        return images._replace(images=_part_of(images.images, span))
     if isinstance(images, ImageSource):
-        return Subset(images, np.arange(len(images))[rows])
-    return images[rows]
+        return Subset(images, np.arange(span.start, span.stop))
+    return images[span]
 
 
-def each_block(model: Estimator, data: Dataset, visit: Callable[[slice, Any, Any], object]) -> None:
+def each_block(
+    model: Estimator, data: Dataset, visit: Callable[[slice, Estimator, Array], object]
+) -> None:
     """Shows each block's place and images, with the model under what is left of its memory limit.
 
     All the blocks are on the range of pixels that the whole set has.
@@ -44,4 +46,4 @@ def each_block(model: Estimator, data: Dataset, visit: Callable[[slice, Any, Any
     if limit < math.inf and blocks and blocks[0].stop > 1:
         model = copy.copy(model).set_params(memory_limit=int(limit) - blocks[0].stop * image_bytes)
     for span in blocks:
-        visit(span, model, part_of(images, span))
+        visit(span, model, _part_of(images, span))

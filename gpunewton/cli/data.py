@@ -9,21 +9,26 @@ from pathlib import Path
 import numpy as np
 
 from ..data.labels import label_texts
+from ..data.tasks import Task
 from ..estimators.base import Estimator
 from ..io import datasets
-from ..io.model_terms import with_labels_of
+from ..io.model_terms import in_columns, with_labels_of
 from ..io.readers.base import Dataset, Request
+from ..support.text import listed
 from .options import UsageError, data_request
 
 
 def read_labelled(path: Path, request: Request) -> tuple[Dataset, np.ndarray]:
+    """With a column of labels for each of the request's outputs, if it names any."""
     found = datasets.read(path, request)
     if found.y is None:
         raise ValueError(
             f"{path}: it has no labels; images need one folder a class or a table of labels, "
             "and other formats a label column, array or file"
         )
-    return found, found.y
+    labels = in_columns(path, found, request.outputs)
+    columns = list(request.outputs) if request.outputs and found.columns else found.columns
+    return replace(found, y=labels, columns=columns), labels
 
 
 def request_for(model: Estimator, args: argparse.Namespace, *, labels: bool) -> Request:
@@ -34,6 +39,18 @@ def request_for(model: Estimator, args: argparse.Namespace, *, labels: bool) -> 
         data_request(args, "test", shape, model.model_.reading), shape=shape, labels=labels
     )
     return with_labels_of(model.model_, request)
+
+
+def read_training_set(model: Estimator, args: argparse.Namespace) -> Dataset:
+    """In the model's own terms. Where DATA has two splits, the training one."""
+    request = replace(request_for(model, args, labels=True), streams=True, split="train")
+    found, labels = read_labelled(args.data, request)
+    classes = model.model_.classes
+    if model.model_.task != Task.CLASSIFY:
+        return found
+    if unknown := sorted(set(label_texts(labels)) - set(label_texts(classes))):
+        raise ValueError(f"{args.data} has classes that {args.model} lacks: {listed(unknown)}")
+    return replace(found, y=in_terms_of(classes, labels))
 
 
 def in_terms_of(classes: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -13,17 +13,18 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..data.labels import label_texts
 from ..data.tasks import Task
-from ..io.model_terms import in_columns
+from ..estimators.base import Estimator
 from ..io.readers.base import Dataset
 from ..support import progress
+from ..support.arrays import Array
 from ..support.text import listed
-from . import metrics, pages, predict, report
+from . import metrics, pages, predict, report, texts
 from .blocks import each_block
 from .data import read_labelled, request_for
 from .metrics import Summary, Table
@@ -31,51 +32,50 @@ from .metrics import Summary, Table
 
 class Verdict(NamedTuple):
     summary: Summary
-    facts: Callable[[int], dict[str, str]]  # of an image, for its caption
+    facts: Callable[[int], list[str]]  # what an image was predicted and labelled as
     wrongness: np.ndarray  # of each image; -inf where it is right
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     predict.add_model_and_data(parser)
     parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
-    parser.add_argument(
-        "--report", type=Path, metavar="FILE", help="write an HTML page with the worst mistakes"
-    )
+    pages.add_argument(parser, "the worst mistakes")
 
 
-def _judge_classes(model: Any, data: Dataset, labels: np.ndarray, path: Path) -> Verdict:
-    classes, texts = label_texts(model.classes_), label_texts(labels)
-    if unknown := sorted(set(texts) - set(classes)):
+def _judge_classes(model: Estimator, data: Dataset, labels: np.ndarray, path: Path) -> Verdict:
+    coding = model._coding
+    classes, given_texts = label_texts(coding.classes), label_texts(labels)
+    if unknown := sorted(set(given_texts) - set(classes)):
         warnings.warn(
             f"{path} has classes that the model lacks, which count as wrong: {listed(unknown)}",
             stacklevel=1,
         )
     names = classes + unknown
     places = {name: number for number, name in enumerate(names)}
-    true = np.array([places[text] for text in texts])
+    true = np.array([places[text] for text in given_texts])
     predicted = np.empty_like(true)
     confidence = np.empty(len(true))
     reliability = metrics.Reliability()
 
-    def judge(span: slice, model: Any, images: Any) -> None:
-        kind, scores = predict.class_scores(model, images)
+    def judge(span: slice, model: Estimator, images: Array) -> None:
+        scores = model._answers(images, coding.scores)
         predicted[span] = scores.argmax(axis=1)
         confidence[span] = scores.max(axis=1)
-        if kind == "probability":
+        if coding.loss != "squared":
             given = (scores * (true[span, None] == np.arange(len(classes)))).sum(axis=1)
             reliability.add(given, scores.max(axis=1), predicted[span] == true[span])
 
     each_block(model, data, judge)
     summary = metrics.of_classes(names, true, predicted) | reliability.summary()
 
-    def facts(image: int) -> dict[str, str]:
+    def facts(image: int) -> list[str]:
         share = f" ({confidence[image]:.0%})" if "reliability" in summary else ""
-        return {"predicted": names[predicted[image]] + share, "labelled": texts[image]}
+        return [names[predicted[image]] + share, given_texts[image]]
 
     return Verdict(summary, facts, np.where(true != predicted, confidence, -np.inf))
 
 
-def _rows(model: Any, labels: np.ndarray, path: Path) -> np.ndarray:
+def _rows(model: Estimator, labels: np.ndarray, path: Path) -> np.ndarray:
     rows = labels.reshape(len(labels), -1)
     if rows.shape[1] != (outputs := model.network_.classes):
         raise ValueError(
@@ -84,47 +84,42 @@ def _rows(model: Any, labels: np.ndarray, path: Path) -> np.ndarray:
     return rows
 
 
-def _judge_labels(model: Any, data: Dataset, labels: np.ndarray, path: Path) -> Verdict:
-    names = label_texts(model.classes_)
+def _judge_labels(model: Estimator, data: Dataset, labels: np.ndarray, path: Path) -> Verdict:
+    coding = model._coding
     rows = _rows(model, labels, path)
-    counts = metrics.LabelCounts(names)
+    counts = metrics.LabelCounts(label_texts(coding.classes))
     reliability = metrics.Reliability()
     wrongness = np.empty(len(rows))
     answers: list[np.ndarray] = []  # a bit a label
 
-    def judge(span: slice, model: Any, images: Any) -> None:
-        kind, scores = predict.class_scores(model, images)
+    def judge(span: slice, model: Estimator, images: Array) -> None:
+        scores = model._answers(images, coding.scores)
         true = rows[span] != 0
         marks = scores > 0.5
         counts.add(true, marks)
         answers.extend(np.packbits(marks, axis=1))
         wrongness[span] = np.where(marks != true, np.abs(scores - 0.5), -np.inf).max(axis=1)
-        if kind == "probability":
+        if coding.loss != "squared":
             given = np.where(true, scores, 1 - scores)
             reliability.add(given, np.maximum(scores, 1 - scores), marks == true)
 
-    def facts(image: int) -> dict[str, str]:
-        marks = np.unpackbits(answers[image], count=len(names))
-        both = {"predicted": marks, "labelled": rows[image]}
-        return {what: ", ".join(np.compress(own, names)) or "none" for what, own in both.items()}
+    def facts(image: int) -> list[str]:
+        both = np.array([np.unpackbits(answers[image], count=rows.shape[1]), rows[image]])
+        return [text or "none" for text in texts.of_images(model.model_, both, ", ")]
 
     each_block(model, data, judge)
     return Verdict(counts.summary() | reliability.summary(), facts, wrongness)
 
 
-def _judge_values(model: Any, data: Dataset, labels: np.ndarray, path: Path) -> Verdict:
+def _judge_values(model: Estimator, data: Dataset, labels: np.ndarray, path: Path) -> Verdict:
+    fitted = model.model_
+    assert fitted.target_units is not None
     true = _rows(model, labels, path)
     values = model.predict(data.images).reshape(true.shape)
-    units = model.model_.target_units[1]
-
-    def shown(row: np.ndarray) -> str:
-        pairs = zip(row[:, None], units, strict=True)
-        return ", ".join(predict.target_texts(value, unit, 3)[0] for value, unit in pairs)
-
     return Verdict(
-        metrics.of_values(label_texts(model.model_.classes), true, values),
-        lambda image: {"predicted": shown(values[image]), "labelled": shown(true[image])},
-        (np.abs(values - true) / units).max(axis=1),
+        metrics.of_values(label_texts(fitted.classes), true, values),
+        lambda image: texts.of_images(fitted, np.array([values[image], true[image]]), ", ", 3),
+        (np.abs(values - true) / fitted.target_units[1]).max(axis=1),
     )
 
 
@@ -164,10 +159,8 @@ def _tables(summary: Summary) -> str:
 def run(args: argparse.Namespace) -> None:
     model = predict.load_model(args)
     request = replace(request_for(model, args, labels=True), streams=True)
-    found, _ = read_labelled(args.data, request)
-    if args.report:
-        pages.check(args.report, [args.model, args.data, args.labels, *found.sources])
-    labels = in_columns(args.data, found, request.outputs)
+    found, labels = read_labelled(args.data, request)
+    pages.check(args, [found])
     with progress.job("predicting", total=len(labels)):
         summary, facts, wrongness = _JUDGES[model.model_.task](model, found, labels, args.data)
     sys.stdout.writelines(metrics.json_pieces(summary) if args.json else [_tables(summary)])
@@ -175,7 +168,7 @@ def run(args: argparse.Namespace) -> None:
     if args.report:
         worst = np.argsort(-wrongness, kind="stable")[: report.MOST_MISTAKES]
         mistakes = [
-            pages.figure(pages.pixels_of(found, k), pages.name_of(found, k), facts(k))
+            pages.figure_of(found, k, dict(zip(("predicted", "labelled"), facts(k), strict=True)))
             for k in worst
             if wrongness[k] > -np.inf
         ]

@@ -9,17 +9,19 @@ import argparse
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..curvature.heat_map import heat_maps
 from ..curvature.influence import influence
 from ..data.tasks import Task
+from ..estimators.base import Estimator
+from ..estimators.coding import Coding
 from ..io import datasets
 from ..io.readers.base import Dataset
-from . import csv_output, labelled, pages, predict
-from .data import request_for
+from . import csv_output, pages, predict, texts
+from .data import read_training_set, request_for
 
 _SHOWN = 5  # training images of each kind
 _MOST_PHOTOS = 200
@@ -30,7 +32,7 @@ _HOT = 255, 60, 0
 class Answer(NamedTuple):
     name: str
     pixels: np.ndarray
-    label: Any
+    target: object  # whose loss the training images are judged by
     text: str
     heat: np.ndarray | None
 
@@ -38,33 +40,35 @@ class Answer(NamedTuple):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     predict.add_model_and_data(parser, "the model's training set")
     parser.add_argument("photos", type=Path, nargs="+", metavar="PHOTO", help="or a folder of them")
-    parser.add_argument(
-        "--report", type=Path, metavar="FILE", help="write an HTML page with the pictures"
-    )
+    pages.add_argument(parser, "the pictures")
 
 
-def _directions(model: Any, labels: np.ndarray) -> np.ndarray:
+def _directions(coding: Coding, decided: np.ndarray) -> np.ndarray:
     """Along which the outputs speak for each answer."""
-    task = model.model_.task
-    if task == Task.CLASSIFY:
-        marks = labels[:, None] == model.classes_
-        return np.asarray(marks - 1 / marks.shape[1])[:, -model.network_.classes :]
-    rows = labels.reshape(len(labels), -1)
-    if task == Task.MULTILABEL:
-        return np.where(rows.any(axis=1, keepdims=True), rows, -1.0)
-    return np.asarray(np.sign(rows - model.model_.target_units[0]))
+    if coding.task == Task.CLASSIFY:
+        marks = decided[:, None] == np.arange(len(coding.classes))
+        return (marks - 1 / len(coding.classes))[:, -coding.outputs :]
+    if coding.task == Task.MULTILABEL:
+        return np.where(decided.any(axis=1, keepdims=True), decided, -1.0)
+    return np.sign(decided)
 
 
-def _answers(model: Any, path: Path, photos: Dataset) -> Iterator[Answer]:
-    labels = model.predict(photos.images)
-    texts = labelled.texts(model, labels)
-    if model.model_.task == Task.CLASSIFY and hasattr(model, "predict_proba"):
-        confidence = model.predict_proba(photos.images).max(axis=1)
-        texts = [f"{text} ({own:.0%})" for text, own in zip(texts, confidence, strict=True)]
-    maps = heat_maps(model, photos.images, _directions(model, labels))
-    for k, label in enumerate(labels):
-        name = str(path) if len(labels) == 1 else f"{path}: {pages.name_of(photos, k)}"
-        yield Answer(name, pages.pixels_of(photos, k), label, texts[k], maps[k] if maps else None)
+def _answers(model: Estimator, path: Path, photos: Dataset) -> Iterator[Answer]:
+    coding = model._coding
+    outputs = model._answers(photos.images, np.asarray)
+    decided = coding.decide(outputs)
+    shown = texts.of_images(model.model_, coding.decode(decided))
+    if coding.task == Task.CLASSIFY and coding.loss != "squared":
+        confidence = coding.probabilities(outputs).max(axis=1)
+        shown = [f"{text} ({own:.0%})" for text, own in zip(shown, confidence, strict=True)]
+    directions = _directions(coding, decided)
+    maps = heat_maps(model, photos.images, directions)
+    # A value's own loss is least at the answer, so every image would help it. Measured from a
+    # target that lies farther out, those images help that pull the answer away from the mean.
+    targets = coding.decode(decided + directions if coding.task == Task.REGRESS else decided)
+    for k, target in enumerate(targets):
+        name = str(path) if len(targets) == 1 else f"{path}: {pages.name_of(photos, k)}"
+        yield Answer(name, pages.pixels_of(photos, k), target, shown[k], maps[k] if maps else None)
 
 
 def _with_heat(pixels: np.ndarray, heat: np.ndarray) -> np.ndarray:
@@ -88,12 +92,8 @@ def _strongest(effects: np.ndarray) -> np.ndarray:
 def _section(answer: Answer, effects: np.ndarray, data: Dataset, labels: list[str]) -> list[str]:
     def gallery(images: np.ndarray) -> str:
         return pages.gallery(
-            pages.figure(
-                pages.pixels_of(data, image),
-                pages.name_of(data, image),
-                {"labelled": labels[image], "effect": f"{effects[image]:+.2g}"},
-            )
-            for image in images
+            pages.figure_of(data, k, {"labelled": labels[k], "effect": f"{effects[k]:+.2g}"})
+            for k in images
         )
 
     own = [pages.figure(answer.pixels, answer.name, {"predicted": answer.text})]
@@ -109,32 +109,20 @@ def _section(answer: Answer, effects: np.ndarray, data: Dataset, labels: list[st
     ]
 
 
-def _effects(model: Any, data: Dataset, photos: Dataset, labels: np.ndarray) -> np.ndarray:
-    if model.model_.task != Task.REGRESS:
-        return np.asarray(influence(model, data.images, data.y, photos.images, labels))
-    # A value's own loss is least at the answer, so every image would help it. Measured from a
-    # target that lies farther out, those images help that pull the answer away from the mean.
-    zero, unit = model.model_.target_units
-    rows = labels.reshape(len(labels), -1)
-    beyond = rows + np.sign(rows - zero) * unit
-    return np.asarray(influence(model, data.images, data.y, photos.images, beyond))
-
-
 def run(args: argparse.Namespace) -> None:
     model = predict.load_model(args)
     request = request_for(model, args, labels=False)
     sets = [datasets.read(path, replace(request, table=None)) for path in args.photos]
     if (count := sum(len(each.X) for each in sets)) > _MOST_PHOTOS:
         raise ValueError(f"there are {count:,} photos to explain; give at most {_MOST_PHOTOS}")
-    data = labelled.read(model, args)
-    if args.report:
-        sources = [path for each in (data, *sets) for path in each.sources]
-        pages.check(args.report, [args.model, args.data, args.labels, *args.photos, *sources])
+    data = read_training_set(model, args)
+    pages.check(args, [data, *sets], args.photos)
 
     pairs = zip(args.photos, sets, strict=True)
     answers = [answer for path, photos in pairs for answer in _answers(model, path, photos)]
-    effects = _effects(model, data, _joined(sets), np.array([each.label for each in answers]))
-    labels = labelled.texts(model, data.y)
+    targets = np.array([each.target for each in answers])
+    effects = influence(model, data.images, data.y, _joined(sets).images, targets)
+    labels = texts.of_images(model.model_, np.asarray(data.y))
     if args.report:
         parts = ["<p>An image's effect is how much the answer's loss would rise without it.</p>"]
         for answer, own in zip(answers, effects, strict=True):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import base64
 import io
 from collections.abc import Iterable
@@ -76,14 +77,25 @@ def figure(pixels: np.ndarray, name: str, facts: dict[str, str]) -> str:
     return f"<figure>{picture}<figcaption>{caption}</figcaption></figure>"
 
 
+def figure_of(data: Dataset, image: int, facts: dict[str, str]) -> str:
+    return figure(pixels_of(data, image), name_of(data, image), facts)
+
+
 def gallery(figures: Iterable[str]) -> str:
     return '<div class="figures">' + ("\n".join(figures) or "None.") + "</div>"
 
 
-def check(path: Path, inputs: Iterable[object]) -> None:
+def add_argument(parser: argparse.ArgumentParser, content: str) -> None:
+    meaning = f"write an HTML page with {content}"
+    parser.add_argument("--report", type=Path, metavar="FILE", help=meaning)
+
+
+def check(args: argparse.Namespace, sets: Iterable[Dataset], given: Iterable[Path] = ()) -> None:
     """Before the work, so that none of it is lost."""
-    protect({"--report": path}, inputs)
-    check_writable(path)
+    if args.report:
+        read = (path for data in sets for path in data.sources)
+        protect({"--report": args.report}, [args.model, args.data, args.labels, *given, *read])
+        check_writable(args.report)
 
 
 def write(path: Path, title: str, parts: Iterable[str]) -> None:

@@ -20,14 +20,16 @@ import numpy as np
 
 from ..data.labels import label_texts
 from ..data.tasks import Task
+from ..estimators.base import Estimator
 from ..estimators.loading import load
 from ..io import datasets
 from ..io.readers.base import Dataset, Request
 from ..io.record import PRECISIONS
 from ..support import progress
+from ..support.arrays import Array
 from ..support.text import printable
-from . import csv_output, options
-from .blocks import each_block, part_of
+from . import csv_output, options, texts
+from .blocks import each_block
 from .data import request_for
 from .options import UsageError
 
@@ -60,31 +62,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def load_model(args: argparse.Namespace) -> Any:
+def load_model(args: argparse.Namespace) -> Estimator:
     model = load(args.model, args.backend).set_params(memory_limit=args.memory_limit)
     return model.set_params(precision=args.precision or model.precision)
-
-
-def class_scores(model: Any, X: Any) -> tuple[str, np.ndarray]:
-    """Probabilities, (images, classes); or the outputs, of a model that has none."""
-    if hasattr(model, "predict_proba"):
-        return "probability", model.predict_proba(X)
-    outputs = model.decision_function(X)
-    return "score", np.stack(
-        [1 - outputs, 1 + outputs], axis=1
-    ) / 2 if outputs.ndim == 1 else outputs
 
 
 def _numbers(values: np.ndarray) -> list[str]:
     """With the fewest digits that tell each from every other number of its type."""
     return [str(value).removesuffix(".0") for value in values]
-
-
-def target_texts(values: np.ndarray, unit: float, digits: int) -> list[str]:
-    """With so many digits of the training targets' spread, however far from zero they lie."""
-    beyond = np.ceil(np.log10(np.maximum(np.abs(values) / unit, 1)))
-    kept = np.minimum(digits + np.nan_to_num(beyond, posinf=0), 17).astype(int)
-    return [f"{value:.{count}g}" for value, count in zip(values.tolist(), kept, strict=True)]
 
 
 class _Answers(NamedTuple):
@@ -94,36 +79,27 @@ class _Answers(NamedTuple):
     shares: np.ndarray | None = None  # of every class, made into text only a row at a time
 
 
-def _likeliest(model: Any, X: Any, scores: np.ndarray) -> list[str]:
-    # Probabilities may round to a tie that the outputs do not have.
-    tied = (scores == scores.max(axis=1, keepdims=True)).sum(axis=1) > 1
-    labels = model.classes_[scores.argmax(axis=1)]
-    if tied.any():
-        labels[tied] = model.predict(part_of(X, np.flatnonzero(tied)))
-    return label_texts(labels)
-
-
-def _answers(model: Any, X: Any, args: argparse.Namespace) -> _Answers:
-    task = model.model_.task
-    names = label_texts(model.model_.classes)
-    if task == Task.REGRESS:
-        values = model.predict(X).reshape(-1, len(names))
-        units = model.model_.target_units[1]
-        texts = map(target_texts, values.T, units, [_FLOAT_DIGITS] * len(units))
-        return _Answers(list(zip(["label"] if len(names) == 1 else names, texts, strict=True)))
-    if task == Task.CLASSIFY and not (args.top or args.proba):
-        return _Answers([("label", label_texts(model.predict(X)))])
-    kind, scores = class_scores(model, X)
-    if task == Task.MULTILABEL:
-        columns = [("label", ["|".join(np.compress(row > 0.5, names)) for row in scores])]
-    else:
-        columns = [("label", _likeliest(model, X, scores))]
-    ranking = np.argsort(-scores, axis=1, kind="stable").T[: args.top or 0]
+def _answers(model: Estimator, X: Array, args: argparse.Namespace) -> _Answers:
+    coding = model._coding
+    names = label_texts(coding.classes)
+    outputs = model._answers(X, np.asarray)
+    labels = coding.decode(coding.decide(outputs))
+    if coding.task == Task.REGRESS:
+        values = texts.of_targets(model.model_, labels, _FLOAT_DIGITS)
+        return _Answers(list(zip(["label"] if len(names) == 1 else names, values, strict=True)))
+    columns = [("label", texts.of_images(model.model_, labels))]
+    if not (args.top or args.proba):
+        return _Answers(columns)
+    scores = coding.scores(outputs)
+    kind = "score" if coding.loss == "squared" else "probability"
+    # By the outputs, as probabilities may round to a tie.
+    ranking = np.argsort(-coding.by_class(outputs), axis=1, kind="stable").T[: args.top or 0]
     for rank, numbers in enumerate(ranking, 1):
-        if rank > 1 or task == Task.MULTILABEL:
+        is_the_label = rank == 1 and coding.task == Task.CLASSIFY
+        if not is_the_label:
             columns.append((f"label_{rank}", [names[number] for number in numbers]))
-        name = kind if rank == 1 and task == Task.CLASSIFY else f"{kind}_{rank}"
-        columns.append((name, _numbers(scores[np.arange(len(scores)), numbers])))
+        shares = _numbers(scores[np.arange(len(scores)), numbers])
+        columns.append((kind if is_the_label else f"{kind}_{rank}", shares))
     return _Answers(columns, scores if args.proba else None)
 
 
@@ -168,7 +144,7 @@ def _named_sets(
 class _Table:
     """Written a block at a time. Its header comes with its first row."""
 
-    def __init__(self, model: Any, args: argparse.Namespace) -> None:
+    def __init__(self, model: Estimator, args: argparse.Namespace) -> None:
         self._model = model
         self._args = args
         self.rows = 0
@@ -177,7 +153,7 @@ class _Table:
         names, columns = zip(("id", ids), *answers.columns, strict=True)
         shares = answers.shares
         if shares is not None:
-            names += tuple(f"p({name})" for name in label_texts(self._model.classes_))
+            names += tuple(f"p({name})" for name in label_texts(self._model.model_.classes))
 
         def row(image: int) -> list[str]:
             cells = [column[image] for column in columns]
@@ -189,7 +165,7 @@ class _Table:
     def add(self, ids: list[str], data: Dataset) -> None:
         """All but the images that prove to be damaged."""
 
-        def add_block(span: slice, model: Any, images: Any) -> None:
+        def add_block(span: slice, model: Estimator, images: Array) -> None:
             answers = _answers(model, images, self._args)
             rows = range(span.start, span.stop)
             kept = [k for k, row in enumerate(rows) if row not in data.damaged]

@@ -15,7 +15,6 @@ from collections.abc import Iterable
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -24,13 +23,14 @@ from ..data.reading import Reading
 from ..data.tasks import TASKS, Task
 from ..engine.ranks import Ranks, ranks_of
 from ..estimators import pretrained
-from ..estimators.base import Estimator, FitResult
-from ..estimators.checkpoint import OtherRun, Saving
+from ..estimators.base import Estimator
+from ..estimators.checkpoint import OtherRun
 from ..estimators.classifier import Classifier
 from ..estimators.judging import Standing
 from ..estimators.loading import load
 from ..estimators.preparation import Job
 from ..estimators.regressor import Regressor
+from ..estimators.training import FitResult
 from ..io import model_file
 from ..io.atomic import check_writable, remove_partial_files, spare_name
 from ..io.model import Model
@@ -241,14 +241,18 @@ def _estimator(
 
 
 def _fit(
-    args: argparse.Namespace, model: Estimator, sets: Sets, source: Path | None, watcher: Any
+    args: argparse.Namespace,
+    model: Estimator,
+    sets: Sets,
+    source: Path | None,
+    watcher: _Watcher | None,
 ) -> None:
     """From the `source` that --resume found, or else afresh."""
     validation = (sets.valid.images, sets.valid.y) if sets.valid else args.valid
-    job = partial(Job, sets.train, None, None, validation)
+    job = partial(Job, sets.train, None, None, validation, args.checkpoint)
     if source == args.out:
         try:
-            model._fit(job(Saving(args.checkpoint, resume=True, finished=source)), watcher)
+            model._fit(job(resume=True, finished=source), watcher)
             return
         except OtherRun:
             if not args.warm_start:
@@ -256,7 +260,7 @@ def _fit(
         source = None
     if args.resume and not source:
         progress.say(f"there is no {args.checkpoint}; starting afresh")
-    model._fit(job(Saving(args.checkpoint, resume=source is not None)), watcher)
+    model._fit(job(resume=source is not None), watcher)
 
 
 def _log_line(record: Iteration) -> str:

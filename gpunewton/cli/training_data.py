@@ -16,7 +16,7 @@ from ..data.duplicates import warn_of_copies
 from ..data.labels import are_continuous, label_texts, report_unknown
 from ..data.tasks import Task, task_of
 from ..engine.ranks import Ranks
-from ..io.model_terms import in_columns, text_classes
+from ..io.model_terms import text_classes
 from ..io.readers.base import Dataset, Request
 from ..io.readers.libsvm import ShiftedIndices
 from ..support import progress
@@ -65,18 +65,14 @@ def read_sets(
         with ranks.together():
             table = args.labels if path == args.data else None
             found, given = read_labelled(path, replace(later, split=split, table=table))
-            if task != Task.CLASSIFY:
-                return replace(found, y=in_columns(path, found, outputs))
+        if task != Task.CLASSIFY:
+            return found
         texts = np.array([text for part in ranks.gather(label_texts(given)) for text in part])
         unknown = texts[~np.isin(texts, label_texts(known))]
         if split == "test" or len(unknown) == len(texts):  # `fit` warns of the validation set's
             report_unknown(str(path), unknown, len(texts), known)
         return replace(found, y=in_terms_of(known, given))
 
-    if request.outputs and train.columns:
-        train = replace(
-            train, y=in_columns(args.data, train, outputs), columns=list(request.outputs)
-        )
     try:
         return Sets(train, other(args.valid, "validation"), other(args.test, "test"), task)
     except ShiftedIndices:
@@ -92,20 +88,17 @@ def _class_counts(data: Dataset, ranks: Ranks) -> Counter[str]:
 def _contents(data: Dataset, task: Task, ranks: Ranks) -> str:
     if task != Task.CLASSIFY:
         width = math.prod(np.asarray(data.y).shape[1:])
-        kind = (
-            "labels, several an image"
-            if task == Task.MULTILABEL
-            else "real target" + "s" * (width > 1)
-        )
-        return f"with {width} {kind}" + (
-            f": {printable(', '.join(data.columns[:_LISTED_CLASSES]))}" if data.columns else ""
-        )
+        real = "real target" if width == 1 else "real targets"
+        kind = "labels, several an image" if task == Task.MULTILABEL else real
+        columns = f": {', '.join(data.columns[:_LISTED_CLASSES])}" if data.columns else ""
+        return f"with {width} {kind}{printable(columns)}"
     counts = _class_counts(data, ranks)
     names = sorted(
         counts, key=lambda name: (len(name), name) if name.isdecimal() else (math.inf, name)
     )
     classes = ", ".join(f"{name} ({counts[name]:,})" for name in names[:_LISTED_CLASSES])
-    return f"in {len(counts)} classes: {classes}{', ...' * (len(names) > _LISTED_CLASSES)}"
+    more = ", ..." if len(names) > _LISTED_CLASSES else ""
+    return f"in {len(counts)} classes: {classes}{more}"
 
 
 def describe(args: argparse.Namespace, sets: Sets, ranks: Ranks) -> None:

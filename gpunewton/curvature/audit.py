@@ -16,7 +16,6 @@ import numpy as np
 from ..data.tasks import Task
 from ..estimators.base import Estimator
 from ..estimators.classifier import Classifier
-from ..estimators.coding import Coding
 from ..estimators.regressor import Regressor
 from ..support import progress
 from . import head
@@ -66,12 +65,6 @@ def _left_out(model: Estimator, features: np.ndarray, targets: np.ndarray) -> np
     outputs = head.leaving_out(place, seen, inverse)[1]
     coding = fresh._coding
     return coding.decode(outputs) if coding.task == Task.REGRESS else coding.probabilities(outputs)
-
-
-def _own_shares(coding: Coding, outputs: np.ndarray) -> np.ndarray:
-    if coding.loss == "squared":
-        return np.clip(coding.by_class(outputs), 1e-3, 1 - 1e-3)
-    return coding.probabilities(outputs)
 
 
 def _of_classes(
@@ -135,5 +128,7 @@ def audit(model: Estimator, X: Any, y: Any) -> Audit:
         suspicion, suggested = _of_values(seen.outputs, refitted, targets)
     else:
         judge = _of_classes if coding.task == Task.CLASSIFY else _of_marks
-        suspicion, suggested = judge(_own_shares(coding, seen.outputs), refitted, targets)
+        own = coding.scores(seen.outputs)
+        own = np.clip(own, 1e-3, 1 - 1e-3) if coding.loss == "squared" else own
+        suspicion, suggested = judge(own, refitted, targets)
     return Audit(suspicion, coding.decode(suggested), duplicates)

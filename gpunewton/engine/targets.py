@@ -40,7 +40,8 @@ def of_class_numbers(numbers: np.ndarray, outputs: int) -> np.ndarray:
 def targets_of(y: object, outputs: int, task: Task) -> Targets:
     values = check_rows("y", y)
     if values.shape[1:] in ((), (1,)) and (task == Task.CLASSIFY or outputs > 1):
-        numbers = check_numbers("y", values, max(2, outputs), "class numbers")
+        numbers = values.astype(np.uint8) if values.dtype == bool else values
+        numbers = check_numbers("y", numbers, max(2, outputs), "class numbers")
         if task == Task.CLASSIFY:
             return Targets(of_class_numbers(numbers.astype(np.int32), outputs))
     rows = rows_for("y", values, outputs, task)

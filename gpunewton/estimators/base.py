@@ -7,7 +7,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,31 +25,23 @@ from ..io.record import PRECISIONS, Options
 from ..nn.losses import LOSSES, Targets
 from ..nn.network import Network
 from ..solvers import with_settings
-from ..solvers.base import AnySolver, Iteration, Result
+from ..solvers.base import AnySolver, Iteration
 from ..support import checks, progress
 from ..support.arrays import Array, like
 from ..support.display import Display
 from ..support.parameters import HasParams
 from . import defaults, prediction
-from .checkpoint import Saving
 from .coding import Coding, check_weights
 from .intake import as_given
-from .judging import Standing
 from .preparation import Job, prepare
 from .staging import stage
-from .training import Training
+from .training import Callback, Training
 
 _PICKLE_VERSION = "format_version"
 
 
 class Unavailable(ValueError, AttributeError):
     """Also an AttributeError, as scikit-learn asks `hasattr` what an estimator can do."""
-
-
-@dataclass(frozen=True, eq=False)
-class FitResult(Result):
-    snapshot: Callable[[], Any] = field(repr=False)  # gives an estimator fitted with this θ
-    standing: Standing = field(repr=False)
 
 
 class Estimator(Options, HasParams, ABC):
@@ -100,7 +92,7 @@ class Estimator(Options, HasParams, ABC):
         validation: tuple[Any, Any] | float | None = None,
         checkpoint: PathLike | None = None,
         resume: bool = False,
-        callback: Callable[[FitResult], object] | None = None,
+        callback: Callback | None = None,
     ) -> Self:
         """Trains on the images X, (n, height, width) or (n, height, width, channels), and y.
 
@@ -116,30 +108,28 @@ class Estimator(Options, HasParams, ABC):
         callback: gets the result so far after each iteration, and stops the run by returning true.
             The result's `snapshot()` gives an estimator with the weights so far.
         """
-        return self._fit(Job(X, y, sample_weight, validation, Saving(checkpoint, resume)), callback)
+        return self._fit(Job(X, y, sample_weight, validation, checkpoint, resume), callback)
 
-    def _fit(self, job: Job, callback: Callable[[FitResult], object] | None) -> Self:
-        def watcher(result: Result, standing: Standing, model: Callable[[], Model]) -> object:
-            assert callback
-            snapshot = lambda: copy.copy(self)._take(model(), seat)  # noqa: E731
-            return callback(FitResult(**vars(result), snapshot=snapshot, standing=standing))
-
+    def _fit(self, job: Job, callback: Callback | None) -> Self:
         with self._shown():
             earlier = vars(self).get("model_") if self.warm_start else None
             data = prepare(self, job, self._find_coding, earlier)
-            seat = data.ranks.seat
-            model = Training(data, stage(data, defaults.resolve(data))).run(callback and watcher)
+            fitted_with = partial(self._fitted_with, data.ranks.seat)
+            model = Training(data, stage(data, defaults.resolve(data)), fitted_with).run(callback)
         data.device.release_idle_memory()
-        return self._take(model, seat)
+        self.model_ = model
+        self._seat = data.ranks.seat
+        return self
 
     def _shown(self) -> AbstractContextManager[None]:
         shows = ranks_of(self.comm).rank == 0 and self.verbose
         return progress.shown_to(Display(details=self.verbose == 2) if shows else None)
 
-    def _take(self, model: Model, seat: Seat) -> Self:
-        self.model_ = model
-        self._seat = seat
-        return self
+    def _fitted_with(self, seat: Seat, model: Model) -> Self:
+        twin = copy.copy(self)
+        twin.model_ = model
+        twin._seat = seat
+        return twin
 
     @property
     def _fitted(self) -> Model:
@@ -265,10 +255,14 @@ class Estimator(Options, HasParams, ABC):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the images that are predicted right; for a `Regressor`, R²."""
+        return self._score(X, y, sample_weight, Ranks())
+
+    def _score(self, X: Any, y: Any, sample_weight: Any, ranks: Ranks) -> float:
         coding = self._coding
-        decided = self._answers(X, coding.decide)
-        encoded = coding.encode("y", y, len(decided))
-        return coding.score(decided, encoded, check_weights(sample_weight, len(decided)), Ranks())
+        with ranks.together():
+            decided = self._answers(X, coding.decide)
+            encoded = coding.encode("y", y, len(decided))
+        return coding.score(decided, encoded, check_weights(sample_weight, len(decided)), ranks)
 
     def save(self, path: PathLike) -> None:
         """Writes one safetensors file, atomically. Under MPI all ranks call it; rank 0 writes."""

@@ -6,7 +6,6 @@ import hashlib
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,14 +21,6 @@ from ..nn.network import Network
 from ..nn.tail import Tail
 from ..solvers.base import RUNNING, AnySolver, State
 from ..support.arrays import Array, to_host
-
-
-class Saving(NamedTuple):
-    """Where a run keeps its state, and whether it goes on from there."""
-
-    path: PathLike | None
-    resume: bool
-    finished: PathLike | None = None  # a model to resume from, where there is no checkpoint
 
 
 def fingerprint(images: Array, targets: np.ndarray, ranks: Ranks) -> str:
@@ -97,29 +88,23 @@ class Checkpoint:
 
     _digests: Digests  # from `claim` on
 
-    def __init__(self, saving: Saving, ranks: Ranks) -> None:
-        assert saving.path is not None
-        self._path = saving.path
+    def __init__(self, path: PathLike, resume: bool, finished: Path | None, ranks: Ranks) -> None:
+        """`finished` is a model to resume from, where there is no checkpoint."""
+        self._path = path
+        self._source = finished or path
         self._ranks = ranks
         self._has_saved = False
+        found = self._move = None
         with ranks.together():
-            found = self._find(saving) if ranks.rank == 0 else None
-            self._move = _refuge(self._path) if ranks.rank == 0 and not saving.resume else None
-        found = ranks.gather(found)[0]
-        self._source = found[0] if found else None
-        self._found = found[1] if found else None
-
-    def _find(self, saving: Saving) -> tuple[PathLike, Model] | None:
-        check_writable(self._path)
-        remove_partial_files(self._path)
-        if saving.resume and Path(self._path).exists():
-            model = model_file.read(self._path)
-            if model.run is None:
-                raise ValueError(f"{self._path} is a finished model, not a checkpoint")
-            return self._path, model
-        if saving.resume and saving.finished:
-            return saving.finished, model_file.read(saving.finished)
-        return None
+            if ranks.rank == 0:
+                check_writable(path)
+                remove_partial_files(path)
+                self._move = None if resume else _refuge(path)
+                if resume and Path(self._source).exists():
+                    found = model_file.read(self._source)
+            if found and found.run is None and not finished:
+                raise ValueError(f"{path} is a finished model, not a checkpoint")
+        self._found = ranks.gather(found)[0]
 
     @property
     def resumed(self) -> Model | None:

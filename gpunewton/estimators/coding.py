@@ -130,6 +130,10 @@ class Coding:
         outputs = self.by_class(outputs) / self.temperature
         return softmax(outputs) if self.task == Task.CLASSIFY else sigmoid(outputs)
 
+    def scores(self, outputs: np.ndarray) -> np.ndarray:
+        """The probabilities, or the outputs of a model that has none."""
+        return self.by_class(outputs) if self.loss == "squared" else self.probabilities(outputs)
+
     def decide(self, outputs: np.ndarray, loss: object = None) -> np.ndarray:
         """As `encode` gives targets."""
         if self.task == Task.MULTILABEL:

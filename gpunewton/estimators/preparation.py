@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Real
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from ..data.sources import KnownWhite
 from ..data.standardising import needs_float64, standardised
 from ..data.tasks import Task
 from ..engine.ranks import Ranks, ranks_of
+from ..io.atomic import PathLike
 from ..io.model import Model
 from ..io.record import PRECISIONS, STORED, Digests, Options, Recipe, Record
 from ..io.resizing import Resized, reading_of
@@ -32,7 +34,7 @@ from ..solvers.base import RUNNING
 from ..support import checks, progress
 from ..support.arrays import Array, at_home, float_type
 from . import examples, pretrained
-from .checkpoint import Checkpoint, Saving, fingerprint
+from .checkpoint import Checkpoint, fingerprint
 from .coding import Coding, check_weights
 from .examples import Examples
 from .intake import Images, Intake, as_given
@@ -48,7 +50,9 @@ class Job(NamedTuple):
     y: Any
     sample_weight: Any
     validation: Any
-    saving: Saving
+    checkpoint: PathLike | None
+    resume: bool
+    finished: Path | None = None  # a model to resume from, where there is no checkpoint
 
 
 @dataclass(frozen=True)
@@ -140,7 +144,7 @@ def _checked(given: Options, job: Job) -> Options:
         raise ValueError(
             "augment needs a mini-batch solver, such as solver='kfac'; Newton's objective is fixed"
         )
-    if job.saving.resume and job.saving.path is None:
+    if job.resume and job.checkpoint is None:
         raise ValueError("resume=True needs checkpoint=, the file to resume from")
     examples.check_validation(job.validation, options.patience)
     return options
@@ -215,7 +219,9 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
     with ranks.together():
         options = _checked(given, job)
         dtype = float_type(options.dtype)
-    checkpoint = None if job.saving.path is None else Checkpoint(job.saving, ranks)
+    checkpoint = None
+    if job.checkpoint is not None:
+        checkpoint = Checkpoint(job.checkpoint, job.resume, job.finished, ranks)
     resumed = checkpoint.resumed if checkpoint else None
     with ranks.together():
         X = as_given("X", job.X)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .. import solvers
 from ..data.preprocessing import Preprocessing
-from ..data.reading import Reading
+from ..data.reading import Geometry, Reading
 from ..data.sources import ImageSource, KnownWhite
 from ..data.tasks import Task
 from ..io.model import Model
@@ -105,7 +105,8 @@ class Start:
             reading = reading.knowing(read_with.known_ranges)
             return Intake(shape, reading, self.earlier.preprocessing, dtype)
         if self.pretrained:
-            reading = replace(read_with, resize=read_with.resize or "stretch")
+            own = Geometry(interpolation=self.pretrained.interpolation)
+            reading = read_with.with_geometry(read_with.geometry or own)
             return Intake(shape, reading, self.pretrained.preprocessing, dtype, measures_range=True)
         return Intake(shape, read_with, None, dtype)
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -27,8 +28,14 @@ _FAILURES = {
     "line_search_failed": "no step lowered the objective, which may be at its minimum to rounding",
 }
 
-# Gets the result so far, its marks, and what makes a model of it. True stops the run.
-Watcher = Callable[[Result, Standing, Callable[[], Model]], object]
+
+@dataclass(frozen=True, eq=False)
+class FitResult(Result):
+    snapshot: Callable[[], object] = field(repr=False)  # gives an estimator fitted with this θ
+    standing: Standing = field(repr=False)
+
+
+Callback = Callable[[FitResult], object]  # true stops the run
 
 
 def _model_at(start: Model, theta: Array, state: State | Result) -> Model:
@@ -40,15 +47,18 @@ def _model_at(start: Model, theta: Array, state: State | Result) -> Model:
 
 
 class Training:
-    def __init__(self, data: Prepared, stage: Stage) -> None:
+    def __init__(
+        self, data: Prepared, stage: Stage, fitted_with: Callable[[Model], object]
+    ) -> None:
+        self._fitted_with = fitted_with
         self._data = data
         self._stage = stage
         self._model = stage.model
         self._recipe = stage.model.record.recipe
         self._validation = stage.held_out if data.valid else None
 
-    def _record(self, **findings: object) -> None:
-        self._model = replace(self._model, record=replace(self._model.record, **findings))  # type: ignore[arg-type]
+    def _record(self, **findings: Any) -> None:
+        self._model = replace(self._model, record=replace(self._model.record, **findings))
 
     def _begin(self) -> tuple[State, Array]:
         """The solver's state, and the best θ so far."""
@@ -106,15 +116,17 @@ class Training:
         is_slow = solvers.resolve(self._data.options.solver).name in ("newton", "sgd")
         return "kfac" if is_slow and not only_head else None
 
-    def _report(self, watcher: Watcher, standing: Standing, result: Result) -> object:
-        """The model that it offers holds no objective, and so none of the device's memory."""
+    def _report(self, callback: Callback, standing: Standing, result: Result) -> object:
+        """Its snapshot holds no objective, and so none of the device's memory."""
         model = partial(_model_at, self._model, result.theta, result)
+        fitted_with = self._fitted_with
         f = self._stage.objective
         if f.net is not self._model.network:
             with f.active():
                 result = replace(result, theta=f.device.asarray(model().theta))
+        so_far = FitResult(**vars(result), snapshot=lambda: fitted_with(model()), standing=standing)
         with progress.uncounted():
-            return watcher(result, standing, model)
+            return callback(so_far)
 
     def _calibrate(self, theta: Array) -> None:
         ranks = self._data.ranks
@@ -141,7 +153,7 @@ class Training:
             problems.append(RuntimeWarning(f"{ending}, with the last good weights: {failure}"))
         return problems
 
-    def run(self, watcher: Watcher | None) -> Model:
+    def run(self, callback: Callback | None) -> Model:
         data = self._data
         f = self._stage.objective
         solver = data.ranks.agree("the solver", self._recipe.solver)
@@ -154,7 +166,7 @@ class Training:
                 if data.checkpoint:
                     data.checkpoint.save(_model_at(self._model, best, state), state, f.device)
                 self._show(state, standing)
-                state.report(partial(self._report, watcher, standing) if watcher else None, f)
+                state.report(partial(self._report, callback, standing) if callback else None, f)
             for problem in self._problems(state, best):
                 if data.ranks.rank == 0:
                     warnings.warn(problem, stacklevel=4)

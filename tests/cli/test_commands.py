@@ -15,12 +15,12 @@ from PIL import Image
 
 import gpunewton as gn
 from gpunewton.io.network_file import describe_network
+from tests.cli.tables import TRAIN
 from tests.helpers import NET, bars, python
 from tests.io.writers import image_folder
 
 pytestmark = pytest.mark.usefixtures("files")
 X, Y = bars()
-TRAIN = "train data.npz --net net.config --out model --backend cpu -C 1"
 
 
 def test_train_predict_evaluate(run):

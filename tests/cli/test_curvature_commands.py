@@ -12,7 +12,7 @@ from PIL import Image
 
 import gpunewton as gn
 from gpunewton.cli import metrics
-from tests.cli.test_photo_commands import SMALL, X, Y, rows_of, table
+from tests.cli.tables import SMALL, X, Y, rows_of, table
 
 pytestmark = pytest.mark.usefixtures("files")
 NAMES = np.array(["<b>flat", "=upright", "slant & co"])

@@ -8,12 +8,12 @@ import pytest
 
 import gpunewton as gn
 from gpunewton.io import atomic
+from tests.cli.tables import TRAIN
 from tests.helpers import bars, classifier, interrupt_after, optional
 from tests.io import writers
 
 pytestmark = pytest.mark.usefixtures("files")
 X, Y = bars()
-TRAIN = "train data.npz --net net.config --out model --backend cpu -C 1"
 
 
 @pytest.mark.parametrize(

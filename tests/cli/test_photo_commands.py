@@ -1,6 +1,5 @@
 """The commands on folders of images: tables of labels, advice, probabilities and the report."""
 
-import csv
 import json
 import re
 from html.parser import HTMLParser
@@ -8,29 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image
 
 import gpunewton as gn
 from gpunewton.support import display
-from tests.cli.test_commands import TRAIN
+from tests.cli.tables import SMALL, TRAIN, X, Y, rows_of, table
 from tests.helpers import bars
 from tests.io.writers import image_folder
 
 pytestmark = pytest.mark.usefixtures("files")
-X, Y = bars()
-SMALL = "--out model --backend cpu --solver kfac --preprocess scale"
-
-
-def table(header, rows, name="labels.csv", images=X):
-    Path("photos").mkdir(exist_ok=True)
-    for k, image in enumerate(images):
-        Image.fromarray(image).save(f"photos/{k:02}.png")
-    with Path("photos", name).open("w", newline="") as file:
-        csv.writer(file).writerows([["file", *header], *([f"{k:02}.png", *row] for k, row in rows)])
-
-
-def rows_of(text):
-    return list(csv.DictReader(text.splitlines()))
 
 
 @pytest.mark.parametrize(

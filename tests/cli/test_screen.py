@@ -9,11 +9,11 @@ import pytest
 import gpunewton as gn
 from gpunewton.cli import plot
 from gpunewton.support import display
+from tests.cli.tables import TRAIN
 from tests.helpers import bars
 from tests.io.writers import image_folder
 
 pytestmark = pytest.mark.usefixtures("files")
-TRAIN = "train data.npz --net net.config --out model --backend cpu -C 1"
 
 
 @pytest.mark.parametrize(("solver", "advises"), [("newton --max-iter 3", True), ("kfac", False)])

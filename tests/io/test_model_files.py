@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pytest
@@ -10,16 +11,13 @@ import safetensors.numpy
 
 import gpunewton as gn
 from gpunewton.data.augmentation import draw_jitter
+from gpunewton.io.record import STORED as STORED_OPTIONS
+from gpunewton.io.record import Options, Recipe
 from tests.helpers import ROOT, assert_close, bars, classifier, interrupt_after
+from tests.stored.write import SOLVERS
 
 X, Y = bars()
 STORED = ROOT / "tests" / "stored"
-SOLVERS = {
-    "newton": gn.Newton(4, 0.5, 10),
-    "kfac": gn.KFAC(4, batch_size=16, damping=0.01, trust=3e-4, refresh=3),
-    "sgd": gn.SGD(batch_size=16, epochs=4),
-    "adam": gn.Adam(batch_size=16, epochs=4),
-}
 
 
 def test_a_model_opens_whole_on_any_backend(backend, dtype, tmp_path):
@@ -160,3 +158,73 @@ def test_saving_follows_links_and_names_a_bad_place(tmp_path):
     for path, message in ((tmp_path, "it is a folder"), (tmp_path / "no/model", "No such file")):
         with pytest.raises(OSError, match=f"cannot write {path}: {message}"):
             model.save(path)
+
+
+@dataclass(frozen=True)
+class OwnDense(gn.Dense):
+    pass
+
+
+@dataclass(frozen=True)
+class Twice(gn.nn.lowering.Layer):
+    def lower(self, graph, source):
+        return graph.branch([gn.Activation("tanh")] * 2, source)
+
+
+Namesake = dataclass(frozen=True)(type("Activation", (Twice,), {}))
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [Twice(), OwnDense(3), Namesake(), gn.Residual([Namesake()])],
+    ids=["unlisted", "subclass", "namesake", "nested"],
+)
+def test_a_layer_that_no_file_can_hold_is_refused_before_any_work_is_lost(layer, tmp_path):
+    model = gn.Classifier([layer], gn.Newton(1), backend="numpy")
+    refusal = pytest.raises(ValueError, match="none of the library's own layers")
+    seen = []
+    with refusal:
+        model.fit(X, Y, checkpoint=tmp_path / "state", callback=seen.append)
+    assert not seen
+    for fitted in model.fit(X, Y), gn.Laplace(model).fit(X, Y):
+        with refusal:
+            fitted.save(tmp_path / "model")
+    assert not list(tmp_path.iterdir())
+
+
+def test_every_stored_option_comes_back(tmp_path):
+    given = {
+        "network": "cnn5",
+        "C": 2.0,
+        "preprocess": "scale",
+        "seed": 3,
+        "patience": 4,
+        "trainable": 2,
+        "augment": ["flip"],
+        "class_weight": {0: 2.0},
+        "precision": "full",
+    }
+    assert given.keys() | {"pretrained", "warm_start"} == set(STORED_OPTIONS)
+    model = gn.Classifier(solver=gn.Adam(epochs=0), backend="numpy", **given)
+    model.fit(X, Y, validation=0.2).save(tmp_path / "model")
+    loaded = gn.load(tmp_path / "model")
+    assert {name: loaded.get_params()[name] for name in given} == given
+    assert loaded.model_.record.recipe == model.model_.record.recipe
+
+
+def test_the_options_are_the_estimators_arguments():
+    names = [each.name for each in fields(Options)]
+    assert list(gn.Classifier().get_params()) == names
+    assert set(names) - set(gn.Regressor().get_params()) == {"loss", "class_weight"}
+    assert repr(gn.Regressor("cnn5", C=2)) == "Regressor(network='cnn5', C=2)"
+
+
+def test_an_earlier_files_settings_and_identity_make_one_record():
+    model = gn.load(STORED / "v2/centred.checkpoint").model_
+    solver = gn.KFAC(
+        4, batch_size=16, momentum=0.9, damping=0.1, trust=3e-4, factors="centred", shrink=0.0
+    )
+    assert model.record.recipe == Recipe(solver, 1000 / 48, frozen_layers=2)
+    options = model.record.options
+    assert (options.C, options.trainable, options.preprocess) == (None, 3, "paper")
+    assert model.run.digests.validation_data == "deadf9e365ed7a13c2dfc953c6459d20"

@@ -13,8 +13,13 @@ import gpunewton as gn
 from gpunewton.io.model_file import VERSION
 from tests.comparison import MODERN
 from tests.helpers import LAYERS, SMALL_RESIDUAL, bars, interrupt_after
-from tests.io.test_model_files import SOLVERS
 
+SOLVERS = {
+    "newton": gn.Newton(4, 0.5, 10),
+    "kfac": gn.KFAC(4, batch_size=16, damping=0.01, trust=3e-4, refresh=3),
+    "sgd": gn.SGD(batch_size=16, epochs=4),
+    "adam": gn.Adam(batch_size=16, epochs=4),
+}
 SETTINGS = {"dtype": "float64", "backend": "numpy"}
 
 
