@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from enum import StrEnum
 
 import numpy as np
@@ -44,11 +43,6 @@ def task_of(y: object) -> Task:
         return Task.CLASSIFY if (values.sum(axis=1) == 1).all() else Task.MULTILABEL
     has_fractions = values.dtype.kind == "f" and (values > np.floor(values)).any()
     return Task.REGRESS if has_fractions else Task.CLASSIFY
-
-
-def widest(tasks: Iterable[Task]) -> Task:
-    """The task of a data set whose parts show these."""
-    return max(tasks, key=TASKS.index)
 
 
 def check_rows(name: str, y: object, images: int | None = None) -> np.ndarray:

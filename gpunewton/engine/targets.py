@@ -5,18 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..data.labels import check_numbers
-from ..data.tasks import TASKS, Task, are_marks, check_rows, task_of, widest
+from ..data.tasks import TASKS, Task, are_marks, check_rows
 from ..nn.losses import CHOICES, LOSSES, Loss, Targets
 from ..support import checks
 
 
-def task_shown_by(y: object, outputs: int) -> Task:
-    return task_of(y)
-
-
-def agreed_task(task: object, shown: list[str]) -> Task:
-    """The one that is named, or else what the ranks' targets show."""
-    return widest(map(Task, shown)) if task is None else Task(checks.one_of("task", task, TASKS))
+def agreed_task(task: object, shown: list[Task]) -> Task:
+    """The one that is named, or else the widest that a rank's targets show."""
+    return max(shown, key=TASKS.index) if task is None else Task(checks.one_of("task", task, TASKS))
 
 
 def rows_for(name: str, values: np.ndarray, outputs: int, task: Task) -> np.ndarray:

@@ -72,13 +72,6 @@ class Estimator(Options, HasParams, ABC):
         vars(twin).update(vars(self))
         return twin
 
-    @property
-    def _options(self) -> Options:
-        return self
-
-    def _stored(self) -> Model:
-        return self._fitted
-
     @staticmethod
     @abstractmethod
     def _find_coding(y: Any, images: int, ranks: Ranks, weights: np.ndarray | None) -> Coding: ...

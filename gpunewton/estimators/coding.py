@@ -134,7 +134,7 @@ class Coding:
         """The probabilities, or the outputs of a model that has none."""
         return self.by_class(outputs) if self.loss == "squared" else self.probabilities(outputs)
 
-    def decide(self, outputs: np.ndarray, loss: object = None) -> np.ndarray:
+    def decide(self, outputs: np.ndarray) -> np.ndarray:
         """As `encode` gives targets."""
         if self.task == Task.MULTILABEL:
             return (outputs > (0.5 if self.loss == "squared" else 0)).astype(np.int64)

@@ -16,10 +16,6 @@ from .model import Model
 from .readers.base import Dataset, Request
 
 
-def task_of_model(model: Model) -> Task:
-    return model.task
-
-
 def with_labels_of(model: Model, request: Request) -> Request:
     if model.task == Task.CLASSIFY:
         return replace(request, task=model.task, text_classes=text_classes(model.classes))

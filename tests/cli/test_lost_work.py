@@ -244,7 +244,8 @@ def test_a_warm_start_resumes_exactly_wherever_it_stopped(run, monkeypatch, mome
     Path("unbroken").write_bytes(Path("model").read_bytes())
     line = "train data.npz --warm-start --valid 0.3 --log log --out"
     run(f"{line} unbroken")
-    with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+    stop = contextlib.nullcontext() if moment == "never" else pytest.raises(KeyboardInterrupt)
+    with monkeypatch.context() as patch, stop:
         places = {"early": "_estimator", "midway": "_Watcher.__call__", "saving": "summary.scores"}
         if moment in places:
             patch.setattr(f"gpunewton.cli.train.{places[moment]}", interrupt)

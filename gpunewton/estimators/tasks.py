@@ -1,3 +1,0 @@
-from .coding import Coding as Task
-
-__all__ = ["Task"]
