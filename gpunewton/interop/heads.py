@@ -47,12 +47,15 @@ def place_of_head(net: Network) -> int | None:
 def _with_rows(use: Use, old: int, new: int) -> Use:
     """Of a parameter whose rows are the outputs."""
     parameter = replace(use.parameter, shape=(new, *use.parameter.shape[1:]), trains=True)
+    if use == Use(use.parameter):
+        return Use(parameter)
     row = slice(1 if old > 1 else 0, None)  # a view has no axis of one value
     return Use(parameter, (new, *use.shape[row]), (use.size // old, *use.strides[row]))
 
 
 def _is_by_rows(use: Use, rows: int) -> bool:
-    leads = rows == 1 or use.owners_axes[0] == 0
+    is_flat = use == Use(use.parameter)
+    leads = rows == 1 or is_flat or (use.shape[0], use.owners_axes[0]) == (rows, 0)
     return use.is_reordering and leads and use.parameter.shape[:1] == (rows,)
 
 

@@ -7,8 +7,10 @@ import pytest
 from PIL import Image
 
 import gpunewton as gn
+from gpunewton.interop.heads import with_new_head
 from gpunewton.interop.onnx_export import to_onnx
 from tests.helpers import assert_close, optional, python
+from tests.named import NAMED
 
 torch = optional("torch")
 nn = torch.nn
@@ -124,6 +126,16 @@ def test_another_number_of_classes_needs_a_head_of_that_size(outputs, bias):
     module.dense4 = nn.Linear(20, 3).double()
     assert put_back(model, module) == HEAD
     assert_close(outputs_of(module), model.decision_function(X), 1e-4)
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_any_network_with_names_gets_a_head_of_its_own(name):
+    old = NAMED[name]
+    net = with_new_head(old, old.input_shape, 2)
+    theta = np.zeros(net.size)
+    net.head(theta).weight[:] = 1
+    assert net.classes == 2 and net.nodes[-1].uses.keys() == old.nodes[-1].uses.keys()
+    assert theta[net.parameters_before(len(net.layers) - 1) :].sum() == 2 * old.nodes[-1].depth
 
 
 def test_a_backbone_takes_all_but_the_head():

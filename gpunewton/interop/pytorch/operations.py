@@ -242,9 +242,10 @@ def _scale(call: Call, x: Value, epsilon: float = 0.0, **constants: Any) -> Valu
     before = call.action_of(x.step)
     is_only_reader = all(len(each.users) == 1 for each in call.node.all_input_nodes)
     if isinstance(before, Scale) and before.names and is_only_reader:
-        roles = [*before.names.uses, *names.uses]
-        if roles in _PARTS_OF_A_SCALE:
-            return call.add(Scale(names=replace(before.names, **names.uses)), call.input_of(x))
+        earlier = before.names
+        if [*earlier.uses, *names.uses] in _PARTS_OF_A_SCALE:
+            both = Names(earlier.weight or names.weight, names.bias, earlier.mean)
+            return call.add(Scale(names=both), call.input_of(x))
     return call.add(Scale(names=names), x)
 
 
