@@ -32,11 +32,10 @@ def images_to_set_aside(images: int) -> int:
 
 def set_aside(examples: Examples, count: int, seed: int, ranks: Ranks) -> np.ndarray:
     """A mask of this rank's examples, which takes about `count` of all."""
-    targets = examples.targets
-    classes = targets if targets.ndim == 1 else np.zeros(len(targets), int)
+    classes = examples.strata
     sizes = np.bincount(np.concatenate(ranks.gather(classes)))
     if np.median(sizes[sizes > 0]) < _FEWEST_OF_A_CLASS:
-        return np.zeros(len(targets), bool)
+        return np.zeros(len(classes), bool)
     held = held_out(examples, count / sizes.sum(), seed, ranks)
     return held & (sizes[classes] >= _FEWEST_OF_A_CLASS)
 

@@ -10,11 +10,9 @@ import numpy as np
 from ..data import labels
 from ..data.preprocessing import Preprocessing
 from ..data.sources import Subset
-from ..data.tasks import Task
 from ..engine.ranks import Ranks
 from ..support import checks
 from ..support.arrays import Array
-from .coding import Coding
 
 
 class Examples(NamedTuple):
@@ -24,6 +22,11 @@ class Examples(NamedTuple):
     targets: np.ndarray  # as `Coding.encode` gives them
     weights: np.ndarray | None = None
     preprocessing: Preprocessing = Preprocessing()
+
+    @property
+    def strata(self) -> np.ndarray:
+        """Their class numbers, or zeros if they have no classes."""
+        return self.targets if self.targets.ndim == 1 else np.zeros(len(self.targets), np.int32)
 
     def take(self, rows: np.ndarray) -> Examples:
         weights = None if self.weights is None else self.weights[rows]
@@ -54,21 +57,7 @@ def check_validation(validation: Any, patience: object) -> None:
 
 
 def held_out(examples: Examples, share: float, seed: int, ranks: Ranks) -> np.ndarray:
-    """A mask of this rank's examples; stratified, where they have classes."""
-    targets = examples.targets
-    strata = targets if targets.ndim == 1 else np.zeros(len(targets), np.int32)
+    """A mask of this rank's examples, with that share of each stratum."""
+    strata = examples.strata
     held = labels.hold_out(np.concatenate(ranks.gather(strata)), share, seed)
     return held[ranks.before(len(strata)) :][: len(strata)]
-
-
-def given_set(images: Array, y: Any, coding: Coding, ranks: Ranks) -> Examples:
-    with ranks.together():
-        targets = coding.encode("validation y", y, len(images))
-    if (count := ranks.total(len(images))) == 0:
-        raise ValueError("the validation set holds no images")
-    if coding.task == Task.CLASSIFY:
-        unknown = labels.check_labels("validation y", y, len(images))[targets < 0]
-        labels.report_unknown(
-            "the validation set", np.concatenate(ranks.gather(unknown)), count, coding.classes
-        )
-    return Examples(images, targets)

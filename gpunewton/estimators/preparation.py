@@ -19,6 +19,7 @@ from ..backends.device import Device
 from ..backends.ledger import Ledger
 from ..data.augmentation import check_kinds
 from ..data.duplicates import warn_of_copies
+from ..data.labels import check_labels, report_unknown
 from ..data.preprocessing import CHOICES, Preprocessing, pixel_type_of
 from ..data.reading import Reading
 from ..data.sources import KnownWhite
@@ -207,9 +208,17 @@ def _validation_set(
         X = as_given("validation X", X)
     intake = Intake(train.images.shape[1:], reading, preprocessing, float_type(options.dtype))
     images = intake.checked("validation X", X, ranks)
-    valid = examples.given_set(_in_memory(images, options), y, coding, ranks)
-    warn_of_copies("the validation set", valid.images, train.images, ranks.gather)
-    return valid._replace(preprocessing=images.preprocessed_by(preprocessing))
+    with ranks.together():
+        pixels = _in_memory(images, options)
+        targets = coding.encode("validation y", y, len(pixels))
+    if (count := ranks.total(len(pixels))) == 0:
+        raise ValueError("the validation set holds no images")
+    if coding.task == Task.CLASSIFY:
+        own = check_labels("validation y", y, len(pixels))[targets < 0]
+        unknown = np.concatenate(ranks.gather(own))
+        report_unknown("the validation set", unknown, count, coding.classes)
+    warn_of_copies("the validation set", pixels, train.images, ranks.gather)
+    return Examples(pixels, targets, None, images.preprocessed_by(preprocessing))
 
 
 def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | None) -> Prepared:
@@ -242,10 +251,9 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
     images = start.intake(shape, reading, resumed, dtype).checked("X", X, ranks)
     count = len(images.pixels)
     weights = _image_weights(job.sample_weight, count, ranks)
-    coding = (
-        Coding.of(start.earlier) if start.earlier else find_coding(job.y, count, ranks, weights)
-    )
-    if columns and coding.task != Task.CLASSIFY and not start.earlier:
+    earlier = start.earlier
+    coding = Coding.of(earlier) if earlier else find_coding(job.y, count, ranks, weights)
+    if columns and coding.task != Task.CLASSIFY and not earlier:
         coding = replace(coding, classes=np.array(columns))
     net = start.network(ranks.agree("the image size", images.pixels.shape[1:]), coding)
     if checkpoint:

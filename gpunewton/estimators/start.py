@@ -11,6 +11,7 @@ from ..data.preprocessing import Preprocessing
 from ..data.reading import Geometry, Reading
 from ..data.sources import ImageSource, KnownWhite
 from ..data.tasks import Task
+from ..io.migrations import migrated_source
 from ..io.model import Model
 from ..io.record import Options
 from ..nn.layers import Activation, Dense, LayerNorm, Scale
@@ -67,19 +68,21 @@ class Start:
 
         A checkpoint has all its weights, so it goes on alone where its pretrained network cannot
         be had again: where `pretrained` is the checkpoint's own words for it, such as "a ResNet
-        module", or where it was imported in the form that has no names.
+        module", or where an earlier release folded its norms and so kept no names.
         """
         if earlier:
             return cls(options, earlier, takes_features=earlier.record.takes_features)
         source = pretrained.described(options.pretrained)
         if source is None:
             return cls(options, takes_features=_are_features(options, X))
-        same = resumed if resumed and resumed.record.options.pretrained == source else None
-        if same and source == options.pretrained and source.startswith("a "):
-            return cls(options, same)
+        began_with = resumed and resumed.record.options.pretrained
+        if source.startswith("a ") and options.pretrained == began_with:
+            return cls(options, resumed)
         found = pretrained.of(options)
-        if same and found and _has_names(found.network) and not _has_names(same.network):
-            return cls(options, same)
+        is_same = began_with in (source, migrated_source(source))
+        is_folded = resumed is not None and not _has_names(resumed.network)
+        if is_same and is_folded and found and _has_names(found.network):
+            return cls(options, resumed)
         return cls(options, None, found)
 
     def loss(self, resumed: Model | None = None) -> str:

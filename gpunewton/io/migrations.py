@@ -48,6 +48,12 @@ def _to_version_3(description: Description) -> None:
         run["is_final"] = description["status"] == "max_iter"
 
 
+def migrated_source(pretrained: str) -> str:
+    """Those files may hold a path, which saving them again must not keep."""
+    is_name = re.fullmatch(r"resnet\d+|(timm|microsoft)/[\w.-]+|a \w+ module", pretrained)
+    return pretrained if is_name else "a local file or folder"
+
+
 def _record(settings: Description, identity: Description, kind: str) -> Description:
     """From a model's settings and, if it had a checkpoint, the identity of its run. `kind` is that
     of its preprocessing; for features, "paper" gave the kind "scale"."""
@@ -56,9 +62,8 @@ def _record(settings: Description, identity: Description, kind: str) -> Descript
     options |= {"network": settings["preset"] or [], "preprocess": known["preprocess"]}
     if isinstance(options.get("class_weight"), list):
         options["class_weight"] = {"pairs": options["class_weight"]}
-    source = options.get("pretrained")
-    if source and not re.fullmatch(r"resnet\d+|(timm|microsoft)/[\w.-]+|a \w+ module", source):
-        options["pretrained"] = "a local file or folder"  # so that saving it again keeps no path
+    if source := options.get("pretrained"):
+        options["pretrained"] = migrated_source(source)
     name = settings["solver"]["name"]
     recipe = {
         "solver": {"name": name} | _FORMER_SETTINGS.get(name, {}) | settings["solver"]["settings"],

@@ -1,3 +1,0 @@
-from ..io.record import Options
-
-__all__ = ["Options"]
