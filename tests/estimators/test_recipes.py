@@ -49,4 +49,4 @@ def test_later_choices_need_less_memory_and_adam_tunes_nothing():
 
 def test_a_newton_that_is_named_keeps_the_papers_settings_on_a_small_regression():
     recipe = recipe_for(gn.Newton(), situation(SMOOTH, names_solver=True, **REAL))
-    assert recipe.solver == gn.Newton(**gn.Newton.usual) and recipe.C == pytest.approx(0.08)
+    assert recipe.solver == gn.Newton(**gn.Newton.usual) and pytest.approx(0.08) == recipe.C
