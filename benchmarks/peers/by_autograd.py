@@ -96,12 +96,12 @@ class AutogradPeer:
         not the parameters, so the product is compared with that of the folded module's import."""
         x = channels_last(X, self._device)
         labels = np.zeros(len(X), int)
-        outputs = gn.Objective(net, X, labels, backend="cpu").outputs(theta)
+        outputs = gn.Objective(net, X, labels, backend="numpy").outputs(theta)
         _assert_agree(self._module(x), outputs)
 
         folded, weights = gn.from_torch(copy.deepcopy(self._module).cpu(), net.input_shape)
         v = folded.theta_of({name: each.cpu().numpy() for name, each in self._direction.items()})
-        G = gn.Objective(folded, X, labels, "squared", np.inf, "cpu").gauss_newton(weights)
+        G = gn.Objective(folded, X, labels, "squared", np.inf, "numpy").gauss_newton(weights)
         ours = folded.parameters(len(X) * (G @ v))
         theirs = torch.cat([part.flatten() for part in self._forward_product(x)()])
         _assert_agree(theirs, np.concatenate([ours[name].ravel() for name in self._named]))

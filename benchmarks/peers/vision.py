@@ -25,7 +25,7 @@ def ready_for_torchvision() -> None:
             torch.library.define(f"torchvision::{operator}", schema)
 
 
-def random_module(name: str) -> nn.Module:
+def random_module(name: str, side: int = SHAPE[0]) -> nn.Module:
     """With statistics from random images, and layer scales of a trained size: as they are made,
     the networks' values vanish with depth."""
     ready_for_torchvision()
@@ -39,5 +39,5 @@ def random_module(name: str) -> nn.Module:
         if hasattr(part, "layer_scale"):
             part.layer_scale.data.fill_(0.1)
     with torch.no_grad():
-        module(torch.randn(8, 3, *SHAPE[:2]))
+        module(torch.randn(8, 3, side, side))
     return module.eval()

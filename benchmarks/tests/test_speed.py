@@ -4,6 +4,7 @@ import pytest
 
 import gpunewton as gn
 
+from ..problems import random_images
 from ..processes import ROOT
 from ..speed import versus
 from ..tables import figure
@@ -53,10 +54,18 @@ def test_peers():
 
 
 @pytest.mark.sweep
-def test_imported():
+@pytest.mark.parametrize("name", ["mobilenet_v3_small", "convnext_tiny"])
+def test_the_folded_peer_computes_what_the_import_does(name):
     needs("torch", "torchvision")
-    report = speed("imported", "resnet18", "--images", 1, "--rounds", 1)
-    assert len(figures(report, "resnet18", "product, with a stored Jacobian")) == 3
+    from ..peers.by_autograd import AutogradPeer
+    from ..peers.vision import random_module
+
+    module, X = random_module(name, 64), random_images((64, 64, 3), 2)
+    peer = AutogradPeer(module, "cpu")
+    peer.check_agreement(*gn.from_torch(module, X.shape[1:]), X)
+    assert not [each for each in peer._named if "layer_scale" in each]
+    assert not [each for each in peer._module.buffers() if each.ndim]  # no statistics are left
+    assert next(peer.ways(X)).keys() == {"gradient", "product"}
 
 
 @pytest.mark.sweep

@@ -13,7 +13,7 @@ PRIMITIVES = [
     "patches",
     "forward",
     "pattern",
-    "tangent",
+    "respond",
     "scatter",
     "scatter_and_input_gradient",
     "weight_gradient",
@@ -49,7 +49,7 @@ def arguments_of(f, index):
     responses = device.run(derivatives.scatter, pattern, row)
     arguments = {
         "forward": (own, patches, None, True),
-        "tangent": (trace, own, None, None),
+        "respond": (pattern, own, patches, None),
         "scatter": (pattern, row),
         "weight_gradient": (trace, responses, total),
     }
