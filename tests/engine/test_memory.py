@@ -228,7 +228,7 @@ def test_nor_does_it_on_the_gpu(machine):
     found = gn.Classifier([], backend="cuda", **settings).fit(images, y, validation=0.2)
     assert machine.most_used[0] - before < 1.2e6 < images.nbytes
     expected = gn.Classifier([], backend="numpy", **settings).fit(X, y, validation=0.2)
-    np.testing.assert_allclose(found.theta_, expected.theta_, atol=1e-5)
+    np.testing.assert_allclose(found.theta_, expected.theta_, atol=1e-5, equal_nan=False)
 
 
 @pytest.mark.parametrize("solver", ["newton", "kfac"])

@@ -97,7 +97,7 @@ def test_a_step_is_the_exact_systems_best_in_the_preconditioners_krylov_space(ba
         length2=direction @ direction,
         probed_curvature=direction @ (plain.gauss_newton(theta, parts[3]) @ direction),
     )
-    np.testing.assert_allclose(found, expected, rtol=1e-8)
+    np.testing.assert_allclose(found, expected, rtol=1e-8, equal_nan=False)
     move = 0.01 / math.sqrt(expected.slope) * direction
     assert_close(weights.velocity, move, 1e-8)
     assert_close(weights.point, 0.9 * theta + 1.8 * move, 1e-9)
