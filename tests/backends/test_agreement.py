@@ -75,7 +75,7 @@ def test_ties_go_to_the_first_of_the_window(backend):
     compare(COVERING["float32"], backend, "float32", images=2, ties=True)
     net = gn.Network((2, 2, 2), [gn.Conv(1, 1, pool=2), gn.Dense(1)])
     image = np.array([[[0, 0], [3, 1]], [[1, 3], [2, 2]]])
-    f = gn.Objective(net, [image], [0], "squared", C=np.inf, backend=backend)
+    f = gn.Objective(net, [image], [1], "squared", C=np.inf, backend=backend)
     assert to_host(f.value_and_gradient([1, 1, 0, 1, 0])[1]).tolist() == [18, 6, 6, 24, 6]
 
 
