@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.blocks import Block, EntryGradients, blocks_of, slopes_of
+from ..engine.blocks import CurvatureBlock, EntryGradients, blocks_of, slopes_of
 from ..engine.exact_moments import Spectrum, spectra
 from ..engine.feed import Feed
 from ..engine.image_parts import Parts, Reader, read
@@ -97,7 +97,7 @@ class _Variances(Reader):
     """Gathers each chunk's outputs and their variances in `found`, on the host. The values of the
     `inverse` are the reciprocal eigenvalues."""
 
-    def __init__(self, f: Inference, theta: Array, inverse: dict[Block, Spectrum]) -> None:
+    def __init__(self, f: Inference, theta: Array, inverse: dict[CurvatureBlock, Spectrum]) -> None:
         self._factored = {block: own for block, own in inverse.items() if block.nodes}
         super().__init__(f, (node for block in self._factored for node in block.nodes))
         self._slopes = slopes_of(f, theta)
@@ -141,7 +141,7 @@ def _layer_moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.n
     prior = numbers["prior_precision"] * numbers["loss_unit"]
     outputs, variances = np.empty((2, serving.count, net.classes))
 
-    def placed(block: Block) -> Spectrum:
+    def placed(block: CurvatureBlock) -> Spectrum:
         values, *vectors = (posterior.arrays.get(f"{block.name}.{n}") for n in Spectrum._fields)
         assert values is not None
         own = [1 / (values + prior), *vectors]

@@ -25,7 +25,7 @@ from .moments import add_squares
 from .passes import AllWeights
 
 
-class Block(NamedTuple):
+class CurvatureBlock(NamedTuple):
     name: str
     entries: range  # of θ
     nodes: tuple[Node, ...] = ()  # that run with it as their W or [W b]; none for a diagonal
@@ -46,19 +46,20 @@ class Block(NamedTuple):
         return [own[: rows * depth].reshape(rows, depth), bias]
 
 
-def blocks_of(f: Inference, first_trained: int) -> list[Block]:
+def blocks_of(f: Inference, first_trained: int) -> list[CurvatureBlock]:
     layout = f.net.layout
     users: dict[str, list[tuple[Node, str, Use]]] = defaultdict(list)
-    for user in uses_of(f):
-        users[user[2].parameter.name].append(user)
+    for node, role, use in uses_of(f):
+        users[use.parameter.name].append((node, role, use))
 
     def factored(place: Place, role: str) -> tuple[Node, ...]:
         own = users[place.parameter.name]
+        nodes = tuple(node for node, _, _ in own)
         for node, its_role, use in own:
-            is_alike = (its_role, node.out_channels) == (role, own[0][0].out_channels)
+            is_alike = its_role == role and node.out_channels == nodes[0].out_channels
             if not (node.has_factors and is_alike and layout.indices(use) is None):
                 return ()
-        return tuple(node for node, _, _ in own)
+        return nodes
 
     blocks = []
     trained = (place for place in layout.places.values() if place.offset >= first_trained)
@@ -68,10 +69,12 @@ def blocks_of(f: Inference, first_trained: int) -> list[Block]:
         stop = places[-1].offset + places[-1].parameter.size
         if nodes := factored(places[0], "weight"):
             is_all = len(places) == 1 or factored(places[1], "bias") == nodes
-            blocks.append(Block(name, range(start, stop if is_all else places[1].offset), nodes))
+            blocks.append(
+                CurvatureBlock(name, range(start, stop if is_all else places[1].offset), nodes)
+            )
             name, start = f"{name}.bias", blocks[-1].entries.stop
         if start < stop:
-            blocks.append(Block(name, range(start, stop)))
+            blocks.append(CurvatureBlock(name, range(start, stop)))
     return blocks
 
 
@@ -108,9 +111,10 @@ class EntryGradients(Reader):
         self._roles: dict[Node, list[str]] = defaultdict(list)
         used = [none]
         for node, role, use in uses_of(f):
-            offset, indices = f.net.layout.place_of(use).offset, f.net.layout.indices(use)
+            offset = f.net.layout.place_of(use).offset
             if any(offset in own for own in parts):
                 self._roles[node].append(role)
+                indices = f.net.layout.indices(use)
                 used.append(offset + np.arange(use.size) if indices is None else indices)
         columns = np.searchsorted(self.entries, np.concatenate(used))
         self._copies = None
@@ -148,6 +152,9 @@ class EntryGradients(Reader):
     def _gradients(self, node: Node, inputs: Array, part: Array) -> Iterator[Array]:
         """For each of the node's roles."""
         images, channels = len(part), node.out_channels
+        if self._f.passes.folding.is_identity:  # then the entries are whole nodes with no factors
+            yield part.reshape(images, -1)
+            return
         if node in self._left_out:
             rows = part.reshape(images, node.out_shape[0], -1)  # as long rows add up faster
             for tangent in inputs:
@@ -158,19 +165,14 @@ class EntryGradients(Reader):
             matrices = self._algebra.matmul(part.transpose(0, 2, 1), inputs)
             weight, bias = matrices[..., :-1], matrices[..., -1]
         else:
-            weight, bias = (
-                part[:, 0, :-channels].reshape(images, channels, -1),
-                part[:, 0, -channels:],
-            )
+            weight = part[:, 0, :-channels].reshape(images, channels, -1)
+            bias = part[:, 0, -channels:]
         for role in self._roles[node]:
-            if role not in self._along:  # as nothing is folded
-                yield (weight if role == "weight" else bias).reshape(images, -1)
-                continue
             along = node.split(self._along[role])
-            moved = weight * along.weight
-            yield (
-                moved.reshape(images, -1) if role == "weight" else moved.sum(2) + bias * along.bias
-            )
+            if role == "weight":
+                yield (weight * along.weight).reshape(images, -1)
+            else:
+                yield (weight * along.weight).sum(axis=2) + bias * along.bias
 
     def _add_squares(self, seed: int, gradients: Array) -> None:
         add_squares(self._algebra, gradients, self.sums, 1.0)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..nn.nodes import Node
 from ..support.arrays import Array
-from .blocks import Block, EntryGradients, blocks_of, slopes_of, uses_of
+from .blocks import CurvatureBlock, EntryGradients, blocks_of, slopes_of, uses_of
 from .feed import Batch
 from .function import BatchFunction
 from .image_parts import read, root_columns
@@ -50,10 +50,11 @@ def diagonal(f: BatchFunction, theta: Array, weights: AllWeights, sample: Batch)
     f.refuse_groups("the exact diagonal")
     squares = Squares(f)
     mixed = EntryGradients(f, theta, weights, _mixed_entries(f))
-    holding = f.holding(
-        "the diagonal", squares.values + mixed.values, "parts", mixed.values_an_image
-    )
-    with holding, f.device.phase("factors"):
+    values = squares.values + mixed.values
+    with (
+        f.holding("the diagonal", values, "parts", mixed.values_an_image),
+        f.device.phase("factors"),
+    ):
         read(f, weights, sample.own, [squares, mixed], root_columns(f, sample.own), "parts")
         result = squares.finish()
         if not f.passes.folding.is_identity:
@@ -66,7 +67,7 @@ def diagonal(f: BatchFunction, theta: Array, weights: AllWeights, sample: Batch)
 
 
 def _factors(
-    block: Block, moments: dict[Node, list[Array]], slopes: dict[Node, Array]
+    block: CurvatureBlock, moments: dict[Node, list[Array]], slopes: dict[Node, Array]
 ) -> list[Array]:
     """A and S, as if all the block's uses were positions of one layer."""
     positions = sum(node.positions for node in block.nodes)
@@ -83,7 +84,7 @@ def _factors(
 
 def spectra(
     f: BatchFunction, theta: Array, weights: AllWeights, sample: Batch
-) -> dict[Block, Spectrum]:
+) -> dict[CurvatureBlock, Spectrum]:
     """Of each block, without the regulariser."""
     f.refuse_groups("the exact Kronecker factors")
     blocks = blocks_of(f, f.first_trained)
@@ -97,7 +98,7 @@ def spectra(
     values += sum(3 * (node.depth + 1) ** 2 + 4 * node.out_channels**2 for node in nodes)
     found = {}
 
-    def decompose(block: Block) -> None:
+    def decompose(block: CurvatureBlock) -> None:
         factors = _factors(block, moments.sums, slopes)
         response_values, response_vectors = f.algebra.eigenpairs(factors.pop())
         patch_values, patch_vectors = f.algebra.eigenpairs(factors.pop())

@@ -19,31 +19,29 @@ class GaussNewton(SampleOperator):
 
     def _jvp(self, point: Linearised, direction: AllWeights) -> Array:
         if point.jacobian is None:
-            return self._f.passes.tangent(self._weights, point.tape, direction)
-        return self._f.passes.stored_jvp(self._weights, point.tape, point.jacobian, direction)
+            return self._passes.tangent(self._weights, point.tape, direction)
+        return self._passes.stored_jvp(self._weights, point.tape, point.jacobian, direction)
 
     def _vjp(self, cotangent_of: Callable[[slice, Linearised], Array]) -> Array:
         def add_chunk(span: slice, point: Linearised, total: GradientSum) -> None:
             cotangent = cotangent_of(span, point)
             if point.jacobian is None:
-                self._f.passes.backward(self._weights, point.tape, cotangent, total)
+                self._passes.backward(self._weights, point.tape, cotangent, total)
             else:
-                self._f.passes.stored_vjp(
-                    self._weights, point.tape, point.jacobian, cotangent, total
-                )
+                self._passes.stored_vjp(self._weights, point.tape, point.jacobian, cotangent, total)
 
         def sweep() -> Array:
-            total = self._f.passes.new_sum()
+            total = self._passes.new_sum()
             self._each_chunk(lambda span, point: add_chunk(span, point, total))
-            return self._f.passes.finish_sum(self._theta, total)
+            return self._passes.finish_sum(self._theta, total)
 
         return self._f.ranks.sum(self._within_memory(sweep))
 
     def jvp(self, v: Any) -> Array:
         """J v, as (images of the sample on this rank, classes)."""
-        algebra = self._f.device.algebra
-        with self._f.device.phase("product"):
-            direction = self._f.passes.direction(self._theta, self._f.vector("v", v))
+        algebra = self._device.algebra
+        with self._device.phase("product"):
+            direction = self._passes.direction(self._theta, self._f.vector("v", v))
 
             def sweep() -> Array:
                 tangents = algebra.empty(self._sample.own.count, self._f.net.classes)
@@ -59,14 +57,14 @@ class GaussNewton(SampleOperator):
         u, expected = as_real_array("u", u), (self._sample.own.count, self._f.net.classes)
         if u.shape != expected:
             raise ValueError(f"u must have shape {expected}, (sample, classes), not {u.shape}")
-        with self._f.device.phase("product"):
-            cotangent = self._f.device.asarray(u)
+        with self._device.phase("product"):
+            cotangent = self._device.asarray(u)
             return self._vjp(lambda span, _: cotangent[span])
 
     def _times(self, v: Array) -> Array:
         f = self._f
-        with self._f.device.phase("product"):
-            direction = self._f.passes.direction(self._theta, v)
+        with self._device.phase("product"):
+            direction = self._passes.direction(self._theta, v)
 
             def curved(span: slice, point: Linearised) -> Array:
                 tangent = self._jvp(point, direction)

@@ -24,6 +24,7 @@ from .passes import AllWeights, Tape
 
 Seed = Callable[[Array, slice], Array]  # a cotangent, from a chunk's outputs and its images
 Parts = dict[Node, Array]
+_Taken = list[tuple[Node, Array]]  # the same, in a nest that a pass can return
 
 
 class Reader(ABC):
@@ -84,47 +85,43 @@ def read(
     seeds: Seed | Sequence[Seed],
     work: str,
 ) -> None:
-    """Carries the seeds back, a chunk at a time. One by itself shares the forward pass's run."""
+    """Carries the seeds back, a chunk at a time. A seed that is not in a list is run together with
+    the forward pass, which then stays in cache."""
     passes, run = f.passes, f.device.run
 
     def record(span: slice) -> tuple[Array, Tape]:
         return passes.record(weights, selection.load(span), keep_choices=True)
 
-    def inputs_of(reader: Reader, tape: Tape) -> list[Array]:
-        return [
-            reader.of_inputs(each, tape[each.node.index]) if each.node in reader.nodes else None
-            for each in passes.weighted
-        ]
+    def inputs_of(reader: Reader, tape: Tape) -> _Taken:
+        own = (each for each in passes.weighted if each.node in reader.nodes)
+        return [(each.node, reader.of_inputs(each, tape[each.node.index])) for each in own]
 
-    def parts_of(seed: Seed, span: slice, outputs: Array, tape: Tape) -> list[list[Array]]:
-        found: list[list[Array]] = [[] for _ in readers]
-        for arrival in passes.carry_back(weights, tape, seed(outputs, span)):
+    def parts_of(seed: Seed, span: slice, outputs: Array, tape: Tape) -> list[_Taken]:
+        found: list[_Taken] = [[] for _ in readers]
+        for each, trace, cotangent in passes.carry_back(weights, tape, seed(outputs, span)):
             for reader, own in zip(readers, found, strict=True):
-                is_read = arrival.operation.node in reader.nodes
-                own.insert(0, reader.of_cotangent(*arrival) if is_read else None)
+                if each.node in reader.nodes:
+                    own.append((each.node, reader.of_cotangent(each, trace, cotangent)))
         return found
 
-    def whole_pass(seed: Seed, span: slice) -> tuple[Array, list[list[Array]], list[list[Array]]]:
+    def whole_pass(seed: Seed, span: slice) -> tuple[Array, list[_Taken], list[_Taken]]:
         outputs, tape = record(span)
         parts = parts_of(seed, span, outputs, tape)
         return outputs, [inputs_of(reader, tape) for reader in readers], parts
 
-    def by_node(found: list[Array]) -> Parts:
-        return {each.node: own for each, own in zip(passes.weighted, found, strict=True)}
-
-    def add(seed: int, inputs: Iterable[Parts], parts: list[list[Array]]) -> None:
+    def add(seed: int, inputs: Iterable[Parts], parts: list[_Taken]) -> None:
         for reader, own_inputs, own_parts in zip(readers, inputs, parts, strict=True):
-            reader.add(seed, own_inputs, by_node(own_parts))
+            reader.add(seed, own_inputs, dict(own_parts))
 
     def read_chunk(span: slice) -> None:
         for reader in readers:
             reader.begin_chunk(span)
         if callable(seeds):
             outputs, patches, parts = run(whole_pass, seeds, span)
-            add(0, map(by_node, patches), parts)
+            add(0, map(dict, patches), parts)
         else:
             outputs, tape = run(record, span)
-            inputs = [by_node(run(inputs_of, reader, tape)) for reader in readers]
+            inputs = [dict(run(inputs_of, reader, tape)) for reader in readers]
             for number, seed in enumerate(seeds):
                 add(number, inputs, run(parts_of, seed, span, outputs, tape))
         for reader in readers:

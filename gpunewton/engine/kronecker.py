@@ -201,8 +201,9 @@ class PatchFactors(Factors):
     def __init__(self, f: BatchFunction, source: Source, arrays: dict[str, Array]) -> None:
         super().__init__(f, source, arrays)
         inverses = [Inverses(node, a.blocks, s.blocks) for node, (a, s) in self._factors.items()]
+        inverses.sort(key=lambda own: own.node.offset)
         if inverses:
-            self._solve = f.algebra.kronecker_solver(sorted(inverses, key=lambda i: i.node.offset))
+            self._solve = f.algebra.kronecker_solver(inverses)
 
     def _solve_factored(self, vector: Array) -> Array:
         return self._solve(vector)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..support.arrays import Array, to_host
-from .blocks import Block
+from .blocks import CurvatureBlock
 from .exact_moments import Spectrum
 from .function import BatchFunction
 from .operators import Operator
@@ -23,7 +23,7 @@ class Kronecker(Operator):
     the exact diagonal of their blocks. What does not train takes no part.
     """
 
-    def __init__(self, f: BatchFunction, spectra: dict[Block, Spectrum]) -> None:
+    def __init__(self, f: BatchFunction, spectra: dict[CurvatureBlock, Spectrum]) -> None:
         super().__init__(f)
         self._spectra = spectra
         self._weight_decay = f.penalty.weight_decay

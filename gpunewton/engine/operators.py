@@ -27,6 +27,8 @@ class Operator(ABC):
 
     def __init__(self, f: BatchFunction) -> None:
         self._f = f
+        self._device = f.device
+        self._passes = f.passes
         self.shape = f.net.size, f.net.size
         self.dtype = f.device.dtype
 
@@ -118,9 +120,9 @@ class SampleOperator(Operator):
         self._name = f"{jacobian} products"
         self._kept: list[Linearised | None] | None = None
         with f.device.active():
-            # A copy, so that G stays at this point whatever becomes of the caller's θ.
+            # A copy, so that the matrix stays at this point whatever becomes of the caller's θ.
             self._theta = f.algebra.copy(f.vector("theta", theta))
-            self._weights = self._f.passes.weights(self._theta)
+            self._weights = self._passes.weights(self._theta)
             self._plan()
             self._within_memory(lambda: None)
 
@@ -145,7 +147,7 @@ class SampleOperator(Operator):
             # Outside the handler, so that the failed attempt's arrays are freed.
             smaller = next(self._layouts, None)
             if smaller is None:
-                raise out_of_memory(self._f.device)
+                raise out_of_memory(self._device)
             self._layout = smaller
         self._f.memory.record_layout(self._name, self._layout)
         if self._asked == "stored" != self.jacobian:
@@ -163,15 +165,15 @@ class SampleOperator(Operator):
 
     def _identities(self, images: int) -> Array:
         classes, algebra = self._f.net.classes, self._f.algebra
-        identity = self._f.device.asarray(np.eye(classes, dtype=self.dtype).reshape(1, -1))
+        identity = self._device.asarray(np.eye(classes, dtype=self.dtype).reshape(1, -1))
         copies = algebra.copy(algebra.xp.broadcast_to(identity, (images, classes**2)))
         return copies.reshape(images, classes, classes)
 
     def _linearise(self, span: slice) -> Linearised:
-        outputs, tape = self._f.passes.record(self._weights, self._sample.own.load(span))
+        outputs, tape = self._passes.record(self._weights, self._sample.own.load(span))
         jacobian = None
         if self.jacobian == "stored":
-            jacobian, tape = self._f.passes.jacobian(
+            jacobian, tape = self._passes.jacobian(
                 self._weights, tape, self._identities(len(outputs))
             )
         spare = "patches" if self._layout.keep == "inputs" else "inputs"
@@ -180,19 +182,18 @@ class SampleOperator(Operator):
     def _linearise_sample(self) -> list[Linearised | None]:
         if self._layout.keep == "nothing":
             return [None for _ in self._spans()]
-        with self._f.device.phase("jacobian"):
+        with self._device.phase("jacobian"):
             return [
-                self._f.device.run(self._linearise, span)
-                for span in progress.through(self._spans())
+                self._device.run(self._linearise, span) for span in progress.through(self._spans())
             ]
 
     def _each_chunk(self, chunk_pass: Callable[[slice, Linearised], T]) -> list[T]:
         def prepared_pass(span: slice, kept: Linearised | None) -> T:
             point = kept or self._linearise(span)
-            return chunk_pass(span, point._replace(tape=self._f.passes.with_patches(point.tape)))
+            return chunk_pass(span, point._replace(tape=self._passes.with_patches(point.tape)))
 
         chunks = zip(progress.through(self._spans()), self._kept or [], strict=True)
-        return [self._f.device.run(prepared_pass, span, kept) for span, kept in chunks]
+        return [self._device.run(prepared_pass, span, kept) for span, kept in chunks]
 
     @contextmanager
     def _holding(self, what: str, values: int) -> Iterator[None]:
