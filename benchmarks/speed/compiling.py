@@ -92,7 +92,8 @@ def _cost(source: str, options: tuple[str, ...]) -> Cost:
     log = emulated.machine().compile_for_a_card(source, options, _ARCHITECTURE).log
     compiled = time.thread_time()
     program = nvrtc.createProgram(source, "kernels.cu", (), ())
-    nvrtc.compileProgram(program, (*options, "--fdevice-syntax-only"))
+    as_cupy_does = "--device-as-default-execution-space"
+    nvrtc.compileProgram(program, (*options, as_cupy_does, "--fdevice-syntax-only"))
     nvrtc.destroyProgram(program)
     names = " ".join(each.partition("'")[0] for each in log.split("function '")[1:])
     return Cost(compiled - start, time.thread_time() - compiled, names)

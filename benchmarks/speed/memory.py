@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,8 @@ _PROBLEMS = (CNN3, 60_000, None), (CNN3, 60_000, "300MB"), (CNN5, 50_000, None)
 def print_peak_bytes(name: str, shape: Shape, images: int, limit: str | None) -> None:
     X = np.random.default_rng(0).integers(0, 256, (images, *shape), np.uint8)
     model = gn.Classifier(name, gn.Newton(1, cg_max_iter=2), backend="cpu", memory_limit=limit)
-    model.fit(X, np.arange(images) % 10)
+    with warnings.catch_warnings(action="ignore"):  # that it learns nothing from noise
+        model.fit(X, np.arange(images) % 10)
     # Not getrusage, whose peak starts from that of the parent process.
     kilobytes = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
     print(1024 * int(kilobytes))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -26,9 +27,10 @@ def print_seconds(source: str, work: str) -> None:
 
     comm = MPI.COMM_WORLD
     parts = (np.array_split(values, comm.size)[comm.rank] for values in gn.read_dataset(source))
-    history = gn.Classifier("cnn3", _WORKS[work], backend="cpu", comm=comm).fit(*parts).history_
+    with warnings.catch_warnings(action="ignore"):  # that so short a run learns nothing
+        model = gn.Classifier("cnn3", _WORKS[work], backend="cpu", comm=comm).fit(*parts)
     if comm.rank == 0:
-        print(sum(record.seconds for record in history))
+        print(sum(record.seconds for record in model.history_))
 
 
 def _seconds(source: Path, work: str, ranks: int) -> float:
