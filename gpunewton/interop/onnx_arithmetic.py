@@ -12,24 +12,26 @@ FLOAT = 1  # as TensorProto numbers them
 DOUBLE = 11
 
 
-def _binary(operator: str, is_reflected: bool = False) -> Callable[[Value, Value | float], Value]:
-    def method(self: Value, other: Value | float) -> Value:
-        name = other.name if isinstance(other, Value) else self.graph.unnamed(other, np.float64)
+def _binary(
+    operator: str, is_reflected: bool = False
+) -> Callable[[OnnxValue, OnnxValue | float], OnnxValue]:
+    def method(self: OnnxValue, other: OnnxValue | float) -> OnnxValue:
+        name = other.name if isinstance(other, OnnxValue) else self.graph.unnamed(other, np.float64)
         inputs = (name, self.name) if is_reflected else (self.name, name)
-        return Value(self.graph, self.graph.apply(operator, *inputs))
+        return OnnxValue(self.graph, self.graph.apply(operator, *inputs))
 
     return method
 
 
-class Value:
+class OnnxValue:
     def __init__(self, graph: Builder, name: str) -> None:
         self.graph = graph
         self.name = name
 
-    def then(self, operator: str, *inputs: str, **attributes: object) -> Value:
-        return Value(self.graph, self.graph.apply(operator, self.name, *inputs, **attributes))
+    def then(self, operator: str, *inputs: str, **attributes: object) -> OnnxValue:
+        return OnnxValue(self.graph, self.graph.apply(operator, self.name, *inputs, **attributes))
 
-    def __abs__(self) -> Value:
+    def __abs__(self) -> OnnxValue:
         return self.then("Abs")
 
     __add__ = __radd__ = _binary("Add")
@@ -52,54 +54,57 @@ class OnnxOperations:
     def __init__(self, graph: Builder) -> None:
         self._graph = graph
 
-    def number(self, value: float) -> Value:
-        return Value(self._graph, self._graph.unnamed(value, np.float64))
+    def number(self, value: float) -> OnnxValue:
+        return OnnxValue(self._graph, self._graph.unnamed(value, np.float64))
 
-    def side(self, images: Value, axis: int) -> Value:
+    def side(self, images: OnnxValue, axis: int) -> OnnxValue:
         size = images.then("Shape").then("Gather", self._graph.unnamed(axis, np.int64))
         return size.then("Cast", to=DOUBLE)
 
-    def places(self, images: Value, axis: int) -> Value:
+    def places(self, images: OnnxValue, axis: int) -> OnnxValue:
         return self.number(0).then("Range", self.side(images, axis).name, self.number(1).name)
 
-    def count(self, end: int) -> Value:
-        return Value(self._graph, self._graph.unnamed(np.arange(end), np.float64))
+    def count(self, end: int) -> OnnxValue:
+        return OnnxValue(self._graph, self._graph.unnamed(np.arange(end), np.float64))
 
-    def as_column(self, values: Value) -> Value:
+    def as_column(self, values: OnnxValue) -> OnnxValue:
         return values.then("Unsqueeze", self._graph.unnamed([1], np.int64))
 
-    def where(self, condition: Value, then: Value, otherwise: Value) -> Value:
+    def where(self, condition: OnnxValue, then: OnnxValue, otherwise: OnnxValue) -> OnnxValue:
         return condition.then("Where", then.name, otherwise.name)
 
     def either(
-        self, condition: Value, then: Callable[[], Value], otherwise: Callable[[], Value]
-    ) -> Value:
+        self,
+        condition: OnnxValue,
+        then: Callable[[], OnnxValue],
+        otherwise: Callable[[], OnnxValue],
+    ) -> OnnxValue:
         return condition.then(
             "If",
             then_branch=self._graph.branch(lambda: then().name, DOUBLE),
             else_branch=self._graph.branch(lambda: otherwise().name, DOUBLE),
         )
 
-    def floor(self, values: Value) -> Value:
+    def floor(self, values: OnnxValue) -> OnnxValue:
         return values.then("Floor")
 
-    def round_to_even(self, values: Value) -> Value:
+    def round_to_even(self, values: OnnxValue) -> OnnxValue:
         return values.then("Round")
 
-    def sin(self, values: Value) -> Value:
+    def sin(self, values: OnnxValue) -> OnnxValue:
         return values.then("Sin")
 
-    def as_bytes(self, values: Value) -> Value:
+    def as_bytes(self, values: OnnxValue) -> OnnxValue:
         return self.floor(values + 0.5).then("Clip", self.number(0).name, self.number(255).name)
 
-    def highest(self, values: Value) -> Value:
+    def highest(self, values: OnnxValue) -> OnnxValue:
         return values.then("ReduceMax", keepdims=0)
 
-    def highest_of_each(self, images: Value) -> Value:
+    def highest_of_each(self, images: OnnxValue) -> OnnxValue:
         return images.then("ReduceMax", axes=[1, 2, 3])
 
-    def mean(self, values: Value) -> Value:
+    def mean(self, values: OnnxValue) -> OnnxValue:
         return values.then("ReduceMean", keepdims=0)
 
-    def sums(self, matrix: Value, axis: int) -> Value:
+    def sums(self, matrix: OnnxValue, axis: int) -> OnnxValue:
         return matrix.then("ReduceSum", self._graph.unnamed([axis], np.int64))

@@ -7,7 +7,7 @@ import numpy as np
 from ..io.model import Model
 from ..io.model_file import describe_classes, to_json
 from ..nn.nodes import IMAGES
-from .onnx_arithmetic import DOUBLE, FLOAT, OnnxOperations, Value
+from .onnx_arithmetic import DOUBLE, FLOAT, OnnxOperations, OnnxValue
 from .onnx_nodes import Builder, add_node
 from .photo_input import PhotoInput
 
@@ -29,7 +29,7 @@ def _preprocessed(graph: Builder, model: Model, images: str) -> str:
     def planes(name: str, flat: np.ndarray) -> str:
         return graph.constant(name, flat.reshape(model.network.input_shape).transpose(2, 0, 1))
 
-    turned = Value(graph, images).then("Transpose", perm=[0, 3, 1, 2])
+    turned = OnnxValue(graph, images).then("Transpose", perm=[0, 3, 1, 2])
     photos = PhotoInput.of(model)
     if photos.geometry or photos.trained:
         wide = photos.admitted(OnnxOperations(graph), turned.then("Cast", to=DOUBLE), "float")

@@ -10,7 +10,8 @@ import tifffile
 from PIL import Image
 
 import gpunewton as gn
-from gpunewton.estimators import prediction, pretrained
+from gpunewton.engine import account
+from gpunewton.estimators import pretrained
 from gpunewton.interop import timm_models
 from tests.helpers import ROOT, assert_close, optional
 from tests.tiny_resnet import head, publish
@@ -312,7 +313,7 @@ def test_a_stored_model_reads_photos_as_its_release_did(run, name):
 
 @pytest.mark.parametrize("command", ["predict", "evaluate"])
 def test_the_commands_stream_their_photos(run, monkeypatch, command):
-    monkeypatch.setattr(prediction, "_STRETCH_BYTES", 2**20)
+    monkeypatch.setattr(account, "_PIECE_BYTES", 2**20)
     photos = RNG.integers(0, 256, (2, 96, 96, 3), np.uint8)
     gn.Classifier([gn.AvgPool(24)], gn.Newton(0)).fit(photos, ["c0", "c1"]).save("model")
     peaks = []

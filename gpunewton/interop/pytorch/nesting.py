@@ -20,13 +20,13 @@ from ...nn.layers import (
     Scale,
 )
 from ...nn.nodes import IMAGES
-from .steps import Join, Pad, Step, taking
+from .steps import Join, ModuleStep, Pad, taking
 
 _RELU = Activation("relu")
 
 
 class _Graph:
-    def __init__(self, steps: list[Step]) -> None:
+    def __init__(self, steps: list[ModuleStep]) -> None:
         self._steps = steps
         self._taken: set[int] = set()
         self._forks: list[int] = []  # for each step, the last one on every path to it
@@ -105,7 +105,7 @@ def _completes(group: list[Layer], layer: Layer) -> bool:
     return layer == _RELU and isinstance(first, Conv | Dense | MaxPool)
 
 
-def nest(steps: list[Step], last: int) -> list[Layer]:
+def nest(steps: list[ModuleStep], last: int) -> list[Layer]:
     """A Block holds what counts as one layer for `trainable`."""
     groups: list[list[Layer]] = []
     for layer in _Graph(steps).chain(IMAGES, last):

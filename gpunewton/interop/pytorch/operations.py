@@ -29,8 +29,8 @@ from ...nn.layers import (
 from ...nn.names import Names
 from ...nn.nodes import IMAGES, Shape
 from .layout import Value
-from .state import State
-from .steps import Join, Pad, Step
+from .state import ModuleState
+from .steps import Join, ModuleStep, Pad
 
 OPERATIONS: dict[str, Callable[..., Value]] = {}
 # In all others, only the first argument may depend on the images.
@@ -51,8 +51,8 @@ def _reads(names: str) -> Callable[[Callable[..., Value]], Callable[..., Value]]
 class Call:
     """One operation of the graph, and the steps so far."""
 
-    state: State
-    steps: list[Step]
+    state: ModuleState
+    steps: list[ModuleStep]
     node: Any
     operation: str
     name: str
@@ -70,7 +70,7 @@ class Call:
     def add(self, action: Layer | Join | Pad, *inputs: Value) -> Value:
         """The result is laid out as the first input is."""
         sources = tuple(each.step for each in inputs)
-        self.steps.append(Step(self.name, sources, inputs[0].shape, action))
+        self.steps.append(ModuleStep(self.name, sources, inputs[0].shape, action))
         return replace(inputs[0], step=len(self.steps) - 1)
 
     def add_sliding(self, action: Layer | Pad, x: Value) -> Value:
@@ -454,7 +454,7 @@ def _divide(call: Call, x: Value, other: Any, rounding: str | None = None) -> Va
     return _multiply(call, x, call.state.computed("reciprocal", lambda each: 1 / each, other))
 
 
-def _members(steps: list[Step], step: int) -> tuple[int, ...]:
+def _members(steps: list[ModuleStep], step: int) -> tuple[int, ...]:
     """Of a concatenation, through those within it."""
     if step == IMAGES or steps[step].action is not Join.CONCATENATION:
         return (step,)

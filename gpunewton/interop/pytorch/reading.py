@@ -14,9 +14,9 @@ from ...nn.layers import Activation
 from ...nn.nodes import IMAGES, Shape
 from .layout import Value
 from .operations import OPERATIONS, TAKE_TWO_VALUES, Call
-from .state import State
-from .steps import Step, taking
-from .tracing import Trace, place
+from .state import ModuleState
+from .steps import ModuleStep, taking
+from .tracing import TracedModule, place
 
 _SOFTMAXES = {"softmax": torch.softmax, "log_softmax": torch.log_softmax}
 _INPUT_AXES = {2: ("n", "chw"), 3: ("n", "c", "w"), 4: ("n", "c", "h", "w")}
@@ -25,8 +25,8 @@ Ending = Callable[[torch.Tensor], torch.Tensor]
 
 
 class Description(NamedTuple):
-    state: State
-    steps: list[Step]
+    state: ModuleState
+    steps: list[ModuleStep]
     last: Value  # the logits, or the features
     ending: Ending  # what the module then does to those
 
@@ -71,12 +71,12 @@ def _all_arguments(node: Any, given: Any, named: Any) -> list[Any]:
     return [*given, *(named.get(other.name, other.default_value) for other in others)]
 
 
-def describe(trace: Trace, shape: Shape) -> Description:
+def describe(trace: TracedModule, shape: Shape) -> Description:
     last, ending = _without_softmax(trace.last)
-    state = State(trace.state, trace.trained)
+    state = ModuleState(trace.state, trace.trained)
     found: dict[fx.Node, Any] = {node: state.stand_in(x) for node, x in trace.tensors.items()}
     found[trace.first] = Value(IMAGES, shape, _INPUT_AXES[trace.images.ndim], len(trace.images))
-    steps: list[Step] = []
+    steps: list[ModuleStep] = []
     for node in _needed_for(last):
         if node in found:
             continue

@@ -42,7 +42,7 @@ def _described(
         yield tensor, parameter
 
 
-class State:
+class ModuleState:
     """The graph's tensors stand in for the module's, each in a storage of its own. So a view's
     storage says which parameter it is of, and its strides say how."""
 

@@ -24,7 +24,7 @@ class Pad(NamedTuple):
     bottom: int
 
 
-class Step(NamedTuple):
+class ModuleStep(NamedTuple):
     name: str  # for errors
     inputs: tuple[int, ...]  # earlier steps, or IMAGES
     in_shape: Shape  # of the first

@@ -116,7 +116,7 @@ def _trained(module: nn.Module, images: torch.Tensor) -> set[int]:
 
 
 @dataclass(frozen=True)
-class Trace:
+class TracedModule:
     images: torch.Tensor
     outputs: torch.Tensor
     first: fx.Node  # the images
@@ -126,7 +126,7 @@ class Trace:
     trained: set[int]
 
 
-def trace(module: Any, shape: Shape) -> Trace:
+def trace(module: Any, shape: Shape) -> TracedModule:
     if isinstance(module, torch.export.ExportedProgram):
         module = module.module()
     if not isinstance(module, nn.Module):
@@ -151,4 +151,4 @@ def trace(module: Any, shape: Shape) -> Trace:
     last = nodes[next(iter(signature.user_outputs))]
     entries = module.state_dict(keep_vars=True).items()
     state = {name: entry for name, entry in entries if isinstance(entry, torch.Tensor)}
-    return Trace(images, outputs, first, last, tensors, state, _trained(module, images))
+    return TracedModule(images, outputs, first, last, tensors, state, _trained(module, images))

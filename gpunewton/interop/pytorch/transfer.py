@@ -13,7 +13,7 @@ from ...nn.nodes import Node, Shape
 from .. import heads
 from .nesting import nest
 from .reading import Description, describe
-from .tracing import Trace, trace
+from .tracing import TracedModule, trace
 
 _ROUNDING = 10  # times the root of the module's precision, which also covers a GPU's TF32
 _MOST_ROUNDING = 0.15  # which binds for 16 bits
@@ -50,7 +50,7 @@ def _network(found: Description, shape: Shape) -> tuple[Network, np.ndarray]:
     return net, net.theta_of(values)
 
 
-def _image(traced: Trace, shape: Shape) -> np.ndarray:
+def _image(traced: TracedModule, shape: Shape) -> np.ndarray:
     height, width, channels = shape
     image = traced.images[:1].double().cpu().reshape(1, channels, height, width)
     return image.permute(0, 2, 3, 1).numpy()
