@@ -6,7 +6,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +15,7 @@ from ...support.formulas import Rule
 from ..algebra import TINY, Algebra, Damping, Inverses
 from . import kernels, libraries
 from .kernels import THREADS, WARP, Argument, Grid, Module, image_grid, tally_grid
-
-if TYPE_CHECKING:
-    from .device import CudaDevice
+from .launching import LaunchingDevice
 
 _MOST_WORK_IN_TWO_LAUNCHES = 5e8  # multiply-adds
 
@@ -52,7 +50,7 @@ def _row_step(matrix: Array) -> np.int64:
 class CudaAlgebra(Algebra):
     tally_parts = THREADS
 
-    def __init__(self, device: CudaDevice) -> None:
+    def __init__(self, device: LaunchingDevice) -> None:
         super().__init__(device.dtype)
         self.xp, self._gpu, self._device = device.xp, device.gpu, device
         self._shared = kernels.shared_module(self.dtype)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ...support import profiling
@@ -24,9 +22,7 @@ from .kernels import (
     shared_module,
     widest,
 )
-
-if TYPE_CHECKING:
-    from .device import CudaDevice
+from .launching import LaunchingDevice
 
 PARTS_SHARE = 1 / 16  # of a memory limit
 _MOST_PARTS = 512  # of a sum
@@ -37,7 +33,7 @@ _LONG_RUN = 4 * THREADS  # the values of a block of add_long_parts
 class CudaCommon:
     label = ""  # which kernels the node has, if there was a choice
 
-    def __init__(self, node: Fused, device: CudaDevice, module: Module) -> None:
+    def __init__(self, node: Fused, device: LaunchingDevice, module: Module) -> None:
         self.node = node
         self.device = device
         self.module = module
@@ -137,7 +133,7 @@ def mixing_module(node: Mixing, dtype: np.dtype) -> Module:
     return node_module(node, dtype, "mixing add_live")
 
 
-def mixing_operation(node: Mixing, device: CudaDevice) -> FusedOperation:
+def mixing_operation(node: Mixing, device: LaunchingDevice) -> FusedOperation:
     common = CudaCommon(node, device, mixing_module(node, device.dtype))
     mixing = CudaMixing(common)
     return FusedOperation(mixing.forward, mixing, common)

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 from ...data.preprocessing import Preprocessing
 from ...nn.network import Network
 from ...nn.nodes import Node, PlainNode
-from ...support import machine, profiling
+from ...support import machine
 from ...support.arrays import (
     Array,
     aligned_on_device,
@@ -27,7 +27,7 @@ from ...support.arrays import (
     to_host,
 )
 from ...support.profiling import Peak
-from ..device import Device, Seat, Working
+from ..device import Seat, Working
 from ..fold_kernels import Fold
 from ..fused_nodes import Affine, Mixing
 from ..fused_operation import derivatives_of
@@ -43,7 +43,8 @@ from .common import PARTS_SHARE, mixing_module, mixing_operation
 from .ends import CudaEnds
 from .folding import CudaFoldKernels
 from .gpu import Gpu, supported
-from .kernels import PACK_BYTES, Argument, Grid, Module
+from .kernels import PACK_BYTES, Module
+from .launching import LaunchingDevice
 from .node_kernels import CudaFamilyOperation, family_module
 from .tensor_cores import TensorCores
 from .tensor_weights import WideLayers
@@ -63,7 +64,7 @@ def _wide_layers(operations: Sequence[Operation]) -> WideLayers | None:
     return next(wide, None)
 
 
-class CudaDevice(Device):
+class CudaDevice(LaunchingDevice):
     name = "cuda"
     index: int
     algebra: CudaAlgebra
@@ -76,9 +77,8 @@ class CudaDevice(Device):
     multiply_adds_per_byte = 4.0
 
     def __init__(self, dtype: np.dtype, cupy: Any, index: int, seat: Seat) -> None:
-        super().__init__(dtype, seat)
-        self.xp, self.index = cupy, index
-        self.gpu = Gpu(cupy, index, quiet=seat.local_rank > 0)
+        super().__init__(dtype, Gpu(cupy, index, quiet=seat.local_rank > 0), seat)
+        self.index = index
         self.algebra = CudaAlgebra(self)
         self._others_bytes: int | None = None  # in CuPy's pool when a limit first applied
         self._has_wide_layers = False
@@ -123,13 +123,6 @@ class CudaDevice(Device):
                 self._others_bytes = self.xp.get_default_memory_pool().used_bytes()
             with self.gpu.pool_within(self._others_bytes + self.memory_limit):
                 yield
-
-    def workspace_bytes(self) -> int:
-        """Of each call to cuBLAS."""
-        least = libraries.LEAST_WORKSPACE_BYTES
-        asked = libraries.workspace_bytes(self.gpu.architecture)
-        share = min(asked, self.memory_limit * libraries.WORKSPACE_SHARE)
-        return max(1, int(share // least)) * least
 
     def release_idle_memory(self) -> None:
         with self.active():
@@ -244,22 +237,6 @@ class CudaDevice(Device):
         layers = _wide_layers(operations)
         wide = layers.weights(folded) if layers else {}
         return [wide.get(each.node.index) or each.weights(folded) for each in operations]
-
-    def launch(
-        self,
-        node: Node | None,
-        module: Module,
-        kernel: str,
-        flops: int,
-        grid: Grid,
-        *arguments: Argument,
-        traffic: int | None = None,
-    ) -> None:
-        """As `Gpu.launch`, timed for a profile. By default the traffic is all its arrays."""
-        if traffic is None and profiling.current():
-            traffic = sum(each.nbytes for each in arguments if on_device(each))
-        with self.timed(node, kernel, flops, traffic or 0):
-            self.gpu.launch(module, kernel, grid, *arguments)
 
     def run(self, chunk_pass: Callable[..., T], *arguments: Array) -> T:
         with notes.taken(self.gpu) if self._has_wide_layers else nullcontext():

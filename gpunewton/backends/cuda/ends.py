@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +14,7 @@ from ...support.arrays import Array, on_device
 from ..ends import Ends, Rows
 from .gpu import supported
 from .kernels import WARP, Argument, Grid, loading_module, shared_module, tally_grid
-
-if TYPE_CHECKING:
-    from .device import CudaDevice
+from .launching import LaunchingDevice
 
 _VALUES_A_BLOCK = 2**13
 _MOST_BLOCKS_AN_IMAGE = 16  # each of which may have to find the image's range
@@ -29,7 +26,7 @@ def _by_image(inputs: Array) -> Grid:
 
 
 class CudaEnds(Ends):
-    def __init__(self, device: CudaDevice) -> None:
+    def __init__(self, device: LaunchingDevice) -> None:
         super().__init__(device.dtype)
         self._device, self._gpu, self._empty = device, device.gpu, device.algebra.empty
         self._shared = shared_module(device.dtype)

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...support.arrays import Array
 from ..fold_kernels import LEAST_GAIN, LEAST_LENGTH, Fold, FoldKernels, Map, channel_tables
 from .kernels import WARP, folding_module, image_grid
-
-if TYPE_CHECKING:
-    from .device import CudaDevice
+from .launching import LaunchingDevice
 
 
 class CudaFoldKernels(FoldKernels):
-    def __init__(self, folds: Sequence[Fold], device: CudaDevice) -> None:
+    def __init__(self, folds: Sequence[Fold], device: LaunchingDevice) -> None:
         self._device = device
         channels, epsilons = channel_tables(folds)
         self._channels = device.gpu.table(channels, np.int64)

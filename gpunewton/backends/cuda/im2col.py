@@ -3,8 +3,6 @@ multiplies."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ...nn.nodes import IMAGES
@@ -17,9 +15,7 @@ from ..operations import row_count
 from . import notes
 from .common import CudaCommon
 from .kernels import Module, ceil_div, class_grid, node_module
-
-if TYPE_CHECKING:
-    from .device import CudaDevice
+from .launching import LaunchingDevice
 
 _FILES = "im2col col2im bias_relu_pool pool_select pool_scatter hadamard hadamard_transpose"
 _IN_FLIGHT = 4  # images, as in im2col.cu
@@ -30,7 +26,7 @@ def im2col_module(node: Affine, dtype: np.dtype) -> Module:
 
 
 class CudaIm2col(Im2col):
-    def __init__(self, node: Affine, device: CudaDevice) -> None:
+    def __init__(self, node: Affine, device: LaunchingDevice) -> None:
         super().__init__(node, device)
         self.common = CudaCommon(node, device, im2col_module(node, device.dtype))
         self._gpu = device.gpu

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ...nn.nodes import PlainNode
@@ -22,9 +20,7 @@ from .kernels import (
     shared_module,
     widest,
 )
-
-if TYPE_CHECKING:
-    from .device import CudaDevice
+from .launching import LaunchingDevice
 
 _MOST_BLOCKS = 2**20  # of a kernel that strides over sets of values
 
@@ -35,9 +31,9 @@ def family_module(family: Family, dtype: np.dtype) -> Module:
 
 
 class CudaFamilyOperation(FamilyOperation):
-    _device: CudaDevice
+    _device: LaunchingDevice
 
-    def __init__(self, node: PlainNode, family: Family, device: CudaDevice) -> None:
+    def __init__(self, node: PlainNode, family: Family, device: LaunchingDevice) -> None:
         super().__init__(node, family, device)
         self._module = family_module(family, device.dtype)
         # By job, which ends each name that the file defines.

@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,13 +25,11 @@ from .candidates import Candidate, Role
 from .common import CudaCommon
 from .gpu import Gpu
 from .kernels import THREADS, Argument, Grid, Module, ceil_div, image_grid, node_module
+from .launching import LaunchingDevice
 from .notes import Halves
 from .tensor_tables import CHUNK_VALUES, Frame, PatchTables, Placing, Reach
 from .tensor_weights import TO_HALVES, WideLayers, WideWeights
 from .trials import Contest
-
-if TYPE_CHECKING:
-    from .device import CudaDevice
 
 _TURING, _AMPERE = 75, 80
 _FEWEST_FILTERS = _LEAST_DEPTH = 64
@@ -102,7 +99,7 @@ class TensorCores(Derivatives):
     def __init__(
         self,
         node: Affine,
-        device: CudaDevice,
+        device: LaunchingDevice,
         layers: WideLayers,
         reader: Affine | None,
         width: int | None,
@@ -274,7 +271,7 @@ class TensorCores(Derivatives):
 
 
 def operations(
-    nodes: Sequence[Affine], device: CudaDevice, width: int | None = None
+    nodes: Sequence[Affine], device: LaunchingDevice, width: int | None = None
 ) -> dict[Affine, FusedOperation]:
     """Of all the wide layers of a network, in their order. A `width` is that of every tile."""
     layers = WideLayers(nodes, device)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from itertools import accumulate
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,9 @@ from ...support.arrays import Array
 from ...support.threads import lazy
 from ..fused_nodes import Affine
 from .kernels import THREADS, WARP, Grid, Module, ceil_div
+from .launching import LaunchingDevice
 from .notes import Halves, new_peaks
 from .tensor_tables import CHUNK_VALUES, weight_chunks
-
-if TYPE_CHECKING:
-    from .device import CudaDevice
 
 TO_HALVES = Module(
     ("tensor_instructions.cuh", "halves.cuh", "to_halves.cu"),
@@ -40,7 +38,7 @@ class WideWeights(NamedTuple):
 
 
 class WideLayers:
-    def __init__(self, nodes: Sequence[Affine], device: CudaDevice) -> None:
+    def __init__(self, nodes: Sequence[Affine], device: LaunchingDevice) -> None:
         self._nodes = nodes
         self._device = device
         self._starts = [0, *accumulate(map(weight_chunks, nodes))]

@@ -4,7 +4,7 @@ from those that were chosen. They sum a weight gradient in parts, which add_part
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,7 @@ from . import notes
 from .candidates import CARRYING_WARPS, Candidate
 from .im2col import CudaIm2col
 from .kernels import THREADS, WARP, Grid, ceil_div, class_grid, image_grid, widest
-
-if TYPE_CHECKING:
-    from .device import CudaDevice
+from .launching import LaunchingDevice
 
 _STREAMING_BLOCKS = 4  # on a multiprocessor, for a kernel that only streams
 _LEAST_RUN = 8  # rows, of a kernel that only streams them
@@ -247,7 +245,7 @@ class SparseConv(_Gathering):
 
 def assemble(
     node: Affine,
-    device: CudaDevice,
+    device: LaunchingDevice,
     forward: Candidate | None = None,
     derivatives: Candidate | None = None,
     trains: bool = True,

@@ -12,7 +12,6 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ...support import checks, profiling
 from ...support.cache import cache_folder
@@ -22,10 +21,8 @@ from . import candidates, tensor_cores, tuned
 from .candidates import IM2COL, TYPICAL_CLASSES, Candidate, Role
 from .im2col import im2col_module
 from .kernels import Module, gap_module, shared_module
+from .launching import LaunchingDevice
 from .trials import Contest, Trial
-
-if TYPE_CHECKING:
-    from .device import CudaDevice
 
 MODES = ("on", "off", "first")
 _TRIAL_BYTES = 2**29
@@ -61,7 +58,7 @@ def _drop(contest: Contest, entrant: Candidate, why: str) -> None:
 class Tuner:
     """Of one network's affine nodes. The device keeps the choices, by the contests' keys."""
 
-    def __init__(self, device: CudaDevice, roles: dict[Affine, Role]) -> None:
+    def __init__(self, device: LaunchingDevice, roles: dict[Affine, Role]) -> None:
         self._device = device
         self._roles = roles
         self._checks = {

@@ -52,7 +52,7 @@ def test_calls_of_one_size_are_replayed_and_give_each_image_its_answer(
 
 @pytest.mark.parametrize("stretch_bytes", [700, 100], ids=["all outputs fit", "they do not"])
 def test_many_images_go_a_stretch_at_a_time(tuned_card, monkeypatch, stretch_bytes):
-    monkeypatch.setattr(prediction, "_STRETCH_BYTES", stretch_bytes)
+    monkeypatch.setattr("gpunewton.engine.account._PIECE_BYTES", stretch_bytes)
     monkeypatch.setattr(prediction, "_FEW_BYTES", 0)
     model, expected = fitted()
     for _ in "12":
