@@ -39,9 +39,12 @@ from .readers import (
     table,
 )
 from .readers.base import Dataset, Request, check_size, join, rows_to_images, warn
-from .readers.files import File, Folder, beside, blaming
+from .readers.files import File, Folder, Format, beside, blaming
+from .readers.pixel_columns import NoPixels
 from .resizing import ReadImages
 from .text import looks_like_text
+
+_CONVERTED = (".npy", ".npz", ".h5", ".hdf5", ".parquet", ".zip", ".tar", ".tgz")  # from EMNIST
 
 
 def _read_text(file: File, neighbours: list[File], request: Request) -> Dataset:
@@ -49,7 +52,7 @@ def _read_text(file: File, neighbours: list[File], request: Request) -> Dataset:
         return libsvm.read(file, neighbours, request)
     try:
         return table.read(file, request)
-    except table.NoPixels:
+    except NoPixels:
         folder = Folder(file.path.parent)
         # It may list image files, which lie beside it or one or two folders down.
         near = [folder, *folder.folders, *(each for f in folder.folders for each in f.folders)]
@@ -59,29 +62,32 @@ def _read_text(file: File, neighbours: list[File], request: Request) -> Dataset:
 
 
 def _recognised(file: File, neighbours: list[File], request: Request) -> Dataset:
-    head = file.head
-    if not head:
+    if not file.head:
         raise ValueError("it is empty, so it holds no images")
     if file.stem.endswith(foreign.DISGUISED):
         raise ValueError(f"it is {foreign.describe(file)}")
     # A CIFAR record has no mark of its own, and could start like any other format.
     if file.stem.endswith(".bin") and (found := cifar.read_binary(file)):
         return found
-    if matrices.recognises(head):
+    if file.format is Format.MATRIX:
         return matrices.read(file, neighbours, request)
-    if numpy_files.is_npy(head) or numpy_files.is_npz(file):
+    if file.format is Format.NPY or numpy_files.is_npz(file):
         return numpy_files.read(file, neighbours, request)
-    if archives.is_zip(head) or archives.is_tar(head):
+    if file.format in (Format.ZIP, Format.TAR):
         return _read_folder(archives.as_folder(file), None, request)
-    if hdf5.recognises(head) or matlab.recognises(head):
-        return (hdf5 if hdf5.recognises(head) else matlab).read(file, request)
-    if parquet.recognises(head):
+    if file.format is Format.HDF5:
+        return hdf5.read(file, request)
+    if file.format is Format.MATLAB:
+        return matlab.read(file, request)
+    if file.format is Format.PARQUET:
         return parquet.read([file], request)
     if problem := foreign.describe(file):
         raise ValueError(f"it is {problem}")
-    if found := cifar.read_pickle(file) if cifar.is_pickle(head) else cifar.read_binary(file):
+    if file.format is Format.PICKLE:
+        return cifar.read_pickle(file)
+    if found := cifar.read_binary(file):
         return found
-    if looks_like_text(head) and not cifar.is_pickle(head):
+    if looks_like_text(file.head):
         return _read_text(file, neighbours, request)
     raise ValueError("it is truncated or corrupt, or in no format that gpunewton reads")
 
@@ -96,10 +102,7 @@ def _read_file(file: File, neighbours: list[File], request: Request) -> Dataset:
 
 
 def _upright_emnist(found: Dataset, file: File, request: Request) -> Dataset:
-    converted = file.stem.endswith(
-        (".npy", ".npz", ".h5", ".hdf5", ".parquet", ".zip", ".tar", ".tgz")
-    )
-    if converted or request.choice("turn_emnist") is False:
+    if file.stem.endswith(_CONVERTED) or request.choice("turn_emnist") is False:
         return found
     images = rows_to_images(found.X, request) if found.X.ndim == 2 else found.X
     return replace(found, X=images.swapaxes(1, 2)) if images.ndim > 2 else found
@@ -107,15 +110,15 @@ def _upright_emnist(found: Dataset, file: File, request: Request) -> Dataset:
 
 def _holds_data(file: File) -> bool:
     """Whether a file in a folder is a set of images, and not labels, notes or class names."""
-    if file.source is None and not file.path.exists():
+    if file.is_dead_link:
         return False
-    if matrices.recognises(file.head):
+    if file.format is Format.MATRIX:
         return matrices.holds_images(file)
-    if cifar.is_pickle(file.head) or file.stem.endswith(".bin"):
+    if file.format is Format.PICKLE or file.stem.endswith(".bin"):
         return "meta" not in file.stem
-    marked = (hdf5, matlab, parquet, libsvm)
     return (
-        any(reader.recognises(file.head) for reader in marked)
+        file.format in (Format.HDF5, Format.MATLAB, Format.PARQUET)
+        or libsvm.recognises(file.head)
         or file.stem.endswith((".npz", ".npy"))
         or (file.stem.endswith(".csv") and not re.search("submission|classmap|mapping", file.stem))
     )
@@ -124,7 +127,10 @@ def _holds_data(file: File) -> bool:
 def _read_collection(files: list[File], request: Request) -> Dataset | None:
     """The requested split of a data set in several files, or None if they are no such thing."""
     # A file may be there both compressed and unpacked.
-    found = list({file.stem: file for file in reversed(files) if _holds_data(file)}.values())[::-1]
+    by_stem: dict[str, File] = {}
+    for file in filter(_holds_data, files):
+        by_stem.setdefault(file.stem, file)
+    found = list(by_stem.values())
     binary = [file for file in found if not looks_like_text(file.head)]
     found = binary if any(file.split for file in binary) else found
     has_labels = any(re.search(r"(?<![a-z])(y|labels?|targets?)(?![a-z])", f.stem) for f in found)
@@ -141,7 +147,7 @@ def _read_collection(files: list[File], request: Request) -> Dataset | None:
         names = ", ".join(file.path.name for file in chosen[:6])
         raise ValueError(f"it holds several data files ({names}); give the one to read")
     chosen.sort(key=lambda file: [int(digits) for digits in re.findall(r"\d{1,9}", file.stem)])
-    if all(parquet.recognises(file.head) for file in chosen):
+    if all(file.format is Format.PARQUET for file in chosen):
         with blaming(chosen[0].path):
             data = parquet.read(chosen, request)
         return replace(data, split=data.split or split, sources=tuple(file.path for file in chosen))
@@ -206,15 +212,14 @@ def _checked_images(images: np.ndarray, request: Request) -> tuple[np.ndarray, S
     if images.ndim == 2:
         images = rows_to_images(images, request)
     check_size(images.shape, images.itemsize, in_memory=False)
-    pool = request.choice("pool") or 1
     expected = request.shape
     stored: Any = None
-    if pool > 1:
+    if request.pool > 1:
         images = check_images("X", images, None, np.float64)
         # A model's own size needs no more pooling. Flat rows can be given only their stored shape.
         if images.shape[1:] != expected or not request.earlier:
             stored = images.shape[1:]
-            images = _max_pool(images, pool)
+            images = _max_pool(images, request.pool)
             expected = None if stored == expected else expected
     return check_images("X", images, expected, np.float64), stored
 
@@ -237,7 +242,7 @@ def _finish(found: Dataset, request: Request) -> Dataset:
     if isinstance(images, np.ndarray) and np.memmap not in (type(images), type(images.base)):
         images = np.ascontiguousarray(images)
     return replace(found, X=images, y=labels).read_with(
-        pool=request.choice("pool") or 1,
+        pool=request.pool,
         stored_shape=stored,
         channel_order=request.choice("channel_order"),
         label_column=found.reading.label_column or request.choice("label_column"),
@@ -259,8 +264,7 @@ def read(path: PathLike, request: Request) -> Dataset:
 
 
 def is_picture(path: Path) -> bool:
-    with blaming(path):
-        return path.is_file() and pictures.is_picture(File(path))
+    return path.is_file() and pictures.is_picture(File(path))
 
 
 def read_pictures(paths: Sequence[str], request: Request) -> Dataset:
@@ -340,7 +344,7 @@ def read_dataset(
     if request.outputs and found.columns and set(request.outputs) <= set(found.columns):
         ordered = in_columns(Path(path), found, request.outputs)
         found = replace(found, y=ordered, columns=list(request.outputs))
-    if split == "validation" != found.split and found.split is not None:
+    if split == "validation" and found.split not in (split, None):
         warn(f"{path} has no validation split, so its {found.split} split is taken")
     is_to_255 = found.white is not None
     return replace(found, X=ReadImages.of(found.X, found.reading, is_to_255, found.measured))

@@ -110,17 +110,6 @@ def parse_config(text: str) -> Network:
     return Network((height, width, channels), [*layers, *map(Dense, units)])
 
 
-def _read_text(path: PathLike) -> str:
-    try:
-        with Path(path).open("rb") as file:
-            content = file.read(_MAX_BYTES + 1)
-    except OSError as error:
-        raise type(error)(f"cannot read {path}: {error.strerror}") from None
-    if len(content) > _MAX_BYTES:
-        raise ValueError("it is over 1 MB, so it is no network description")
-    return decode(content)
-
-
 class NetworkFile(NamedTuple):
     network: Network
     is_simplenns: bool
@@ -128,10 +117,16 @@ class NetworkFile(NamedTuple):
 
 def read_network_file(path: PathLike) -> NetworkFile:
     try:
-        text = _read_text(path)
+        with Path(path).open("rb") as file:
+            content = file.read(_MAX_BYTES + 1)
+        if len(content) > _MAX_BYTES:
+            raise ValueError("it is over 1 MB, so it is no network description")
+        text = decode(content)
         if text.lstrip().startswith("{"):
             return NetworkFile(build_network(json.loads(text)), is_simplenns=False)
         return NetworkFile(parse_config(text), is_simplenns=True)
+    except OSError as error:
+        raise type(error)(f"cannot read {path}: {error.strerror}") from None
     except KeyError as error:
         raise ValueError(f"{path}: it lacks {error}") from None
     except (ValueError, TypeError, AttributeError, RecursionError) as error:

@@ -32,7 +32,7 @@ def cpu_quota() -> float:
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError, ZeroDivisionError):  # none, or "max"
                 time, period = map(int, " ".join((folder / n).read_text() for n in names).split())
-                quotas += [time / period] * (time > 0)
+                quotas.append(time / period if time > 0 else math.inf)
     return min(quotas)
 
 

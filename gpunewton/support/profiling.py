@@ -144,8 +144,8 @@ class Profile:
 
 def fastest(clock: Clock, job: Callable[[], object], repeats: int = 5) -> float:
     """In seconds."""
-    marks = [(clock.mark(), job(), clock.mark())[::2] for _ in range(repeats)]
-    return max(min(clock.seconds_between(*pair) for pair in marks), 1e-9)
+    runs = [(clock.mark(), job(), clock.mark()) for _ in range(repeats)]
+    return max(min(clock.seconds_between(start, end) for start, _, end in runs), 1e-9)
 
 
 _current: ContextVar[Profile | None] = ContextVar("profile", default=None)

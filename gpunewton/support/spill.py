@@ -25,8 +25,7 @@ def large_array(shape: tuple[int, ...], dtype: Any, limit: float = math.inf) -> 
     if size > 0.9 * (free := shutil.disk_usage(cache_folder()).free):
         raise OSError(
             f"{format_bytes(size)} of images are over the limit for memory, and {cache_folder()} "
-            "has "
-            f"only {format_bytes(free)} free; set GPUNEWTON_CACHE to a folder on a larger disk"
+            f"has only {format_bytes(free)} free; set GPUNEWTON_CACHE to a folder on a larger disk"
         )
     with tempfile.TemporaryFile(dir=cache_folder()) as file:
         return np.memmap(file, dtype, "w+", shape=shape)

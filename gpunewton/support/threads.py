@@ -52,8 +52,9 @@ def each(job: Callable[[Item], T], items: Sequence[Item], threads: int) -> list[
             helper.start()
             helpers.append(helper)
     work()
-    for helper in helpers if -1 not in errors else ():  # Ctrl-C waits for no one
-        helper.join()
+    if -1 not in errors:  # Ctrl-C waits for no one
+        for helper in helpers:
+            helper.join()
     if errors:
         raise errors[min(errors)]
     return results

@@ -61,6 +61,17 @@ def test_npz(put):
     check(gn.read_dataset(first, channel_order="chw"), COLOUR)
 
 
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("images", [np.asfortranarray(COLOUR), COLOUR.astype(">f4")])
+def test_npy_in_any_order_of_values_and_bytes(put, images, pack):
+    content = io.BytesIO()
+    np.save(content, images)
+    for after in b"", b"a second array":
+        assert np.array_equal(gn.read_dataset(put("X", pack(content.getvalue() + after))).X, COLOUR)
+    with pytest.raises(ValueError, match=f"truncated.* only {images.nbytes - 1:,} follow"):
+        gn.read_dataset(put("X", pack(content.getvalue()[:-1])))
+
+
 def test_idx_by_file_and_by_folder(put, tmp_path):
     images = put("MNIST/train-images-idx3-ubyte", writers.idx(GREY))
     put("MNIST/train-images-idx3-ubyte.gz", gzip.compress(writers.idx(GREY)))
@@ -223,6 +234,8 @@ BAD_FILES = {
     "NaN in image 0": [writers.npz(X=GREY * np.nan, y=Y)],
     "6 images, but y has 5": [writers.npz(X=GREY, y=Y[1:])],
     "channels-first": [writers.npz(X=COLOUR.transpose(0, 3, 1, 2), y=Y)],
+    "more follow": [writers.idx(GREY) + b"1", gzip.compress(writers.idx(GREY) + b"1")],
+    "no CIFAR batch": [pickle.dumps({"label_names": ["cat"]})],
     "needs X and y": [writers.npz(weights=Y)],
 }
 

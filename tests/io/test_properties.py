@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpunewton as gn
-from gpunewton.io.network_file import read_network
+from gpunewton.io.network_file import read_network_file
 from tests.helpers import CONFIG, ROOT
 from tests.io import writers
 
@@ -58,7 +58,12 @@ def _sample(name, folder):
             "json": b'{"input_shape":[8,8,1],"conv":[{"filters":2,"size":3}],"dense":[2]}',
         }
         file.write_bytes(content[name])
-        return file, lambda: gn.load(file).theta_ if name == "model" else read_network(file).size
+        return (
+            file,
+            lambda: (
+                gn.load(file).theta_ if name == "model" else read_network_file(file).network.size
+            ),
+        )
     if name == "heif":
         import pillow_heif
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import gpunewton as gn
 from gpunewton.io.model_file import describe_network
-from gpunewton.io.network_file import parse_config, read_network
+from gpunewton.io.network_file import parse_config, read_network_file
 from gpunewton.io.readers import table
 from tests.helpers import CONFIG, NET
 
@@ -177,7 +177,7 @@ def test_bad_tables(read, text, options, message):
 )
 def test_network_files(tmp_path, content):
     (tmp_path / "net").write_bytes(content)
-    assert read_network(tmp_path / "net") == NET
+    assert read_network_file(tmp_path / "net").network == NET
 
 
 @pytest.mark.parametrize(
@@ -195,7 +195,7 @@ def test_network_files(tmp_path, content):
 def test_bad_configs(tmp_path, old, new, message):
     (tmp_path / "net.config").write_text(CONFIG.replace(old, new))
     with pytest.raises(ValueError, match=f"net.config: .*{message}"):
-        read_network(tmp_path / "net.config")
+        read_network_file(tmp_path / "net.config")
 
 
 @settings(max_examples=300)

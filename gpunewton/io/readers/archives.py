@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import posixpath
+import shutil
 import tarfile
 import zipfile
 from collections.abc import Iterator
@@ -10,18 +12,10 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from .files import File, Folder, Refusal, check_unpacked, is_stray, parsing, read_up_to
+from .files import File, Folder, Format, Refusal, check_unpacked, is_stray, parsing
 
 _BYTES_A_MEMBER = 1024  # of our own records, which count towards the limit
 _MAX_DEPTH = 100
-
-
-def is_zip(head: bytes) -> bool:
-    return head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
-
-
-def is_tar(head: bytes) -> bool:
-    return head[257:262] == b"ustar"
 
 
 def _open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
@@ -56,8 +50,10 @@ def _tar_members(file: File) -> Iterator[tuple[str, int, Any]]:
         for member in tar:
             check_unpacked(total := total + max(member.size, 0) + _BYTES_A_MEMBER)
             name = posixpath.normpath(member.name)
-            if member.isfile():
-                contents[name] = bytes(read_up_to(tar.extractfile(member), member.size))
+            if member.isfile() and (opened := tar.extractfile(member)):
+                content = io.BytesIO()
+                shutil.copyfileobj(opened, content)  # one read would hold it several times over
+                contents[name] = content.getvalue()
             elif member.islnk() or member.issym():
                 base = posixpath.dirname(name) if member.issym() else ""
                 links[name] = posixpath.normpath(posixpath.join(base, member.linkname))
@@ -79,7 +75,7 @@ def as_folder(file: File) -> Folder:
     root, total = Folder(file.path), 0
     root._entries = [], []
     folders = {(): root}
-    members = zip_members(file) if is_zip(file.head) else _tar_members(file)
+    members = zip_members(file) if file.format is Format.ZIP else _tar_members(file)
     for name, size, source in sorted(members, key=lambda member: member[0].split("/")):
         check_unpacked(total := total + size + _BYTES_A_MEMBER)
         parts: Any = tuple(part for part in name.split("/") if part not in ("", ".", ".."))

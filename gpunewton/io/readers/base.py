@@ -18,6 +18,7 @@ from ...data.tasks import Task
 from ...nn.nodes import Shape
 from ...support import machine
 from ...support.checks import format_bytes
+from ..text import give
 from .files import Refusal
 
 MAX_IMAGE_VALUES = 2**26  # an 8,192 x 8,192 grey image
@@ -76,6 +77,10 @@ class Request:
         is_as_before = earlier and self.given.resize in (None, earlier.resize)
         return earlier if is_as_before else self.given.geometry
 
+    @property
+    def pool(self) -> int:
+        return self.choice("pool") or 1
+
     def choice(self, name: str) -> Any:
         given = getattr(self.given, name)
         return getattr(self.earlier, name, None) if given is None else given
@@ -88,9 +93,9 @@ class Request:
         """What the source's images may be before pooling, the likeliest first."""
         if self.shape is None:
             return []
-        (height, width, channels), pool = self.shape, self.choice("pool") or 1
-        earlier = self.earlier and pool == self.earlier.pool and self.earlier.stored_shape
-        return [earlier or (height * pool, width * pool, channels), self.shape]
+        height, width, channels = self.shape
+        earlier = self.earlier and self.pool == self.earlier.pool and self.earlier.stored_shape
+        return [earlier or (height * self.pool, width * self.pool, channels), self.shape]
 
     def row_shape(self, values: int | None, spare: int = 0) -> Shape:
         """Of images in rows of so many values, `spare` of which may be no pixels."""
@@ -98,10 +103,8 @@ class Request:
             rows = f"rows of {values} values" if values else "rows"
             side = math.isqrt(values or 0)
             example = f", such as --shape {side} {side} 1" if side > 1 and side**2 == values else ""
-            raise ValueError(
-                f"its {rows} do not say what shape the images have; "
-                f"give --shape H W C (shape= in Python){example}"
-            )
+            advice = give("shape H W C") + example
+            raise ValueError(f"its {rows} do not say what shape the images have; {advice}")
         shapes = self.stored_shapes()
         return next((s for s in shapes if 0 <= (values or 0) - math.prod(s) <= spare), shapes[0])
 
@@ -176,10 +179,10 @@ def sparse_to_rows(matrix: Any, request: Request) -> np.ndarray:
 
 def join(parts: Iterator[Dataset]) -> Dataset:
     """The batches or shards of one split. The limit on size holds for all together."""
-    kept, size = [], 0
+    kept = []
     for part in parts:
-        check_size([size := size + part.X.nbytes], 1)
         kept.append(part)
+        check_size([sum(each.X.nbytes for each in kept)], 1)
         if part.X.shape[1:] != kept[0].X.shape[1:] or (part.y is None) != (kept[0].y is None):
             raise ValueError("its parts differ in the size of their images, or in having labels")
     if len(kept) == 1:

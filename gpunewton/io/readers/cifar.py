@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .base import Dataset
-from .files import File, parsing
+from .files import File, Refusal, parsing
 
 _PIXELS = 3 * 32 * 32
 _LABEL_LIMITS = ([10], [20, 100])  # of the bytes that start a record, in each data set
@@ -34,10 +34,6 @@ def read_binary(file: File) -> Dataset | None:
     return None
 
 
-def is_pickle(head: bytes) -> bool:
-    return re.match(rb"\x80[\x02-\x05]|\}q[\x00\x01]\(|\(dp[01]\n", head) is not None
-
-
 class _Rebuilt:
     """Takes the place of NumPy's own constructors, which trust the state that they are given."""
 
@@ -49,10 +45,6 @@ class _Rebuilt:
         self.state = state
 
 
-class _Forbidden(pickle.UnpicklingError):
-    pass
-
-
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) == ("_codecs", "encode"):  # how protocol 2 spells bytes
@@ -60,7 +52,9 @@ class _Unpickler(pickle.Unpickler):
         from_numpy = re.fullmatch(r"numpy(\._?core\.(multiarray|numeric))?", module)
         if from_numpy and name in ("ndarray", "dtype", "_reconstruct", "_frombuffer", "scalar"):
             return _Rebuilt
-        raise _Forbidden(f"{module}.{name}")
+        raise Refusal(
+            f"it is a pickle that asks for {module}.{name}; only arrays and containers are allowed"
+        )
 
 
 def _text(value: Any) -> Any:
@@ -93,24 +87,16 @@ def _unpickle(content: bytes) -> Any:
     for operation, argument, _ in pickletools.genops(content):
         if operation.name in ("PUT", "LONG_BINPUT", "FRAME") and (argument or 0) > len(content):
             raise ValueError(f"it claims a size of {argument}")
-    try:
-        return _Unpickler(io.BytesIO(content), encoding="bytes").load()
-    except _Forbidden as forbidden:
-        return forbidden
+    return _Unpickler(io.BytesIO(content), encoding="bytes").load()
 
 
-def read_pickle(file: File) -> Dataset | None:
-    """None for a pickle that is no batch, such as the list of class names."""
+def read_pickle(file: File) -> Dataset:
     content = bytes(file.read())
     with parsing("pickle"):
         batch = _unpickle(content)
-    if isinstance(batch, _Forbidden):
-        raise ValueError(
-            f"it is a pickle that asks for {batch}; only arrays and containers are allowed"
-        )
     fields = {_text(key): value for key, value in batch.items()} if isinstance(batch, dict) else {}
     if "data" not in fields:
-        return None
+        raise ValueError("it is a pickle but no CIFAR batch, so in no format that gpunewton reads")
     with parsing("CIFAR batch"):
         rows, labels = _array(fields["data"]), fields.get("fine_labels", fields.get("labels"))
         labels = None if labels is None else _array(labels)

@@ -43,7 +43,7 @@ DISGUISED = tuple(
 
 def describe(file: File) -> str | None:
     """Such as "in DICOM format, which gpunewton does not read; convert it…"."""
-    if file.source is None and not file.path.exists():  # a dead link
+    if file.is_dead_link:
         return None
     for name, (magic, endings, advice) in _FORMATS.items():
         if file.stem.endswith(tuple(endings.split())) or (

@@ -15,13 +15,8 @@ from .files import File, Refusal, parsing
 from .isolation import allow_reading, isolated
 from .named_arrays import Entry
 
-_MAGIC = b"\x89HDF\r\n\x1a\n"
 _KIND = "HDF5 file"
 _MAX_DEPTH, _MAX_ENTRIES = 4, 10_000
-
-
-def recognises(head: bytes) -> bool:
-    return any(head.startswith(_MAGIC, start) for start in (0, 512, 1024, 2048))
 
 
 def _member(group: Any, name: str) -> Any:
@@ -72,11 +67,8 @@ def _entries(group: Any, prefix: str, from_matlab: bool) -> Iterator[Entry]:
             yield Entry(name, (int(item.attrs["MATLAB_sparse"]), 0), partial(_sparse, item))
         elif hasattr(item, "shape"):
             turned = from_matlab or name == "Z" or "MATLAB_class" in item.attrs
-            yield Entry(
-                name,
-                tuple(item.shape or ())[:: -1 if turned else 1],
-                partial(_values, item, turned),
-            )
+            shape = tuple(item.shape or ())
+            yield Entry(name, shape[::-1] if turned else shape, partial(_values, item, turned))
         elif hasattr(item, "keys") and prefix.count("/") < _MAX_DEPTH:
             yield from _entries(item, f"{name}/", from_matlab)
 

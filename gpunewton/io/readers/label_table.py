@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support.text import listed
-from ..text import UNREADABLE, decode, give
+from ..text import UNREADABLE, give
 from . import delimited, parquet, pictures, roles, splits, targets
 from .base import Request, warn
 from .columns import Column, column_of
-from .files import File, Folder, blaming
+from .files import File, Folder, Format, blaming
 from .image_names import Index
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".json", "metadata.parquet")
@@ -65,7 +65,7 @@ def _fields(value: object, name: str) -> Iterator[tuple[str, object]]:
 
 def _json_columns(file: File, index: Index) -> list[Column]:
     """Of a list of records, a record on each line, or an object like {"a.png": "cat"}."""
-    text = decode(bytes(file.read()))
+    text = file.text()
     unit = "line" if file.stem.endswith(".jsonl") or "}\n{" in text else "record"
     if unit == "line":
         text = "[" + ",\n".join(line.strip() or "null" for line in text.split("\n")) + "]"
@@ -83,12 +83,12 @@ def _json_columns(file: File, index: Index) -> list[Column]:
 
 def _columns(file: File, index: Index) -> list[Column]:
     with blaming(file.path):
-        if parquet.recognises(file.head):
+        if file.format is Format.PARQUET:
             typed = parquet.table_of([file])
             return [parquet.column(typed, name) for name in typed.column_names]
         if file.stem.endswith((".json", ".jsonl")):
             return _json_columns(file, index)
-        table = delimited.read(decode(bytes(file.read())), index.fit)
+        table = delimited.read(file.text(), index.fit)
         return table.columns() if table else []
 
 
@@ -168,7 +168,8 @@ def _labelled(
     if labels is None:
         return part
     _, firsts = np.unique(images, return_index=True)
-    for row in np.nonzero(labels != labels[firsts[images]])[0]:
+    if len(differing := np.nonzero(labels != labels[firsts[images]])[0]):
+        row = differing[0]
         first, line = (listing.names.lines[rows[k]] for k in (firsts[images[row]], row))
         raise ValueError(
             f"lines {first} and {line} give {files[row].path.name} different labels; "

@@ -7,18 +7,14 @@ import math
 import re
 from collections.abc import Iterator
 
-from ..text import decode, preview
+from ..text import preview
 from . import splits
 from .base import Dataset, Request, rows_to_images, sparse_to_rows
-from .files import DataError, File
+from .files import DataError, File, needing
 
 
 def recognises(head: bytes) -> bool:
     return re.search(r"(?m)^[ \t]*[-+]?[\d.eE+]+[ \t]+\d+:[-+.\d]", preview(head)) is not None
-
-
-def _text(file: File) -> str:
-    return decode(bytes(file.read()))
 
 
 def _shown_base(text: str, values: int) -> int | None:
@@ -50,11 +46,10 @@ def _index_base(
         if earlier.index_base_is_assumed:
             raise ShiftedIndices(
                 f"{file.path}: its indices start at 0, but the training file did not show that, "
-                "and "
-                "was read from 1; train with --index-base 0, or give it here if only this file "
-                "differs"
+                "and was read from 1; train with --index-base 0, or give it here if only this "
+                "file differs"
             )
-    others = (_shown_base(_text(other), values) for other in _other_splits(file, neighbours))
+    others = (_shown_base(other.text(), values) for other in _other_splits(file, neighbours))
     shown = next((base for base in others if base is not None), None) if shown is None else shown
     return (1, True) if shown is None else (shown, False)
 
@@ -65,13 +60,9 @@ class ShiftedIndices(DataError):
 
 def read(file: File, neighbours: list[File], request: Request) -> Dataset:
     request.row_shape(None)  # before the long read
-    try:
+    with needing("scikit-learn", "LIBSVM text"):
         from sklearn.datasets import load_svmlight_file
-    except ImportError:
-        raise ValueError(
-            "reading LIBSVM text needs scikit-learn: pip install scikit-learn"
-        ) from None
-    text = _text(file)
+    text = file.text()
     base, assumed = _index_base(file, text, neighbours, request)
     try:
         matrix, labels = load_svmlight_file(io.BytesIO(text.encode()), zero_based=base == 0)

@@ -19,15 +19,12 @@ from .named_arrays import Entry
 _KIND = "MATLAB file"
 
 
-def recognises(head: bytes) -> bool:
-    return head.startswith(b"MATLAB ")
-
-
 def _variable(source: Any, name: str, shape: tuple[int, ...], kind: str) -> Any:
     import scipy.io
 
     # A double matrix of small integers is stored, and read, as bytes.
-    check_size([size := sum(shape) if kind == "sparse" else math.prod(shape)], 1)
+    size = sum(shape) if kind == "sparse" else math.prod(shape)
+    check_size([size], 1)
     stored = os.path.getsize(source) if isinstance(source, str) else source.getbuffer().nbytes  # noqa: PTH202
     allow_reading(8 * size + 100 * stored)
     with parsing(_KIND):

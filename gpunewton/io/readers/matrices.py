@@ -8,12 +8,11 @@ from __future__ import annotations
 import math
 import re
 import struct
-from typing import Any
 
 import numpy as np
 
 from .base import Dataset, Request, check_size
-from .files import File, blaming, read_up_to
+from .files import File, Format, blaming
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 _NORB_TYPES = {b"\x55\x4c\x3d\x1e": "u1", b"\x54\x4c\x3d\x1e": "<i4"}
@@ -21,12 +20,6 @@ _NORB_TYPES = {b"\x55\x4c\x3d\x1e": "u1", b"\x54\x4c\x3d\x1e": "<i4"}
 
 def _is_norb(head: bytes) -> bool:
     return head[:4] in _NORB_TYPES
-
-
-def recognises(head: bytes) -> bool:
-    return _is_norb(head) or (
-        len(head) > 3 and head[:2] == b"\0\0" and head[2] in _IDX_TYPES and head[3] > 0
-    )
 
 
 def _header(file: File) -> tuple[np.dtype, tuple[int, ...], int]:
@@ -45,24 +38,13 @@ def _header(file: File) -> tuple[np.dtype, tuple[int, ...], int]:
 
 
 def _values(file: File) -> np.ndarray:
-    dtype, shape, start = _header(file)
-    size = math.prod(shape) * dtype.itemsize
-    with file.open() as stream:
+    with blaming(file.path):
+        dtype, shape, start = _header(file)
         check_size(shape, dtype.itemsize, in_memory=not file.is_plain)
-        content: Any = b""
-        if not file.is_plain:
-            content = memoryview(read_up_to(stream, start + size + 1))[start:]
-        elif file.path.stat().st_size > start:
-            content = np.memmap(file.path, np.uint8, "r", start)
-        if len(content) != size:
-            problem = "truncated" if len(content) < size else "corrupt"
-            found = f"only {len(content):,}" if len(content) < size else "more"
-            raise ValueError(
-                f"it is {problem}: its header promises {size:,} bytes, but {found} follow"
-            )
-        return (
-            np.frombuffer(content, dtype).reshape(shape).astype(dtype.newbyteorder("="), copy=False)
-        )
+        size = math.prod(shape) * dtype.itemsize
+        if len(content := file.after_header(start, size)) > size:
+            raise ValueError(f"it is corrupt: its header promises {size:,} bytes, but more follow")
+        return np.ndarray(shape, dtype, content).astype(dtype.newbyteorder("="), copy=False)
 
 
 def holds_labels(file: File) -> bool:
@@ -84,7 +66,7 @@ def _partner(file: File, neighbours: list[File]) -> File | None:
     """The labels of an images file, or the images of a labels file."""
     wanted = holds_images if holds_labels(file) else holds_labels
     named = (other for other in neighbours if _pairing(other) == _pairing(file))
-    return next((other for other in named if recognises(other.head) and wanted(other)), None)
+    return next((each for each in named if each.format is Format.MATRIX and wanted(each)), None)
 
 
 def read(file: File, neighbours: list[File], request: Request) -> Dataset:

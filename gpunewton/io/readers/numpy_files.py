@@ -2,107 +2,85 @@
 
 from __future__ import annotations
 
-import io
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from . import archives, named_arrays
 from .base import Dataset, Request, check_size
-from .files import File, blaming, parsing
+from .files import File, Format, blaming, parsing
 from .named_arrays import Entry
-
-_KIND = "NumPy file"
-
-
-def is_npy(head: bytes) -> bool:
-    return head.startswith(b"\x93NUMPY")
 
 
 def is_npz(file: File) -> bool:
-    if not archives.is_zip(file.head):
+    if file.format is not Format.ZIP:
         return False
     with blaming(file.path):
         names = [name for name, _, _ in archives.zip_members(file)]
     return bool(names) and all(name.endswith(".npy") for name in names)
 
 
-def _header(stream: Any) -> tuple[tuple[int, ...], np.dtype]:
-    layout = np.lib.format
-    with parsing(_KIND):
-        first_version = layout.read_magic(stream) == (1, 0)
-        read = layout.read_array_header_1_0 if first_version else layout.read_array_header_2_0
-        shape, _, dtype = read(stream)
-    return shape, dtype
-
-
-def _load(file: File, opener: Callable[[], Any] | None, available: int) -> np.ndarray:
+def _load(
+    file: File, start: int, shape: tuple[int, ...], turned: bool, dtype: np.dtype
+) -> np.ndarray:
     with blaming(file.path):
-        shape, dtype = _header(opener() if opener else io.BytesIO(file.head))
         if dtype.hasobject:
             raise ValueError(
                 "it holds pickled Python objects, which could run code; "
                 "save numbers or strings instead"
             )
-        mapped = opener is None and file.is_plain
         # The images may lie along the last axis, so the limit on each is checked later.
-        check_size([math.prod(shape)], max(dtype.itemsize, 1), in_memory=not mapped)
-        source: Any = opener() if opener else file.seekable()
-        if opener is None:
-            available = file.path.stat().st_size if mapped else source.getbuffer().nbytes
-        if math.prod(shape) * max(dtype.itemsize, 1) > available:
-            raise ValueError(
-                f"it is truncated or corrupt: it claims a shape of {shape} in {available} bytes"
-            )
-        with parsing(_KIND):
-            if mapped:
-                return np.load(source, "r", allow_pickle=False)
-            return np.lib.format.read_array(source, allow_pickle=False)
+        check_size([math.prod(shape)], dtype.itemsize, in_memory=not file.is_plain)
+        size = math.prod(shape) * dtype.itemsize
+        values = file.after_header(start, size)[:size].view(dtype)
+        return values.reshape(shape, order="F" if turned else "C")
 
 
-def entries(file: File) -> list[Entry]:
+def _entry(name: str, file: File) -> Entry:
+    layout = np.lib.format
+    with file.open() as stream, parsing("NumPy file"):
+        is_first_version = layout.read_magic(stream) == (1, 0)
+        read = layout.read_array_header_1_0 if is_first_version else layout.read_array_header_2_0
+        header = read(stream)
+        return Entry(name, header[0], partial(_load, file, stream.tell(), *header))
+
+
+def _stem(file: File) -> str:
+    return file.path.name.partition(".np")[0]
+
+
+def _entries(file: File) -> list[Entry]:
     """An array with no name of its own takes its file's."""
-    stem = file.path.name.partition(".np")[0]
+    if file.format is Format.NPY:
+        return [_entry(_stem(file), file)]
     with blaming(file.path):
-        if is_npy(file.head):
-            shape = _header(io.BytesIO(file.head))[0]
-            return [Entry(stem, shape, partial(_load, file, None, 0), file.path)]
-        members = list(archives.zip_members(file))
-        return [
-            Entry(
-                stem if name == "arr_0.npy" and len(members) == 1 else name[:-4],
-                _header(opener())[0],
-                partial(_load, file, opener, size),
-                file.path,
-            )
-            for name, size, opener in members
-        ]
+        members = {name[:-4]: File(file.path, own) for name, _, own in archives.zip_members(file)}
+    if list(members) == ["arr_0"]:
+        return [_entry(_stem(file), members["arr_0"])]
+    return [_entry(name, member) for name, member in members.items()]
 
 
 def is_one_array(file: File) -> bool:
-    return is_npy(file.head) or (
-        file.stem.endswith(".npz") and is_npz(file) and len(entries(file)) == 1
-    )
+    is_archive = file.stem.endswith(".npz") and is_npz(file)
+    return file.format is Format.NPY or (is_archive and len(_entries(file)) == 1)
 
 
 def read_set(files: list[File], request: Request) -> Dataset:
-    return named_arrays.read([entry for file in files for entry in entries(file)], request)
+    found = named_arrays.read([entry for file in files for entry in _entries(file)], request)
+    return replace(found, sources=tuple(file.path for file in files))
 
 
 def read(file: File, neighbours: list[File], request: Request) -> Dataset:
     """One array of images takes the labels that lie beside it under a matching name."""
-    found = entries(file)
-    if len(found) == 1 and request.labels:
-        for other in neighbours:
-            named = Entry(other.path.name.partition(".np")[0], (), list)
-            matches = named_arrays.family(named) == named_arrays.family(found[0])
-            if (
-                matches
-                and other.stem.endswith((".npy", ".npz"))
-                and named_arrays.names_labels(named)
-            ):
-                found += entries(other) if other.path != file.path else []
-    return named_arrays.read(found, request)
+    entries = _entries(file)
+    if len(entries) != 1 or not request.labels:
+        return named_arrays.read(entries, request)
+    labels = [
+        other
+        for other in neighbours
+        if other.stem.endswith((".npy", ".npz")) and other.path != file.path
+        if named_arrays.are_labels_of(_stem(other), entries[0].name)
+    ]
+    return read_set([file, *labels], request)

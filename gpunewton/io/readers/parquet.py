@@ -13,23 +13,17 @@ from ...support.text import listed
 from . import pictures, pixel_columns, targets
 from .base import Dataset, Request, check_size, narrow
 from .columns import Column, column_of
-from .files import File, check_unpacked, parsing
+from .files import File, check_unpacked, needing, parsing
 
 _KIND = "Parquet file"
 _BATCH_ROWS = 64
 
 
-def recognises(head: bytes) -> bool:
-    return head.startswith(b"PAR1")
-
-
 def table_of(files: list[File]) -> Any:
     """Repeated values take no room in a file, so its size is counted as it is read."""
-    try:
+    with needing("pyarrow", "Parquet"):
         import pyarrow as pa
         import pyarrow.parquet as pq
-    except ImportError:
-        raise ValueError("reading Parquet needs the 'parquet' extra: pip install pyarrow") from None
     size, batches = 0, []
     for file in files:
         with (
@@ -110,7 +104,7 @@ def read(files: list[File], request: Request) -> Dataset:
         pixels, label = pixel_columns.find([column(sample, name) for name in names], request)
     rest = {k: column(table, names[k]) for k in sorted(set(range(len(names))) - set(pixels))}
     split, rows, others = pixel_columns.select(rest, label, len(table), request)
-    if classes := _class_names(table, others[0].name) if len(others) == 1 else None:
+    if len(others) == 1 and (classes := _class_names(table, others[0].name)):
         request = replace(request, text_classes=frozenset(classes), outputs=tuple(classes))
     labels, outputs = targets.read(others, request)
     table = table if split is None else table.take(rows)

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from ...data.pixel_range import BYTES, DEEP, Claim, Levels, PixelRange
-from ...data.reading import Geometry, Reading
+from ...data.reading import Reading
 from ...nn.nodes import Shape
 from ..resizing import resized, resized_picture
 from . import foreign, tiff, transparency
 from .bands import Bands, GroundFinder, upright
 from .base import check_size, narrow
-from .files import File, Refusal, blaming, parsing
+from .files import File, Refusal, needing, parsing
 
 # Only these decoders run: some of Pillow's others start outside programs.
 _FORMATS = ["PNG", "JPEG", "BMP", "TIFF", "WEBP", "GIF", "PPM", "AVIF"]
 _HEIF = rb".{4}ftyp(hei[cxms]|hev[cx]|mif1|msf1)"
-_MAGIC = re.compile(
+MAGIC = re.compile(
     rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|II[*+]\0|MM\0[*+]|RIFF.{4}WEBP|GIF8|P[56]\s|.{4}ftypavi[fs]|"
     + _HEIF,
     re.S,
@@ -30,19 +30,11 @@ _MAY_BE_DEEP = re.compile(rb"\x89PNG.{20}\x10|II[*+]\0|MM\0[*+]|P[2356f]\s", re.
 _ORIENTATION = 0x0112
 
 
-def recognises(head: bytes) -> bool:
-    return _MAGIC.match(head) is not None
-
-
 def _formats(head: bytes) -> list[str]:
     if not re.match(_HEIF, head, re.S) or b"avif" in head[8:32]:
         return _FORMATS
-    try:
+    with needing("pillow-heif", "HEIC photos"):
         import pillow_heif
-    except ImportError:
-        raise Refusal(
-            "reading HEIC photos needs the 'heif' extra: pip install pillow-heif"
-        ) from None
     pillow_heif.register_heif_opener()
     return ["HEIF"]
 
@@ -52,10 +44,10 @@ def _opened(file: File) -> Iterator[tuple[Any, Any]]:
     """Pillow's image with its stream, or None with tifffile's page."""
     from PIL import Image
 
-    with blaming(file.path), file.raw() as stream:
+    with file.raw() as stream:
         head = stream.read(32)
         stream.seek(0)
-        if tiff.recognises(head):
+        if head.startswith(tiff.MARKS):
             with tiff.only_page(stream) as page:
                 if not tiff.needs_pillow(page):
                     yield None, page
@@ -120,10 +112,8 @@ def own_shape(file: File) -> Shape:
 
 
 def _deep_png(stream: Any) -> np.ndarray:
-    try:
+    with needing("imagecodecs", "this 16-bit PNG"):
         import imagecodecs
-    except ImportError:
-        raise Refusal("reading this 16-bit PNG needs a package: pip install imagecodecs") from None
     stream.seek(0)
     return np.asarray(imagecodecs.png_decode(stream.read()))
 
@@ -153,14 +143,9 @@ def _bands(image: Any, source: Any) -> Bands | None:
     return Bands(values[..., :-1], values[..., -1:] / np.float32(257), values.dtype)
 
 
-def _may_be_deep(file: File) -> bool:
-    with blaming(file.path), file.raw() as stream:
-        return _MAY_BE_DEEP.match(stream.read(32)) is not None
-
-
 def open_levels(file: File) -> Levels | None:
     """None if its header says which value is white."""
-    if not _may_be_deep(file):
+    if not _MAY_BE_DEEP.match(file.magic):
         return None
     with _opened(file) as (image, source):
         if image is None and tiff.stated_range(source):
@@ -170,7 +155,7 @@ def open_levels(file: File) -> Levels | None:
 
 
 def holds_floats(file: File) -> bool:
-    if not _may_be_deep(file):
+    if not _MAY_BE_DEEP.match(file.magic):
         return False
     with _opened(file) as (image, page):
         return bool(page.dtype.kind == "f" if image is None else image.mode == "F")
@@ -202,12 +187,6 @@ def _opaque(image: Any, channels: int, ground: GroundFinder) -> Any:
     return image.convert({1: "L", 3: "RGB", 4: "RGBA"}[channels])
 
 
-def _draft(image: Any, shape: Shape, geometry: Geometry | None) -> None:
-    """A JPEG can be decoded at a half, a quarter or an eighth of its size."""
-    if geometry and geometry.resize == "crop":
-        image.draft(None, (2 * max(shape[:2]),) * 2)
-
-
 def pixels(file: File, shape: Shape, reading: Reading) -> np.ndarray:
     """Upright, opaque unless four channels are wanted, and on the scale of 0 to 255. They are
     resized to `shape` just as an array of them would be, if the reading has a geometry."""
@@ -217,8 +196,8 @@ def pixels(file: File, shape: Shape, reading: Reading) -> np.ndarray:
         if bands := _bands(image, source):
             values = narrow(bands.pixels(_range_of(bands, reading), shape[2], ground))
         else:
-            if reading.decodes_plainly:
-                _draft(image, shape, geometry)
+            if reading.decodes_plainly and reading.resize == "crop":
+                image.draft(None, (2 * max(shape[:2]),) * 2)  # a JPEG, at down to an eighth
             image = _opaque(_upright(image), shape[2], ground)
             # With four channels, Pillow would weigh the colours by their opacity.
             if geometry and (shape[2] != 4 or reading.decodes_plainly):

@@ -16,9 +16,10 @@ from ...nn.nodes import Shape
 from ...support import machine, progress, threads
 from ...support.arrays import spans
 from ...support.spill import large_array
+from ..text import give
 from . import foreign, picture_file
 from .base import Dataset, Request, check_size
-from .files import DataError, File, blaming
+from .files import DataError, File
 
 SUFFIXES = tuple(".png .jpg .jpeg .bmp .webp .gif .pgm .ppm .avif .heic .heif .tif .tiff".split())  # noqa: SIM905
 _BATCH = 16  # files for each thread, between two reports of progress
@@ -30,10 +31,9 @@ def is_picture(file: File) -> bool:
     """By content, or by its ending, so that a damaged image is reported and not passed over."""
     if file.path.suffix.lower() in SUFFIXES:
         return True
-    if file.stem.endswith(foreign.DISGUISED) or (file.source is None and not file.path.exists()):
+    if file.stem.endswith(foreign.DISGUISED) or file.is_dead_link:
         return False
-    with blaming(file.path), file.raw() as stream:
-        return picture_file.recognises(stream.read(16))
+    return picture_file.MAGIC.match(file.magic) is not None
 
 
 def _ignoring_metadata() -> Any:
@@ -108,8 +108,7 @@ def _shared_shape(files: list[File]) -> Shape:
         if shape[:2] != first[:2]:
             raise ValueError(
                 f"its images differ in size: {files[0].path} is {first[0]}x{first[1]} and "
-                f"{file.path} "
-                f"is {shape[0]}x{shape[1]}; give --shape H W C to resize them (shape= in Python)"
+                f"{file.path} is {shape[0]}x{shape[1]}; {give('shape H W C')} to resize them"
             )
         channels = max(channels, shape[2])
     return first[0], first[1], channels
@@ -155,7 +154,7 @@ def read(
             _of_sound_files(picture_file.holds_floats, files)
         )
     source = PictureFiles(files[own], shape, request, reading)
-    streams = request.streams and (request.choice("pool") or 1) == 1 and not is_left
+    streams = request.streams and request.pool == 1 and not is_left
     images: Any = source if streams else source[:]
     return Dataset(
         images,

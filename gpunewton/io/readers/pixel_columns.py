@@ -47,8 +47,9 @@ def _end_with_classes(numbers: list[Column]) -> str:
         lambda own, other: own[-1] > 1.5 * inner.max() >= 1.5 * other[-1],
         lambda own, other: np.ptp(own) < 2 * len(own) and 4 * np.ptp(own) < np.ptp(other),
     ]
-    for sign in signs if inner.size and np.isfinite([*first, *last]).all() else []:
-        if bool(sign(first, last)) != bool(sign(last, first)):
+    can_tell = inner.size and np.isfinite([*first, *last]).all()
+    for sign in signs:
+        if can_tell and bool(sign(first, last)) != bool(sign(last, first)):
             end = "first" if sign(first, last) else "last"
             warn(f"taking the {end} column as the label, by its values; --label-column sets it")
             return end

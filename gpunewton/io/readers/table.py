@@ -11,15 +11,13 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...data.reading import ENDS
 from ...support.arrays import spans
-from ..text import decode, parse_number
+from ..text import parse_number
 from . import delimited, pixel_columns, targets
 from .base import Dataset, Request, narrow, rows_to_images
 from .columns import Column, decimal_marks
 from .delimited import Row, Table
 from .files import File
-from .pixel_columns import NoPixels as NoPixels
 
 _PACKED = re.compile(r"\[[-+.\deE\s,\[\]]{7,}+|[-+.\d][-+.\deE]*+(\s++[-+.\d][-+.\deE]*+){3,}+")
 _UNPACK = str.maketrans(",;[]\n", "     ")
@@ -131,9 +129,9 @@ def _refuse_closing_rows(matrix: np.ndarray, labels: list[str], lines: list[int]
 
 
 def read(file: File, request: Request) -> Dataset:
-    table = delimited.read(decode(bytes(file.read())), _fit)
+    table = delimited.read(file.text(), _fit)
     if table is None:
-        raise NoPixels("it holds no images: no row of numbers was found")
+        raise pixel_columns.NoPixels("it holds no images: no row of numbers was found")
     if request.shape is None and (size := re.fullmatch(r"(\d+)x(\d+)", table.names[-1])):
         request = replace(request, shape=(int(size[1]), int(size[2]), 1))
     sample, label = table.sample(), None
@@ -150,5 +148,7 @@ def read(file: File, request: Request) -> Dataset:
     lines = [table.rows[row].line for row in rows]
     _refuse_closing_rows(matrix, list(columns[0].cells) if columns else ["0"] * len(rows), lines)
     labels, names = targets.read(columns, request)
-    found = Dataset(rows_to_images(matrix, request), labels, None, split, columns=names)
-    return found if label is None else found.read_with(label_column=ENDS[label > pixels[0]])
+    found = Dataset(rows_to_images(matrix, request), labels, split=split, columns=names)
+    if label is None:
+        return found
+    return found.read_with(label_column="last" if label > pixels[0] else "first")

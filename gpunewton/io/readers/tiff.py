@@ -14,6 +14,7 @@ from .bands import Bands, upright
 from .base import check_size
 from .files import Refusal, parsing
 
+MARKS = b"II*\0", b"II+\0", b"MM\0*", b"MM\0+"
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB = 0, 1, 2
 _PREMULTIPLIED_ALPHA, _ALPHA = 1, 2
 _THUMBNAIL_OR_MASK = 0b101
@@ -22,20 +23,14 @@ _ORIENTATION = 274
 logging.getLogger("tifffile").addHandler(logging.NullHandler())  # damage is reported as an error
 
 
-def recognises(head: bytes) -> bool:
-    return head[:4] in (b"II*\0", b"II+\0", b"MM\0*", b"MM\0+")
-
-
 @contextmanager
 def only_page(stream: Any) -> Iterator[Any]:
     import tifffile
 
     with parsing("TIFF image"), tifffile.TiffFile(stream) as tiff:
-        pages = []
-        for number in range(min(len(tiff.pages), 64)):
-            page: Any = tiff.pages.get(number)
-            pages += [] if page.subfiletype & _THUMBNAIL_OR_MASK else [page]
-        page = pages[0] if pages else tiff.pages.first
+        first: list[Any] = [tiff.pages.get(number) for number in range(min(len(tiff.pages), 64))]
+        pages = [page for page in first if not page.subfiletype & _THUMBNAIL_OR_MASK]
+        page: Any = pages[0] if pages else tiff.pages.first
         # ImageJ writes a long stack as one page with the others' pixels after it.
         stacked = tiff.is_imagej and (tiff.imagej_metadata or {}).get("images", 1) > 1
         if len(pages) > 1 or page.imagedepth > 1 or stacked:
@@ -63,14 +58,15 @@ def _alpha(page: Any) -> int | None:
 def shape(page: Any) -> tuple[int, int, int]:
     sides = page.imagelength, page.imagewidth
     height, width = sides[::-1] if page.tags.valueof(_ORIENTATION, 1) in (5, 6, 7, 8) else sides
-    return height, width, page.samplesperpixel - (_alpha(page) is not None)
+    return height, width, page.samplesperpixel - 1 if _alpha(page) else page.samplesperpixel
 
 
 def _white(page: Any, values: np.ndarray) -> float:
     """The most that the type holds; for floats, what the values suggest."""
     if values.dtype.kind == "f":
         return Levels.of(values).claimed().white
-    return float(2 ** (page.bitspersample - (values.dtype.kind == "i")) - 1)
+    bits = page.bitspersample - 1 if values.dtype.kind == "i" else page.bitspersample
+    return 2.0**bits - 1
 
 
 def stated_range(page: Any) -> PixelRange | None:
