@@ -89,6 +89,7 @@ def _plot(results: dict[Preset, Times], path: Path) -> None:
         bars = axes.bar(places + 0.28, ours, 0.28, color="C0", label="gpunewton, and its lead")
         axes.bar_label(bars, [f"{ratio:.1f}x" for ratio in fastest / ours], fontsize=7)
         axes.set(title=str(case), xticks=places, xticklabels=list(labels.values()))
+        axes.tick_params("x", labelsize=8)
         axes.spines[["top", "right"]].set_visible(False)
     picture.axes[0].set_ylabel("µs an image")
     entries = picture.axes[0].get_legend_handles_labels()
