@@ -27,7 +27,7 @@ def test_it_confirms_a_gpu_and_catches_a_wrong_one(cupy, monkeypatch, capsys):
     assert found["device"]["memory_bytes"] > 0 and found["device"]["nvrtc"]
     assert len(found["checks"]) >= 16 and all(check["passed"] for check in found["checks"])
     assert found["graphs"]["replayed"] > found["graphs"]["built"] > found["graphs"]["given up"] == 0
-    monkeypatch.setattr(cuda.plain.PlainAffine, "_hadamard", lambda *_: None)
+    monkeypatch.setattr(cuda.im2col.CudaIm2col, "hadamard_sum", lambda *_: None)
     assert main(["doctor", "--backend", "cuda"]) == 1
     assert "cuda   GIVES WRONG RESULTS: stored product in float32" in capsys.readouterr().out
 
