@@ -20,7 +20,7 @@ import pytest
 
 import gpunewton as gn
 from gpunewton.cli import main
-from gpunewton.io.network_file import read_network
+from gpunewton.io.network_file import read_network_file
 from tests.helpers import ROOT, from_the_hub, optional
 from tests.manual import stand_ins
 from tests.manual.pages import PAGES, SHELLS, assert_shows, blocks, commands
@@ -54,7 +54,7 @@ ONLY_PARSED = {"gpu-model.md", "gpu-report.md"}
 MATERIAL = f"(?:{'|'.join(stand_ins.MATERIALS)})"
 VARYING = "|".join(
     [
-        r"[\d,]+ (?:images|epochs?)\b",
+        r"\d+(?:,\d{3})* (?:images|epochs?)\b",
         r"epoch \d+ of \d+",
         r"(?:cpu|cuda) backend",
         rf"\b{MATERIAL}\d*\b",
@@ -124,7 +124,7 @@ def run_block(block, names, needs):
         return False
     if block.language in ("matlab", "json"):
         Path("net").write_text(block.text)
-        assert read_network("net").classes == 10
+        assert read_network_file("net").network.classes == 10
         return True
     assert block.language in SHELLS, f"no test knows a block of {block.language!r}"
     swaps = {} if needs.downloads else {"resnet18": stand_ins.PRETRAINED}
