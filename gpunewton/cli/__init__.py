@@ -9,7 +9,6 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from .. import __version__
 from ..support import gpu_errors, progress
@@ -35,15 +34,14 @@ _COMMANDS = (train, predict, evaluate, audit, explain, export, demo, doctor, pro
 
 
 class _Signalled(BaseException):
-    def __init__(self, number: int) -> None:
-        self.number = number
+    """Its argument is the signal's number."""
 
 
 def _raise_signal(number: int, _frame: object) -> None:
     raise _Signalled(number)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     if launcher.rank() == 0:
         print(f"gpunewton: warning: {printable_lines(str(message))}", file=sys.stderr)
 
@@ -95,8 +93,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            is_first = args.command != "train" or not launcher.communicator() or not launcher.rank()
-            shows = is_first and args.command not in ("doctor", "profile")
+            if args.command == "train":
+                launcher.communicator()  # which finds this process's rank
+            shows = launcher.rank() == 0 and args.command not in ("doctor", "profile")
             display = Display(details=getattr(args, "verbose", False), is_command=True)
             with progress.shown_to(display if shows else None):
                 status = int(args.run(args) or 0)
@@ -114,7 +113,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         return launcher.fail(f"error: {error}{advice}", 1)
     except _Signalled as stop:
-        return launcher.fail(f"interrupted{advice}", 128 + stop.number)
+        return launcher.fail(f"interrupted{advice}", 128 + stop.args[0])
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)

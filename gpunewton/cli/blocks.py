@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -29,10 +29,8 @@ def _part_of(images: Array, span: slice) -> Array:
     return images[span]
 
 
-def each_block(
-    model: Estimator, data: Dataset, visit: Callable[[slice, Estimator, Array], object]
-) -> None:
-    """Shows each block's place and images, with the model under what is left of its memory limit.
+def outputs_in_blocks(model: Estimator, data: Dataset) -> Iterator[tuple[slice, np.ndarray]]:
+    """Each block's place and outputs. The model runs in what they leave of its memory limit.
 
     All the blocks are on the range of pixels that the whole set has.
     """
@@ -46,4 +44,4 @@ def each_block(
     if limit < math.inf and blocks and blocks[0].stop > 1:
         model = copy.copy(model).set_params(memory_limit=int(limit) - blocks[0].stop * image_bytes)
     for span in blocks:
-        visit(span, model, _part_of(images, span))
+        yield span, model._answers(_part_of(images, span), np.asarray)

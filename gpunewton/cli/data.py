@@ -31,19 +31,17 @@ def read_labelled(path: Path, request: Request) -> tuple[Dataset, np.ndarray]:
     return replace(found, y=labels, columns=columns), labels
 
 
-def request_for(model: Estimator, args: argparse.Namespace, *, labels: bool) -> Request:
+def request_for(model: Estimator, args: argparse.Namespace, split: str = "test") -> Request:
     shape = model.network_.input_shape
     if args.shape and tuple(args.shape) not in (shape, model.model_.reading.stored_shape):
         raise UsageError(f"--shape is {tuple(args.shape)}, but {args.model} takes {shape}")
-    request = replace(
-        data_request(args, "test", shape, model.model_.reading), shape=shape, labels=labels
-    )
-    return with_labels_of(model.model_, request)
+    request = data_request(args, split, shape, model.model_.reading)
+    return with_labels_of(model.model_, replace(request, shape=shape))
 
 
 def read_training_set(model: Estimator, args: argparse.Namespace) -> Dataset:
     """In the model's own terms. Where DATA has two splits, the training one."""
-    request = replace(request_for(model, args, labels=True), streams=True, split="train")
+    request = replace(request_for(model, args, "train"), streams=True)
     found, labels = read_labelled(args.data, request)
     classes = model.model_.classes
     if model.model_.task != Task.CLASSIFY:

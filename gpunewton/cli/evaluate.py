@@ -22,10 +22,9 @@ from ..data.tasks import Task
 from ..estimators.base import Estimator
 from ..io.readers.base import Dataset
 from ..support import progress
-from ..support.arrays import Array
 from ..support.text import listed
 from . import metrics, pages, predict, report, texts
-from .blocks import each_block
+from .blocks import outputs_in_blocks
 from .data import read_labelled, request_for
 from .metrics import Summary, Table
 
@@ -56,16 +55,13 @@ def _judge_classes(model: Estimator, data: Dataset, labels: np.ndarray, path: Pa
     predicted = np.empty_like(true)
     confidence = np.empty(len(true))
     reliability = metrics.Reliability()
-
-    def judge(span: slice, model: Estimator, images: Array) -> None:
-        scores = model._answers(images, coding.scores)
+    for span, outputs in outputs_in_blocks(model, data):
+        scores = coding.scores(outputs)
         predicted[span] = scores.argmax(axis=1)
         confidence[span] = scores.max(axis=1)
         if coding.loss != "squared":
-            given = (scores * (true[span, None] == np.arange(len(classes)))).sum(axis=1)
+            given = scores.sum(axis=1, where=true[span, None] == np.arange(len(classes)))
             reliability.add(given, scores.max(axis=1), predicted[span] == true[span])
-
-    each_block(model, data, judge)
     summary = metrics.of_classes(names, true, predicted) | reliability.summary()
 
     def facts(image: int) -> list[str]:
@@ -75,28 +71,17 @@ def _judge_classes(model: Estimator, data: Dataset, labels: np.ndarray, path: Pa
     return Verdict(summary, facts, np.where(true != predicted, confidence, -np.inf))
 
 
-def _rows(model: Estimator, labels: np.ndarray, path: Path) -> np.ndarray:
-    rows = labels.reshape(len(labels), -1)
-    if rows.shape[1] != (outputs := model.network_.classes):
-        raise ValueError(
-            f"{path}: its labels have {rows.shape[1]} columns, but the model has {outputs} outputs"
-        )
-    return rows
-
-
-def _judge_labels(model: Estimator, data: Dataset, labels: np.ndarray, path: Path) -> Verdict:
+def _judge_labels(model: Estimator, data: Dataset, rows: np.ndarray) -> Verdict:
     coding = model._coding
-    rows = _rows(model, labels, path)
-    counts = metrics.LabelCounts(label_texts(coding.classes))
+    sums = np.zeros((3, coding.outputs), int)
     reliability = metrics.Reliability()
     wrongness = np.empty(len(rows))
     answers: list[np.ndarray] = []  # a bit a label
-
-    def judge(span: slice, model: Estimator, images: Array) -> None:
-        scores = model._answers(images, coding.scores)
+    for span, outputs in outputs_in_blocks(model, data):
+        scores = coding.scores(outputs)
         true = rows[span] != 0
         marks = scores > 0.5
-        counts.add(true, marks)
+        sums += [own.sum(axis=0) for own in (true & marks, true, marks)]
         answers.extend(np.packbits(marks, axis=1))
         wrongness[span] = np.where(marks != true, np.abs(scores - 0.5), -np.inf).max(axis=1)
         if coding.loss != "squared":
@@ -107,14 +92,21 @@ def _judge_labels(model: Estimator, data: Dataset, labels: np.ndarray, path: Pat
         both = np.array([np.unpackbits(answers[image], count=rows.shape[1]), rows[image]])
         return [text or "none" for text in texts.of_images(model.model_, both, ", ")]
 
-    each_block(model, data, judge)
-    return Verdict(counts.summary() | reliability.summary(), facts, wrongness)
+    summary = metrics.of_marks(label_texts(coding.classes), sums, wrongness == -np.inf)
+    return Verdict(summary | reliability.summary(), facts, wrongness)
 
 
-def _judge_values(model: Estimator, data: Dataset, labels: np.ndarray, path: Path) -> Verdict:
+def _judge(model: Estimator, data: Dataset, labels: np.ndarray, path: Path) -> Verdict:
     fitted = model.model_
-    assert fitted.target_units is not None
-    true = _rows(model, labels, path)
+    if fitted.task == Task.CLASSIFY:
+        return _judge_classes(model, data, labels, path)
+    true = labels.reshape(len(labels), -1)
+    if true.shape[1] != (outputs := fitted.network.classes):
+        raise ValueError(
+            f"{path}: its labels have {true.shape[1]} columns, but the model has {outputs} outputs"
+        )
+    if fitted.target_units is None:
+        return _judge_labels(model, data, true)
     values = model.predict(data.images).reshape(true.shape)
     return Verdict(
         metrics.of_values(label_texts(fitted.classes), true, values),
@@ -123,46 +115,33 @@ def _judge_values(model: Estimator, data: Dataset, labels: np.ndarray, path: Pat
     )
 
 
-_JUDGES = {
-    Task.CLASSIFY: _judge_classes,
-    Task.MULTILABEL: _judge_labels,
-    Task.REGRESS: _judge_values,
-}
-
-
 def _aligned(table: Table, least: int) -> list[str]:
     encoding = sys.stdout.encoding or "utf-8"  # what it lacks is shown by escapes, which are wider
     table = [
         [c.encode(encoding, "backslashreplace").decode(encoding) for c in row] for row in table
     ]
-    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-    return [
-        row[0].ljust(first)
-        + "".join(
-            cell.rjust(max(width + 2, least)) for cell, width in zip(row[1:], widths, strict=True)
-        )
-        for row in table
-    ]
+    first, *others = (max(map(len, column)) for column in zip(*table, strict=True))
+    widths = [max(width + 2, least) for width in others]
+    return [label.ljust(first) + "".join(map(str.rjust, cells, widths)) for label, *cells in table]
 
 
 def _tables(summary: Summary) -> str:
     lines = [*metrics.headlines(summary), "", *_aligned(metrics.figures(summary), 11)]
-    if "confusion" in summary and summary["confusion"].size > metrics.LARGEST_MATRIX:
+    if (confusion := summary.get("confusion")) and confusion.is_large:
         lines += ["", "the commonest confusions; --json gives the whole matrix"]
-        lines += _aligned(metrics.commonest_confusions(summary), 11)
-    elif "confusion" in summary:
+        lines += _aligned(confusion.table(), 11)
+    elif confusion:
         lines += ["", "confusion matrix: a row is the true class, a column the predicted one"]
-        lines += _aligned(metrics.confusion(summary), 2 + len(str(summary["images"])))
+        lines += _aligned(confusion.table(), 2 + len(str(summary["images"])))
     return "\n".join(lines)
 
 
 def run(args: argparse.Namespace) -> None:
     model = predict.load_model(args)
-    request = replace(request_for(model, args, labels=True), streams=True)
-    found, labels = read_labelled(args.data, request)
+    found, labels = read_labelled(args.data, replace(request_for(model, args), streams=True))
     pages.check(args, [found])
     with progress.job("predicting", total=len(labels)):
-        summary, facts, wrongness = _JUDGES[model.model_.task](model, found, labels, args.data)
+        summary, facts, wrongness = _judge(model, found, labels, args.data)
     sys.stdout.writelines(metrics.json_pieces(summary) if args.json else [_tables(summary)])
     print()
     if args.report:
@@ -172,6 +151,5 @@ def run(args: argparse.Namespace) -> None:
             for k in worst
             if wrongness[k] > -np.inf
         ]
-        pages.write(
-            args.report, f"{args.model.name} on {args.data}", report.parts(summary, mistakes)
-        )
+        title = f"{args.model.name} on {args.data}"
+        pages.write(args.report, title, report.parts(summary, mistakes))

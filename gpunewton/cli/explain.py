@@ -111,8 +111,8 @@ def _section(answer: Answer, effects: np.ndarray, data: Dataset, labels: list[st
 
 def run(args: argparse.Namespace) -> None:
     model = predict.load_model(args)
-    request = request_for(model, args, labels=False)
-    sets = [datasets.read(path, replace(request, table=None)) for path in args.photos]
+    request = replace(request_for(model, args), labels=False, table=None)
+    sets = [datasets.read(path, request) for path in args.photos]
     if (count := sum(len(each.X) for each in sets)) > _MOST_PHOTOS:
         raise ValueError(f"there are {count:,} photos to explain; give at most {_MOST_PHOTOS}")
     data = read_training_set(model, args)
@@ -121,7 +121,9 @@ def run(args: argparse.Namespace) -> None:
     pairs = zip(args.photos, sets, strict=True)
     answers = [answer for path, photos in pairs for answer in _answers(model, path, photos)]
     targets = np.array([each.target for each in answers])
-    effects = influence(model, data.images, data.y, _joined(sets).images, targets)
+    white = sets[0].white if all(each.white for each in sets) else None
+    asked = Dataset(np.concatenate([each.X for each in sets]), white=white)
+    effects = influence(model, data.images, data.y, asked.images, targets)
     labels = texts.of_images(model.model_, np.asarray(data.y))
     if args.report:
         parts = ["<p>An image's effect is how much the answer's loss would rise without it.</p>"]
@@ -135,8 +137,3 @@ def run(args: argparse.Namespace) -> None:
         for image in (*_strongest(own), *_strongest(-own))
     ]
     csv_output.write(("photo", "predicted", "id", "label", "effect"), rows)
-
-
-def _joined(sets: list[Dataset]) -> Dataset:
-    white = sets[0].white if all(each.white for each in sets) else None
-    return Dataset(np.concatenate([each.X for each in sets]), white=white)

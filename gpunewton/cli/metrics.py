@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..estimators.coding import r_squared
 from ..support.text import printable
 
 Summary = dict[str, Any]
 Table = list[list[str]]  # with its heading first
 
-LARGEST_MATRIX = 100  # classes, of a confusion matrix that is shown whole
+_LARGEST_MATRIX = 100  # classes, of a confusion matrix that is shown whole
 _MOST_CONFUSIONS = 20
 _BINS = 10  # of confidence
 _LEAST_PROBABILITY = 1e-15
@@ -24,72 +25,58 @@ def _share(part: float, whole: float) -> float | None:
     return part / whole if whole else None
 
 
-def _by_class(
-    labels: list[str], right: np.ndarray, present: np.ndarray, claimed: np.ndarray
-) -> list[Summary]:
-    return [
+def of_marks(labels: list[str], sums: np.ndarray, is_right: np.ndarray) -> Summary:
+    """The rows of `sums` count how often each label was rightly claimed, present and claimed.
+    `is_right` says whether all of an image's labels are."""
+    rows = [
         {
             "label": label,
-            "images": p,
-            "precision": _share(r, c),
-            "recall": _share(r, p),
-            "f1": _share(2 * r, p + c),
+            "images": present,
+            "precision": _share(right, claimed),
+            "recall": _share(right, present),
+            "f1": _share(2 * right, present + claimed),
         }
-        for label, r, p, c in zip(
-            labels, right.tolist(), present.tolist(), claimed.tolist(), strict=True
-        )
+        for label, (right, present, claimed) in zip(labels, sums.T.tolist(), strict=True)
     ]
+    return {"accuracy": float(is_right.mean()), "images": len(is_right), "classes": rows}
 
 
 class Confusion(NamedTuple):
-    """A matrix with a row for each true class. It is kept sparse, as most pairs never occur."""
+    """A matrix with a row for each true class. It is never whole, as most pairs never occur."""
 
-    size: int
-    counts: Counter[tuple[int, int]]
+    labels: list[str]
+    true: np.ndarray  # each image's number among them
+    predicted: np.ndarray
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.labels) > _LARGEST_MATRIX
 
     def rows(self) -> Iterator[list[int]]:
-        cells: list[list[tuple[int, int]]] = [[] for _ in range(self.size)]
-        for (true, predicted), count in self.counts.items():
-            cells[true].append((predicted, count))
-        for own in cells:
-            row = [0] * self.size
-            for predicted, count in own:
-                row[predicted] = count
-            yield row
+        size = len(self.labels)
+        for number in range(size):
+            yield np.bincount(self.predicted[self.true == number], minlength=size).tolist()
+
+    def table(self) -> Table:
+        """The matrix, or in place of one that is too large to read, the commonest confusions."""
+        labels = list(map(printable, self.labels))
+        if not self.is_large:
+            rows = zip(labels, self.rows(), strict=True)
+            return [["", *labels], *([label, *map(str, row)] for label, row in rows)]
+        pairs = zip(self.true.tolist(), self.predicted.tolist(), strict=True)
+        wrong = Counter(pair for pair in pairs if pair[0] != pair[1]).most_common(_MOST_CONFUSIONS)
+        cells = ([labels[true], labels[other], str(count)] for (true, other), count in wrong)
+        return [["true", "predicted", "images"], *cells]
 
 
 def of_classes(labels: list[str], true: np.ndarray, predicted: np.ndarray) -> Summary:
     """From each image's numbers among the labels."""
     is_right = true == predicted
-    counted = (np.bincount(own, minlength=len(labels)) for own in (true[is_right], true, predicted))
-    rows = _by_class(labels, *counted)
-    pairs = Counter(zip(true.tolist(), predicted.tolist(), strict=True))
-    return {
-        "accuracy": int(is_right.sum()) / len(true),
-        "balanced_accuracy": float(np.mean([row["recall"] for row in rows if row["images"]])),
-        "images": len(true),
-        "classes": rows,
-        "confusion": Confusion(len(labels), pairs),
-    }
-
-
-class LabelCounts:
-    """Sums over images with several labels. An image counts as right if all its labels are."""
-
-    def __init__(self, labels: list[str]) -> None:
-        self._labels = labels
-        self._sums = np.zeros((3, len(labels)), int)
-        self._right = 0
-        self._images = 0
-
-    def add(self, true: np.ndarray, predicted: np.ndarray) -> None:
-        self._sums += [own.sum(axis=0) for own in (true & predicted, true, predicted)]
-        self._right += int((true == predicted).all(axis=1).sum())
-        self._images += len(true)
-
-    def summary(self) -> Summary:
-        rows = _by_class(self._labels, *self._sums)
-        return {"accuracy": self._right / self._images, "images": self._images, "classes": rows}
+    sums = [np.bincount(own, minlength=len(labels)) for own in (true[is_right], true, predicted)]
+    summary = of_marks(labels, np.array(sums), is_right)
+    balanced = float(np.mean([row["recall"] for row in summary["classes"] if row["images"]]))
+    overall = {"accuracy": summary["accuracy"], "balanced_accuracy": balanced}
+    return overall | summary | {"confusion": Confusion(labels, true, predicted)}
 
 
 class Reliability:
@@ -126,17 +113,14 @@ class Reliability:
 
 
 def of_values(names: list[str], true: np.ndarray, predicted: np.ndarray) -> Summary:
-    errors, spread = predicted - true, true.var(axis=0)
+    errors = predicted - true
     squares = np.square(errors).mean(axis=0)
-    r2 = np.where(spread > 0, 1 - squares / np.where(spread > 0, spread, 1), squares == 0)
-    columns = zip(
-        names,
-        r2.tolist(),
-        np.sqrt(squares).tolist(),
-        np.abs(errors).mean(axis=0).tolist(),
-        strict=True,
-    )
-    rows = [dict(zip(("label", "r2", "rmse", "mae"), row, strict=True)) for row in columns]
+    r2 = r_squared(squares, true.var(axis=0))
+    columns = np.column_stack([r2, np.sqrt(squares), np.abs(errors).mean(axis=0)]).tolist()
+    rows = [
+        {"label": name, "r2": own, "rmse": rmse, "mae": mae}
+        for name, (own, rmse, mae) in zip(names, columns, strict=True)
+    ]
     return {"r2": float(r2.mean()), "images": len(true), "targets": rows}
 
 
@@ -153,42 +137,21 @@ def headlines(summary: Summary) -> list[str]:
     return lines
 
 
+def _cell(name: str, value: float | None) -> str:
+    if name == "images":
+        return str(value)
+    if name in ("r2", "rmse", "mae"):
+        return f"{value:.4g}"
+    return "-" if value is None else f"{value:.2%}"
+
+
 def figures(summary: Summary) -> Table:
-    if "r2" in summary:
-        names = ["r2", "rmse", "mae"]
-        return [
-            ["target", *names],
-            *(
-                [printable(row["label"]), *(f"{row[n]:.4g}" for n in names)]
-                for row in summary["targets"]
-            ),
-        ]
-    names = ["precision", "recall", "f1"]
-    return [["class", "images", *names]] + [
-        [
-            printable(row["label"]),
-            str(row["images"]),
-            *("-" if row[n] is None else f"{row[n]:.2%}" for n in names),
-        ]
-        for row in summary["classes"]
-    ]
-
-
-def confusion(summary: Summary) -> Table:
-    labels = [printable(row["label"]) for row in summary["classes"]]
-    rows = zip(labels, summary["confusion"].rows(), strict=True)
-    return [["", *labels], *([label, *map(str, row)] for label, row in rows)]
-
-
-def commonest_confusions(summary: Summary) -> Table:
-    """In place of a matrix that is too large to read."""
-    labels = [printable(row["label"]) for row in summary["classes"]]
-    rows = [
-        [labels[true], labels[predicted], str(count)]
-        for (true, predicted), count in summary["confusion"].counts.most_common()
-        if true != predicted
-    ]
-    return [["true", "predicted", "images"], *rows[:_MOST_CONFUSIONS]]
+    """A row for each class or target."""
+    kind = "target" if "targets" in summary else "class"
+    rows = summary.get("targets") or summary["classes"]
+    names = [name for name in rows[0] if name != "label"]
+    cells = ([printable(row["label"]), *(_cell(name, row[name]) for name in names)] for row in rows)
+    return [[kind, *names], *cells]
 
 
 def json_pieces(summary: Summary) -> Iterator[str]:

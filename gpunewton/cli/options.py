@@ -104,11 +104,9 @@ def add_problem(parser: argparse.ArgumentParser, images: int) -> None:
 
 def problem_network(args: argparse.Namespace) -> Network:
     net, _ = network_of(args)
-    return (
-        Network.preset(net, args.shape or (28, 28, 1), args.classes)
-        if isinstance(net, str)
-        else net
-    )
+    if isinstance(net, Network):
+        return net
+    return Network.preset(net, args.shape or (28, 28, 1), args.classes)
 
 
 def add_data(parser: argparse.ArgumentParser) -> None:

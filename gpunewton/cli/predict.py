@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from itertools import groupby
+from itertools import compress, groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -26,10 +26,9 @@ from ..io import datasets
 from ..io.readers.base import Dataset, Request
 from ..io.record import PRECISIONS
 from ..support import progress
-from ..support.arrays import Array
 from ..support.text import printable
 from . import csv_output, options, texts
-from .blocks import each_block
+from .blocks import outputs_in_blocks
 from .data import request_for
 from .options import UsageError
 
@@ -72,51 +71,39 @@ def _numbers(values: np.ndarray) -> list[str]:
     return [str(value).removesuffix(".0") for value in values]
 
 
-class _Answers(NamedTuple):
-    """For some images."""
-
-    columns: list[tuple[str, list[str]]]
-    shares: np.ndarray | None = None  # of every class, made into text only a row at a time
-
-
-def _answers(model: Estimator, X: Array, args: argparse.Namespace) -> _Answers:
+def _table(
+    model: Estimator, ids: list[str], outputs: np.ndarray, args: argparse.Namespace
+) -> tuple[list[str], Iterator[Sequence[str]]]:
+    """The header, and a row for each image. Those of --proba become text only a row at a time."""
     coding = model._coding
     names = label_texts(coding.classes)
-    outputs = model._answers(X, np.asarray)
     labels = coding.decode(coding.decide(outputs))
     if coding.task == Task.REGRESS:
         values = texts.of_targets(model.model_, labels, _FLOAT_DIGITS)
-        return _Answers(list(zip(["label"] if len(names) == 1 else names, values, strict=True)))
-    columns = [("label", texts.of_images(model.model_, labels))]
-    if not (args.top or args.proba):
-        return _Answers(columns)
-    scores = coding.scores(outputs)
-    kind = "score" if coding.loss == "squared" else "probability"
-    # By the outputs, as probabilities may round to a tie.
-    ranking = np.argsort(-coding.by_class(outputs), axis=1, kind="stable").T[: args.top or 0]
-    for rank, numbers in enumerate(ranking, 1):
-        is_the_label = rank == 1 and coding.task == Task.CLASSIFY
-        if not is_the_label:
-            columns.append((f"label_{rank}", [names[number] for number in numbers]))
-        shares = _numbers(scores[np.arange(len(scores)), numbers])
-        columns.append((kind if is_the_label else f"{kind}_{rank}", shares))
-    return _Answers(columns, scores if args.proba else None)
+        return ["id", *(names if len(names) > 1 else ["label"])], zip(ids, *values, strict=True)
+    columns = {"id": ids, "label": texts.of_images(model.model_, labels)}
+    if args.top:
+        scores = coding.scores(outputs)
+        kind = "score" if coding.loss == "squared" else "probability"
+        # By the outputs, as probabilities may round to a tie.
+        ranking = np.argsort(-coding.by_class(outputs), axis=1, kind="stable").T[: args.top]
+        for rank, numbers in enumerate(ranking, 1):
+            suffix = "" if rank == 1 and coding.task == Task.CLASSIFY else f"_{rank}"
+            columns.setdefault(f"label{suffix}", [names[number] for number in numbers])
+            columns[kind + suffix] = _numbers(scores[np.arange(len(scores)), numbers])
+    rows = zip(*columns.values(), strict=True)
+    if not args.proba:
+        return list(columns), rows
+    pairs = zip(rows, coding.scores(outputs), strict=True)
+    header = [*columns, *(f"p({name})" for name in names)]
+    return header, ([*cells, *_numbers(shares)] for cells, shares in pairs)
 
 
-def _runs(paths: list[str]) -> Iterator[tuple[list[str], bool]]:
-    """Each path by itself, but image files in a row together; and whether they are such."""
-
-    def is_picture(path: str) -> bool:
-        try:
-            return datasets.is_picture(Path(path))
-        except (ValueError, OSError):  # which reading it reports
-            return False
-
-    for are_pictures, run in groupby(paths, is_picture):
-        if are_pictures:
-            yield list(run), True
-        else:
-            yield from (([path], False) for path in run)
+def _is_picture(path: str) -> bool:
+    try:
+        return datasets.is_picture(Path(path))
+    except (ValueError, OSError):  # which reading it reports
+        return False
 
 
 def _named_sets(
@@ -127,54 +114,19 @@ def _named_sets(
         found = datasets.read(paths[0], request)
         yield csv_output.ids_of(found), found
         return
-    for run, are_pictures in _runs(paths):
-        try:
-            found = (
-                datasets.read_pictures(run, request)
-                if are_pictures
-                else datasets.read(run[0], request)
-            )
-        except (ValueError, OSError) as error:
-            problems.append(str(error))
-            continue
-        start = "" if are_pictures else run[0].rstrip("/") + ("/" if found.names else ":")
-        yield [start + name for name in csv_output.ids_of(found)], found
-
-
-class _Table:
-    """Written a block at a time. Its header comes with its first row."""
-
-    def __init__(self, model: Estimator, args: argparse.Namespace) -> None:
-        self._model = model
-        self._args = args
-        self.rows = 0
-
-    def _write(self, ids: list[str], answers: _Answers, kept: list[int]) -> None:
-        names, columns = zip(("id", ids), *answers.columns, strict=True)
-        shares = answers.shares
-        if shares is not None:
-            names += tuple(f"p({name})" for name in label_texts(self._model.model_.classes))
-
-        def row(image: int) -> list[str]:
-            cells = [column[image] for column in columns]
-            return cells if shares is None else cells + _numbers(shares[image])
-
-        csv_output.write(names if kept and not self.rows else None, map(row, kept))
-        self.rows += len(kept)
-
-    def add(self, ids: list[str], data: Dataset) -> None:
-        """All but the images that prove to be damaged."""
-
-        def add_block(span: slice, model: Estimator, images: Array) -> None:
-            answers = _answers(model, images, self._args)
-            rows = range(span.start, span.stop)
-            kept = [k for k, row in enumerate(rows) if row not in data.damaged]
-            self._write(ids[span], answers, kept)
-
-        # On a terminal, one bar for all the blocks would stand among their rows.
-        bar = nullcontext() if sys.stdout.isatty() else progress.job("predicting", total=len(ids))
-        with bar:
-            each_block(self._model, data, add_block)
+    for are_pictures, group in groupby(paths, _is_picture):
+        for run in [list(group)] if are_pictures else group:  # image files are read together
+            try:
+                if isinstance(run, list):
+                    found = datasets.read_pictures(run, request)
+                    start = ""
+                else:
+                    found = datasets.read(run, request)
+                    start = run.rstrip("/") + ("/" if found.names else ":")
+            except (ValueError, OSError) as error:
+                problems.append(str(error))
+            else:
+                yield [start + name for name in csv_output.ids_of(found)], found
 
 
 def run(args: argparse.Namespace) -> int:
@@ -188,16 +140,23 @@ def run(args: argparse.Namespace) -> int:
             "--proba needs a model trained with --loss cross_entropy; --top ranks the outputs of "
             "any"
         )
-    request = replace(request_for(model, args, labels=False), streams=True, spares_damaged=True)
-    table = _Table(model, args)
+    request = replace(request_for(model, args), labels=False, streams=True, spares_damaged=True)
+    labelled = 0
     problems: list[str] = []
     for ids, found in _named_sets(args.data, request, problems):
-        table.add(ids, found)
+        # On a terminal, one bar for all the blocks would stand among their rows.
+        with nullcontext() if sys.stdout.isatty() else progress.job("predicting", total=len(ids)):
+            for span, outputs in outputs_in_blocks(model, found):
+                header, rows = _table(model, ids[span], outputs, args)
+                is_sound = [image not in found.damaged for image in range(span.start, span.stop)]
+                is_first = any(is_sound) and not labelled
+                csv_output.write(header if is_first else None, compress(rows, is_sound))
+                labelled += is_sound.count(True)
         problems += [problem for _, problem in sorted(found.damaged.items())]
     sys.stdout.flush()
     for problem in problems:
         print(f"gpunewton: error: {printable(problem)}", file=sys.stderr)
     if problems:
-        counts = f"{table.rows:,} labelled, and {len(problems):,} left out"
+        counts = f"{labelled:,} labelled, and {len(problems):,} left out"
         print(f"gpunewton: {counts}", file=sys.stderr)
     return int(bool(problems))

@@ -14,7 +14,8 @@ _MARGIN = 50
 def _table(table: Table, shaded: bool = False) -> str:
     rows = ["".join(f"<th>{text(cell)}</th>" for cell in table[0])]
     for row, (label, *cells) in enumerate(table[1:]):
-        html, total = f"<th>{text(label)}</th>", sum(map(int, cells)) if shaded else 0
+        html = f"<th>{text(label)}</th>"
+        total = sum(map(int, cells)) if shaded else 0
         for column, cell in enumerate(cells):
             colour = "46 139 87" if row == column else "214 69 65"
             depth = 0.6 * (int(cell) / total) ** 0.5 if total else 0
@@ -62,13 +63,10 @@ def parts(summary: Summary, mistakes: list[str]) -> list[str]:
             " modest, and below it too sure.</p>"
         )
         found.append(_reliability_plot(summary["reliability"]))
-    if "confusion" in summary and summary["confusion"].size > metrics.LARGEST_MATRIX:
-        found.append("<h2>Commonest confusions</h2>")
-        found.append(_table(metrics.commonest_confusions(summary)))
-    elif "confusion" in summary:
-        found.append(
-            "<h2>Confusion matrix</h2><p>A row is the true class, a column the predicted one.</p>"
-        )
-        found.append(_table(metrics.confusion(summary), shaded=True))
+    if (confusion := summary.get("confusion")) and confusion.is_large:
+        found += ["<h2>Commonest confusions</h2>", _table(confusion.table())]
+    elif confusion:
+        key = "<p>A row is the true class, a column the predicted one.</p>"
+        found += [f"<h2>Confusion matrix</h2>{key}", _table(confusion.table(), shaded=True)]
     found.append(f"<h2>{'Largest errors' if 'r2' in summary else 'Most confident mistakes'}</h2>")
     return [*found, pages.gallery(mistakes)]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection
+from functools import partial
 
 from ..solvers import SOLVERS, AutoSolver, Newton, implied_by
 from ..solvers.base import AnySolver
@@ -54,9 +54,9 @@ _SIMPLENN_NAMES = {
 }
 
 
-def _defaults() -> dict[str, dict[str, Any]]:
+def _defaults() -> dict[str, dict[str, object]]:
     """For each setting, its default in each solver that has it."""
-    found: dict[str, dict[str, Any]] = {}
+    found: dict[str, dict[str, object]] = {}
     for name, kind in SOLVERS.items():
         for setting in kind().get_params():
             found.setdefault(setting, {})[name] = kind().setting(setting)
@@ -67,17 +67,6 @@ def _flag(setting: str) -> str:
     return "--" + setting.replace("_", "-")
 
 
-def _type_of(setting: str, defaults: dict[str, Any]) -> Any:
-    if setting == "sample":
-        return count_or_share
-    examples = [value for value in defaults.values() if value is not None] or [0.0]
-    return next(kind for kind in (bool, int, float, str) if isinstance(examples[0], kind))
-
-
-def _adapts(setting: str) -> bool:
-    return any(setting in kind.usual for kind in SOLVERS.values())
-
-
 def _or_auto(kind: Callable[[str], object]) -> Callable[[str], object]:
     def parse(text: str) -> object:
         return AUTO if text == AUTO else kind(text)
@@ -86,45 +75,43 @@ def _or_auto(kind: Callable[[str], object]) -> Callable[[str], object]:
     return parse
 
 
-def _help(setting: str, defaults: dict[str, Any]) -> str:
+def _add_setting(group: argparse._ArgumentGroup, setting: str, defaults: dict[str, object]) -> None:
+    """Its type is that of its default."""
+    adapts = any(setting in kind.usual for kind in SOLVERS.values())
     texts = {
         name: f"{value:.4g}" if isinstance(value, float) else str(value).lower()
         for name, value in defaults.items()
     }
     shown = ", ".join(f"{name} {text}" if len(texts) > 1 else text for name, text in texts.items())
-    note = "; by default it adapts to the data" if _adapts(setting) else ""
-    return f"{_MEANINGS[setting]} [{shown}{note}]"
-
-
-def _add_setting(group: argparse._ArgumentGroup, setting: str, defaults: dict[str, Any]) -> None:
-    kind = _type_of(setting, defaults)
-    parse = _or_auto(kind) if _adapts(setting) else kind
-    how: dict[str, Any] = {"type": parse, "metavar": {int: "N", str: "NAME"}.get(kind, "X")}
-    group.add_argument(
-        _flag(setting),
-        *filter(None, [_SIMPLENN_NAMES.get(setting)]),
-        help=_help(setting, defaults),
-        **({"action": argparse.BooleanOptionalAction} if kind is bool else how),
-    )
+    note = "; by default it adapts to the data" if adapts else ""
+    flags = filter(None, [_flag(setting), _SIMPLENN_NAMES.get(setting)])
+    add = partial(group.add_argument, *flags, help=f"{_MEANINGS[setting]} [{shown}{note}]")
+    kind = next((type(value) for value in defaults.values() if value is not None), float)
+    if kind is bool:
+        add(action=argparse.BooleanOptionalAction)
+        return
+    parse: Callable[[str], object] = count_or_share if setting == "sample" else kind
+    metavars: dict[object, str] = {int: "N", str: "NAME"}
+    add(type=_or_auto(parse) if adapts else parse, metavar=metavars.get(parse, "X"))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """A setting that several solvers share stands under the first."""
-    settings = _defaults()
-    for name in SOLVERS:
-        own = {setting: defaults for setting, defaults in settings.items() if name in defaults}
-        shared = [setting for setting, defaults in own.items() if next(iter(defaults)) != name]
+    unlisted = _defaults()
+    order = list(unlisted)
+    for name, kind in SOLVERS.items():
+        settings = sorted(kind().get_params(), key=order.index)
         note = "Defaults are in brackets. Names with one dash are simpleNN's."
-        if shared:
+        if shared := [setting for setting in settings if setting not in unlisted]:
             note = f"It also takes {', '.join(map(_flag, shared))}."
         group = parser.add_argument_group(f"with --solver {name}", note)
-        for setting, defaults in own.items():
-            if setting not in shared:
-                _add_setting(group, setting, defaults)
+        for setting in settings:
+            if setting in unlisted:
+                _add_setting(group, setting, unlisted.pop(setting))
 
 
 def _meant(
-    args: argparse.Namespace, given: dict[str, Any], earlier: AnySolver | None, is_papers: bool
+    args: argparse.Namespace, given: Collection[str], earlier: AnySolver | None, is_papers: bool
 ) -> type[AnySolver | AutoSolver]:
     if args.solver not in (None, AUTO):
         return SOLVERS[args.solver]

@@ -1,8 +1,7 @@
-"""What `train` says at its end: what was saved, how good it is, and how to use it."""
+"""What `train` says at its end: what was saved, and how good it is."""
 
 from __future__ import annotations
 
-import shlex
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,7 +39,3 @@ def scores(model: Estimator, sets: Sets, ranks: Ranks) -> list[str]:
     rows = judging.sample_rows(len(X))
     score = model._score(replace(sets.train, X=X[rows]).images, y[rows], None, ranks)
     return [f"training {form.format(score)}; --valid 0.1 would measure it on unseen images"]
-
-
-def next_step(path: Path) -> str:
-    return f"to use it: gpunewton predict {shlex.quote(str(path))} FOLDER_OR_IMAGES"

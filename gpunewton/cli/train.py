@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import shlex
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from functools import partial
@@ -33,7 +34,6 @@ from ..estimators.regressor import Regressor
 from ..estimators.training import FitResult
 from ..io import model_file
 from ..io.atomic import check_writable, remove_partial_files, spare_name
-from ..io.model import Model
 from ..io.readers.base import Request
 from ..io.record import PRECISIONS
 from ..nn.losses import CHOICES
@@ -153,23 +153,13 @@ def _protect_inputs(args: argparse.Namespace, read: Iterable[Path] = ()) -> None
         "--plot": args.plot,
     }
     named = args.data, args.test, args.valid, args.labels, options.network_file(args)
-    start = (
-        Path(args.pretrained)
-        if args.pretrained and args.pretrained not in pretrained.SHORT_NAMES
-        else None
-    )
+    is_path = args.pretrained and args.pretrained not in pretrained.SHORT_NAMES
+    start = Path(args.pretrained) if is_path else None
     protect(outputs, [*named, start, *read])
 
 
-def _model_in(path: Path) -> Model | None:
-    try:
-        return model_file.read(path) if path.is_file() else None
-    except (ValueError, OSError):
-        return None
-
-
 def _check_outputs(args: argparse.Namespace) -> None:
-    other = None if args.resume else _model_in(args.checkpoint)
+    other = None if args.resume else model_file.read_if_model(args.checkpoint)
     if other and (not other.run or other.run.is_final):
         raise UsageError(
             f"{args.checkpoint} is a finished model, which this run's checkpoint would overwrite; "
@@ -188,7 +178,7 @@ def _resumable(args: argparse.Namespace) -> tuple[Path, Reading] | None:
         return None
     if args.checkpoint.exists():
         return args.checkpoint, model_file.read(args.checkpoint).reading
-    model = _model_in(args.out)
+    model = model_file.read_if_model(args.out)
     # Any other model is what a warm start begins with, and not its result.
     if model and (not args.warm_start or model.record.options.warm_start):
         return args.out, model.reading
@@ -199,7 +189,7 @@ def _request(
     args: argparse.Namespace, net: str | Network, earlier: Estimator | None, resumed: Reading | None
 ) -> Request:
     if earlier:
-        return replace(request_for(earlier, args, labels=True), split="train")
+        return request_for(earlier, args, "train")
     start = pretrained.fetch(args.pretrained) if args.pretrained else None
     network = start.network if start else net
     request = options.data_request(args, "train", getattr(network, "input_shape", None))
@@ -235,8 +225,7 @@ def _estimator(
     if not solver.takes_batches:
         model.augment = None
     if args.class_weight:
-        classes = np.unique(np.concatenate(ranks.gather(np.unique(np.asarray(sets.train.y)))))
-        model.class_weight = class_weights.parse(args.class_weight, classes)
+        model.class_weight = class_weights.parse(args.class_weight, np.unique(sets.labels))
     return model
 
 
@@ -263,23 +252,20 @@ def _fit(
     model._fit(job(resume=source is not None), watcher)
 
 
-def _log_line(record: Iteration) -> str:
-    return json.dumps(asdict(record)) + "\n"
-
-
 class _Watcher:
     """Keeps the log, and what the plot shows."""
 
-    def __init__(self, args: argparse.Namespace) -> None:
-        self._args = args
+    def __init__(self, log: Path | None) -> None:
+        self._log = log
         self._logged = 0
         self.standings: dict[int, Standing] = {}
 
     def log(self, history: list[Iteration]) -> None:
-        if path := self._args.log:
+        if path := self._log:
             try:
                 with path.open("a" if self._logged else "w") as file:
-                    file.writelines(map(_log_line, history[self._logged :]))
+                    for record in history[self._logged :]:
+                        print(json.dumps(asdict(record)), file=file)
             except OSError as error:
                 raise type(error)(f"cannot write {path}: {error.strerror}") from None
             self._logged = len(history)
@@ -310,10 +296,9 @@ def run(args: argparse.Namespace) -> int:
     source, resumed_reading = ranks.gather(resumable)[0] or (None, None)
     with ranks.together():
         request = _request(args, net, earlier, resumed_reading)
+    request = replace(request, part=(ranks.rank, ranks.size))
     classes = earlier.model_.classes if earlier else None
-    sets = training_data.read_sets(
-        args, replace(request, part=(ranks.rank, ranks.size)), ranks, classes
-    )
+    sets = training_data.read_sets(args, request, ranks, classes)
     with ranks.together():
         if ranks.rank == 0:
             read = (path for data in sets[:3] if data for path in data.sources)
@@ -322,10 +307,9 @@ def run(args: argparse.Namespace) -> int:
     training_data.advise(args, sets, ranks)
 
     model = _estimator(args, net, solver, sets, ranks, earlier)
-    watcher = _Watcher(args)
-    _fit(
-        args, model, sets, source, watcher if ranks.rank == 0 and (args.log or args.plot) else None
-    )
+    watcher = _Watcher(args.log)
+    watches = ranks.rank == 0 and (args.log or args.plot)
+    _fit(args, model, sets, source, watcher if watches else None)
     broke_down = model.status_ in _BREAKDOWNS
     spares_out = broke_down and args.out.is_file()
     out = ranks.gather(spare_name(f"{args.out}.last-good") if spares_out else args.out)[0]
@@ -340,14 +324,10 @@ def run(args: argparse.Namespace) -> int:
         print("\n".join(map(printable, results)), flush=True)
         watcher.log(model.history_)
         if args.plot:
-            plot.save(
-                args.plot,
-                model.history_,
-                watcher.standings,
-                "R²" if sets.task == Task.REGRESS else "accuracy",
-            )
+            score = "R²" if sets.task == Task.REGRESS else "accuracy"
+            plot.save(args.plot, model.history_, watcher.standings, score)
         if model.history_:  # else it was never written, and is another run's
             args.checkpoint.unlink(missing_ok=True)
         if not broke_down:
-            progress.say(summary.next_step(out))
+            progress.say(f"to use it: gpunewton predict {shlex.quote(str(out))} FOLDER_OR_IMAGES")
     return int(broke_down)

@@ -19,13 +19,16 @@ from ..engine.ranks import Ranks
 from ..io.model_terms import text_classes
 from ..io.readers.base import Dataset, Request
 from ..io.readers.libsvm import ShiftedIndices
+from ..nn.lowering import describe_shape
 from ..support import progress
 from ..support.text import printable
 from .data import in_terms_of, read_labelled
 
 _LISTED_CLASSES = 20
-_SMALL_SHARE, _FEW_IMAGES = 0.1, 5  # of the largest class; in one class
-_FEW_PHOTOS, _LARGE_SIDE = 20_000, 96
+_SMALL_SHARE = 0.1  # of the largest class
+_FEW_IMAGES = 5  # in one class
+_FEW_PHOTOS = 20_000
+_LARGE_SIDE = 96
 
 
 class Sets(NamedTuple):
@@ -35,6 +38,7 @@ class Sets(NamedTuple):
     valid: Dataset | None
     test: Dataset | None
     task: Task
+    labels: np.ndarray  # of the training images, but of all the ranks
 
 
 def read_sets(
@@ -52,6 +56,7 @@ def read_sets(
         )
     if task == Task.CLASSIFY and classes is not None:
         train = replace(train, y=in_terms_of(classes, labels))
+        everyones = in_terms_of(classes, everyones)
     outputs = request.outputs or (tuple(train.columns) if train.columns else None)
     later = replace(
         request, shape=train.X.shape[1:], earlier=train.reading, task=task, outputs=outputs
@@ -74,15 +79,11 @@ def read_sets(
         return replace(found, y=in_terms_of(known, given))
 
     try:
-        return Sets(train, other(args.valid, "validation"), other(args.test, "test"), task)
+        valid = other(args.valid, "validation")
+        return Sets(train, valid, other(args.test, "test"), task, everyones)
     except ShiftedIndices:
         from_zero = replace(request, given=replace(request.given, index_base=0))
         return read_sets(args, from_zero, ranks, classes)
-
-
-def _class_counts(data: Dataset, ranks: Ranks) -> Counter[str]:
-    names = map(printable, label_texts(np.asarray(data.y)))
-    return sum(ranks.gather(Counter(names)), Counter[str]())
 
 
 def _contents(data: Dataset, task: Task, ranks: Ranks) -> str:
@@ -92,13 +93,13 @@ def _contents(data: Dataset, task: Task, ranks: Ranks) -> str:
         kind = "labels, several an image" if task == Task.MULTILABEL else real
         columns = f": {', '.join(data.columns[:_LISTED_CLASSES])}" if data.columns else ""
         return f"with {width} {kind}{printable(columns)}"
-    counts = _class_counts(data, ranks)
+    counts = sum(ranks.gather(Counter(label_texts(np.asarray(data.y)))), Counter[str]())
     names = sorted(
         counts, key=lambda name: (len(name), name) if name.isdecimal() else (math.inf, name)
     )
     classes = ", ".join(f"{name} ({counts[name]:,})" for name in names[:_LISTED_CLASSES])
     more = ", ..." if len(names) > _LISTED_CLASSES else ""
-    return f"in {len(counts)} classes: {classes}{more}"
+    return f"in {len(counts)} classes: {printable(classes)}{more}"
 
 
 def describe(args: argparse.Namespace, sets: Sets, ranks: Ranks) -> None:
@@ -106,42 +107,39 @@ def describe(args: argparse.Namespace, sets: Sets, ranks: Ranks) -> None:
     for (role, path), data in zip(roles, sets[:3], strict=True):
         if data:
             source = f"the {data.split} split of {path}" if data.split else f"all of {path}"
-            images = (
-                f"{ranks.total(len(data.X)):,} images of {'x'.join(map(str, data.X.shape[1:]))}"
-            )
+            images = f"{ranks.total(len(data.X)):,} images of {describe_shape(data.X.shape[1:])}"
             progress.say(f"{role} on {source}: {images} {_contents(data, sets.task, ranks)}")
+
+
+def _doubt_of_labels(args: argparse.Namespace, sets: Sets) -> str | None:
+    labels = sets.labels
+    is_guessed = not (args.task or args.warm_start)
+    if sets.task == Task.REGRESS and is_guessed and labels.ndim == 1 and not are_continuous(labels):
+        advice = "to take their few values as classes, give --task classify"
+        return f"the labels are taken as real targets; {advice}"
+    if sets.task != Task.CLASSIFY:
+        return None
+    counts = Counter(map(printable, label_texts(labels))).most_common()
+    (largest, most), (smallest, least) = counts[0], counts[-1]
+    are_numbers = len(counts) > _LISTED_CLASSES and least < _FEW_IMAGES and smallest.isdecimal()
+    if are_numbers and not args.task:
+        return "the labels are taken as classes; to predict them as numbers, give --task regress"
+    scarcity = f"the class {smallest} has only {least:,} images"
+    if least < _SMALL_SHARE * most and not args.class_weight:
+        advice = "try --class-weight balanced"
+        return f"{scarcity}, against {most:,} in {largest}, and may never be predicted; {advice}"
+    return f"{scarcity}, too few to learn it well" if least < _FEW_IMAGES else None
 
 
 def advise(args: argparse.Namespace, sets: Sets, ranks: Ranks) -> None:
     if sets.test:
         warn_of_copies(f"the test set, {args.test},", sets.test.X, sets.train.X, ranks.gather)
     from_scratch = not (args.pretrained or args.warm_start)
-    shape = sets.train.X.shape
-    if ranks.total(shape[0]) < _FEW_PHOTOS and from_scratch and min(shape[1:3]) >= _LARGE_SIDE:
+    are_large = min(sets.train.X.shape[1:3]) >= _LARGE_SIDE
+    if from_scratch and are_large and len(sets.labels) < _FEW_PHOTOS:
         progress.say(
             "with so few large images, training from scratch is slow and seldom accurate; "
             "try --pretrained resnet18"
         )
-    if sets.task == Task.REGRESS and not (args.task or args.warm_start):
-        values = np.concatenate(ranks.gather(np.asarray(sets.train.y)))
-        if values.ndim == 1 and not are_continuous(values):
-            advice = "to take their few values as classes, give --task classify"
-            warnings.warn(f"the labels are taken as real targets; {advice}", stacklevel=1)
-    if sets.task == Task.CLASSIFY:
-        counts = _class_counts(sets.train, ranks).most_common()
-        (largest, most), (smallest, least) = counts[0], counts[-1]
-        are_numbers = len(counts) > _LISTED_CLASSES and least < _FEW_IMAGES and smallest.isdecimal()
-        if are_numbers and not args.task:
-            warnings.warn(
-                "the labels are taken as classes; to predict them as numbers, give --task regress",
-                stacklevel=1,
-            )
-        elif least < _SMALL_SHARE * most and not args.class_weight:
-            advice = f"against {most:,} in {largest}, and may never be predicted; "
-            advice += "try --class-weight balanced"
-            warnings.warn(f"the class {smallest} has only {least:,} images, {advice}", stacklevel=1)
-        elif least < _FEW_IMAGES:
-            warnings.warn(
-                f"the class {smallest} has only {least} images, too few to learn it well",
-                stacklevel=1,
-            )
+    if doubt := _doubt_of_labels(args, sets):
+        warnings.warn(doubt, stacklevel=1)

@@ -51,14 +51,6 @@ def _decisive(model: Model, digests: Digests) -> dict[str, object]:
     }
 
 
-def _has_ended(path: Path) -> bool:
-    """Whether the file is a model, or the checkpoint of a run that came to its end."""
-    try:
-        return model_file.read(path).status != RUNNING
-    except ValueError:
-        return False
-
-
 def _refuge(path: PathLike) -> tuple[Path, Path] | None:
     """The file that a run which does not resume would write over, and where it is to go instead.
 
@@ -68,7 +60,7 @@ def _refuge(path: PathLike) -> tuple[Path, Path] | None:
     file = Path(path).resolve() if Path(path).is_symlink() else Path(path)
     if not file.is_file() or not file.stat().st_size:
         return None
-    if _has_ended(file):
+    if (model := model_file.read_if_model(file)) and model.status != RUNNING:
         return file, Path(f"{file}.previous")
     refuge = spare_name(f"{file}.kept")
     warnings.warn(

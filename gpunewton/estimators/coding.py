@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,6 +27,12 @@ def check_weights(sample_weight: object, images: int) -> np.ndarray | None:
     if not ((weights >= 0) & (weights < np.inf)).all():
         raise ValueError("sample_weight must be finite, and not negative")
     return np.broadcast_to(weights, images)
+
+
+def r_squared(error: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Of each output, from sums of squares. Constant targets go as in scikit-learn."""
+    with np.errstate(all="ignore"):
+        return np.where(spread > 0, 1 - error / spread, error == 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +128,8 @@ class Coding:
         """With a column for each of `classes`, where one output stood for two."""
         if outputs.shape[1] == len(self.classes):
             return outputs
-        return np.hstack([1 - outputs if self.loss == "squared" else 0 * outputs, outputs])
+        first = 1 - outputs if self.loss == "squared" else np.zeros_like(outputs)
+        return np.hstack([first, outputs])
 
     def probabilities(self, outputs: np.ndarray) -> np.ndarray:
         """From outputs that cross-entropy has trained."""
@@ -160,5 +166,4 @@ class Coding:
             return float(ranks.total(weights @ right) / total)
         mean = ranks.total(weights @ encoded) / total
         error, spread = (ranks.total(weights @ (encoded - other) ** 2) for other in (decided, mean))
-        with warnings.catch_warnings(action="ignore"):  # constant targets go as in scikit-learn
-            return float(np.where(spread > 0, 1 - error / spread, error == 0).mean())
+        return float(r_squared(error, spread).mean())

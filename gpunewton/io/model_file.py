@@ -27,11 +27,13 @@ from .model import Model, Posterior, Run
 from .network_file import build_network, describe_network
 from .record import Digests, build_record, describe_record
 
-FORMAT, VERSION = "gpunewton", 4
+FORMAT = "gpunewton"
+VERSION = 4
 _MODULE = "module."
 _STATE = "state."
 _POSTERIOR = "posterior."
 _OF_PREPROCESSING = "kind", "scale", "takes_photos", "pixel_type"  # beside its arrays
+_SIGNS_OF_DAMAGE = ValueError, TypeError, AttributeError, OverflowError, RecursionError
 _READ_BYTES = 2**22  # of a tensor, at a time
 
 Shapes = Mapping[str, tuple[int, ...]]  # of a file's tensors
@@ -63,10 +65,8 @@ def describe_classes(classes: np.ndarray) -> dict[str, Any]:
         if not isinstance(value, str | int | float):
             _plain(value)
     # Without a width for text, which a damaged file could make enormous.
-    return {
-        "dtype": kind if kind in "SUO" else "O" if kind == "T" else classes.dtype.str,
-        "values": values,
-    }
+    dtype = {"S": "S", "U": "U", "O": "O", "T": "O"}.get(kind, classes.dtype.str)
+    return {"dtype": dtype, "values": values}
 
 
 def _build_classes(description: dict[str, Any]) -> np.ndarray:
@@ -255,14 +255,7 @@ def _model_in(name: PathLike, metadata: Mapping[str, str], shapes: Shapes, read:
         return _build(metadata, int(version), shapes, read)
     except KeyError as error:
         raise ValueError(f"{name} is corrupt: it lacks {error}") from None
-    except (
-        ValueError,
-        TypeError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-        SafetensorError,
-    ) as error:
+    except (*_SIGNS_OF_DAMAGE, SafetensorError) as error:
         raise ValueError(f"{name} is corrupt: {error}") from None
 
 
@@ -287,6 +280,13 @@ def read(path: PathLike) -> Model:
         names = file.keys()
         shapes = {name: tuple(file.get_slice(name).get_shape()) for name in names}
         return _model_in(path, file.metadata() or {}, shapes, read_rows)
+
+
+def read_if_model(path: Path) -> Model | None:
+    try:
+        return read(path) if path.is_file() else None
+    except (ValueError, OSError):
+        return None
 
 
 def from_bytes(name: str, content: bytes) -> Model:
