@@ -27,6 +27,8 @@ _FEWEST_TO_REFIT = 10  # images
 _WEIGHT_DECAY = 1e-4
 _NORMAL_MEDIAN = 0.6745  # of the absolute value, in standard deviations
 
+_Judged = tuple[np.ndarray, np.ndarray]  # suspicions and suggestions, from two opinions
+
 
 @dataclass(frozen=True, eq=False)
 class Audit:
@@ -67,13 +69,7 @@ def _left_out(model: Estimator, features: np.ndarray, targets: np.ndarray) -> np
     return coding.decode(outputs) if coding.task == Task.REGRESS else coding.probabilities(outputs)
 
 
-def _of_classes(
-    own: np.ndarray, refitted: np.ndarray | None, numbers: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """`refitted` has a column for each class that is among the labels."""
-    other = own.copy()
-    if refitted is not None:
-        other[:, np.unique(numbers)] = refitted
+def _of_classes(own: np.ndarray, other: np.ndarray, numbers: np.ndarray) -> _Judged:
     images = np.arange(len(numbers))
     suspicion = 1 - np.sqrt(own[images, numbers] * other[images, numbers])
     # Where the model is sure of a label that it has learnt, its second choice says little.
@@ -82,19 +78,15 @@ def _of_classes(
     return suspicion, support.argmax(axis=1)
 
 
-def _of_marks(
-    own: np.ndarray, refitted: np.ndarray | None, marks: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    opinions = np.stack([own, own if refitted is None else refitted])
+def _of_marks(own: np.ndarray, other: np.ndarray, marks: np.ndarray) -> _Judged:
+    opinions = np.stack([own, other])
     doubts = 1 - np.sqrt(np.where(marks, opinions, 1 - opinions).prod(axis=0))
     changed = doubts >= np.minimum(0.5, doubts.max(axis=1, keepdims=True))
     return doubts.max(axis=1), np.where(changed, 1 - marks, marks).astype(np.int64)
 
 
-def _of_values(
-    own: np.ndarray, refitted: np.ndarray | None, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    expected = own if refitted is None else (own + refitted) / 2
+def _of_values(own: np.ndarray, other: np.ndarray, values: np.ndarray) -> _Judged:
+    expected = (own + other) / 2
     errors = np.abs(expected - values)
     usual = np.maximum(np.median(errors, axis=0) / _NORMAL_MEDIAN, 1e-9)
     deviations = (errors / usual).max(axis=1)
@@ -121,14 +113,14 @@ def audit(model: Estimator, X: Any, y: Any) -> Audit:
         seen = head.seen_by(model, X, y)
         targets = coding.encode("y", y, len(seen.features))
         features = _unspoilt_features(model, X, seen.features)
-        can_refit = len(targets) >= _FEWEST_TO_REFIT and (targets != targets[0]).any()
-        refitted = _left_out(model, features, targets) if can_refit else None
-        duplicates = duplicate_of(head.Workplace(model), features)
-    if coding.task == Task.REGRESS:
-        suspicion, suggested = _of_values(seen.outputs, refitted, targets)
-    else:
-        judge = _of_classes if coding.task == Task.CLASSIFY else _of_marks
         own = coding.scores(seen.outputs)
-        own = np.clip(own, 1e-3, 1 - 1e-3) if coding.loss == "squared" else own
-        suspicion, suggested = judge(own, refitted, targets)
+        if coding.loss == "squared" and coding.task != Task.REGRESS:
+            own = np.clip(own, 1e-3, 1 - 1e-3)
+        other = own.copy()
+        if len(targets) >= _FEWEST_TO_REFIT and (targets != targets[0]).any():
+            present = np.unique(targets) if coding.task == Task.CLASSIFY else slice(None)
+            other[:, present] = _left_out(model, features, targets)
+        duplicates = duplicate_of(head.Workplace(model), features)
+    judges = {Task.CLASSIFY: _of_classes, Task.MULTILABEL: _of_marks, Task.REGRESS: _of_values}
+    suspicion, suggested = judges[coding.task](own, other, targets)
     return Audit(suspicion, coding.decode(suggested), duplicates)

@@ -1,13 +1,14 @@
 """The curvature of an output layer. Its problem is convex, so Gauss-Newton is the Hessian there.
 
-Over the images, H = Σ weight·(φ·φᵀ ⊗ B), where φ is an image's features with a 1 appended, and B is
-the loss's curvature in its outputs. In the basis of the features' principal components, H is exact
-for the leading ones, which for most heads are all. The others take the mean B for each image's.
+Over the images, H = Σ weight·(φ·φᵀ ⊗ B), where φ is an image's features, with a 1 appended if the
+layer trains a bias, and B is the loss's curvature in its outputs. In the basis of the features'
+principal components, H is exact for the leading ones, which for most heads are all. The others take
+the mean B for each image's.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -39,8 +40,11 @@ class Workplace(Account):
     def __init__(self, model: Estimator) -> None:
         device = backends.select(model.backend, "float64", model._seat)
         super().__init__(device, byte_limit(model.memory_limit))
+        layer = model.network_.nodes[-1]
+        bias = layer.uses.get("bias")  # an imported layer may have none, or a fixed one
+        self.width = layer.depth + 1 if bias and bias.parameter.trains else layer.depth  # of φ
 
-    def active(self) -> AbstractContextManager[Any]:
+    def active(self) -> AbstractContextManager[None]:
         """On the host, BLAS keeps its own threads for these large products."""
         return nullcontext() if self.device.xp is np else self.device.active()
 
@@ -51,8 +55,11 @@ class Workplace(Account):
     def chunks(self, images: int, values_each: int) -> Iterator[slice]:
         return progress.through(pieces(images, values_each * _REAL, self.room()))
 
-    def with_ones(self, features: np.ndarray) -> Array:
-        return self.device.asarray(np.column_stack([features, np.ones(len(features))]))
+    def phi(self, features: np.ndarray) -> Array:
+        """φ of each image, on the device."""
+        if self.width > features.shape[1]:
+            features = np.column_stack([features, np.ones(len(features))])
+        return self.device.asarray(features)
 
 
 class Seen(NamedTuple):
@@ -68,8 +75,8 @@ class Seen(NamedTuple):
         """weight·B, as (images, outputs, outputs)."""
         outputs = self.outputs[span]
         targets = self.targets[span]
-        units = np.eye(outputs.shape[1])
-        columns = [self.loss.curvature(outputs, targets, 0 * outputs + unit) for unit in units]
+        tangents = (np.tile(unit, (len(outputs), 1)) for unit in np.eye(outputs.shape[1]))
+        columns = [self.loss.curvature(outputs, targets, tangent) for tangent in tangents]
         return np.stack(columns, axis=2) * self.weights[span, None, None]
 
 
@@ -98,26 +105,24 @@ class Inverse(NamedTuple):
     others: Array  # (the other components, outputs): reciprocal eigenvalues
 
     def _parts(self, place: Workplace, features: np.ndarray) -> tuple[Array, Array]:
-        components = place.with_ones(features) @ self.basis
+        components = place.phi(features) @ self.basis
         leading = len(self.basis) - len(self.others)
         return components[:, :leading], components[:, leading:]
 
-    def visit_covariances(
-        self, place: Workplace, features: np.ndarray, visit: Callable[[slice, np.ndarray], object]
-    ) -> None:
-        """Shows J·inverse·Jᵀ for a few images at a time, as (images, outputs, outputs)."""
+    def covariances(self, place: Workplace, rows: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """J·inverse·Jᵀ for a few rows of features at a time, as (images, outputs, outputs)."""
         vectors = self.output_vectors
         outputs = len(vectors)
-        for span in place.chunks(len(features), 2 * outputs * len(self.exact) + len(self.basis)):
+        for span in place.chunks(len(rows), 2 * outputs * len(self.exact) + len(self.basis)):
             with place.active():
-                leading, others = self._parts(place, features[span])
+                leading, others = self._parts(place, rows[span])
                 images, count = leading.shape
                 half = (leading @ self.exact.reshape(count, -1)).reshape(images, outputs, count, -1)
                 found = to_host((half * leading[:, None, :, None]).sum(axis=2))
                 if len(self.others):
                     spreads = (others * others) @ self.others
                     found += to_host((vectors * spreads[:, None]) @ vectors.T)
-            visit(span, found)
+            yield span, found
 
     def moves(self, place: Workplace, features: np.ndarray, pushes: np.ndarray) -> Array:
         """inverse·Jᵀ·push for each image, as (images, components, outputs)."""
@@ -137,11 +142,10 @@ class Curvature:
     def __init__(self, place: Workplace, seen: Seen) -> None:
         self._place = place
         outputs = seen.outputs.shape[1]
-        width = seen.features.shape[1] + 1
-        what = f"the curvature of {width - 1:,} features and {outputs:,} outputs"
-        place.require_values(what, _SQUARES_HELD * max(width, outputs) ** 2)
+        what = f"the curvature of {seen.features.shape[1]:,} features and {outputs:,} outputs"
+        place.require_values(what, _SQUARES_HELD * max(place.width, outputs) ** 2)
         most = min(MOST_EXACT, (place.room() / 4 / _REAL / _SQUARES_HELD) ** 0.5)
-        count = max(1, min(width, int(most) // outputs))
+        count = max(1, min(place.width, int(most) // outputs))
         eigenpairs = place.device.algebra.eigenpairs
         with progress.job("measuring the curvature", total=2 * len(seen.features)), place.active():
             spreads, basis = eigenpairs(self._second_moments(seen))
@@ -153,10 +157,9 @@ class Curvature:
 
     def _second_moments(self, seen: Seen) -> Array:
         place = self._place
-        width = seen.features.shape[1] + 1
-        moments = place.device.algebra.zeros(width, width)
-        for span in place.chunks(len(seen.features), 2 * width):
-            rows = place.with_ones(seen.features[span])
+        moments = place.device.algebra.zeros(place.width, place.width)
+        for span in place.chunks(len(seen.features), 2 * place.width):
+            rows = place.phi(seen.features[span])
             moments += rows.T @ (rows * place.device.asarray(seen.weights[span, None]))
         return moments
 
@@ -170,7 +173,7 @@ class Curvature:
             curvatures = seen.curvatures(span)
             total += curvatures.sum(axis=0)
             placed = place.device.asarray(curvatures)
-            leading = place.with_ones(seen.features[span]) @ self._basis[:, :count]
+            leading = place.phi(seen.features[span]) @ self._basis[:, :count]
             for k in range(outputs):
                 rows = leading[:, :, None] * placed[:, None, k]
                 exact[:, k] += leading.T @ rows.reshape(len(rows), -1)
@@ -194,13 +197,10 @@ def leaving_out(place: Workplace, seen: Seen, inverse: Inverse) -> tuple[np.ndar
     """
     pushes = seen.loss.derivative(seen.outputs, seen.targets) * seen.weights[:, None]
     outputs = seen.outputs.copy()
-
-    def correct(span: slice, covariances: np.ndarray) -> None:
-        # Woodbury's identity takes the image's own curvature out of H.
-        remaining = np.eye(outputs.shape[1]) - seen.curvatures(span) @ covariances
-        pushes[span] = np.linalg.solve(remaining, pushes[span, :, None])[..., 0]
-        outputs[span] += (covariances @ pushes[span, :, None])[..., 0]
-
     with progress.job("leaving each image out", total=len(outputs)):
-        inverse.visit_covariances(place, seen.features, correct)
+        for span, covariances in inverse.covariances(place, seen.features):
+            # Woodbury's identity takes the image's own curvature out of H.
+            remaining = np.eye(outputs.shape[1]) - seen.curvatures(span) @ covariances
+            pushes[span] = np.linalg.solve(remaining, pushes[span, :, None])[..., 0]
+            outputs[span] += (covariances @ pushes[span, :, None])[..., 0]
     return pushes, outputs

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -14,20 +13,16 @@ from . import head
 from .posteriors import head_evidence
 
 
-def _prior(model: Estimator, seen: head.Seen, curvature: head.Curvature) -> float:
-    """The model's own regulariser, or where it had none the evidence's."""
-    if math.inf > model.C_:
-        return 1 / model.C_
-    return head_evidence(model, seen, curvature).prior_in_loss_units
-
-
-def rises(model: Estimator, training: head.Seen, asked: head.Seen) -> np.ndarray:
+def _rises(model: Estimator, training: head.Seen, asked: head.Seen) -> np.ndarray:
     place = head.Workplace(model)
     count, outputs = asked.outputs.shape
     images = len(training.features)
     place.require_values(f"the influence of {images:,} images on {count:,}", count * images)
     curvature = head.Curvature(place, training)
-    inverse = curvature.inverse(_prior(model, training, curvature))
+    prior = 1 / model.C_
+    if prior == 0:  # the model had no regulariser
+        prior = head_evidence(model, training, curvature).prior_in_loss_units
+    inverse = curvature.inverse(prior)
     del curvature
     pushes, _ = head.leaving_out(place, training, inverse)
 
@@ -40,7 +35,7 @@ def rises(model: Estimator, training: head.Seen, asked: head.Seen) -> np.ndarray
     found = np.empty((count, images))
     xp = place.device.xp
     with place.active(), progress.job("weighing each image", total=images):
-        components = place.with_ones(asked.features) @ inverse.basis
+        components = place.phi(asked.features) @ inverse.basis
         start, targets, unit = map(place.device.asarray, (asked.outputs, asked.targets, unit))
         for span in place.chunks(images, (6 * count + 3 * len(inverse.basis)) * outputs):
             moved = start + components @ inverse.moves(place, training.features[span], pushes[span])
@@ -65,4 +60,4 @@ def influence(model: Estimator, X: Any, y: Any, T: Any, t: Any) -> Array:
     """
     with head.check_model(model)._shown():
         asked = head.seen_by(model, T, t, "t")
-        return like(X, rises(model, head.seen_by(model, X, y), asked))
+        return like(X, _rises(model, head.seen_by(model, X, y), asked))

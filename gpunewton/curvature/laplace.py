@@ -48,8 +48,7 @@ class Laplace:
         """The posterior goes within the model's bytes."""
         if self._posterior is None:
             return vars(self)
-        model = copy.copy(self.model)
-        model.model_ = replace(model.model_, posterior=self._posterior)
+        model = self.model._with_model(replace(self.model.model_, posterior=self._posterior))
         return {"model": model, "trainable": self.trainable}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -101,9 +100,12 @@ class Laplace:
         return np.asarray(math.sqrt(self._fitted.numbers["loss_unit"] / 2) * units[1])
 
     def _moments(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
-        posterior = self._fitted
+        """The outputs, in the terms of training, and their variances."""
+        numbers = self._fitted.numbers
+        compute = posteriors.head_moments if numbers["kind"] == "head" else posteriors.layer_moments
         with self.model._shown():
-            return posteriors.moments(self.model, posterior, X)
+            outputs, variances = compute(self.model, self._fitted, X)
+        return outputs, numbers["loss_unit"] * np.maximum(variances, 0)
 
     def _moderated(self, X: Any) -> np.ndarray:
         """By the probit approximation of the mean over the posterior."""
@@ -116,8 +118,7 @@ class Laplace:
 
     def predict_proba(self, X: Any) -> Array:
         """Each class's probability, which is less extreme where the weights are less certain."""
-        model = self.model.model_
-        if model.loss == "squared":
+        if self.model.model_.loss == "squared":
             raise Unavailable("predict_proba needs a model with loss='cross_entropy'")
         return like(X, self.model._coding.probabilities(self._moderated(X)))
 

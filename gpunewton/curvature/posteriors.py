@@ -56,24 +56,22 @@ def over_the_head(model: Estimator, X: Any, y: Any) -> Posterior:
     return Posterior(evidence._asdict() | {"kind": "head"}, arrays)
 
 
-def _head_moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.ndarray, np.ndarray]:
+def head_moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.ndarray, np.ndarray]:
     place = head.Workplace(model)
     features = model._embedded(X)
     contrasts = _contrasts(model)
     variances = np.empty((len(features), len(contrasts)))
-
-    def keep(span: slice, covariances: np.ndarray) -> None:
-        variances[span] = ((contrasts @ covariances) * contrasts).sum(axis=2)
-
     with place.active():
         arrays = {name: place.device.asarray(own) for name, own in posterior.arrays.items()}
-    head.Inverse(**arrays).visit_covariances(place, features, keep)
+    for span, covariances in head.Inverse(**arrays).covariances(place, features):
+        variances[span] = ((contrasts @ covariances) * contrasts).sum(axis=2)
     return head.head_outputs(model, features), variances
 
 
 def over_layers(model: Estimator, X: Any, y: Any, trainable: str | int) -> Posterior:
     objective = model._objective(X, y, Ranks(), trainable, in_own_units=False)
-    f, source = objective.function, objective.source
+    f = objective.function
+    source = objective.source
     images = source.total_weight
     f.penalty.weight_decay = 0.0
     theta = f.vector("theta", model.model_.theta)
@@ -132,10 +130,12 @@ class _Variances(Reader):
         self.found.append((to_host(outputs), to_host(self._variances)))
 
 
-def _layer_moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.ndarray, np.ndarray]:
-    numbers, net = posterior.numbers, model.network_
+def layer_moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.ndarray, np.ndarray]:
+    numbers = posterior.numbers
+    net = model.network_
     serving = model._serving(X, frozen=net.nodes_before(numbers["frozen_layers"]))
-    f, theta = serving.inference, serving.theta
+    f = serving.inference
+    theta = serving.theta
     f.refuse_groups("a posterior over several layers")
     blocks = blocks_of(f, net.parameters_before(numbers["frozen_layers"]))
     prior = numbers["prior_precision"] * numbers["loss_unit"]
@@ -165,10 +165,3 @@ def _layer_moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.n
         with holding, progress.job("predicting", total=serving.count):
             serving.each_stretch(visit)
     return outputs, variances
-
-
-def moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The outputs, in the terms of training, and their variances."""
-    compute = _head_moments if posterior.numbers["kind"] == "head" else _layer_moments
-    outputs, variances = compute(model, posterior, X)
-    return outputs, posterior.numbers["loss_unit"] * np.maximum(variances, 0)

@@ -107,7 +107,7 @@ class Estimator(Options, HasParams, ABC):
         with self._shown():
             earlier = vars(self).get("model_") if self.warm_start else None
             data = prepare(self, job, self._find_coding, earlier)
-            fitted_with = partial(self._fitted_with, data.ranks.seat)
+            fitted_with = partial(self._with_model, seat=data.ranks.seat)
             model = Training(data, stage(data, defaults.resolve(data)), fitted_with).run(callback)
         data.device.release_idle_memory()
         self.model_ = model
@@ -118,10 +118,10 @@ class Estimator(Options, HasParams, ABC):
         shows = ranks_of(self.comm).rank == 0 and self.verbose
         return progress.shown_to(Display(details=self.verbose == 2) if shows else None)
 
-    def _fitted_with(self, seat: Seat, model: Model) -> Self:
+    def _with_model(self, model: Model, seat: Seat | None = None) -> Self:
         twin = copy.copy(self)
         twin.model_ = model
-        twin._seat = seat
+        twin._seat = seat or self._seat
         return twin
 
     @property
@@ -217,8 +217,7 @@ class Estimator(Options, HasParams, ABC):
         model = self._fitted
         with ranks.together():
             pixels, preprocessing = prediction.admitted(model, self._checked(X))
-        targets = self._targets("y", y, len(pixels), ranks)
-        setup = Setup(preprocessing, targets)
+        setup = Setup(preprocessing, self._targets("y", y, len(pixels), ranks))
         settings: dict[str, Any] = {
             "backend": self.backend,
             "dtype": model.theta.dtype,

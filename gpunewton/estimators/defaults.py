@@ -66,7 +66,7 @@ def frozen_layers(options: Options, net: Network, images: float) -> int:
         and solver.iterations >= _LONG_EPOCHS
         and solver.iterations * images >= _LONG_STEPS * solver.images_a_step
     )
-    first_trained = stages[-2:][0] if is_long else stages[-1]
+    first_trained = stages[-2] if is_long and len(stages) > 1 else stages[-1]
     return net.frozen_layers(len(net.layers) - first_trained)
 
 
@@ -79,15 +79,14 @@ def _kept_frozen_layers(data: Prepared) -> int | None:
     return None
 
 
-def _situation(data: Prepared) -> tuple[Situation, int]:
-    """And the number of frozen layers."""
+def _situation(data: Prepared) -> Situation:
     options = data.options
     weights = data.train.weights
     own_images = len(data.train.images) if weights is None else (weights > 0).sum()
     images = max(1, data.ranks.total(own_images))
     if (frozen := _kept_frozen_layers(data)) is None:
         frozen = frozen_layers(options, data.net, images)
-    job = Situation(
+    return Situation(
         data.net,
         images,
         # The regulariser counts an image of weight 2 twice, and so must its default.
@@ -96,13 +95,13 @@ def _situation(data: Prepared) -> tuple[Situation, int]:
         names_solver=not isinstance(options.solver, AutoSolver),
         is_augmented=bool(options.augment),
         is_pretrained=options.pretrained is not None,
+        frozen_layers=frozen,
         trains_a_head=data.trains_a_head(frozen),
         memory_limit=byte_limit(options.memory_limit),
         # Shrinking would bias a regression.
         may_shrink=options.C is None and data.coding.loss == "cross_entropy",
         earlier_C=data.start.earlier.record.recipe.C if data.start.earlier else None,
     )
-    return job, frozen
 
 
 def _solvers(data: Prepared, job: Situation) -> list[AnySolver]:
@@ -119,7 +118,7 @@ def _solvers(data: Prepared, job: Situation) -> list[AnySolver]:
     return [kept.set_params(**asked.given)] if can_run(kept, asked, job) else suitable
 
 
-def _recipe(given: AnySolver, data: Prepared, job: Situation, frozen: int) -> Recipe:
+def _recipe(given: AnySolver, data: Prepared, job: Situation) -> Recipe:
     """What the user names holds. The rest is the table's, or for a resumed run what it began
     with, whatever the table would say today."""
     options = data.options
@@ -142,17 +141,17 @@ def _recipe(given: AnySolver, data: Prepared, job: Situation, frozen: int) -> Re
     return recipe._replace(
         C=recipe.C if options.C is None else options.C,
         precision=recipe.precision if options.precision == "auto" else options.precision,
-        frozen_layers=frozen,
+        frozen_layers=job.frozen_layers,
         seed=data.seed,
     )
 
 
 def resolve(data: Prepared) -> Recipe:
     """Of the best solver that fits in the memory limit. If none does, the best one is refused."""
-    job, frozen = _situation(data)
+    job = _situation(data)
     refusals = []
     for solver in _solvers(data, job):
-        recipe = _recipe(solver, data, job, frozen)
+        recipe = _recipe(solver, data, job)
         try:
             refuse_a_small_limit(data, recipe)
             return recipe

@@ -27,7 +27,7 @@ def _spread(rows: np.ndarray, count: int) -> np.ndarray:
 
 
 def _advice(C: float) -> str:
-    return "train for longer" + (f", or give a larger C than {C:.3g}" if np.inf > C else "")
+    return "train for longer" + (f", or give a larger C than {C:.3g}" if np.isfinite(C) else "")
 
 
 def _marks(values: np.ndarray, outputs: int) -> np.ndarray:

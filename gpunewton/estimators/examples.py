@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from ..data import labels
 from ..data.preprocessing import Preprocessing
 from ..data.sources import Subset
 from ..engine.ranks import Ranks
-from ..support import checks
 from ..support.arrays import Array
 
 
@@ -41,19 +39,6 @@ class Examples(NamedTuple):
             return self
         own = np.append(by_class, 1.0)[self.targets]  # the last is for labels that are no class
         return self._replace(weights=own if self.weights is None else own * self.weights)
-
-
-def check_validation(validation: Any, patience: object) -> None:
-    if patience is not None:
-        checks.integer("patience", patience, 1)
-        if validation is None:
-            raise ValueError("patience needs a validation set: pass validation= to fit")
-    if isinstance(validation, Real):
-        checks.number("validation, as a share,", validation, "(0, 1)")
-    elif validation is not None and not (
-        isinstance(validation, list | tuple) and len(validation) == 2
-    ):
-        raise ValueError("validation must be a pair (X, y), or a share of the images")
 
 
 def held_out(examples: Examples, share: float, seed: int, ranks: Ranks) -> np.ndarray:

@@ -29,10 +29,6 @@ class Images(NamedTuple):
     pixel_range: PixelRange | None  # if they are known to be photos
     reading: Reading  # of the intake
 
-    @property
-    def white(self) -> float | None:
-        return self.pixel_range.white if self.pixel_range else None
-
     def preprocessed_by(self, preprocessing: Preprocessing) -> Preprocessing:
         if self.pixel_range is None or not preprocessing.takes_photos:
             return preprocessing

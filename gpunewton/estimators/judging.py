@@ -21,7 +21,7 @@ _FEWEST_SAMPLED = 100
 _MOST_SAMPLED = 1000
 
 
-class Marks(NamedTuple):
+class Grade(NamedTuple):
     loss: float  # the mean, with no regulariser and no smoothing
     score: float  # the accuracy, or R²
 
@@ -29,8 +29,8 @@ class Marks(NamedTuple):
 class Standing(NamedTuple):
     """After an iteration."""
 
-    training: Marks | None  # on a sample
-    validation: Marks | None
+    training: Grade | None  # on a sample
+    validation: Grade | None
 
     def phrases(self, task: Task) -> list[str]:
         name, form = ("R²", ".3f") if task == Task.REGRESS else ("accuracy", ".1%")
@@ -77,7 +77,7 @@ class Judge(NamedTuple):
             self.function.visit_outputs(theta, self.feed.select(rows), keep)
         return decided, losses
 
-    def marks(self, theta: Array, ranks: Ranks, rows: np.ndarray | None = None) -> Marks:
+    def grade(self, theta: Array, ranks: Ranks, rows: np.ndarray | None = None) -> Grade:
         """All the `ranks` must ask together."""
         decided, losses = self.look(theta, rows, [1.0])
         _, targets, weights, _ = self.examples if rows is None else self.examples.take(rows)
@@ -85,4 +85,4 @@ class Judge(NamedTuple):
         score = self.coding.score(decided, targets, weights, ranks)
         with np.errstate(all="ignore"):
             mean = float(ranks.total(weights @ losses[:, 0]) / ranks.total(weights.sum()))
-        return Marks(mean if math.isfinite(mean) else math.nan, score)
+        return Grade(mean if math.isfinite(mean) else math.nan, score)

@@ -34,10 +34,10 @@ from ..nn.network import Network
 from ..solvers.base import RUNNING
 from ..support import checks, progress
 from ..support.arrays import Array, at_home, float_type
-from . import examples, pretrained
+from . import pretrained
 from .checkpoint import Checkpoint, fingerprint
 from .coding import Coding, check_weights
-from .examples import Examples
+from .examples import Examples, held_out
 from .intake import Images, Intake, as_given
 from .start import Start
 
@@ -147,7 +147,15 @@ def _checked(given: Options, job: Job) -> Options:
         )
     if job.resume and job.checkpoint is None:
         raise ValueError("resume=True needs checkpoint=, the file to resume from")
-    examples.check_validation(job.validation, options.patience)
+    if options.patience is not None:
+        checks.integer("patience", options.patience, 1)
+        if job.validation is None:
+            raise ValueError("patience needs a validation set: pass validation= to fit")
+    is_pair = isinstance(job.validation, list | tuple) and len(job.validation) == 2
+    if isinstance(job.validation, Real):
+        checks.number("validation, as a share,", job.validation, "(0, 1)")
+    elif job.validation is not None and not is_pair:
+        raise ValueError("validation must be a pair (X, y), or a share of the images")
     return options
 
 
@@ -180,11 +188,12 @@ def _warn_if_cropped_twice(reading: Reading, given: Array, net: Network) -> None
 
 
 def _measured(
-    start: Start, train: Examples, white: float | None, device: Device, ranks: Ranks
+    start: Start, train: Examples, images: Images, device: Device, ranks: Ranks
 ) -> Preprocessing:
     options = start.options
     with progress.job("measuring the images"), at_home(train.images):
         if options.preprocess == "auto":
+            white = images.pixel_range.white if images.pixel_range else None
             return standardised(train.images, train.weights, white, ranks.gather)
         if start.takes_features and options.preprocess == "paper":
             return Preprocessing.for_features(train.images, train.weights, ranks.total)
@@ -248,7 +257,8 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
     if resumed and (options.preprocess == "auto" or start.earlier or start.pretrained):
         options.preprocess = resumed.record.options.preprocess
 
-    images = start.intake(shape, reading, resumed, dtype).checked("X", X, ranks)
+    intake = start.intake(shape, reading, resumed, dtype)
+    images = intake.checked("X", X, ranks)
     count = len(images.pixels)
     weights = _image_weights(job.sample_weight, count, ranks)
     earlier = start.earlier
@@ -269,26 +279,28 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
 
     valid = None
     if isinstance(job.validation, Real):
-        train, valid = train.split(examples.held_out(train, float(job.validation), seed, ranks))
+        train, valid = train.split(held_out(train, float(job.validation), seed, ranks))
     by_class = coding.class_weights(options.class_weight, train.targets, train.weights, ranks)
     train = train.weighted(by_class)
 
     if resumed:
         preprocessing = resumed.preprocessing
-    elif brought := start.preprocessing(net.input_shape):
+    elif brought := intake.preprocessing:
+        if start.pretrained:
+            brought = start.pretrained.preprocessing_for(net.input_shape)
         preprocessing = images.preprocessed_by(brought)
         if brought.pixel_type:
             pixel_type = pixel_type_of(train.images, ranks.gather)
             preprocessing = replace(preprocessing, pixel_type=pixel_type)
     else:
-        preprocessing = _measured(start, train, images.white, device, ranks)
+        preprocessing = _measured(start, train, images, device, ranks)
     train = train._replace(preprocessing=preprocessing)
     reading = resumed.reading if resumed else images.reading_of_model(preprocessing)
     if valid:
         valid = valid._replace(preprocessing=preprocessing)
     elif job.validation is not None:
         valid = _validation_set(job.validation, options, reading, train, coding, ranks)
-    valid = valid and valid.weighted(by_class)
+    valid = valid.weighted(by_class) if valid else None
     return Prepared(
         options, ranks, device, seed, start, net, coding, reading, train, valid, checkpoint
     )

@@ -52,6 +52,7 @@ class Situation:
     names_solver: bool = False  # in place of "auto"
     is_augmented: bool = False
     is_pretrained: bool = False
+    frozen_layers: int = 0
     trains_a_head: bool = False  # alone, on features: the user's own, or a pretrained network's
     memory_limit: float = math.inf  # bytes
     may_shrink: bool = False  # the weights, in place of the regulariser

@@ -114,7 +114,8 @@ def _first_head(
     with progress.job("fitting the output layer"):
         sample = frozen.features(data, net, theta, below, train.take(rows))
     head = Tail(net, below).network
-    f = _objective(data, head, sample, Setup(targets=_setup(data, recipe, sample).targets), 1.0, 1)
+    setup = Setup(targets=data.coding.targets(sample.targets, sample.weights, recipe.smoothing))
+    f = _objective(data, head, sample, setup, C=1.0, trainable=1)
     inputs = sample.images.whole if isinstance(sample.images, Subset) else sample.images
     inputs = to_host(inputs).reshape(len(rows), math.prod(head.input_shape)).astype(np.float64)
     mean = ranks.total(inputs.sum(axis=0)) / f.count

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import solvers
-from ..data.preprocessing import Preprocessing
 from ..data.reading import Geometry, Reading
 from ..data.sources import ImageSource, KnownWhite
 from ..data.tasks import Task
@@ -114,13 +113,13 @@ class Start:
         return Intake(shape, read_with, None, dtype)
 
     def expected_shape(self, X: Array) -> Shape | None:
-        network = [] if self.takes_features else self.options.network
         if self.earlier:
             return self.earlier.network.input_shape
         if self.options.input_shape is not None:
             return image_shape("input_shape", self.options.input_shape)
         if self.pretrained:
             return self.pretrained.network.input_shape
+        network = [] if self.takes_features else self.options.network
         if isinstance(network, Network):
             return network.input_shape
         is_list = isinstance(network, list | tuple)
@@ -128,16 +127,15 @@ class Start:
         return (1, 1, X.shape[1]) if takes_rows and X.ndim == 2 else None
 
     def network(self, shape: Shape, coding: Coding) -> Network:
-        network = [] if self.takes_features else self.options.network
         if self.earlier:
             return self.earlier.network
         if self.pretrained:
             return self.pretrained.under_new_head(shape, len(coding.classes))
+        network = [] if self.takes_features else self.options.network
         if isinstance(network, str):
             return Network.preset(network, shape, len(coding.classes))
-        return _with_head(
-            network.layers if isinstance(network, Network) else network, shape, coding
-        )
+        layers = network.layers if isinstance(network, Network) else network
+        return _with_head(layers, shape, coding)
 
     def theta(self, net: Network, seed: int, dtype: np.dtype) -> np.ndarray:
         if self.earlier:
@@ -145,9 +143,3 @@ class Start:
         if not self.pretrained:
             return net.draw_weights(seed, dtype)
         return self.pretrained.theta_under_new_head(net, dtype)
-
-    def preprocessing(self, shape: Shape) -> Preprocessing | None:
-        """None if it is to be measured on the training images."""
-        if self.earlier:
-            return self.earlier.preprocessing
-        return self.pretrained.preprocessing_for(shape) if self.pretrained else None

@@ -72,20 +72,20 @@ class Training:
         state = solver.start(self._stage.objective, theta, self._recipe.seed)
         earlier = data.start.earlier
         if earlier and earlier.record.recipe.solver.name == solver.name:
-            solver.inherit(state, earlier.record.solver_legacy)
+            solver.inherit(state, earlier.record.warm_start_state)
         if earlier and self._validation:
-            self._record(start_score=self._validation.marks(state.theta, data.ranks).score)
+            self._record(start_score=self._validation.grade(state.theta, data.ranks).score)
         return state, state.theta
 
     def _standing(self, theta: Array) -> Standing:
         """Only the rank that shows it looks at training images."""
-        validation = self._validation.marks(theta, self._data.ranks) if self._validation else None
+        validation = self._validation.grade(theta, self._data.ranks) if self._validation else None
         train = self._stage.training.examples
         rows = sample_rows(len(train.targets))
         rows = rows if train.weights is None else rows[train.weights[rows] > 0]
         if not progress.is_shown() or not len(rows):
             return Standing(None, validation)
-        return Standing(self._stage.training.marks(theta, Ranks(), rows), validation)
+        return Standing(self._stage.training.grade(theta, Ranks(), rows), validation)
 
     def _is_best(self, state: State, standing: Standing) -> bool:
         """It also records the validation score, and applies the patience."""
@@ -174,7 +174,7 @@ class Training:
                 self._calibrate(best)
             elif data.start.earlier and not state.history:
                 self._record(temperature=data.start.earlier.record.temperature)
-        self._record(solver_legacy=solver.legacy(state))
+        self._record(warm_start_state=solver.legacy(state))
         model = _model_at(self._model, best, state)
         if data.checkpoint is None or state.status == "stopped":
             return model

@@ -81,7 +81,7 @@ def _record(settings: Description, identity: Description, kind: str) -> Descript
         "temperature": known.get("temperature", 1.0),
         "start_score": known.get("start score"),
         "set_aside_score": known.get("set-aside score"),
-        "solver_legacy": known.get("solver state", {}),
+        "warm_start_state": known.get("solver state", {}),
     }
 
 

@@ -79,7 +79,7 @@ class Record:
     temperature: float = 1.0  # outputs that are divided by it give calibrated probabilities
     start_score: float | None = None  # of a warm start's first weights, on the validation set
     set_aside_score: tuple[float, int] | None = None  # and the number of those images
-    solver_legacy: dict[str, float] = field(default_factory=dict)  # for a warm start
+    warm_start_state: dict[str, float] = field(default_factory=dict)  # the solver's, to go on with
 
 
 def describe_record(record: Record) -> dict[str, Any]:

@@ -1,13 +1,17 @@
 """Laplace and influence against dense algebra, and against training again."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import gpunewton as gn
 from gpunewton.curvature import head
 from gpunewton.nn.losses import softmax
+from gpunewton.nn.names import Names
 from tests.engine.measuring import differences
 from tests.helpers import LAYERS, assert_close, bars
+from tests.named import use
 
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((70, 5)) * [3, 2, 1, 1, 0.5] + 4
@@ -168,6 +172,27 @@ def test_influence_on_least_squares_is_exact():
 
     rises = [losses(np.arange(60) != k) - losses(np.arange(60)) for k in range(60)]
     assert_close(gn.influence(model, X, VALUES, T, T_VALUES), np.transpose(rises), 1e-5)
+
+
+@pytest.mark.parametrize("bias", [None, use("bias", 1, trains=False)])
+def test_influence_moves_no_bias_that_the_output_layer_does_not_train(bias):
+    net = gn.Network((1, 1, 5), [gn.Dense(1, relu=False, names=Names(use("weight", 1, 5), bias))])
+    model = fitted(gn.Regressor, y=VALUES, preprocess="none")
+    zero, unit = model.model_.target_units
+
+    def weights(rows):
+        return np.linalg.solve(X[rows].T @ X[rows] + np.eye(5), X[rows].T @ (VALUES[rows] - zero))
+
+    def losses(rows):
+        return (T @ weights(rows) + zero - T_VALUES) ** 2
+
+    theta = np.zeros(net.size)
+    net.head(theta).weight[:] = weights(np.arange(60)) / unit
+    model.model_ = replace(model.model_, network=net, theta=theta)
+    rises = [losses(np.arange(60) != k) - losses(np.arange(60)) for k in range(60)]
+    assert_close(gn.influence(model, X, VALUES, T, T_VALUES), np.transpose(rises), 1e-5)
+    wrong = np.where(np.arange(60) == 7, 600, VALUES)
+    assert gn.audit(model, X, wrong).suspicion.argmax() == 7
 
 
 @pytest.mark.parametrize(
