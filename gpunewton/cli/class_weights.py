@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import numpy as np
 
@@ -15,14 +14,14 @@ from .options import UsageError
 _WEIGHT = re.compile(r"=\s*\+?((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?:,|$)")
 
 
-def _class_named(name: str, classes: dict[str, Any]) -> str | None:
+def _class_named(name: str, classes: dict[str, object]) -> str | None:
     spellings = [name, name.strip()]
     if (number := parse_number(name)) is not None:
         spellings.append(label_text(number))
     return next((spelling for spelling in spellings if spelling in classes), None)
 
 
-def _pairs(text: str, classes: dict[str, Any]) -> dict[Any, float] | None:
+def _pairs(text: str, classes: dict[str, object]) -> dict[object, float] | None:
     """A weight ends a pair only where a class's name stands before it."""
     pairs = {}
     start = 0
@@ -33,7 +32,7 @@ def _pairs(text: str, classes: dict[str, Any]) -> dict[Any, float] | None:
     return None if text[start:].strip() else pairs
 
 
-def parse(text: str, labels: np.ndarray) -> str | dict[Any, float]:
+def parse(text: str, labels: np.ndarray) -> str | dict[object, float]:
     if text == "balanced":
         return text
     classes = dict(zip(label_texts(labels), labels.tolist(), strict=True))

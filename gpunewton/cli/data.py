@@ -17,6 +17,8 @@ from ..io.readers.base import Dataset, Request
 from ..support.text import listed
 from .options import UsageError, data_request
 
+_NO_CLASS = -(2**62)  # stands for a label of text, among classes that are numbers
+
 
 def read_labelled(path: Path, request: Request) -> tuple[Dataset, np.ndarray]:
     """With a column of labels for each of the request's outputs, if it names any."""
@@ -56,5 +58,5 @@ def in_terms_of(classes: np.ndarray, labels: np.ndarray) -> np.ndarray:
     spelling = dict(zip(label_texts(classes), classes.tolist(), strict=True))
     if classes.dtype.kind == "U":
         return np.array([spelling.get(text, text) for text in label_texts(labels)], str)
-    others = labels.tolist() if labels.dtype.kind in "iuf" else [-(2**62)] * len(labels)
+    others = labels.tolist() if labels.dtype.kind in "iuf" else [_NO_CLASS] * len(labels)
     return np.array([spelling.get(*pair) for pair in zip(label_texts(labels), others, strict=True)])

@@ -115,14 +115,16 @@ def _named_sets(
         yield csv_output.ids_of(found), found
         return
     for are_pictures, group in groupby(paths, _is_picture):
-        for run in [list(group)] if are_pictures else group:  # image files are read together
+        alike = list(group)
+        runs = [alike] if are_pictures else [[path] for path in alike]
+        for run in runs:  # image files in a row are read together
             try:
-                if isinstance(run, list):
+                if are_pictures:
                     found = datasets.read_pictures(run, request)
                     start = ""
                 else:
-                    found = datasets.read(run, request)
-                    start = run.rstrip("/") + ("/" if found.names else ":")
+                    found = datasets.read(run[0], request)
+                    start = run[0].rstrip("/") + ("/" if found.names else ":")
             except (ValueError, OSError) as error:
                 problems.append(str(error))
             else:

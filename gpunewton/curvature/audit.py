@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from ..estimators.base import Estimator
 from ..estimators.classifier import Classifier
 from ..estimators.regressor import Regressor
 from ..support import progress
+from ..support.arrays import Array
 from . import head
 from .near_duplicates import duplicate_of
 
@@ -39,7 +39,7 @@ class Audit:
     duplicate_of: np.ndarray  # the first image that it nearly equals, or -1
 
 
-def _unspoilt_features(model: Estimator, X: Any, embedded: np.ndarray) -> np.ndarray:
+def _unspoilt_features(model: Estimator, X: Array, embedded: np.ndarray) -> np.ndarray:
     """Fine-tuned layers have learnt the wrong labels too, but the frozen ones have not."""
     net = model.network_
     frozen = model.model_.record.recipe.frozen_layers
@@ -93,7 +93,7 @@ def _of_values(own: np.ndarray, other: np.ndarray, values: np.ndarray) -> _Judge
     return deviations**2 / (deviations**2 + 9), expected  # a half at three deviations
 
 
-def audit(model: Estimator, X: Any, y: Any) -> Audit:
+def audit(model: Estimator, X: Array, y: object) -> Audit:
     """Judges the labels y of the images X, which the model may or may not have been trained on.
 
     The result has three arrays, with one entry for each image. `suspicion` lies between 0 and 1,

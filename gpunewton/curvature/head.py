@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -86,7 +86,7 @@ def head_outputs(model: Estimator, features: np.ndarray) -> np.ndarray:
     return np.asarray(features @ weight.T + bias, np.float64)
 
 
-def seen_by(model: Estimator, X: Any, y: Any, name: str = "y") -> Seen:
+def seen_by(model: Estimator, X: Array, y: object, name: str = "y") -> Seen:
     features = model._embedded(X)
     if not len(features):
         raise ValueError("X holds no images")

@@ -6,7 +6,6 @@ Before global pooling and an output layer, that is the class activation map (Zho
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ..engine.inference import Inference
 from ..estimators.base import Estimator
 from ..nn.network import Network
 from ..nn.tail import Tail
-from ..support.arrays import spans
+from ..support.arrays import Array, spans
 
 _LEAST_SIDE = 5  # of a map that is worth showing
 _MOST_SIDE = 16
@@ -31,7 +30,7 @@ def _layers_before_map(net: Network) -> int | None:
     return max(layers for layers, own in spatial.items() if own >= side)
 
 
-def heat_maps(model: Estimator, X: Any, directions: np.ndarray) -> list[np.ndarray] | None:
+def heat_maps(model: Estimator, X: Array, directions: np.ndarray) -> list[np.ndarray] | None:
     """For each image, how much each place adds to its outputs along its row of `directions`.
 
     None for a network with no layer that keeps the places apart.

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..estimators.base import Estimator
@@ -45,7 +43,7 @@ def _rises(model: Estimator, training: head.Seen, asked: head.Seen) -> np.ndarra
     return found
 
 
-def influence(model: Estimator, X: Any, y: Any, T: Any, t: Any) -> Array:
+def influence(model: Estimator, X: Array, y: object, T: Array, t: object) -> Array:
     """How much the loss of each image of T, with its label in t, would rise if one image were left
     out of the training set X, y. It is (len(T), len(X)), and positive where that image helps.
 

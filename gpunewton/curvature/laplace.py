@@ -61,7 +61,7 @@ class Laplace:
     def __repr__(self) -> str:
         return f"Laplace({self.model!r}, trainable={self.trainable!r})"
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Array, y: object) -> Self:
         """X and y are the data that the model was trained on."""
         model = copy.copy(check_model(self.model))  # which a later fit of the original leaves alone
         net = model.network_
@@ -99,7 +99,7 @@ class Laplace:
             raise Unavailable("noise_ is for a Regressor")
         return np.asarray(math.sqrt(self._fitted.numbers["loss_unit"] / 2) * units[1])
 
-    def _moments(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _moments(self, X: Array) -> tuple[np.ndarray, np.ndarray]:
         """The outputs, in the terms of training, and their variances."""
         numbers = self._fitted.numbers
         compute = posteriors.head_moments if numbers["kind"] == "head" else posteriors.layer_moments
@@ -107,7 +107,7 @@ class Laplace:
             outputs, variances = compute(self.model, self._fitted, X)
         return outputs, numbers["loss_unit"] * np.maximum(variances, 0)
 
-    def _moderated(self, X: Any) -> np.ndarray:
+    def _moderated(self, X: Array) -> np.ndarray:
         """By the probit approximation of the mean over the posterior."""
         outputs, variances = self._moments(X)
         if self.model.model_.loss == "cross_entropy":
@@ -116,13 +116,13 @@ class Laplace:
             variances *= 2 * outputs.shape[1] / max(outputs.shape[1] - 1, 1)
         return np.asarray(outputs / np.sqrt(1 + math.pi / 8 * variances))
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Array) -> Array:
         """Each class's probability, which is less extreme where the weights are less certain."""
         if self.model.model_.loss == "squared":
             raise Unavailable("predict_proba needs a model with loss='cross_entropy'")
         return like(X, self.model._coding.probabilities(self._moderated(X)))
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: Array, return_std: bool = False) -> Any:
         """As the model's. For real targets, `return_std` adds the standard deviation of a new
         measurement, which holds the noise as well as the uncertainty of the weights."""
         model = self.model.model_
@@ -137,7 +137,7 @@ class Laplace:
         spreads = np.sqrt(variances * model.target_units[1] ** 2 + self.noise_**2)
         return (values, like(X, spreads.reshape(values.shape))) if return_std else values
 
-    def uncertainty(self, X: Any) -> Array:
+    def uncertainty(self, X: Array) -> Array:
         """The standard deviation of each image's outputs under the posterior. It is large for
         images that are unlike the training set's."""
         variances = self._moments(X)[1]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -46,7 +45,7 @@ def head_evidence(model: Estimator, seen: head.Seen, curvature: head.Curvature) 
     return _evidence(model, frozen, curvature.eigenvalues, loss, float(seen.weights.sum()))
 
 
-def over_the_head(model: Estimator, X: Any, y: Any) -> Posterior:
+def over_the_head(model: Estimator, X: Array, y: object) -> Posterior:
     seen = head.seen_by(model, X, y)
     curvature = head.Curvature(head.Workplace(model), seen)
     evidence = head_evidence(model, seen, curvature)
@@ -56,7 +55,7 @@ def over_the_head(model: Estimator, X: Any, y: Any) -> Posterior:
     return Posterior(evidence._asdict() | {"kind": "head"}, arrays)
 
 
-def head_moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.ndarray, np.ndarray]:
+def head_moments(model: Estimator, posterior: Posterior, X: Array) -> tuple[np.ndarray, np.ndarray]:
     place = head.Workplace(model)
     features = model._embedded(X)
     contrasts = _contrasts(model)
@@ -68,7 +67,7 @@ def head_moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.nda
     return head.head_outputs(model, features), variances
 
 
-def over_layers(model: Estimator, X: Any, y: Any, trainable: str | int) -> Posterior:
+def over_layers(model: Estimator, X: Array, y: object, trainable: str | int) -> Posterior:
     objective = model._objective(X, y, Ranks(), trainable, in_own_units=False)
     f = objective.function
     source = objective.source
@@ -130,7 +129,9 @@ class _Variances(Reader):
         self.found.append((to_host(outputs), to_host(self._variances)))
 
 
-def layer_moments(model: Estimator, posterior: Posterior, X: Any) -> tuple[np.ndarray, np.ndarray]:
+def layer_moments(
+    model: Estimator, posterior: Posterior, X: Array
+) -> tuple[np.ndarray, np.ndarray]:
     numbers = posterior.numbers
     net = model.network_
     serving = model._serving(X, frozen=net.nodes_before(numbers["frozen_layers"]))

@@ -74,13 +74,15 @@ class Estimator(Options, HasParams, ABC):
 
     @staticmethod
     @abstractmethod
-    def _find_coding(y: Any, images: int, ranks: Ranks, weights: np.ndarray | None) -> Coding: ...
+    def _find_coding(
+        y: object, images: int, ranks: Ranks, weights: np.ndarray | None
+    ) -> Coding: ...
 
     def fit(
         self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
+        X: Array,
+        y: object = None,
+        sample_weight: object = None,
         *,
         validation: tuple[Any, Any] | float | None = None,
         checkpoint: PathLike | None = None,
@@ -170,7 +172,7 @@ class Estimator(Options, HasParams, ABC):
     def _coding(self) -> Coding:
         return Coding.of(self._fitted)
 
-    def _checked(self, X: Any) -> Any:
+    def _checked(self, X: Array) -> Array:
         X = as_given("X", X)
         is_rows = not isinstance(X, KnownWhite) and X.ndim == 2
         if is_rows and X.shape[1] != self.n_features_in_:
@@ -181,24 +183,24 @@ class Estimator(Options, HasParams, ABC):
             )
         return X
 
-    def _serving(self, X: Any, **part: Any) -> prediction.Serving:
+    def _serving(self, X: Array, **part: Any) -> prediction.Serving:
         return prediction.Serving(self._fitted, self, self._seat, self._checked(X), **part)
 
-    def _answers(self, X: Any, answer: Callable[[np.ndarray], Array]) -> np.ndarray:
+    def _answers(self, X: Array, answer: Callable[[np.ndarray], Array]) -> np.ndarray:
         is_open = checks.one_of("precision", self.precision, PRECISIONS) == "auto"
         precision = self._fitted.record.recipe.precision if is_open else self.precision
         return self._serving(X, precision=precision).answers(answer)
 
-    def _embedded(self, X: Any) -> np.ndarray:
+    def _embedded(self, X: Array) -> np.ndarray:
         if below := len(self.network_.nodes) - 1:
             return self._serving(X, nodes=below).answers(np.asarray)
         return prediction.inputs(self._fitted, self._checked(X))
 
-    def embed(self, X: Any) -> Array:
+    def embed(self, X: Array) -> Array:
         """The features of each image, as (images, features): the output layer's inputs."""
         return like(X, self._embedded(X))
 
-    def _targets(self, name: str, y: Any, images: int, ranks: Ranks) -> Targets:
+    def _targets(self, name: str, y: object, images: int, ranks: Ranks) -> Targets:
         """In the terms of training, with the weights of their classes."""
         coding = self._coding
         with ranks.together():
@@ -212,7 +214,7 @@ class Estimator(Options, HasParams, ABC):
         return coding.targets(values, weights, self._fitted.record.recipe.smoothing)
 
     def _objective(
-        self, X: Any, y: Any, ranks: Ranks, trainable: str | int, in_own_units: bool
+        self, X: Array, y: object, ranks: Ranks, trainable: str | int, in_own_units: bool
     ) -> Objective:
         model = self._fitted
         with ranks.together():
@@ -230,7 +232,7 @@ class Estimator(Options, HasParams, ABC):
             return in_target_units(net, pixels, model.target_units, self.C_, setup, **settings)
         return Objective(net, pixels, None, LOSSES[model.loss], self.C_, setup=setup, **settings)
 
-    def objective(self, X: Any, y: Any) -> Objective:
+    def objective(self, X: Array, y: object) -> Objective:
         """The `Objective` of these images, to use with `theta_`.
 
         It has the model's own preprocessing, loss, C, class weights and trained layers. Real
@@ -239,17 +241,17 @@ class Estimator(Options, HasParams, ABC):
         trained = len(self.network_.layers) - self._fitted.record.recipe.frozen_layers
         return self._objective(X, y, ranks_of(self.comm), trained, in_own_units=True)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Array) -> Array:
         """Each image's label, or with several labels its row of 0 and 1. Real values are shaped as
         the training targets were."""
         coding = self._coding
         return like(X, coding.decode(self._answers(X, coding.decide)))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Array, y: object, sample_weight: object = None) -> float:
         """The share of the images that are predicted right; for a `Regressor`, R²."""
         return self._score(X, y, sample_weight, Ranks())
 
-    def _score(self, X: Any, y: Any, sample_weight: Any, ranks: Ranks) -> float:
+    def _score(self, X: Array, y: object, sample_weight: object, ranks: Ranks) -> float:
         coding = self._coding
         with ranks.together():
             decided = self._answers(X, coding.decide)

@@ -57,7 +57,7 @@ class Classifier(Estimator):
     def classes_(self) -> np.ndarray:
         return self._fitted.classes
 
-    def decision_function(self, X: Any) -> Array:
+    def decision_function(self, X: Array) -> Array:
         """The network's outputs; for two classes, the second's less the first's."""
         coding = self._coding
         outputs = self._answers(X, coding.by_class) / coding.temperature
@@ -65,13 +65,13 @@ class Classifier(Estimator):
         return like(X, outputs[:, 1] - outputs[:, 0] if is_binary else outputs)
 
     @property
-    def predict_proba(self) -> Callable[[Any], Array]:
+    def predict_proba(self) -> Callable[[Array], Array]:
         """Each class's probability, calibrated. Only cross-entropy trains outputs to mean that."""
         loss = self.model_.loss if "model_" in vars(self) else Start(self).loss()
         if loss == "squared":
             raise Unavailable("predict_proba needs loss='cross_entropy'; or use decision_function")
 
-        def predict_proba(X: Any) -> Array:
+        def predict_proba(X: Array) -> Array:
             return like(X, self._answers(X, self._coding.probabilities))
 
         return predict_proba

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -53,7 +52,9 @@ class Coding:
         return cls(*shown, model.network.classes, model.loss, model.record.temperature)
 
     @classmethod
-    def to_classify(cls, y: Any, images: int, ranks: Ranks, weights: np.ndarray | None) -> Coding:
+    def to_classify(
+        cls, y: object, images: int, ranks: Ranks, weights: np.ndarray | None
+    ) -> Coding:
         with ranks.together():
             has_marks = y is not None and task_of(y) == Task.MULTILABEL
             has_marks = has_marks and len(check_rows("y", y)) == images  # else a row of labels
@@ -66,7 +67,7 @@ class Coding:
         return cls(Task.CLASSIFY, labels.find_classes(ranks.gather(given)))
 
     @classmethod
-    def to_regress(cls, y: Any, images: int, ranks: Ranks, weights: np.ndarray | None) -> Coding:
+    def to_regress(cls, y: object, images: int, ranks: Ranks, weights: np.ndarray | None) -> Coding:
         """Targets are trained on in units of their spread, so that the solvers' defaults fit."""
         with ranks.together():
             values = check_rows("y", y, images).astype(np.float64)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import replace
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class Images(NamedTuple):
         return replace(reading, black=own.black).knowing([own] if own != BYTES else [])
 
 
-def as_given(name: str, X: Any) -> Any:
+def as_given(name: str, X: Array) -> Array:
     """An array, unless X knows more of itself than an array does."""
     return X if isinstance(X, KnownWhite | ImageSource | ReadImages) else as_real_array(name, X)
 
@@ -80,7 +80,7 @@ class Intake(NamedTuple):
     def of(cls, model: Model) -> Intake:
         return cls(model.network.input_shape, model.reading, model.preprocessing, model.theta.dtype)
 
-    def checked(self, name: str, X: Any, ranks: Ranks) -> Images:
+    def checked(self, name: str, X: Array, ranks: Ranks) -> Images:
         pixel_range = None
         if isinstance(X, KnownWhite):
             pixel_range = PixelRange(X.black, X.white)
@@ -96,7 +96,7 @@ class Intake(NamedTuple):
                 pixels = Resized(name, pixels, self.shape, geometry, rounded_on)
         return Images(pixels, pixel_range, self.reading)
 
-    def _range_as_read(self, X: Any, ranks: Ranks) -> PixelRange | None:
+    def _range_as_read(self, X: Array, ranks: Ranks) -> PixelRange | None:
         """For a trained model, where `read_dataset` has put files on the scale of 0 to 255."""
         if self.preprocessing is None or not self.preprocessing.takes_photos or self.measures_range:
             return None

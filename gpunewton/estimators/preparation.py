@@ -41,15 +41,15 @@ from .examples import Examples, held_out
 from .intake import Images, Intake, as_given
 from .start import Start
 
-FindCoding = Callable[[Any, int, Ranks, np.ndarray | None], Coding]
+FindCoding = Callable[[object, int, Ranks, np.ndarray | None], Coding]
 
 
 class Job(NamedTuple):
     """The arguments of `fit`."""
 
     X: Any
-    y: Any
-    sample_weight: Any
+    y: object
+    sample_weight: object
     validation: Any
     checkpoint: PathLike | None
     resume: bool
@@ -166,7 +166,7 @@ def _in_memory(images: Images, options: Options) -> Array:
     return images.pixels.whole(math.inf if options.memory_limit is None else 0)
 
 
-def _image_weights(given: Any, images: int, ranks: Ranks) -> np.ndarray | None:
+def _image_weights(given: object, images: int, ranks: Ranks) -> np.ndarray | None:
     with ranks.together():
         weights = check_weights(given, images)
     if not any(ranks.gather(weights is not None)):
@@ -203,7 +203,7 @@ def _measured(
 
 
 def _validation_set(
-    pair: tuple[Any, Any],
+    pair: tuple[Array, object],
     options: Options,
     reading: Reading,
     train: Examples,
