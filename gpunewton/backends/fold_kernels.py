@@ -87,7 +87,7 @@ def channel_tables(folds: Sequence[Fold]) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(tables, dtype=np.int64), epsilons
 
 
-class _Channels:
+class _Coefficients:
     """A node's coefficients at θ, one for each channel."""
 
     def __init__(self, fold: Fold, kind: Map, theta: Array) -> None:
@@ -125,7 +125,7 @@ class FoldKernels:
     def forth(self, kind: Map, theta: Array, vectors: Array, folded: Array) -> None:
         """Writes all of `folded`. Entries that do not train count as zeros, but for VALUE."""
         for fold in self._folds:
-            own = _Channels(fold, kind, theta)
+            own = _Coefficients(fold, kind, theta)
             for vector, result in zip(vectors, folded, strict=True):
                 weight, bias = fold.node.split(result)
                 if kind is Map.VALUE:
@@ -149,7 +149,7 @@ class FoldKernels:
     def back(self, kind: Map, theta: Array, folded: Array, vectors: Array) -> None:
         """Writes the entries that train."""
         for fold in (each for each in self._folds if any(each.training)):
-            own = _Channels(fold, kind, theta)
+            own = _Coefficients(fold, kind, theta)
             for source, vector in zip(folded, vectors, strict=True):
                 weight, bias = fold.node.split(source)
                 if fold.trains_gain and kind is Map.GRADIENT:

@@ -63,7 +63,7 @@ def _left_out(model: Estimator, features: np.ndarray, targets: np.ndarray) -> np
         fresh.fit(features, targets)
     seen = head.seen_by(fresh, features, targets)
     place = head.Workplace(fresh)
-    inverse = head.Curvature(place, seen).inverse(1 / fresh.C_)
+    inverse = head.HeadCurvature(place, seen).inverse(1 / fresh.C_)
     outputs = head.leaving_out(place, seen, inverse)[1]
     coding = fresh._coding
     return coding.decode(outputs) if coding.task == Task.REGRESS else coding.probabilities(outputs)

@@ -136,7 +136,7 @@ class Inverse(NamedTuple):
         return place.device.xp.concatenate([moves, turned @ self.output_vectors.T], axis=1)
 
 
-class Curvature:
+class HeadCurvature:
     """H, by its eigenvalues and vectors."""
 
     def __init__(self, place: Workplace, seen: Seen) -> None:

@@ -16,7 +16,7 @@ def _rises(model: Estimator, training: head.Seen, asked: head.Seen) -> np.ndarra
     count, outputs = asked.outputs.shape
     images = len(training.features)
     place.require_values(f"the influence of {images:,} images on {count:,}", count * images)
-    curvature = head.Curvature(place, training)
+    curvature = head.HeadCurvature(place, training)
     prior = 1 / model.C_
     if prior == 0:  # the model had no regulariser
         prior = head_evidence(model, training, curvature).prior_in_loss_units

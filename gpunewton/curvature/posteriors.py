@@ -39,7 +39,7 @@ def _evidence(
     return evidence._replace(log_evidence=in_own_units)
 
 
-def head_evidence(model: Estimator, seen: head.Seen, curvature: head.Curvature) -> Evidence:
+def head_evidence(model: Estimator, seen: head.Seen, curvature: head.HeadCurvature) -> Evidence:
     loss = float(seen.weights @ seen.loss.values(seen.outputs, seen.targets))
     frozen = len(model.network_.layers) - 1
     return _evidence(model, frozen, curvature.eigenvalues, loss, float(seen.weights.sum()))
@@ -47,7 +47,7 @@ def head_evidence(model: Estimator, seen: head.Seen, curvature: head.Curvature) 
 
 def over_the_head(model: Estimator, X: Array, y: object) -> Posterior:
     seen = head.seen_by(model, X, y)
-    curvature = head.Curvature(head.Workplace(model), seen)
+    curvature = head.HeadCurvature(head.Workplace(model), seen)
     evidence = head_evidence(model, seen, curvature)
     inverse = curvature.inverse(evidence.prior_in_loss_units)
     dtype = model.model_.theta.dtype

@@ -22,7 +22,7 @@ _BOOKKEEPING = 2**18  # bytes of Python's own objects
 _LOSS_ROWS = 8  # like the outputs, that a loss and its derivatives hold
 
 
-class Layout(NamedTuple):
+class ProductPlan(NamedTuple):
     """How products are made, and what of the forward pass stays in memory between them."""
 
     jacobian: str  # "stored" or "free"
@@ -120,7 +120,9 @@ class Costs:
         rows = 2 * self._classes if work == "jacobian" else _LOSS_ROWS
         per_image += rows * self._classes * self._real
         if work in BY_PARTS:
-            tape = self.kept_bytes(Layout("free", "patches")) + sum(map(_choices, passes.trained))
+            tape = self.kept_bytes(ProductPlan("free", "patches")) + sum(
+                map(_choices, passes.trained)
+            )
             parts = tape + self.parts_bytes(work)
             largest = max(each.node.parameter_count for each in passes.weighted)
             per_image += parts if work == "parts" else 2 * (parts + largest * self._real)
@@ -133,7 +135,7 @@ class Costs:
             for each in self._passes.storing
         )
 
-    def kept_bytes(self, layout: Layout) -> int:
+    def kept_bytes(self, layout: ProductPlan) -> int:
         """Between products."""
         if layout.keep == "nothing":
             return 0

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from ..backends.device import Device, Working
 from ..support.checks import format_bytes
 from .account import HEADROOM, Account
-from .costs import BY_PARTS, Costs, Layout
+from .costs import BY_PARTS, Costs, ProductPlan
 from .passes import Passes
 
 MAX_CHUNK = 4096
@@ -142,28 +142,28 @@ class MemoryPlan(Account):
     def record_chunk(self, work: str, chunk: int) -> None:
         self.device.ledger.record(self._key(work), chunk)
 
-    def record_layout(self, name: str, layout: Layout) -> None:
+    def record_layout(self, name: str, layout: ProductPlan) -> None:
         self.device.ledger.record(self._key(name), list(layout))
 
     # The Gauss-Newton matrix
 
-    def _planned_layouts(self, images: int, jacobian: str) -> Iterator[Layout]:
+    def _planned_layouts(self, images: int, jacobian: str) -> Iterator[ProductPlan]:
         store = jacobian == "stored" or (jacobian == "auto" and self.costs.storing_pays())
         for kind in ["stored", "free"] if store else ["free"]:
             for keep in ("patches", "inputs") if self.device.keeps_patches else ("inputs",):
-                layout = Layout(kind, keep)
+                layout = ProductPlan(kind, keep)
                 chunk = self._fitting(layout.work, images * self.costs.kept_bytes(layout))
                 if chunk >= max(1, min(images, _USEFUL_CHUNK, self._preferred(layout.work))):
                     for smaller in shrinking(chunk, images, _USEFUL_CHUNK):
                         yield layout._replace(chunk=smaller)
         for smaller in shrinking(self.chunk("gradient"), images):
-            yield Layout("free", "nothing", smaller)
+            yield ProductPlan("free", "nothing", smaller)
 
-    def layouts(self, images: int, jacobian: str, name: str = "") -> Iterator[Layout]:
+    def layouts(self, images: int, jacobian: str, name: str = "") -> Iterator[ProductPlan]:
         """The ways to make products that should fit, down to the least there is. The one that was
         recorded under this name comes first, and then the fastest."""
         if recorded := self.device.ledger.get(self._key(name)):
-            layout = Layout(*recorded)
+            layout = ProductPlan(*recorded)
             kept = images * self.costs.kept_bytes(layout)
             if self._still_fits(layout.work, min(layout.chunk, images), kept):
                 yield layout

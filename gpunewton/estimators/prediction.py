@@ -50,8 +50,10 @@ class Serving:
         self.count = len(self._pixels)
         self._model = model
         limit = options.memory_limit
-        self._use = resident.Use(options.backend, device.index, precision, limit, nodes, frozen)
-        self._resident = resident.borrow(model, self._use, device, self._pixels.dtype)
+        self._purpose = resident.Purpose(
+            options.backend, device.index, precision, limit, nodes, frozen
+        )
+        self._resident = resident.borrow(model, self._purpose, device, self._pixels.dtype)
         self.inference = self._resident.inference
         self.theta = self._resident.theta
         self._image_bytes = math.prod(self._pixels.shape[1:]) * self._pixels.dtype.itemsize
@@ -71,7 +73,7 @@ class Serving:
     def _outputs_on_the_gpu(self) -> Array:
         """The host so prepares each stretch of images while the GPU is busy with the last."""
         are_few = 0 < self.count * self._image_bytes <= _FEW_BYTES
-        if are_few and self._use.memory_limit is None:
+        if are_few and self._purpose.memory_limit is None:
             self._pixels = self._pixels[: self.count]
             if isinstance(self._pixels, np.ndarray):
                 return self._resident.outputs_of_few(self._pixels, self._preprocessing)
@@ -106,7 +108,7 @@ class Serving:
                 found = answer(to_host(self._outputs_on_the_gpu()))
             else:
                 found = self._answers_by_chunks(answer, width)
-        resident.give_back(self._model, self._use, self._resident)
+        resident.give_back(self._model, self._purpose, self._resident)
         return found
 
 

@@ -20,7 +20,7 @@ from ..support.threads import lazy
 _GRAPH_BYTES = 2**27  # that a model may hold to replay its prediction of a few images
 
 
-class Use(NamedTuple):
+class Purpose(NamedTuple):
     """All that a model's passes depend on. `nodes` and `frozen` are as for `Inference`."""
 
     backend: str | Device
@@ -76,29 +76,29 @@ class Resident:
 @dataclass
 class _Holdings:
     thetas: dict[int, Array] = field(default_factory=dict)  # by GPU
-    idle: dict[Use, Resident] = field(default_factory=dict)
+    idle: dict[Purpose, Resident] = field(default_factory=dict)
 
 
 _holdings: WeakKeyDictionary[Model, _Holdings] = WeakKeyDictionary()
 
 
-def borrow(model: Model, use: Use, device: Device, pixels: np.dtype) -> Resident:
+def borrow(model: Model, purpose: Purpose, device: Device, pixels: np.dtype) -> Resident:
     """No other thread gets it until it is given back. One that never is, is made anew."""
     held = _holdings.get(model, _Holdings())
-    if found := held.idle.pop(use, None):
+    if found := held.idle.pop(purpose, None):
         return found
-    device.precision = use.precision
-    device.foresee(model.network, use.nodes, use.frozen, pixels)
-    limit = use.memory_limit
-    inference = Inference(model.network, device, limit, nodes=use.nodes, frozen=use.frozen)
+    device.precision = purpose.precision
+    device.foresee(model.network, purpose.nodes, purpose.frozen, pixels)
+    limit = purpose.memory_limit
+    inference = Inference(model.network, device, limit, nodes=purpose.nodes, frozen=purpose.frozen)
     inference.memory.enforce()
-    theta = None if use.gpu is None else held.thetas.get(use.gpu)
+    theta = None if purpose.gpu is None else held.thetas.get(purpose.gpu)
     return Resident(inference, inference.vector("theta", model.theta) if theta is None else theta)
 
 
-def give_back(model: Model, use: Use, resident: Resident) -> None:
+def give_back(model: Model, purpose: Purpose, resident: Resident) -> None:
     """On the host nothing is kept, as there is nothing to upload."""
-    if use.gpu is not None:
+    if purpose.gpu is not None:
         held = _holdings.setdefault(model, _Holdings())
-        held.thetas[use.gpu] = resident.theta
-        held.idle[use] = resident
+        held.thetas[purpose.gpu] = resident.theta
+        held.idle[purpose] = resident

@@ -174,7 +174,7 @@ class Training:
                 self._calibrate(best)
             elif data.start.earlier and not state.history:
                 self._record(temperature=data.start.earlier.record.temperature)
-        self._record(warm_start_state=solver.legacy(state))
+        self._record(warm_start_state=solver.warm_start_state(state))
         model = _model_at(self._model, best, state)
         if data.checkpoint is None or state.status == "stopped":
             return model

@@ -131,7 +131,3 @@ def read_network_file(path: PathLike) -> NetworkFile:
         raise ValueError(f"{path}: it lacks {error}") from None
     except (ValueError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-def read_network(path: PathLike) -> Network:
-    return read_network_file(path).network

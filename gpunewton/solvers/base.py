@@ -171,11 +171,11 @@ class Solver(HasParams, ABC, Generic[S]):
     def _reached_limit(self, f: Problem, state: S) -> str | None:
         return "max_iter" if len(state.history) >= self.iterations else None
 
-    def legacy(self, state: S) -> dict[str, float]:
+    def warm_start_state(self, state: S) -> dict[str, float]:
         """What a finished model keeps for a warm start."""
         return {}
 
-    def inherit(self, state: S, legacy: dict[str, float]) -> None:
+    def inherit(self, state: S, earlier: dict[str, float]) -> None:
         """Takes that up, at the start of the next run."""
 
     def start(self, f: Problem, theta: Any, seed: int) -> S:

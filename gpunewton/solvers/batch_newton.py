@@ -143,13 +143,13 @@ class BatchNewton(Solver[BatchNewtonState]):
         state.is_compiled = False
         return super().advance(f, state, seed)
 
-    def legacy(self, state: BatchNewtonState) -> dict[str, float]:
+    def warm_start_state(self, state: BatchNewtonState) -> dict[str, float]:
         return replace(state, uncounted_seconds=0.0).stored()[0]
 
-    def inherit(self, state: BatchNewtonState, legacy: dict[str, float]) -> None:
+    def inherit(self, state: BatchNewtonState, earlier: dict[str, float]) -> None:
         """On as many images as before, the pace is kept: small batches would undo the last run."""
-        if legacy.get("images") == state.images:
-            state.restore(legacy, {})
+        if earlier.get("images") == state.images:
+            state.restore(earlier, {})
             state.earlier_noise = state.noise
 
     def _batches(

@@ -10,7 +10,7 @@ import pytest
 import gpunewton as gn
 from gpunewton.backends.cuda.algebra import CudaAlgebra
 from gpunewton.cli import main
-from gpunewton.engine.costs import Layout
+from gpunewton.engine.costs import ProductPlan
 from tests.engine.measuring import least_limit, peak_of
 from tests.helpers import NET, bars, classifier, problem
 
@@ -62,7 +62,7 @@ def test_auto_stores_for_few_classes_and_not_for_many():
 def test_the_jacobian_is_far_smaller_than_the_papers():
     f = gn.Objective(CNN3, *digits(1), backend="cpu")
     papers = 4 * 10 * (28 * 28 * 32 + 14 * 14 * 64 + 7 * 7 * 64)
-    assert f.function.memory.costs.kept_bytes(Layout("stored", "inputs")) < papers / 6
+    assert f.function.memory.costs.kept_bytes(ProductPlan("stored", "inputs")) < papers / 6
 
 
 @pytest.mark.parametrize("count", ["arrays", "everything"])

@@ -106,7 +106,7 @@ def test_chunks_and_layouts_do_not_change_results(backend, keep, monkeypatch):
     monkeypatch.setattr(memory, "MAX_CHUNK", 4)
     f = problem(backend)
     for kind in ["free"] if keep == "nothing" else ["stored", "free"]:
-        f.function.memory.layouts = lambda *_, kind=kind: iter([memory.Layout(kind, keep, 5)])
+        f.function.memory.layouts = lambda *_, kind=kind: iter([memory.ProductPlan(kind, keep, 5)])
         found = [*f.value_and_gradient(theta), f.gauss_newton(theta) @ v]
         for own, right in zip(found, expected, strict=True):
             assert_close(own, right, 1e-12)

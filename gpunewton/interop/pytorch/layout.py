@@ -46,7 +46,7 @@ class Value:
         return axes
 
     def has_channels_on(self, axis: int) -> bool:
-        return self.axes[axis] == "c" * (self.shape[2] > 1)
+        return self.axes[axis] == ("c" if self.shape[2] > 1 else "")
 
     def reshaped(self, sizes: Sequence[int]) -> Value:
         left = "".join(self.axes)

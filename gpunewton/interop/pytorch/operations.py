@@ -270,7 +270,7 @@ def _layer_norm(
 ) -> Value:
     channels = x.shape[2]
     covered = "".join(x.axes[-len(sizes) :])
-    if covered == "c" * (channels > 1):
+    if covered == ("c" if channels > 1 else ""):
         weight, bias = (each if each is None else each.reshape(-1) for each in (weight, bias))
         return call.add(LayerNorm(epsilon=epsilon, names=call.names(weight=weight, bias=bias)), x)
     if "".join(x.axes).replace("n", "") == covered and weight is None and bias is None:
