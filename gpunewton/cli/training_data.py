@@ -106,7 +106,7 @@ def describe(args: argparse.Namespace, sets: Sets, ranks: Ranks) -> None:
     roles = ("training", args.data), ("validating", args.valid), ("testing", args.test)
     for (role, path), data in zip(roles, sets[:3], strict=True):
         if data:
-            source = f"the {data.split} split of {path}" if data.split else f"all of {path}"
+            source = f"the {data.split} split of {path}" if data.split else str(path)
             images = f"{ranks.total(len(data.X)):,} images of {describe_shape(data.X.shape[1:])}"
             progress.say(f"{role} on {source}: {images} {_contents(data, sets.task, ranks)}")
 

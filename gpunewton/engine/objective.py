@@ -100,6 +100,8 @@ class Objective:
         task = agreed_task(task, ranks.gather(shown))
         with ranks.together():
             loss = loss_of(loss, task, net.classes)
+            if task == Task.REGRESS:
+                net = net.for_real_targets()
             C = checks.number("C", C, "(0, inf]")
             frozen = net.frozen_layers(trainable)
             X = X if isinstance(X, ImageSource) else as_array("X", X)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -84,6 +85,12 @@ class Coding:
     def for_network(self, net: Network, loss: str) -> Coding:
         units = self.units
         if units is not None and "bias" not in net.nodes[-1].uses:  # which would hold the zero
+            if (np.abs(units[0]) > units[1]).any():
+                warnings.warn(
+                    "the module's last Linear layer has no bias, so it fits targets that lie far "
+                    "from zero badly; give it a bias, or take the mean off the targets",
+                    stacklevel=2,
+                )
             units = np.array([np.zeros(net.classes), np.hypot(*units)])
         name = loss_name(loss, self.task, net.classes)
         return replace(self, units=units, outputs=net.classes, loss=name)

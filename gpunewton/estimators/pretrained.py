@@ -18,6 +18,7 @@ import numpy as np
 
 from ..data.pixel_range import BYTES
 from ..data.preprocessing import Preprocessing
+from ..data.tasks import Task
 from ..data.trained_range import TrainedRange
 from ..interop import heads, hub_config, resnets, timm_models
 from ..interop.pytorch import from_torch
@@ -42,8 +43,8 @@ class Pretrained:
     preprocessing: Preprocessing
     interpolation: str | None = None  # by which it asks for photos to be resized
 
-    def under_new_head(self, shape: Shape, outputs: int) -> Network:
-        net = heads.with_new_head(self.network, shape, outputs)
+    def under_new_head(self, shape: Shape, outputs: int, task: Task) -> Network:
+        net = heads.with_new_head(self.network, shape, outputs, task)
         pairs = zip(net.weighted[:-1], self.network.weighted, strict=False)
         if any(new.weight_shape != old.weight_shape for new, old in pairs):
             own = describe_shape(self.network.input_shape)
@@ -226,7 +227,7 @@ def _hub_name(source: PathLike) -> str:
     )
 
 
-def _is_module(source: object) -> bool:
+def is_module(source: object) -> bool:
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(source, torch.nn.Module | torch.export.ExportedProgram)
 
@@ -235,7 +236,7 @@ def described(source: object) -> str | None:
     """As a model file keeps it. That is handed on, so it gets no path, nor even a file's name."""
     if source is None:
         return None
-    if _is_module(source):
+    if is_module(source):
         return f"a {type(source).__name__} module"
     if not isinstance(source, str):
         return _LOCAL
@@ -264,7 +265,7 @@ def of(options: Options) -> Pretrained | None:
         raise ValueError("pretrained brings its own network, so give only one of the two")
     given = options.input_shape
     shape = None if given is None else image_shape("input_shape", given)
-    if _is_module(options.pretrained):
+    if is_module(options.pretrained):
         return _of_module(options.pretrained, shape, options.preprocess)
     found = fetch(options.pretrained, shape)
     return replace(found, preprocessing=Preprocessing()) if options.preprocess == "none" else found

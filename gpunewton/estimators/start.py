@@ -14,7 +14,7 @@ from ..io.migrations import migrated_source
 from ..io.model import Model
 from ..io.record import Options
 from ..nn.layers import Activation, Dense, LayerNorm, Scale
-from ..nn.network import Network, image_shape, without_names
+from ..nn.network import Network, image_shape
 from ..nn.nodes import Shape
 from ..support.arrays import Array
 from . import pretrained
@@ -25,7 +25,22 @@ from .pretrained import Pretrained
 _ON_ROWS = Dense | Activation | LayerNorm | Scale
 
 
-def _with_head(layers: object, shape: Shape, coding: Coding) -> Network:
+def _refuse_fixed_values(net: Network) -> None:
+    """A network holds no values, and only a norm's statistics have a neutral start."""
+    for node in net.weighted:
+        for role, use in node.uses.items():
+            is_statistic = role in ("mean", "variance") and "variance" in node.uses
+            if not (is_statistic or net.layout.place_of(use).parameter.trains):
+                raise ValueError(
+                    "network= trains from fresh weights, and has no values for what is frozen or "
+                    f"constant, such as {use.parameter.name}; give the module as pretrained="
+                )
+
+
+def _with_head(network: object, shape: Shape, coding: Coding) -> Network:
+    if pretrained.is_module(network):
+        raise ValueError("network= takes no PyTorch module; give it as pretrained=")
+    layers = network.layers if isinstance(network, Network) else network
     if not isinstance(layers, list | tuple):
         raise ValueError(f"network must be a preset's name or a list of layers, not {layers!r}")
     outputs = len(coding.classes)
@@ -37,7 +52,13 @@ def _with_head(layers: object, shape: Shape, coding: Coding) -> Network:
             f"the network ends in {layers[-1].units} units, but y has {outputs} classes or "
             f"targets; end it with Dense({outputs})"
         )
-    return Network(shape, without_names(layers))
+    if isinstance(network, Network):
+        ending = None if coding.task == Task.REGRESS else network.ending
+        net = Network(shape, layers, network.given, ending)
+    else:
+        net = Network(shape, layers)
+    _refuse_fixed_values(net)
+    return net
 
 
 def _are_features(options: Options, X: Array) -> bool:
@@ -130,12 +151,11 @@ class Start:
         if self.earlier:
             return self.earlier.network
         if self.pretrained:
-            return self.pretrained.under_new_head(shape, len(coding.classes))
+            return self.pretrained.under_new_head(shape, len(coding.classes), coding.task)
         network = [] if self.takes_features else self.options.network
         if isinstance(network, str):
             return Network.preset(network, shape, len(coding.classes))
-        layers = network.layers if isinstance(network, Network) else network
-        return _with_head(layers, shape, coding)
+        return _with_head(network, shape, coding)
 
     def theta(self, net: Network, seed: int, dtype: np.dtype) -> np.ndarray:
         if self.earlier:

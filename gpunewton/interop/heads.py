@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..data.tasks import Task
 from ..nn.layers import Block, Dense, Layer, Scale
 from ..nn.names import Names, Parameter, Use
 from ..nn.network import Network, without_names
@@ -59,9 +60,11 @@ def _is_by_rows(use: Use, rows: int) -> bool:
     return use.is_reordering and leads and use.parameter.shape[:1] == (rows,)
 
 
-def with_new_head(net: Network, shape: Shape, outputs: int) -> Network:
+def with_new_head(net: Network, shape: Shape, outputs: int, task: Task = Task.CLASSIFY) -> Network:
     """The new head trains. It has the old one's names and shapes where it can."""
     place = place_of_head(net)
+    if (task, outputs, net.classes) == (Task.CLASSIFY, 2, 1) and net.given and place is not None:
+        outputs = 1  # one logit stands for two classes
     backbone = net.layers[: -1 if place is None else place]
     old = net.nodes[net.nodes_before(len(backbone))]
     plain = Network(shape, without_names([*backbone, Dense(outputs)]))
@@ -82,4 +85,6 @@ def with_new_head(net: Network, shape: Shape, outputs: int) -> Network:
         uses = {role: Use(Parameter(f"(head).{role}", shapes[role])) for role in roles}
     new = {use.parameter.name: use.parameter for use in uses.values()}
     head = Dense(outputs, relu=False, names=Names(uses["weight"], uses.get("bias")))
-    return Network(shape, [*backbone, head], [new.get(each.name, each) for each in net.given])
+    parameters = [new.get(each.name, each) for each in net.given]
+    ending = None if task == Task.REGRESS else net.ending
+    return Network(shape, [*backbone, head], parameters, ending)

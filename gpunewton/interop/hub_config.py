@@ -65,7 +65,8 @@ def inputs(config: dict[str, Any]) -> tuple[Shape, Preprocessing]:
 
 def of_module(module: object) -> tuple[Inputs, str | None]:
     """With its interpolation. What its `pretrained_cfg` leaves open is as for ImageNet."""
-    own = getattr(module, "pretrained_cfg", None) or {}
+    wrapped = getattr(module, "_modules", {}).get("module")  # as DataParallel holds it
+    own = getattr(module, "pretrained_cfg", None) or getattr(wrapped, "pretrained_cfg", None) or {}
     entries = own.items() if isinstance(own, Mapping) else vars(own).items()
     settings = _IMAGENET | {name: value for name, value in entries if value is not None}
     if (interpolation := settings.get("interpolation")) is not None:

@@ -171,7 +171,10 @@ def network_module(net: Network, theta: np.ndarray) -> nn.Sequential:
     """Each of its layers has a weight and a bias of its own, in the order of the nodes."""
     layers = [*net.layers[:-1], kinds.Dense(net.classes, relu=False)]
     weights = (net.weights_of(node, theta) for node in net.weighted)
-    return nn.Sequential(*_modules(layers, weights, may_end_flat=True)).eval()
+    modules = list(_modules(layers, weights, may_end_flat=True))
+    if net.given and net.input_shape[:2] == (1, 1):  # its module may have taken rows
+        modules.insert(0, nn.Sequential(nn.Flatten(), nn.Unflatten(1, (-1, 1, 1))))
+    return nn.Sequential(*modules).eval()
 
 
 def to_module(model: Model) -> nn.Module:

@@ -39,7 +39,8 @@ def _described(value: Any) -> Any:
 
 def describe_network(net: Network) -> dict[str, Any]:
     description = {"input_shape": list(net.input_shape), "layers": _described(net.layers)}
-    return description | {"parameters": _described(net.given)} if net.given else description
+    imported = {"parameters": _described(net.given), "ending": net.ending}
+    return description | imported if net.given else description
 
 
 def _built(description: Any) -> Any:
@@ -58,7 +59,12 @@ def build_network(description: dict[str, Any]) -> Network:
     """From a list of layers, or from the shorter form of a chain."""
     if "layers" in description:
         parameters = _built(description.get("parameters", []))
-        return Network(description["input_shape"], _built(description["layers"]), parameters)
+        return Network(
+            description["input_shape"],
+            _built(description["layers"]),
+            parameters,
+            description.get("ending"),
+        )
     convs = [Conv(**layer) for layer in description.get("conv", [])]
     return Network(description["input_shape"], [*convs, *map(Dense, description["dense"])])
 

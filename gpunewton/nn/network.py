@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
@@ -13,13 +14,15 @@ from ..support import checks
 from ..support.arrays import Array, as_real_array, at_home, namespace
 from .checks import check_keeps_images_apart, check_names
 from .initial import draw
-from .layers import AvgPool, Conv, Dense, Layer, MaxPool
+from .layers import Activation, AvgPool, Conv, Dense, Layer, MaxPool
 from .layout import Layout
 from .lowering import Graph, WeightedLayer
 from .names import Parameter
 from .nodes import IMAGES, Node, PlainNode, Shape, Weights
 from .presets import PRESETS
 from .table import table
+
+ENDINGS = "sigmoid", "softmax"
 
 
 def image_shape(name: str, shape: Sequence[int]) -> Shape:
@@ -82,7 +85,8 @@ class Network:
     over an input flattened as (height, width, channels). A norm has one weight for each channel.
 
     The θ of an imported network holds its module's `parameters`, each once. Those that do not
-    train come first. `net.parameters(theta)` gives them by name.
+    train come first. `net.parameters(theta)` gives them by name. Its `ending` is the final sigmoid
+    or softmax that the module has, and that is left to the loss.
 
     >>> import gpunewton as gn
     >>> net = gn.Network((28, 28, 1), [gn.Conv(32, 5, pool=2), gn.Dense(10)])
@@ -95,12 +99,14 @@ class Network:
         input_shape: Sequence[int],
         layers: Sequence[Layer],
         parameters: Sequence[Parameter] = (),
+        ending: str | None = None,
     ) -> None:
         if not isinstance(layers, list | tuple):
             raise ValueError(f"layers must be a list of layers, not {layers!r}")
         self.input_shape = image_shape("input_shape", input_shape)
         self.layers = tuple(layers)
         self.given = tuple(parameters)
+        self.ending = ending and checks.one_of("ending", ending, ENDINGS)
         self.nodes = _lower(self.layers, self.input_shape)
         self.weighted = [node for node in self.nodes if node.parameter_count]
         self.layout = Layout(self.weighted, self.given)
@@ -124,6 +130,23 @@ class Network:
         """The output layer's weight and bias."""
         return self.weights_of(self.nodes[-1], theta)
 
+    def for_real_targets(self) -> Network:
+        """The same θ with the ending put back, since no loss of real targets stands for it."""
+        if self.ending is None:
+            return self
+        if self.ending != "sigmoid":
+            raise ValueError(
+                f"the module ends in a {self.ending}, which suits classes and not real targets; "
+                "import it without that"
+            )
+        graph = Graph(self.input_shape)
+        graph.nodes = list(self.nodes)
+        graph.layer = len(self.layers) - 1
+        Activation("sigmoid").lower(graph, len(self.nodes) - 1)
+        net = copy.copy(self)
+        net.nodes = tuple(graph.nodes)
+        return net
+
     def plain_outputs(self, theta: Array, images: Array) -> Array:
         """By the layers' own mathematics, with no backend. It is for checks, on a few images."""
         values = {IMAGES: images}
@@ -133,10 +156,12 @@ class Network:
         return values[node.index].reshape(len(images), -1)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"input_shape": self.input_shape, "layers": self.layers, "parameters": self.given}
+        arguments = self.input_shape, self.layers, self.given, self.ending
+        return dict(zip(("input_shape", "layers", "parameters", "ending"), arguments, strict=True))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Network.__init__(self, state["input_shape"], state["layers"], state.get("parameters", ()))
+        imported = state.get("parameters", ()), state.get("ending")
+        Network.__init__(self, state["input_shape"], state["layers"], *imported)
 
     @classmethod
     def preset(cls, name: str, input_shape: Sequence[int], classes: int = 10) -> Network:
@@ -146,7 +171,8 @@ class Network:
         return cls(input_shape, [*hidden, Dense(checks.integer("classes", classes, 1))])
 
     def init(self, seed: int | None = 0) -> np.ndarray:
-        """θ in float64: He-initialised weights, ones for the norms, and zero biases."""
+        """θ in float64: He-initialised weights, ones for the norms, and zero biases. Of an imported
+        network it draws the frozen weights and the constants anew too."""
         return self.draw_weights(seed, np.float64)
 
     def draw_weights(self, seed: int | None, dtype: Any) -> np.ndarray:
@@ -162,7 +188,9 @@ class Network:
             name = checks.one_of("trainable, unless a count,", trainable, ("auto", "head", "all"))
             trainable = 1 if name == "head" else len(self.layers)
         count = checks.integer("trainable, as a count of layers,", trainable, 1, len(self.layers))
-        first_node = self.nodes_before(len(self.layers) - count)
+        # The identity that stands in for a missing output layer does not count.
+        skipped = 1 if self.weighted[-1].uses["weight"].parameter.is_constant else 0
+        first_node = self.nodes_before(len(self.layers) - skipped - count)
         for place in self.layout.places.values():
             if place.first_node is not None and place.first_node >= first_node:
                 return self.nodes[place.first_node].layer

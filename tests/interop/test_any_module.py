@@ -122,6 +122,10 @@ def behind_no_grad(m, x):
 
 SQUARE = (8, 8, 3)
 MODULES = {
+    "differences": lambda: (
+        headed(lambda m, x: 1 - (m.a(x) - m.b(x).tanh()), 4, a=conv(), b=conv()),
+        SQUARE,
+    ),
     "mnist": lambda: (
         Written(
             mnist,
@@ -470,6 +474,39 @@ def test_an_exported_program_imports_as_its_module_does(batch, mode, tmp_path):
         assert np.array_equal(found, theta)
     net.head(found).bias[:] = 5
     assert gn.to_torch(net, found, into=given).state_dict["2.bias"].tolist() == [5, 5]
+
+
+def test_a_program_in_core_operations_imports_as_its_module_does():
+    module = varied(nn.Sequential(partly_frozen(), nn.LayerNorm(3), nn.Linear(3, 2))).eval()
+    program = torch.export.export(module, (torch.randn(2, 3, 8, 8, dtype=torch.float64),))
+    expected, theta = gn.from_torch(module, SQUARE)
+    net, found = gn.from_torch(program.run_decompositions(), SQUARE)
+    assert net.nodes == expected.nodes
+    assert np.array_equal(found, theta)
+
+
+def test_real_targets_are_for_the_final_sigmoids_outputs(backend):
+    module = nn.Sequential(nn.Linear(5, 4), nn.Tanh(), nn.Linear(4, 2), nn.Sigmoid()).double()
+    net, theta = gn.from_torch(module, (5,))
+    X, y = np.random.default_rng(0).random((2, 6, 5))
+    f = gn.Objective(net, X, y[:, :2], backend=backend, dtype="float64")
+    loss = (module(torch.tensor(X)) - torch.tensor(y[:, :2])).square().sum(1).mean()
+    value, gradient = f.value_and_gradient(theta)
+    assert_close(value, loss.item(), 1e-12)
+    expected = torch.autograd.grad(loss, module[0].weight)[0]
+    assert_close(net.parameters(gradient)["0.weight"], expected.numpy(), 1e-9)
+    stored, free = (f.gauss_newton(theta, jacobian=kind) @ theta for kind in ("stored", "free"))
+    assert_close(stored, free, 1e-12)
+    module[-1] = nn.Softmax(1)
+    with pytest.raises(ValueError, match="ends in a softmax"):
+        gn.Objective(gn.from_torch(module, (5,))[0], X, y[:, :2])
+
+
+def test_a_new_module_takes_rows_as_the_imported_one_did():
+    module = nn.Sequential(nn.BatchNorm1d(5), nn.Linear(5, 2)).double().eval()
+    rows = torch.randn(3, 5, dtype=torch.float64)
+    fresh = gn.to_torch(*gn.from_torch(module, (5,)))
+    assert_close(fresh(rows).detach().numpy(), module(rows).detach().numpy(), 1e-12)
 
 
 def test_an_unused_entry_need_not_be_finite():

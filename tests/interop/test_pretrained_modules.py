@@ -1,6 +1,7 @@
 """A module as `pretrained=`: its new head, its photos, and the way back into it."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -109,7 +110,8 @@ def test_just_what_trained_goes_back_from_a_file(make, trainable, trained, tmp_p
 @pytest.mark.parametrize("bias", [True, False])
 def test_a_regressors_module_gives_the_targets_own_units(bias):
     module, targets = Net(1, bias), 500 + 100.0 * Y
-    model = fitted(module, gn.Regressor, targets, trainable="head")
+    with nullcontext() if bias else pytest.warns(UserWarning, match="has no bias"):
+        model = fitted(module, gn.Regressor, targets, trainable="head")
     put_back(model, module)
     assert_close(outputs_of(module)[:, 0], model.predict(X), 1e-4)
     assert abs(model.predict(X).mean() - 600) < 20
@@ -136,6 +138,55 @@ def test_any_network_with_names_gets_a_head_of_its_own(name):
     net.head(theta).weight[:] = 1
     assert net.classes == 2 and net.nodes[-1].uses.keys() == old.nodes[-1].uses.keys()
     assert theta[net.parameters_before(len(net.layers) - 1) :].sum() == 2 * old.nodes[-1].depth
+
+
+def test_one_logit_stays_one_for_two_classes(tmp_path):
+    module = nn.Sequential(Net(1), nn.Sigmoid())
+    fitted(module, y=Y == 0, trainable="head").save(tmp_path / "model")
+    model = gn.load(tmp_path / "model", "numpy")
+    put_back(model, module)
+    assert_close(outputs_of(module)[:, 0], model.predict_proba(X)[:, 1], 1e-4)
+    assert model.score(X, Y == 0) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("last", "kind", "cause"),
+    [
+        (nn.Sigmoid, gn.Regressor, "ends in a sigmoid"),
+        (lambda: nn.BatchNorm1d(3).double(), gn.Classifier, r"add a Linear\(3, 3\)"),
+    ],
+)
+def test_a_module_that_would_answer_otherwise_takes_no_weights(last, kind, cause):
+    module = nn.Sequential(Net(), last())
+    model = fitted(module, kind, np.eye(3)[Y] if kind is gn.Regressor else Y, trainable="head")
+    with pytest.raises(ValueError, match=cause):
+        put_back(model, module)
+
+
+def test_the_head_is_found_before_a_factor():
+    net, theta = gn.from_torch(Net(factor=0.5), SHAPE)
+    f = gn.Objective(net, X / 255, Y, backend="numpy", trainable="head")
+    gradient = net.parameters(f.value_and_gradient(theta)[1])
+    assert {name for name, part in gradient.items() if part.any()} == HEAD
+
+
+def test_from_fresh_weights_it_keeps_its_parameters_or_is_refused():
+    net, _ = gn.from_torch(Net(bias=False), SHAPE)
+    model = gn.Classifier(net, backend="numpy").fit(X, Y)
+    assert model.network_ == net
+    assert model.score(X, Y) > 0.9
+    for given in gn.from_torch(frozen(Net(), "features.3"), SHAPE)[0], Net():
+        with pytest.raises(ValueError, match="as pretrained="):
+            gn.Classifier(given, backend="numpy").fit(X, Y)
+
+
+def test_a_wrapper_does_not_hide_its_configuration():
+    module = Net()
+    module.pretrained_cfg = {"input_size": (3, 8, 8), "mean": (0.5,) * 3, "std": (0.25,) * 3}
+    wrapped = nn.DataParallel(module)
+    model = gn.Classifier(pretrained=wrapped, trainable="head", backend="numpy").fit(X, Y)
+    put_back(model, wrapped)
+    assert_close(outputs_of(module, X, (0.5, 0.25)), model.decision_function(X), 1e-4)
 
 
 def test_a_backbone_takes_all_but_the_head():

@@ -34,7 +34,7 @@ from .steps import Join, ModuleStep, Pad
 
 OPERATIONS: dict[str, Callable[..., Value]] = {}
 # In all others, only the first argument may depend on the images.
-TAKE_TWO_VALUES = {"add", "mul", "copy", "expand_as", "type_as"}
+TAKE_TWO_VALUES = {"add", "addmm", "sub", "mul", "copy", "expand_as", "type_as"}
 # The roles of two steps in a row that make one Scale, (x - mean)·weight + bias.
 _PARTS_OF_A_SCALE = ["mean", "weight"], ["weight", "bias"], ["weight", "mean", "bias"]
 
@@ -203,6 +203,14 @@ def _conv(
     return _weighted(call, weight, bias, add)
 
 
+@_reads("convolution")
+def _convolution(call: Call, x: Value, *arguments: Any) -> Value:
+    *sizes, is_transposed, _, groups = arguments
+    if is_transposed or call.dimensions > 2:
+        raise ValueError("it is transposed, or has more than two dimensions")
+    return _conv(call, x, *sizes, groups)  # type: ignore[call-arg]
+
+
 @_reads("linear")
 def _linear(call: Call, x: Value, weight: Any, bias: Any = None) -> Value:
     if not x.is_rows and not x.has_channels_on(-1):
@@ -225,6 +233,13 @@ def _matmul(call: Call, x: Value, matrix: Any) -> Value:
     if matrix.ndim != 2:
         raise ValueError("its second factor must be a matrix")
     return _linear(call, x, matrix.T)
+
+
+@_reads("addmm")
+def _addmm(call: Call, bias: Any, x: Any, matrix: Any, *factors: float) -> Value:
+    if set(factors) != {1} or isinstance(bias, Value) or isinstance(matrix, Value):
+        raise ValueError("it must be a bias plus the rows times a matrix")
+    return _linear(call, x, matrix.T, bias)
 
 
 def _scale(call: Call, x: Value, epsilon: float = 0.0, **constants: Any) -> Value:
@@ -264,7 +279,7 @@ def _batch_statistics(call: Call, *_: Any) -> Value:
     raise ValueError("it keeps no running statistics, or does not use them")
 
 
-@_reads("layer_norm")
+@_reads("layer_norm native_layer_norm")
 def _layer_norm(
     call: Call, x: Value, sizes: Sequence[int], weight: Any, bias: Any, epsilon: float, *_: Any
 ) -> Value:
@@ -430,12 +445,19 @@ def _add(call: Call, x: Any, other: Any, alpha: float = 1) -> Value:
 
 
 @_reads("sub")
-def _subtract(call: Call, x: Value, other: Any, alpha: float = 1) -> Value:
+def _subtract(call: Call, x: Any, other: Any, alpha: float = 1) -> Value:
+    if isinstance(other, Value):
+        return _add(call, x, _scale(call, other, weight=-1), alpha)
     if alpha != 1:
         raise ValueError("its alpha must be 1")
     if call.state.trains(other):  # which a mean cannot
         return _scale(call, _scale(call, x, weight=-1, bias=other), weight=-1)
     return _scale(call, x, mean=other)
+
+
+@_reads("rsub")
+def _subtract_from(call: Call, x: Value, other: Any, alpha: float = 1) -> Value:
+    return _subtract(call, other, x, alpha)
 
 
 @_reads("mul")

@@ -28,7 +28,7 @@ class Description(NamedTuple):
     state: ModuleState
     steps: list[ModuleStep]
     last: Value  # the logits, or the features
-    ending: Ending  # what the module then does to those
+    ending: Ending | None  # what the module then does to those
 
 
 def _operation(node: Any) -> str:
@@ -44,15 +44,15 @@ def _described(node: fx.Node) -> str:
     return f"{name} in {place(*owners[-1])}"
 
 
-def _without_softmax(last: Any) -> tuple[fx.Node, Ending]:
+def _without_softmax(last: Any) -> tuple[fx.Node, Ending | None]:
     """The node of the logits, and what the module does to them."""
     if _operation(last) == "log" and _operation(last.args[0]) == "softmax":
         logits, softmax = _without_softmax(last.args[0])
-        if logits is not last.args[0]:
+        if softmax:
             return logits, lambda outputs: softmax(outputs).log()
     if (name := _operation(last)) in _SOFTMAXES and last.args[1] % last.meta["val"].ndim == 1:
         return last.args[0], lambda outputs: _SOFTMAXES[name](outputs, 1)
-    return last, lambda outputs: outputs
+    return last, None
 
 
 def _needed_for(last: fx.Node) -> list[fx.Node]:

@@ -40,7 +40,8 @@ def _network(found: Description, shape: Shape) -> tuple[Network, np.ndarray]:
         head, constant = heads.identity(found.last.places().numpy())
         layers.append(head)
         values |= constant
-    net = Network(shape, layers, found.state.parameters)
+    ending = found.ending and ("sigmoid" if found.ending is torch.sigmoid else "softmax")
+    net = Network(shape, layers, found.state.parameters, ending)
     used = {use.parameter.name for node in net.weighted for use in node.uses.values()}
     for name in net.layout.places:
         if not (is_finite := np.isfinite(values[name])).all():
@@ -65,7 +66,8 @@ def import_module(module: Any, shape: Shape) -> tuple[Network, np.ndarray]:
     traced = trace(module, shape)
     found = describe(traced, shape)
     net, theta = _network(found, shape)
-    ours = found.ending(torch.tensor(net.plain_outputs(theta, _image(traced, shape))))
+    logits = torch.tensor(net.plain_outputs(theta, _image(traced, shape)))
+    ours = found.ending(logits) if found.ending else logits
     theirs = traced.outputs[:1].double().cpu().reshape(1, -1)
     share = min(_ROUNDING * torch.finfo(traced.outputs.dtype).eps ** 0.5, _MOST_ROUNDING)
     if not (gap := _gap(ours.numpy(), theirs.numpy())) <= share:
@@ -102,6 +104,16 @@ def _moved(
         values[-1]["bias"] = np.zeros((net.classes, 1))
     has_plain_head = heads.place_of_head(net) == len(net.layers) - 1
     lacks_head = has_plain_head and heads.place_of_head(own) is None
+    if net.given and own.ending and not net.ending:
+        raise ValueError(
+            f"the module ends in a {own.ending}, and the network's outputs are meant as they are, "
+            "as a regressor's are; take that off the module"
+        )
+    if lacks_head and own.classes == net.classes:
+        raise ValueError(
+            "the module does not end in a Linear layer, so the network has one more on top of it; "
+            f"add a Linear({net.classes}, {net.classes}) to the module's end"
+        )
     gains = np.ones(1)
     if lacks_head:
         ours, theirs = ours[:-1], theirs[:-1]
