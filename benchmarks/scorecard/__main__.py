@@ -38,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--tools", nargs="+", choices=TOOLS, default=list(TOOLS), metavar="TOOL", help="%(choices)s"
     )
-    add("--seeds", nargs="+", type=int, default=[0, 1, 2], metavar="SEED", help="(0 1 2)")
+    add("--seeds", nargs="+", type=int, metavar="SEED", help="(0 1 2; with --small, 0)")
     add(
         "--results",
         type=Path,
@@ -53,7 +53,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _parser()
     args = parser.parse_args(arguments)
-    tools, seeds = list(dict.fromkeys(args.tools)), list(dict.fromkeys(args.seeds))
+    tools = list(dict.fromkeys(args.tools))
+    seeds = sorted(set(args.seeds or ([0] if args.small else [0, 1, 2])))
     offered = [job for job in (SMALL if args.small else JOBS) if any(checks_of(job, tools))]
     for pattern in args.jobs:
         if not any(fnmatchcase(job.name, pattern) for job in offered):

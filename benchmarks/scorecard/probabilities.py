@@ -75,7 +75,7 @@ def posterior_checks(job: Job) -> list[Check]:
     if job.is_regression:
         return []
     is_dear = job.is_pretrained and job.images > _FEW_IMAGES
-    choices = ["head"] if job.trains_a_head or is_dear else ["head", 2, "all"]
+    choices = ["head"] if job.trains_a_head or is_dear else ["head", 3, "all"]
     return [
         Check(f"loss with {each}", partial(_loss_over_the_models, trainable=each), most=1.05)
         for each in choices
