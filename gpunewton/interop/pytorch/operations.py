@@ -208,7 +208,7 @@ def _convolution(call: Call, x: Value, *arguments: Any) -> Value:
     *sizes, is_transposed, _, groups = arguments
     if is_transposed or call.dimensions > 2:
         raise ValueError("it is transposed, or has more than two dimensions")
-    return _conv(call, x, *sizes, groups)  # type: ignore[call-arg]
+    return _conv(call, x, *sizes, groups)
 
 
 @_reads("linear")
