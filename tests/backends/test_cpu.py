@@ -85,6 +85,7 @@ def test_grouped_input_gradient_over_several_blocks():
     code = """
 import gpunewton as gn
 from gpunewton.backends.cpu import tiling
+from gpunewton.backends.fusing import fuse
 from tests.comparison import compare
 net = gn.Network((45, 50, 2), [gn.Conv(19, 1), gn.Conv(83, 3, stride=2, pool=2), gn.Dense(3)])
 role = tiling.Demands(3, True, True, False)
@@ -222,6 +223,7 @@ def test_several_blocks_and_slabs_in_the_tiles_of_any_cpu(target):
     code = f"""
 import gpunewton as gn
 from gpunewton.backends.cpu import find_compiler
+from gpunewton.backends.fusing import fuse
 from gpunewton.backends.cpu import tiling
 from tests.comparison import compare
 compiler = find_compiler()
