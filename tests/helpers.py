@@ -107,7 +107,8 @@ def ready_for_torchvision():
         is_cpu_build = importlib.metadata.version("torchvision").endswith("+cpu")
         for operator in ("nms", "qnms") * (sys.platform == "linux" and not is_cpu_build):
             schema = "(Tensor dets, Tensor scores, float iou_threshold) -> Tensor"
-            torch.library.define(f"torchvision::{operator}", schema)
+            if not hasattr(torch.ops.torchvision, operator):
+                torch.library.define(f"torchvision::{operator}", schema)
 
 
 def with_torchvision(name):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import importlib.metadata
 import sys
 
@@ -12,7 +11,6 @@ from torch import nn
 SHAPE = (224, 224, 3)
 
 
-@functools.cache
 def ready_for_torchvision() -> None:
     """PyPI's is built for CUDA, and beside a CPU build of PyTorch it fails to import for want of
     two operators, which nothing here calls."""
@@ -22,7 +20,8 @@ def ready_for_torchvision() -> None:
     if is_for_cuda and torch.version.cuda is None:
         schema = "(Tensor dets, Tensor scores, float iou_threshold) -> Tensor"
         for operator in ("nms", "qnms"):
-            torch.library.define(f"torchvision::{operator}", schema)
+            if not hasattr(torch.ops.torchvision, operator):
+                torch.library.define(f"torchvision::{operator}", schema)
 
 
 def random_module(name: str, side: int = SHAPE[0]) -> nn.Module:
