@@ -9,6 +9,7 @@ import pytest
 import gpunewton as gn
 from gpunewton.engine import memory
 from gpunewton.nn.names import Names
+from gpunewton.nn.network import without_names
 from gpunewton.nn.nodes import IMAGES
 from gpunewton.support.arrays import to_host
 from tests.engine.measuring import differences, least_limit, peak_of
@@ -197,7 +198,8 @@ def test_a_weight_or_a_bias_that_moves_alone_takes_no_long_step(kind, frozen, ba
 
 def fitted(net, images):
     settings = {"loss": "squared", "preprocess": "none", "dtype": "float64", "backend": "numpy"}
-    model = gn.Classifier(net, gn.Adam(epochs=1), **settings).fit(images, Y)
+    own = gn.Network(net.input_shape, without_names(net.layers))
+    model = gn.Classifier(own, gn.Adam(epochs=1), **settings).fit(images, Y)
     model.model_ = replace(model.model_, network=net, theta=theta_of(net))
     return model
 
