@@ -564,7 +564,7 @@ def test_a_weight_that_is_computed_from_what_trains_is_refused(forward, part, na
         (lambda m, x: m.a(x), {"a": nn.LayerNorm(8)}, "layer_norm in layer 1.a"),
         (lambda m, x: m.a(x), {"a": nn.Linear(8, 8)}, "linear in layer 1.a"),
         (lambda m, x: m.a(x) * m.b(x), {"a": conv(), "b": conv()}, "mul in layer 1, Written"),
-        (lambda m, x: x - m.a(x), {"a": conv()}, "sub in layer 1, Written: only its first"),
+        (lambda m, x: x / m.a(x), {"a": conv()}, "div in layer 1, Written: only its first"),
         (lambda m, x: x + x.mean(0), {}, "mean in layer 1, Written"),
         (lambda m, x: x + x.transpose(2, 3), {}, "add in layer 1, Written"),
         (lambda m, x: x[:, :, 2:], {}, "slice.* in layer 1, Written"),
