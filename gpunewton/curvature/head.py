@@ -2,8 +2,8 @@
 
 Over the images, H = Σ weight·(φ·φᵀ ⊗ B), where φ is an image's features, with a 1 appended if the
 layer trains a bias, and B is the loss's curvature in its outputs. In the basis of the features'
-principal components, H is exact for the leading ones, which for most heads are all. The others take
-the mean B for each image's.
+principal components, `HeadCurvature` is exact for the leading ones, which for a small head are all.
+The others take the mean B for each image's. That suits a posterior, but not leaving an image out.
 """
 
 from __future__ import annotations
@@ -15,14 +15,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import backends
+from ..data.sources import KnownWhite
 from ..engine.account import Account, byte_limit, pieces
-from ..engine.ranks import Ranks
+from ..engine.ranks import Ranks, ranks_of
 from ..estimators.base import Estimator
-from ..nn.losses import LOSSES, Loss
+from ..estimators.coding import check_weights
+from ..nn.losses import LOSSES, BuiltIn, softmax
 from ..support import progress
 from ..support.arrays import Array, to_host
 
-MOST_EXACT = 3200  # weights, as an eigendecomposition costs the cube of their number
+MOST_EXACT = 768  # weights, as an eigendecomposition costs the cube of their number
 _REAL = 8  # bytes
 _SQUARES_HELD = 6  # by an eigendecomposition and its results
 
@@ -32,6 +34,15 @@ def check_model(model: object) -> Estimator:
         raise ValueError(f"model must be a fitted Classifier or Regressor, not {model!r}")
     model.network_  # noqa: B018  (it raises if the model is not fitted)
     return model
+
+
+def refuse_ranks(model: Estimator, tool: str) -> None:
+    """A rank's own part would pass for the whole set."""
+    if (size := ranks_of(model.comm).size) > 1:
+        raise ValueError(
+            f"{tool} needs all the images in one process, but the model's comm has {size} ranks; "
+            "call it on one rank with all the images, after model.set_params(comm=None)"
+        )
 
 
 class Workplace(Account):
@@ -69,15 +80,20 @@ class Seen(NamedTuple):
     outputs: np.ndarray
     targets: np.ndarray  # a row an image
     weights: np.ndarray
-    loss: Loss
+    loss: BuiltIn
 
-    def curvatures(self, span: slice) -> np.ndarray:
-        """weight·B, as (images, outputs, outputs)."""
-        outputs = self.outputs[span]
-        targets = self.targets[span]
-        tangents = (np.tile(unit, (len(outputs), 1)) for unit in np.eye(outputs.shape[1]))
-        columns = [self.loss.curvature(outputs, targets, tangent) for tangent in tangents]
-        return np.stack(columns, axis=2) * self.weights[span, None, None]
+    def take(self, rows: slice | np.ndarray) -> Seen:
+        arrays = self.features, self.outputs, self.targets, self.weights
+        return Seen._make([*(each[rows] for each in arrays), self.loss])
+
+    def curvatures(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """weight·B is diag(first) - second·secondᵀ for each image. Only softmax has a second."""
+        weights = self.weights[:, None]
+        if self.loss.name == "cross_entropy":
+            shares = softmax(self.outputs)
+            return weights * shares, np.sqrt(weights) * shares
+        ones = np.ones_like(self.outputs)
+        return weights * self.loss.curvature(self.outputs, self.targets, ones), None
 
 
 def head_outputs(model: Estimator, features: np.ndarray) -> np.ndarray:
@@ -86,13 +102,25 @@ def head_outputs(model: Estimator, features: np.ndarray) -> np.ndarray:
     return np.asarray(features @ weight.T + bias, np.float64)
 
 
-def seen_by(model: Estimator, X: Array, y: object, name: str = "y") -> Seen:
-    features = model._embedded(X)
-    if not len(features):
+def seen_by(
+    model: Estimator, X: Array, y: object, sample_weight: object = None, name: str = "y"
+) -> Seen:
+    given = model._checked(X)
+    count = len(given.images if isinstance(given, KnownWhite) else given)
+    if not count:
         raise ValueError("X holds no images")
-    targets = model._targets(name, y, len(features), Ranks())
-    rows = targets.as_rows(model.network_.classes, np.dtype(np.float64))
-    weights = np.ones(len(rows)) if targets.weights is None else targets.weights
+    targets = model._targets(name, y, count, Ranks())
+    weights = np.ones(count)
+    for factors in targets.weights, check_weights(sample_weight, count):
+        if factors is not None:
+            weights *= factors
+    if not weights.any():
+        raise ValueError("no image of X has a weight above zero")
+    net = model.network_
+    size = count * (net.nodes[-1].depth * model.model_.theta.itemsize + 2 * net.classes * _REAL)
+    Workplace(model).require(f"the features of {count:,} images", size)
+    features = model._embedded(X)
+    rows = targets.as_rows(net.classes, np.dtype(np.float64))
     return Seen(features, head_outputs(model, features), rows, weights, LOSSES[model.model_.loss])
 
 
@@ -124,6 +152,26 @@ class Inverse(NamedTuple):
                     found += to_host((vectors * spreads[:, None]) @ vectors.T)
             yield span, found
 
+    def variances(
+        self, place: Workplace, features: np.ndarray, contrasts: np.ndarray
+    ) -> np.ndarray:
+        """cᵀ·J·inverse·Jᵀ·c for each row c of `contrasts`, as (images, contrasts)."""
+        outputs = len(self.output_vectors)
+        count = len(self.exact) // outputs
+        found = np.empty((len(features), len(contrasts)))
+        with place.active():
+            rows = place.device.asarray(contrasts)
+            half = (self.exact.reshape(-1, outputs) @ rows.T).reshape(count, outputs, count, -1)
+            forms = (half * rows.T[:, None]).sum(axis=1).reshape(count, -1)
+            spreads = self.others @ place.device.xp.square(rows @ self.output_vectors).T
+            for span in place.chunks(len(features), 2 * forms.shape[1] + 3 * len(self.basis)):
+                leading, others = self._parts(place, features[span])
+                products = (leading @ forms).reshape(len(leading), count, -1)
+                found[span] = to_host((products * leading[:, :, None]).sum(axis=1))
+                if len(self.others):
+                    found[span] += to_host((others * others) @ spreads)
+        return found
+
     def moves(self, place: Workplace, features: np.ndarray, pushes: np.ndarray) -> Array:
         """inverse·Jᵀ·push for each image, as (images, components, outputs)."""
         leading, others = self._parts(place, features)
@@ -134,6 +182,10 @@ class Inverse(NamedTuple):
             return moves
         turned = others[:, :, None] * self.others * (pushes @ self.output_vectors)[:, None]
         return place.device.xp.concatenate([moves, turned @ self.output_vectors.T], axis=1)
+
+
+def _outer_rows(left: Array, right: Array) -> Array:
+    return (left[:, :, None] * right[:, None]).reshape(len(left), -1)
 
 
 class HeadCurvature:
@@ -167,17 +219,21 @@ class HeadCurvature:
         """H over so many components, and the mean B."""
         place = self._place
         outputs = seen.outputs.shape[1]
-        exact = place.device.algebra.zeros(count, outputs, count * outputs)
+        exact = place.device.algebra.zeros(count * outputs, count * outputs)
+        blocks = place.device.algebra.zeros(count, count * outputs)
         total = np.zeros((outputs, outputs))
-        for span in place.chunks(len(seen.features), (count + outputs) * outputs):
-            curvatures = seen.curvatures(span)
-            total += curvatures.sum(axis=0)
-            placed = place.device.asarray(curvatures)
+        for span in place.chunks(len(seen.features), 2 * count * outputs + place.width):
+            diagonals, couplings = seen.take(span).curvatures()
             leading = place.phi(seen.features[span]) @ self._basis[:, :count]
-            for k in range(outputs):
-                rows = leading[:, :, None] * placed[:, None, k]
-                exact[:, k] += leading.T @ rows.reshape(len(rows), -1)
-        return exact.reshape(count * outputs, -1), total / seen.weights.sum()
+            total += np.diag(diagonals.sum(axis=0))
+            blocks += leading.T @ _outer_rows(leading, place.device.asarray(diagonals))
+            if couplings is not None:
+                total -= couplings.T @ couplings
+                rows = _outer_rows(leading, place.device.asarray(couplings))
+                exact -= rows.T @ rows
+        units = place.device.asarray(np.eye(outputs))
+        exact += (blocks.reshape(count, 1, count, outputs) * units[:, None]).reshape(exact.shape)
+        return exact, total / seen.weights.sum()
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -200,7 +256,10 @@ def leaving_out(place: Workplace, seen: Seen, inverse: Inverse) -> tuple[np.ndar
     with progress.job("leaving each image out", total=len(outputs)):
         for span, covariances in inverse.covariances(place, seen.features):
             # Woodbury's identity takes the image's own curvature out of H.
-            remaining = np.eye(outputs.shape[1]) - seen.curvatures(span) @ covariances
+            diagonals, couplings = seen.take(span).curvatures()
+            remaining = np.eye(outputs.shape[1]) - diagonals[:, :, None] * covariances
+            if couplings is not None:
+                remaining += couplings[:, :, None] * (couplings[:, None] @ covariances)
             pushes[span] = np.linalg.solve(remaining, pushes[span, :, None])[..., 0]
             outputs[span] += (covariances @ pushes[span, :, None])[..., 0]
     return pushes, outputs

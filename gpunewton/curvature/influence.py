@@ -57,5 +57,5 @@ def influence(model: Estimator, X: Array, y: object, T: Array, t: object) -> Arr
     2
     """
     with head.check_model(model)._shown():
-        asked = head.seen_by(model, T, t, "t")
+        asked = head.seen_by(model, T, t, name="t")
         return like(X, _rises(model, head.seen_by(model, X, y), asked))

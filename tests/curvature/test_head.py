@@ -1,17 +1,12 @@
-"""Laplace and influence against dense algebra, and against training again."""
-
-from dataclasses import replace
+"""Laplace against dense algebra."""
 
 import numpy as np
 import pytest
 
 import gpunewton as gn
 from gpunewton.curvature import head
-from gpunewton.nn.losses import softmax
-from gpunewton.nn.names import Names
 from tests.engine.measuring import differences
 from tests.helpers import LAYERS, assert_close, bars
-from tests.named import use
 
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((70, 5)) * [3, 2, 1, 1, 0.5] + 4
@@ -85,6 +80,18 @@ def test_the_posterior_of_a_head_is_the_dense_one(backend):
     assert np.array_equal(posterior.predict(T), moderated.argmax(axis=1))
 
 
+@pytest.mark.parametrize("most_exact", [head.MOST_EXACT, 9])
+def test_variances_are_those_of_the_whole_covariances(backend, most_exact, monkeypatch):
+    monkeypatch.setattr(head, "MOST_EXACT", most_exact)
+    model = fitted().set_params(backend=backend)
+    place, seen = head.Workplace(model), head.seen_by(model, X, Y)
+    inverse = head.HeadCurvature(place, seen).inverse(0.7)
+    contrasts = np.array([[1, -1, 0], [0.5, 0.2, 2]])
+    ((_, covariances),) = inverse.covariances(place, seen.features)
+    expected = ((contrasts @ covariances) * contrasts).sum(axis=2)
+    assert_close(inverse.variances(place, seen.features, contrasts), expected, 1e-10)
+
+
 def test_two_classes_get_the_mean_over_the_posterior():
     model = fitted(y=Y == 0)
     posterior = gn.Laplace(model).fit(X, Y == 0)
@@ -145,56 +152,6 @@ def test_a_saved_posterior_stands_alone(tmp_path):
     assert np.array_equal(gn.load(tmp_path / "posterior", "cpu").predict(T, True), expected)
 
 
-@pytest.mark.parametrize(("most_exact", "correlation"), [(head.MOST_EXACT, 0.999), (9, 0.95)])
-def test_influence_is_close_to_training_again(backend, most_exact, correlation, monkeypatch):
-    def losses(model):
-        return -np.log(softmax(model.decision_function(T))[np.arange(10), LABELS])
-
-    monkeypatch.setattr(head, "MOST_EXACT", most_exact)
-    model = fitted(preprocess="none")
-    left_out = range(0, 60, 4)
-    without = (fitted(X=np.delete(X, k, 0), y=np.delete(Y, k), preprocess="none") for k in left_out)
-    rises = np.transpose([losses(each) - losses(model) for each in without])
-    found = gn.influence(model.set_params(backend=backend), X, Y, T, LABELS)
-    assert found.shape == (10, 60)
-    assert np.corrcoef(found[:, ::4].ravel(), rises.ravel())[0, 1] > correlation
-    assert np.abs(found[:, ::4]).sum() == pytest.approx(np.abs(rises).sum(), rel=0.2)
-
-
-def test_influence_on_least_squares_is_exact():
-    """The targets' zero and unit would change with each image, unless they are held."""
-    model = fitted(gn.Regressor, y=VALUES, preprocess="none")
-
-    def losses(rows):
-        A = with_ones(X[rows])
-        weights = np.linalg.solve(A.T @ A + np.eye(6), A.T @ (VALUES[rows] - VALUES.mean()))
-        return (with_ones(T) @ weights + VALUES.mean() - T_VALUES) ** 2
-
-    rises = [losses(np.arange(60) != k) - losses(np.arange(60)) for k in range(60)]
-    assert_close(gn.influence(model, X, VALUES, T, T_VALUES), np.transpose(rises), 1e-5)
-
-
-@pytest.mark.parametrize("bias", [None, use("bias", 1, trains=False)])
-def test_influence_moves_no_bias_that_the_output_layer_does_not_train(bias):
-    net = gn.Network((1, 1, 5), [gn.Dense(1, relu=False, names=Names(use("weight", 1, 5), bias))])
-    model = fitted(gn.Regressor, y=VALUES, preprocess="none")
-    zero, unit = model.model_.target_units
-
-    def weights(rows):
-        return np.linalg.solve(X[rows].T @ X[rows] + np.eye(5), X[rows].T @ (VALUES[rows] - zero))
-
-    def losses(rows):
-        return (T @ weights(rows) + zero - T_VALUES) ** 2
-
-    theta = np.zeros(net.size)
-    net.head(theta).weight[:] = weights(np.arange(60)) / unit
-    model.model_ = replace(model.model_, network=net, theta=theta)
-    rises = [losses(np.arange(60) != k) - losses(np.arange(60)) for k in range(60)]
-    assert_close(gn.influence(model, X, VALUES, T, T_VALUES), np.transpose(rises), 1e-5)
-    wrong = np.where(np.arange(60) == 7, 600, VALUES)
-    assert gn.audit(model, X, wrong).suspicion.argmax() == 7
-
-
 @pytest.mark.parametrize(
     ("job", "kind", "message"),
     [
@@ -203,12 +160,6 @@ def test_influence_moves_no_bias_that_the_output_layer_does_not_train(bias):
         (lambda: gn.Laplace(fitted()).uncertainty(T), ValueError, "not fitted"),
         (lambda: gn.Laplace(fitted()).fit(X, Y).predict(T, True), ValueError, "for a Regressor"),
         (lambda: gn.Laplace(fitted()).fit(X, Y[1:]), ValueError, "60"),
-        (lambda: gn.influence(fitted(), X, Y, T, LABELS + 5), ValueError, "t has a class"),
-        (
-            lambda: gn.influence(fitted().set_params(memory_limit=1000), X, Y, T, LABELS),
-            MemoryError,
-            "would take 4.8 kB",
-        ),
     ],
 )
 def test_bad_requests_name_their_cause(job, kind, message):
