@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -12,6 +10,7 @@ from ..support.arrays import Array, to_host
 from .blocks import CurvatureBlock
 from .exact_moments import Spectrum
 from .function import BatchFunction
+from .krylov import Estimate, Multiply
 from .operators import Operator
 
 
@@ -48,10 +47,10 @@ class Kronecker(Operator):
     def _times(self, v: Array) -> Array:
         return self._power(1, 0.0, v)
 
-    def _solver(self, damping: float) -> Callable[[Array], Array]:
+    def _estimate(self, multiply: Multiply, damping: float) -> Estimate:
         if not self._weight_decay + damping and self._is_singular():
             raise ValueError("the matrix is singular, as C is infinite; give a damping above 0")
-        return partial(self._power, -1, damping)
+        return lambda vector, _: self._power(-1, damping, vector)
 
     def _eigenvalues(self) -> np.ndarray:
         parts = [to_host(each.values).ravel() for each in self._spectra.values()]

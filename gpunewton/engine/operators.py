@@ -64,27 +64,34 @@ class Operator(ABC):
     def solve(self, b: Any, damping: float = 0.0) -> Array:
         """(the matrix + damping·I)⁻¹·b, for a vector or a matrix's columns.
 
-        The entries that do not train are zero.
+        The entries that do not train are zero. Where rounding keeps the residual above 1e-5 times b
+        in float32, or 1e-11 in float64, a warning gives the residual that was reached.
         """
-        solver = self._solver(checks.number("damping", damping, "[0, inf)"))
-        with self._holding("solving", krylov.SOLVING_VECTORS * self._f.net.size):
-            return self._by_columns(solver, "b", b)
-
-    def _solver(self, damping: float) -> Callable[[Array], Array]:
-        """By conjugate gradients."""
         f = self._f
+        damping = checks.number("damping", damping, "[0, inf)")
+        residuals = [0.0]
 
         def multiply(v: Array) -> Array:
             product = self._times(v)
             return f.algebra.combine(1.0, product, damping, v, product)
 
-        def solve(vector: Array) -> Array:
+        def solve_one(vector: Array) -> Array:
+            estimate = self._estimate(multiply, damping)
             trained = f.algebra.copy(vector)
             if f.first_trained:
                 f.algebra.assign(trained[: f.first_trained])
-            return krylov.solution(f.algebra, multiply, trained)
+            found = krylov.refined(f.algebra, multiply, estimate, trained)
+            residuals.append(found.residual)
+            return found.x
 
-        return solve
+        with self._holding("solving", krylov.SOLVING_VECTORS * f.net.size):
+            solutions = self._by_columns(solve_one, "b", b)
+        krylov.warn_if_short(float(np.max(residuals)), self.dtype)
+        return solutions
+
+    def _estimate(self, multiply: krylov.Multiply, damping: float) -> krylov.Estimate:
+        """Of the inverse of `multiply`, which is the product with the damped matrix."""
+        return krylov.conjugate_gradients(self._f.algebra, multiply, self._f.net.size)
 
     def eigenpairs(self, k: int) -> tuple[Array, Array]:
         """The k largest eigenvalues, the largest first, and their vectors as columns."""

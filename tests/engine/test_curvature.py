@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from gpunewton.engine import eigenpairs, memory
+from gpunewton.engine import eigenpairs, krylov, memory
 from gpunewton.engine.objective import Setup
 from gpunewton.nn.losses import CHOICES, Targets, sigmoid, softmax
 from gpunewton.support.arrays import to_host
@@ -115,6 +115,58 @@ def test_a_singular_system_is_not_passed_off_as_solved():
         G.kronecker().solve(LINEAR.init())
     assert G.kronecker().logdet() == -np.inf
     assert not G.solve(np.zeros(LINEAR.size)).any()
+
+
+def in_both_types(C):
+    """G in float32, and as a dense matrix in float64."""
+    net = gn.Network((6, 6, 1), [gn.Conv(3, 3, pool=2), gn.Dense(5)])
+    images = np.random.default_rng(1).random((12, 6, 6, 1), np.float32)
+    theta = net.init().astype(np.float32)
+    rounded, exact = (
+        gn.Objective(net, images, np.arange(12) % 5, "cross_entropy", C, "numpy", dtype)
+        for dtype in ("float32", "float64")
+    )
+    return rounded.gauss_newton(theta), exact.gauss_newton(theta) @ np.eye(net.size)
+
+
+def residual_of(matrix, x, b):
+    return np.linalg.norm(matrix @ x.astype(float) - b) / np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("size", [1e-30, 1.0, 1e30])
+def test_a_solution_has_the_promised_residual_whatever_the_size_of_b(size):
+    G, matrix = in_both_types(C=1.0)
+    b = size * np.random.default_rng(0).standard_normal(len(matrix))
+    assert residual_of(matrix, G.solve(b), b) <= 1e-5
+
+
+@pytest.mark.parametrize("kind", ["G", "K"])
+def test_a_residual_that_rounding_forbids_is_told_once_and_truly(kind):
+    operator, matrix = in_both_types(C=1e4)
+    operator = operator.kronecker() if kind == "K" else operator
+    B = np.random.default_rng(0).standard_normal((len(matrix), 2))
+    with pytest.warns(RuntimeWarning, match="residual") as told:
+        X = operator.solve(B)
+    products = operator @ X if kind == "K" else matrix @ X.astype(float)
+    true = (np.linalg.norm(products - B, axis=0) / np.linalg.norm(B, axis=0)).max()
+    (warning,) = told
+    assert warning.filename == __file__
+    assert true / 3 < float(str(warning.message).split()[5]) < 3 * true
+
+
+def test_a_rough_inverse_is_refined_until_the_true_residual_holds():
+    algebra = gn.backends.select("numpy", "float64").algebra
+    scales = np.arange(1.0, 9.0)
+    found = krylov.refined(algebra, scales.__mul__, lambda b, _: 0.9 * b / scales, np.ones(8))
+    assert found.residual == pytest.approx(residual_of(np.diag(scales), found.x, np.ones(8)), 1e-3)
+    assert found.residual <= 1e-11
+
+
+def test_each_eigenpair_has_the_promised_true_residual_in_float32():
+    G, matrix = in_both_types(C=1e4)
+    values, vectors = G.eigenpairs(30)
+    residuals = np.linalg.norm(matrix @ vectors - vectors * values, axis=0)
+    assert (residuals <= 1e-4 * values + 2 * np.finfo(np.float32).eps * values[0]).all()
 
 
 @pytest.mark.parametrize("weights", [None, np.arange(20.0)], ids=["plain", "weighted"])
