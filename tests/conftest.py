@@ -14,6 +14,8 @@ from tests.helpers import CONFIG, bars, with_torchvision
 
 # Timing would make a run's kernels a matter of chance. The tests of the tuner turn it on.
 os.environ["GPUNEWTON_TUNE"] = "first"
+# No test reads or fills the user's cache of features. Those of the cache have one of their own.
+os.environ["GPUNEWTON_FEATURE_CACHE"] = "off"
 
 # CuPy is bound to one driver on import, so a process has the real GPU or the emulated one.
 REAL_GPU = gpu_present()

@@ -7,6 +7,8 @@ import pytest
 from ..emulated import RUNNER
 from ..processes import ROOT
 
+os.environ["GPUNEWTON_FEATURE_CACHE"] = "off"  # which would be the user's own
+
 
 @pytest.fixture(scope="session")
 def emulator():

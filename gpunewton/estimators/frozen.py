@@ -15,6 +15,7 @@ from ..nn.network import Network
 from ..support import progress
 from ..support.arrays import Array, on_device, to_host
 from ..support.spill import large_array
+from . import feature_cache
 from .examples import Examples
 from .preparation import Prepared
 
@@ -42,14 +43,22 @@ def features(
 
     def keep(span: slice, chunk: Array) -> None:
         if on_device(found):
-            device.algebra.assign(found[span], chunk)
+            with device.active():
+                device.algebra.assign(found[span], device.asarray(chunk))
         else:
             found[span] = to_host(chunk).reshape(-1, *shape[1:])
 
     with data.ranks.together(), progress.job("running the frozen layers", total=shape[0]):
         found = _room_for(shape, device, memory_limit is not None)
-        feed = front.feed(examples.images, examples.preprocessing)
-        front.visit_outputs(theta, feed.select(), keep)
+        if feature_cache.pays(net, nodes, shape[0], device):
+            cached = feature_cache.CachedLayers(front, nodes, theta, examples.preprocessing)
+            for span, outputs in cached.stretches(examples.images):
+                keep(span, outputs)
+            if cached.reused:
+                progress.say(f"the cache has the features of {cached.reused:,} images")
+        else:
+            feed = front.feed(examples.images, examples.preprocessing)
+            front.visit_outputs(theta, feed.select(), keep)
     if on_device(found):  # as a source, they are not searched for NaN again
         found = Subset(found, np.arange(len(found)))
     return examples._replace(images=found, preprocessing=Preprocessing())

@@ -9,26 +9,35 @@ from typing import Any
 import numpy as np
 
 from .. import backends
-from ..backends.device import Seat
+from ..backends.device import Device, Seat
 from ..data.preprocessing import Preprocessing
 from ..data.sources import ImageSource, KnownWhite, host_chunks
 from ..engine.account import piece_bytes, pieces
 from ..engine.feed import Feed
+from ..engine.inference import Inference
 from ..engine.ranks import Ranks
 from ..io.model import Model
 from ..io.record import Options
+from ..nn.tail import Tail
 from ..support import progress
 from ..support.arrays import Array, to_host
-from . import resident
+from . import feature_cache, resident
 from .intake import Intake
 
 _FEW_BYTES = 2**22
+
+Answer = Callable[[np.ndarray], Array]  # from the outputs of some images, a row for each
 
 
 def admitted(model: Model, X: Any) -> tuple[Array, Preprocessing]:
     """A user's images, checked, and how the model is to preprocess them."""
     images = Intake.of(model).checked("X", X, Ranks())
     return images.pixels, images.preprocessed_by(model.preprocessing)
+
+
+def _device_for(model: Model, options: Options, seat: Seat, X: Any) -> Device:
+    given = X.images if isinstance(X, KnownWhite) else X
+    return backends.select(options.backend, model.theta.dtype, seat, given)
 
 
 class Serving:
@@ -44,8 +53,7 @@ class Serving:
         frozen: int | None = None,
         precision: str = "full",
     ) -> None:
-        given = X.images if isinstance(X, KnownWhite) else X
-        device = backends.select(options.backend, model.theta.dtype, seat, given)
+        device = _device_for(model, options, seat, X)
         self._pixels, self._preprocessing = admitted(model, X)
         self.count = len(self._pixels)
         self._model = model
@@ -85,7 +93,7 @@ class Serving:
         self.each_stretch(keep)
         return outputs
 
-    def _answers_by_chunks(self, answer: Callable[[np.ndarray], Array], width: int) -> np.ndarray:
+    def _answers_by_chunks(self, answer: Answer, width: int) -> np.ndarray:
         inference = self.inference
         example = answer(np.zeros((0, width), inference.device.dtype))
         found = np.empty((self.count, *example.shape[1:]), example.dtype)
@@ -96,7 +104,7 @@ class Serving:
         self.each_stretch(keep)
         return found
 
-    def answers(self, answer: Callable[[np.ndarray], Array]) -> np.ndarray:
+    def answers(self, answer: Answer) -> np.ndarray:
         """`answer` of the last node's outputs, which are in the terms of training."""
         device = self.inference.device
         width = self.inference.passes.operations[-1].node.outputs
@@ -110,6 +118,53 @@ class Serving:
                 found = self._answers_by_chunks(answer, width)
         resident.give_back(self._model, self._purpose, self._resident)
         return found
+
+
+def _through_trained_layers(model: Model, front: Inference, nodes: int, answer: Answer) -> Answer:
+    """From the frozen layers' outputs, which `front` gives, to `answer` of a later node's."""
+    net = model.network
+    layers = model.record.recipe.frozen_layers
+    tail = Tail(net, layers)
+    limit = None if front.memory.limit == math.inf else int(front.memory.limit)
+    rest = Inference(tail.network, front.device, limit, nodes=nodes - net.nodes_before(layers))
+    theta = rest.vector("theta", tail.theta_of(model.theta))
+    front.memory.resident["trained layers"] = rest.memory.held + theta.nbytes
+
+    def answer_of_frozen(outputs: np.ndarray) -> np.ndarray:
+        rest.memory.resident = dict(front.memory.resident)
+        with progress.uncounted():
+            feed = rest.feed(outputs.reshape(-1, *tail.network.input_shape), Preprocessing())
+            return rest.answers(theta, feed.select(), answer)
+
+    return answer_of_frozen
+
+
+def cached_answers(
+    model: Model, options: Options, seat: Seat, X: Any, nodes: int, answer: Answer
+) -> np.ndarray:
+    """As `Serving.answers` of the first `nodes` nodes, for a training set. The outputs of the
+    frozen layers are taken from the disk, and written to it, where that pays."""
+    net = model.network
+    recipe = model.record.recipe
+    frozen = min(nodes, net.nodes_before(recipe.frozen_layers))
+    device = _device_for(model, options, seat, X)
+    count = len(X.images if isinstance(X, KnownWhite) else X)
+    if not feature_cache.pays(net, frozen, count, device):
+        return Serving(model, options, seat, X, nodes).answers(answer)
+    pixels, preprocessing = admitted(model, X)
+    example = answer(np.zeros((0, net.nodes[nodes - 1].outputs), device.dtype))
+    found = np.empty((count, *example.shape[1:]), example.dtype)
+    # As in training, whose entries would otherwise not serve.
+    device.precision = recipe.precision if options.precision == "auto" else options.precision
+    device.foresee(net, nodes, None, pixels.dtype)
+    front = Inference(net, device, options.memory_limit, nodes=frozen)
+    if frozen < nodes:
+        answer = _through_trained_layers(model, front, nodes, answer)
+    with progress.job("running the frozen layers", total=count):
+        cached = feature_cache.CachedLayers(front, frozen, model.theta, preprocessing)
+        for span, outputs in cached.stretches(pixels):
+            found[span] = answer(outputs)
+    return found
 
 
 def inputs(model: Model, X: Any) -> np.ndarray:
