@@ -120,7 +120,7 @@ def audit(model: Estimator, X: Array, y: object) -> Audit:
         if len(targets) >= _FEWEST_TO_REFIT and (targets != targets[0]).any():
             present = np.unique(targets) if coding.task == Task.CLASSIFY else slice(None)
             other[:, present] = _left_out(model, features, targets)
-        duplicates = duplicate_of(head.Workplace(model), features)
+        duplicates = duplicate_of(model, X, features)
     judges = {Task.CLASSIFY: _of_classes, Task.MULTILABEL: _of_marks, Task.REGRESS: _of_values}
     suspicion, suggested = judges[coding.task](own, other, targets)
     return Audit(suspicion, coding.decode(suggested), duplicates)

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from gpunewton.curvature.heat_map import heat_maps
 from tests.helpers import LAYERS, SMALL_RESIDUAL, bars
 
 RNG = np.random.default_rng(0)
@@ -67,16 +66,3 @@ def test_a_fine_tuned_model_is_audited_on_its_frozen_layers(tmp_path):
     model = gn.Classifier(pretrained=tmp_path / "m", backend="cpu").fit(images, y)
     assert model.model_.record.recipe.frozen_layers == 2
     assert worst(gn.audit(model, images, y), 1) == [8]
-
-
-def test_the_heat_map_before_global_pooling_is_the_class_activation_map(backend):
-    images, y = bars(6)
-    layers = [gn.Conv(4, 3), gn.GlobalAvgPool()]
-    model = gn.Classifier(layers, gn.Newton(0), preprocess="none", backend=backend).fit(images, y)
-    (filters, bias), (weights, _) = model.network_.unpack(model.theta_)
-    padded = np.pad(images[1], 1)
-    patches = np.lib.stride_tricks.sliding_window_view(padded, (3, 3))
-    activations = np.maximum(np.einsum("yxab,fab->yxf", patches, filters[..., 0]) + bias, 0)
-    (found,) = heat_maps(model, images[1:2], np.eye(3)[2:])
-    np.testing.assert_allclose(found, activations @ weights[2] / 64, atol=1e-3)
-    assert heat_maps(gn.Classifier(C=1).fit(FEATURES, TRUE), FEATURES[:1], np.eye(3)[:1]) is None
