@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..curvature.heat_map import heat_maps
+from ..curvature.heat_map import HeatMap, heat_maps
 from ..curvature.influence import influence
 from ..data.tasks import Task
 from ..estimators.base import Estimator
@@ -34,7 +34,7 @@ class Answer(NamedTuple):
     pixels: np.ndarray
     target: object  # whose loss the training images are judged by
     text: str
-    heat: np.ndarray | None
+    heat: HeatMap | None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -71,16 +71,15 @@ def _answers(model: Estimator, path: Path, photos: Dataset) -> Iterator[Answer]:
         yield Answer(name, pages.pixels_of(photos, k), target, shown[k], maps[k] if maps else None)
 
 
-def _with_heat(pixels: np.ndarray, heat: np.ndarray) -> np.ndarray:
+def _with_heat(pixels: np.ndarray, heat: HeatMap) -> np.ndarray:
     """The photo in grey, and red where it spoke for the answer."""
     from PIL import Image
 
     zoom = _HEAT_SIDE / max(pixels.shape[:2])
     size = max(1, round(pixels.shape[1] * zoom)), max(1, round(pixels.shape[0] * zoom))
     grey = np.asarray(Image.fromarray(pages.as_bytes(pixels)).convert("L").resize(size))
-    shares = np.maximum(heat, 0) / (max(heat.max(), 0) or 1)
-    smooth = Image.fromarray(shares.astype(np.float32)).resize(size, Image.Resampling.BILINEAR)
-    cover = 0.75 * np.asarray(smooth)[..., None]
+    support = np.maximum(heat.over(*grey.shape), 0)
+    cover = 0.75 * support[..., None] / (support.max() or 1)
     return np.asarray((1 - cover) * grey[..., None] + cover * _HOT, np.uint8)
 
 
