@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 
 import gpunewton as gn
+from gpunewton.estimators.checking import Plan
 from gpunewton.io.readers.base import Dataset
 
 
@@ -39,5 +40,5 @@ def cropped_photos(folder: Path) -> Dataset:
 
 
 def on_all_images() -> Any:
-    """A context or a decorator, under which no image is set aside for calibration."""
-    return mock.patch("gpunewton.estimators.calibration.images_to_set_aside", lambda _: 0)
+    """A context or a decorator, under which `fit` sets no image aside and makes no trial run."""
+    return mock.patch("gpunewton.estimators.checking.plan_for", lambda *_: Plan())

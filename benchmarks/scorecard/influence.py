@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import copy
-import re
 
 import numpy as np
 
 import gpunewton as gn
 
+from ..data import on_all_images
 from .check import Check, Wrong, finite
 from .jobs import Job
 from .probabilities import log_losses
@@ -18,7 +18,7 @@ from .trial import Model, Trial
 _ASKED_IMAGES = 100
 _LEFT_OUT = 5  # of the images that are said to matter most, and as many of the others
 _VALIDATION_SHARE = 0.2
-_FEWEST_TO_SET_ASIDE = 600  # images, of which a classifier sets some aside unasked
+_FEWEST_TO_SET_ASIDE = 2000  # images, of which a classifier sets some aside unasked
 _FIRM_C = 0.01  # under which no image is fitted so well that its influence rounds to 0
 _ROUNDING = 1e-3  # between two fits on the same images, as a share of their outputs
 
@@ -47,11 +47,9 @@ def _retrained(trial: Trial, start: Model, rows: np.ndarray) -> Model:
     solver = gn.Newton(50, 1.0, damping=0.0, gradient_tolerance=1e-7)
     model = copy.deepcopy(start)
     model.set_params(warm_start=True, solver=solver, C=trial.model.C_, dtype="float64")
-    if trial.job.is_balanced:  # or the images that stay would get other weights
-        counts = np.bincount(data.y)
-        model.set_params(class_weight=dict(enumerate(counts.mean() / counts)))
     weighting = {name: weights[rows] for name, weights in data.weighting.items()}
-    return model.fit(data.X[rows], data.y[rows], **weighting)
+    with on_all_images():
+        return model.fit(data.X[rows], data.y[rows], **weighting)
 
 
 def _said_and_real(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +98,7 @@ def _validation_mismatch(trial: Trial) -> float:
 def _set_aside_with_influence(trial: Trial) -> int:
     """At least so many of the images that `train` says it set aside."""
     line, model = trial.once(trained_by_command)
-    if not re.search("set aside|held.out", line):
+    if "set aside" not in line:
         raise Wrong("train does not say how many images it set aside")
     without_influence = ~_effects(trial, model).any(axis=0)
     return max(0, images_in(line) - without_influence.sum())

@@ -1,4 +1,4 @@
-"""Reads the --class-weight option, whose class names may hold commas and equals signs."""
+"""Reads --class-weight and --recall, whose class names may hold commas and equals signs."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ..io.text import parse_number
 from ..support.text import listed, printable
 from .options import UsageError
 
-_WEIGHT = re.compile(r"=\s*\+?((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?:,|$)")
+_WEIGHT = re.compile(r"=\s*\+?((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(%?)\s*(?:,|$)")
 
 
 def _class_named(name: str, classes: dict[str, object]) -> str | None:
@@ -27,7 +27,7 @@ def _pairs(text: str, classes: dict[str, object]) -> dict[object, float] | None:
     start = 0
     for weight in _WEIGHT.finditer(text):
         if (name := _class_named(text[start : weight.start()], classes)) is not None:
-            pairs[classes[name]] = float(weight[1])
+            pairs[classes[name]] = float(weight[1]) / (100 if weight[2] else 1)
             start = weight.end()
     return None if text[start:].strip() else pairs
 
@@ -41,4 +41,15 @@ def parse(text: str, labels: np.ndarray) -> str | dict[object, float]:
     raise UsageError(
         f"--class-weight must be balanced, or classes with weights like "
         f"{printable(next(iter(classes)))}=2, not {text!r}; the classes are {listed(classes)}"
+    )
+
+
+def parse_recalls(text: str, labels: np.ndarray) -> dict[object, float]:
+    classes = dict(zip(label_texts(labels), labels.tolist(), strict=True))
+    shares = _pairs(label_text(text), classes)
+    if shares and all(0 < share < 1 for share in shares.values()):
+        return shares
+    raise UsageError(
+        f"--recall must be classes with shares between 0 and 1, like "
+        f"{printable(next(iter(classes)))}=0.95, not {text!r}; the classes are {listed(classes)}"
     )

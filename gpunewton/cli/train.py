@@ -89,6 +89,11 @@ def _add_recipe(parser: argparse.ArgumentParser) -> None:
     kinds = ", ".join(augmentation.KINDS)
     add("--augment", nargs="+", metavar="KIND", help=f"any of {kinds}, or none; not for newton")
     add("--class-weight", metavar="balanced|CLASS=X,...", help="how much each class's images count")
+    add(
+        "--recall",
+        metavar="CLASS=SHARE,...",
+        help="move the decision until this share of the class's held-out images is found",
+    )
     add("--task", choices=TASKS, help="(what the labels show)")
     add("--loss", choices=CHOICES, help="(the solver's own)")
     add(
@@ -212,9 +217,9 @@ def _estimator(
 ) -> Estimator:
     """An option sets the argument of its name. Without it, a warm start keeps the model's own."""
     regresses = sets.task == Task.REGRESS
-    if regresses and (args.class_weight or args.loss == "cross_entropy"):
+    if regresses and (args.class_weight or args.recall or args.loss == "cross_entropy"):
         raise UsageError(
-            f"--class-weight and --loss are for classes, and {args.data} has real targets"
+            f"--class-weight, --recall and --loss are for classes, and {args.data} has real targets"
         )
     model = earlier or (Regressor if regresses else Classifier)(net)
     given = {name: getattr(args, name, None) for name in model.get_params(deep=False)}
@@ -226,6 +231,8 @@ def _estimator(
         model.augment = None
     if args.class_weight:
         model.class_weight = class_weights.parse(args.class_weight, np.unique(sets.labels))
+    if args.recall:
+        model.recall = class_weights.parse_recalls(args.recall, sets.classes)
     return model
 
 

@@ -40,6 +40,13 @@ class Sets(NamedTuple):
     task: Task
     labels: np.ndarray  # of the training images, but of all the ranks
 
+    @property
+    def classes(self) -> np.ndarray:
+        """Or the names of several labels."""
+        if self.task == Task.CLASSIFY:
+            return np.unique(self.labels)
+        return np.array(self.train.columns or range(self.labels.shape[-1]))
+
 
 def read_sets(
     args: argparse.Namespace, request: Request, ranks: Ranks, classes: np.ndarray | None

@@ -122,6 +122,11 @@ def report_unknown(name: str, unknown: np.ndarray, images: int, classes: np.ndar
         )
 
 
+def strata_of(targets: np.ndarray) -> np.ndarray:
+    """Class numbers as they are, and zeros for rows of labels or of real targets."""
+    return targets if targets.ndim == 1 else np.zeros(len(targets), np.int32)
+
+
 def stratified_order(numbers: np.ndarray, seed: int) -> np.ndarray:
     """The images class by class, shuffled within each: every k-th of them is a stratified fold."""
     shuffled = np.random.default_rng([seed, 0, 1]).permutation(len(numbers))

@@ -44,6 +44,7 @@ class Setup(NamedTuple):
     solver: Any = None  # whose memory is set aside from the start
     spare_bytes: int = 0  # and the estimator's own
     saves_state: bool = False  # in checkpoints, which copy it
+    pixels: Array = None  # the images, where X is what frozen layers made of them
 
 
 def set_aside(f: Inference, solver: Any, images: int, setup: Setup | None = None) -> None:
@@ -128,7 +129,8 @@ class Objective:
             set_aside(function, self._setup.solver, self.count, self._setup)
             feed = function.feed(pixels, self._setup.preprocessing)
         self.function = function
-        self.source = Source(feed, targets, ranks, self._setup.augment)
+        originals = pixels if self._setup.pixels is None else self._setup.pixels
+        self.source = Source(feed, targets, ranks, self._setup.augment, originals)
         self.penalty.weight_decay = 1 / (C * self.source.total_weight)
         self.net = net
         self.C = C

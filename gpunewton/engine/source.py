@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.augmentation import draw_jitter
-from ..data.labels import stratified_order
+from ..data.labels import strata_of
+from ..data.splitting import folds_by_content
 from ..nn.losses import Targets
-from ..support.arrays import row_major, spans
+from ..support.arrays import Array, row_major, spans
 from ..support.spill import large_array
 from .feed import Batch, Feed
 from .ranks import Ranks
@@ -42,9 +43,11 @@ class Source:
     given twice, and weights are kept with a mean of 1."""
 
     def __init__(
-        self, feed: Feed, targets: Targets, ranks: Ranks, augment: tuple[str, ...]
+        self, feed: Feed, targets: Targets, ranks: Ranks, augment: tuple[str, ...], pixels: Array
     ) -> None:
+        """Folds go by the content of the `pixels`."""
         self.feed = feed
+        self._pixels = pixels
         self._ranks = ranks
         self._augment = augment
         values, weights, smoothing = targets
@@ -121,6 +124,16 @@ class Source:
             yield Batch(own, len(indices), len(indices) / len(order))
 
     def folds(self, count: int, seed: int) -> list[np.ndarray]:
-        values = np.concatenate(self._ranks.gather(self.targets.values))
-        order = stratified_order(values if values.ndim == 1 else np.zeros(len(values), int), seed)
-        return [order[fold::count] for fold in range(count)]
+        strata = strata_of(self.targets.values)
+        folds = folds_by_content(self._pixels, count, seed, strata, self._ranks.gather)
+        return [np.flatnonzero(folds == fold) for fold in range(count)]
+
+    def without(self, indices: np.ndarray) -> Source | None:
+        """Those images have weight 0 in it. None if no other has any."""
+        values, weights, smoothing = self.targets
+        weights = np.ones(len(values)) if weights is None else weights.astype(np.float64)
+        weights[self.own_rows(indices)] = 0
+        if not self._ranks.total(weights.sum()):
+            return None
+        targets = Targets(values, weights, smoothing)
+        return Source(self.feed, targets, self._ranks, self._augment, self._pixels)

@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..backends.device import Seat
+from ..data.labels import strata_of
 from ..data.sources import KnownWhite
 from ..data.tasks import Task
 from ..engine.objective import Objective, Setup
@@ -30,7 +31,7 @@ from ..support import checks, progress
 from ..support.arrays import Array, like
 from ..support.display import Display
 from ..support.parameters import HasParams
-from . import defaults, prediction
+from . import defaults, holding_out, prediction
 from .coding import Coding, check_weights
 from .intake import as_given
 from .preparation import Job, prepare
@@ -201,7 +202,7 @@ class Estimator(Options, HasParams, ABC):
         return like(X, self._embedded(X))
 
     def _targets(self, name: str, y: object, images: int, ranks: Ranks) -> Targets:
-        """In the terms of training, with the weights of their classes."""
+        """In the terms of training, with the weights of their classes if those weighed it."""
         coding = self._coding
         with ranks.together():
             values = coding.encode(name, y, images)
@@ -209,9 +210,22 @@ class Estimator(Options, HasParams, ABC):
                 raise ValueError(
                     f"{name} has a class that the model lacks, for image {values.argmin()}"
                 )
-        by_class = coding.class_weights(self.class_weight, values, None, ranks)
+        class_weight = None if coding.shifts and coding.loss != "squared" else self.class_weight
+        by_class = coding.class_weights(class_weight, values, None, ranks)
         weights = None if by_class is None else by_class[values]
         return coding.targets(values, weights, self._fitted.record.recipe.smoothing)
+
+    def _trained_on(self, X: Array, y: object) -> np.ndarray:
+        """For each image of the set that `fit` was given, whether it was not held out. Under MPI
+        the ranks must ask together."""
+        model = self._fitted
+        ranks = ranks_of(self.comm)
+        with ranks.together():
+            pixels, _ = prediction.admitted(model, self._checked(X))
+            strata = strata_of(self._coding.encode("y", y, len(pixels)))
+        if split := holding_out.split_of(model, np.concatenate(ranks.gather(strata))):
+            return ~holding_out.held_by(split, pixels, strata, ranks)
+        return np.ones(len(pixels), bool)
 
     def _objective(
         self, X: Array, y: object, ranks: Ranks, trainable: str | int, in_own_units: bool

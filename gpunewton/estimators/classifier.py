@@ -37,9 +37,11 @@ class Classifier(Estimator):
     trainable: "head", "all", a count of layers from the end, or "auto".
     augment: a list of "flip", "shift", "pan" and "crop", for the solvers that take batches.
     warm_start: go on from the last fit's weights, classes, loss and preprocessing.
-    class_weight: "balanced", or a dict by label.
+    class_weight: "balanced", or a dict by label. It moves the decision, not the probabilities.
     precision: "auto" lets K-FAC, SGD and Adam, and the models that they train, use a GPU's tensor
         cores, which round the factors of wide convolutions to float16. "full" does not.
+    recall: like {"defect": 0.95}. It moves the decision until so many of that class's held-out
+        images are found.
 
     A fitted model has `classes_`, `network_`, `theta_`, `history_` and `status_`. `solver_` and
     `C_` show what was chosen for the data.
@@ -58,9 +60,9 @@ class Classifier(Estimator):
         return self._fitted.classes
 
     def decision_function(self, X: Array) -> Array:
-        """The network's outputs; for two classes, the second's less the first's."""
+        """The outputs that it decides by; for two classes, the second's less the first's."""
         coding = self._coding
-        outputs = self._answers(X, coding.by_class) / coding.temperature
+        outputs = self._answers(X, coding.margins)
         is_binary = outputs.shape[1] == 2 and coding.task == Task.CLASSIFY
         return like(X, outputs[:, 1] - outputs[:, 0] if is_binary else outputs)
 

@@ -46,11 +46,13 @@ class Coding:
     outputs: int = 0  # of the network: one for each of `classes`, or one for both of two
     loss: str = "squared"
     temperature: float = 1.0
+    shifts: tuple[float, ...] | None = None
 
     @classmethod
     def of(cls, model: Model) -> Coding:
         shown = model.task, model.classes, model.target_units, model.has_flat_targets
-        return cls(*shown, model.network.classes, model.loss, model.record.temperature)
+        record = model.record
+        return cls(*shown, model.network.classes, model.loss, record.temperature, record.shifts)
 
     @classmethod
     def to_classify(
@@ -122,7 +124,8 @@ class Coding:
         if not isinstance(class_weight, dict):
             checks.one_of("class_weight, unless a dict,", class_weight, ["balanced"])
             totals = ranks.total(np.bincount(numbers, weights, len(self.classes)))
-            return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
+            mean = totals.sum() / np.count_nonzero(totals)
+            return np.asarray(mean / np.where(totals > 0, totals, mean))
         known = self.classes.tolist()
         unknown = [key for key in class_weight if key not in known]
         if unknown and set(known) - set(class_weight):
@@ -148,11 +151,19 @@ class Coding:
         """The probabilities, or the outputs of a model that has none."""
         return self.by_class(outputs) if self.loss == "squared" else self.probabilities(outputs)
 
+    def margins(self, outputs: np.ndarray) -> np.ndarray:
+        """What a classifier decides by: its calibrated outputs, each with its class's shift."""
+        margins = self.by_class(outputs) / self.temperature
+        return margins + np.array(self.shifts, margins.dtype) if self.shifts else margins
+
     def decide(self, outputs: np.ndarray) -> np.ndarray:
         """As `encode` gives targets."""
-        if self.task == Task.MULTILABEL:
-            return (outputs > (0.5 if self.loss == "squared" else 0)).astype(np.int64)
-        return self.by_class(outputs).argmax(axis=1) if self.task == Task.CLASSIFY else outputs
+        if self.task == Task.REGRESS:
+            return outputs
+        margins = self.margins(outputs)
+        if self.task == Task.CLASSIFY:
+            return np.asarray(margins.argmax(axis=1))
+        return (margins > (0.5 if self.loss == "squared" else 0)).astype(np.int64)
 
     def decode(self, encoded: np.ndarray) -> np.ndarray:
         """The reverse of `encode`."""

@@ -16,7 +16,7 @@ from ..solvers import AutoSolver, Newton
 from ..solvers.base import AnySolver
 from ..solvers.minibatch import MinibatchSolver
 from ..support.parameters import is_auto
-from . import calibration
+from . import checking
 from .preparation import Prepared
 from .recipes import Situation, can_run, candidates, recipe_for
 from .staging import refuse_a_small_limit
@@ -130,13 +130,12 @@ def _recipe(given: AnySolver, data: Prepared, job: Situation) -> Recipe:
         settings = {name: getattr(row.solver, name) for name in (*named, *given.extends_by)}
         recipe = recipe._replace(solver=copy.copy(recipe.solver).set_params(**settings))
     else:
-        # Newton ends at the regularised optimum, whose probabilities are about right as they are.
-        calibrates = given.takes_batches and loss != "squared" and data.valid is None
-        images = data.ranks.total(len(data.train.images))
+        plan = checking.plan_for(data, row.solver, job.frozen_layers)
         recipe = row._replace(
             smoothing=row.smoothing if loss == "cross_entropy" else 0.0,
             precision="auto" if isinstance(given, MinibatchSolver) else "full",
-            set_aside=calibration.images_to_set_aside(images) if calibrates else 0,
+            set_aside=plan.set_aside,
+            trials=plan.trials,
         )
     return recipe._replace(
         C=recipe.C if options.C is None else options.C,

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data import labels
+from ..data.labels import strata_of
 from ..data.preprocessing import Preprocessing
 from ..data.sources import Subset
-from ..engine.ranks import Ranks
 from ..support.arrays import Array
 
 
@@ -23,8 +22,11 @@ class Examples(NamedTuple):
 
     @property
     def strata(self) -> np.ndarray:
-        """Their class numbers, or zeros if they have no classes."""
-        return self.targets if self.targets.ndim == 1 else np.zeros(len(self.targets), np.int32)
+        return strata_of(self.targets)
+
+    @property
+    def weights_or_ones(self) -> np.ndarray:
+        return np.ones(len(self.targets)) if self.weights is None else self.weights
 
     def take(self, rows: np.ndarray) -> Examples:
         weights = None if self.weights is None else self.weights[rows]
@@ -39,10 +41,3 @@ class Examples(NamedTuple):
             return self
         own = np.append(by_class, 1.0)[self.targets]  # the last is for labels that are no class
         return self._replace(weights=own if self.weights is None else own * self.weights)
-
-
-def held_out(examples: Examples, share: float, seed: int, ranks: Ranks) -> np.ndarray:
-    """A mask of this rank's examples, with that share of each stratum."""
-    strata = examples.strata
-    held = labels.hold_out(np.concatenate(ranks.gather(strata)), share, seed)
-    return held[ranks.before(len(strata)) :][: len(strata)]

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..data.sketches import sketches
+from ..data.sources import Subset
 from ..data.tasks import Task
 from ..engine.feed import Feed
 from ..engine.function import BatchFunction
@@ -16,6 +17,7 @@ from ..support import progress
 from ..support.arrays import Array, to_host
 from .coding import Coding
 from .examples import Examples
+from .verdict import Answers
 
 _FEWEST_SAMPLED = 100
 _MOST_SAMPLED = 1000
@@ -55,23 +57,21 @@ class Judge(NamedTuple):
     feed: Feed  # of the examples' images
     examples: Examples
     coding: Coding
+    pixels: Array  # the images themselves, where the examples hold what frozen layers made of them
 
-    def look(
-        self, theta: Array, rows: np.ndarray | None, temperatures: Sequence[float] = ()
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each image's decision, and its loss at each of the temperatures."""
+    def look(self, theta: Array, rows: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Each image's decision, and its loss."""
         encoded = self.examples.targets if rows is None else self.examples.targets[rows]
         targets = self.coding.targets(encoded, None)
         is_real = self.coding.task == Task.REGRESS
         decided = np.empty_like(encoded, self.function.device.dtype if is_real else None)
-        losses = np.empty((len(encoded), len(temperatures)))
+        losses = np.empty(len(encoded))
 
         def keep(span: slice, chunk: Array) -> None:
             outputs = to_host(chunk)
             decided[span] = self.coding.decide(outputs)
             wanted = targets.take(span).as_rows(outputs.shape[1], outputs.dtype)
-            for column, temperature in enumerate(temperatures):
-                losses[span, column] = self.function.loss.values(outputs / temperature, wanted)
+            losses[span] = self.function.loss.values(outputs, wanted)
 
         with progress.uncounted():
             self.function.visit_outputs(theta, self.feed.select(rows), keep)
@@ -79,10 +79,20 @@ class Judge(NamedTuple):
 
     def grade(self, theta: Array, ranks: Ranks, rows: np.ndarray | None = None) -> Grade:
         """All the `ranks` must ask together."""
-        decided, losses = self.look(theta, rows, [1.0])
-        _, targets, weights, _ = self.examples if rows is None else self.examples.take(rows)
-        weights = np.ones(len(targets)) if weights is None else weights
-        score = self.coding.score(decided, targets, weights, ranks)
+        decided, losses = self.look(theta, rows)
+        taken = self.examples if rows is None else self.examples.take(rows)
+        weights = taken.weights_or_ones
+        score = self.coding.score(decided, taken.targets, weights, ranks)
         with np.errstate(all="ignore"):
-            mean = float(ranks.total(weights @ losses[:, 0]) / ranks.total(weights.sum()))
+            mean = float(ranks.total(weights @ losses) / ranks.total(weights.sum()))
         return Grade(mean if math.isfinite(mean) else math.nan, score)
+
+    def answers(self, theta: Array, ranks: Ranks, rows: np.ndarray) -> Answers:
+        """Of all the `ranks`, which must ask together."""
+        rows = rows[self.examples.weights_or_ones[rows] > 0]
+        taken = self.examples.take(rows)
+        with progress.uncounted():
+            outputs = self.function.answers(theta, self.feed.select(rows), np.asarray)
+        sketched = sketches(Subset(self.pixels, rows), seed=0)
+        own = Answers(outputs, taken.targets, taken.weights_or_ones, sketched)
+        return Answers.joined(ranks.gather(own))

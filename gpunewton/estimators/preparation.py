@@ -23,6 +23,7 @@ from ..data.labels import check_labels, report_unknown
 from ..data.preprocessing import CHOICES, Preprocessing, pixel_type_of
 from ..data.reading import Reading
 from ..data.sources import KnownWhite
+from ..data.splitting import Split
 from ..data.standardising import needs_float64, standardised
 from ..data.tasks import Task
 from ..engine.ranks import Ranks, ranks_of
@@ -34,10 +35,10 @@ from ..nn.network import Network
 from ..solvers.base import RUNNING
 from ..support import checks, progress
 from ..support.arrays import Array, at_home, float_type
-from . import pretrained
+from . import decision, holding_out, pretrained
 from .checkpoint import Checkpoint, fingerprint
 from .coding import Coding, check_weights
-from .examples import Examples, held_out
+from .examples import Examples
 from .intake import Images, Intake, as_given
 from .start import Start
 
@@ -69,6 +70,9 @@ class Prepared:
     train: Examples
     valid: Examples | None
     checkpoint: Checkpoint | None
+    split: Split | None  # that gave the validation set
+    class_weights: np.ndarray | None
+    recalls: dict[int, float]  # that are wanted, by the class's number
 
     @property
     def resumed(self) -> Model | None:
@@ -96,7 +100,7 @@ class Prepared:
             [],
             RUNNING,
             self.reading,
-            Record(stored, recipe, self.start.takes_features),
+            Record(stored, recipe, self.start.takes_features, shifts=coding.shifts),
             task=coding.task,
             target_units=coding.units,
             has_flat_targets=coding.has_flat_targets,
@@ -140,6 +144,7 @@ def _checked(given: Options, job: Job) -> Options:
     options.solver = copy.copy(solvers.resolve(options.solver))
     options.solver.check()
     options.class_weight = copy.copy(options.class_weight)
+    options.recall = copy.copy(options.recall)
     options.augment = list(check_kinds(options.augment)) or None
     if options.augment and not options.solver.takes_batches:
         raise ValueError(
@@ -230,6 +235,40 @@ def _validation_set(
     return Examples(pixels, targets, None, images.preprocessed_by(preprocessing))
 
 
+def _validation_split(
+    examples: Examples, share: float, seed: int, ranks: Ranks, start: Start, resumed: Model | None
+) -> tuple[Split, np.ndarray]:
+    """With the mask of this rank's examples that it holds."""
+    if resumed:  # files before version 4 have no split, as theirs was by row
+        split = resumed.record.split or Split(share, seed)
+        split = split if start.earlier else split._replace(share=share)
+        return split, holding_out.held_by(split, examples.images, examples.strata, ranks)
+    chosen = holding_out.choose(examples, share, seed, ranks, start.earlier, is_asked_for=True)
+    assert chosen
+    split = chosen[0]
+    if not split.is_unseen and ranks.rank == 0:
+        warnings.warn(
+            "the model that this run goes on from held no image out, so the validation score is "
+            "too high if it was trained on these; give a validation set of other images",
+            stacklevel=2,
+        )
+    if split.share < share:
+        progress.say(f"only the {split.share:.1%} that the earlier model held out can validate")
+    return chosen
+
+
+def _shifts_for_weights(
+    by_class: np.ndarray | None, coding: Coding, net: Network, resumed: Model | None
+) -> tuple[float, ...] | None:
+    """None where the weights must weigh the training: under the squared loss, which gives no
+    probabilities, with no bias to hold a shift, and in a run that began so."""
+    if by_class is None or coding.loss == "squared" or "bias" not in net.nodes[-1].uses:
+        return None
+    if resumed and resumed.record.shifts is None:
+        return None
+    return decision.shifts_for_weights(by_class)
+
+
 def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | None) -> Prepared:
     """`earlier` is the model that a warm start goes on from."""
     ranks = ranks_of(given.comm)
@@ -277,11 +316,17 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
             raise ValueError("y has a class that the model lacks; fit it without warm_start")
         train = Examples(_in_memory(images, options), targets, weights)
 
-    valid = None
+    valid = split = None
     if isinstance(job.validation, Real):
-        train, valid = train.split(held_out(train, float(job.validation), seed, ranks))
+        split, held = _validation_split(train, float(job.validation), seed, ranks, start, resumed)
+        train, valid = train.split(held)
     by_class = coding.class_weights(options.class_weight, train.targets, train.weights, ranks)
-    train = train.weighted(by_class)
+    coding = replace(coding, shifts=_shifts_for_weights(by_class, coding, net, resumed))
+    if coding.shifts is None:
+        train = train.weighted(by_class)
+    recalls = decision.wanted_recalls(options.recall, coding)
+    if recalls and "bias" not in net.nodes[-1].uses:
+        raise ValueError("recall moves the output layer's bias, and this module's has none")
 
     if resumed:
         preprocessing = resumed.preprocessing
@@ -300,7 +345,5 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
         valid = valid._replace(preprocessing=preprocessing)
     elif job.validation is not None:
         valid = _validation_set(job.validation, options, reading, train, coding, ranks)
-    valid = valid.weighted(by_class) if valid else None
-    return Prepared(
-        options, ranks, device, seed, start, net, coding, reading, train, valid, checkpoint
-    )
+    settled = options, ranks, device, seed, start, net, coding, reading
+    return Prepared(*settled, train, valid, checkpoint, split, by_class, recalls)

@@ -13,8 +13,8 @@ from .coding import Coding
 class Regressor(Estimator):
     """Predicts one real value an image, or several.
 
-    Its arguments are `Classifier`'s, without `loss` and `class_weight`. It trains on the targets in
-    units of their spread, and its `score` is R².
+    Its arguments are `Classifier`'s, without `loss`, `class_weight` and `recall`. It trains on the
+    targets in units of their spread, and its `score` is R².
 
     >>> import gpunewton as gn, numpy as np
     >>> X = np.random.default_rng(0).random((50, 4, 4))
@@ -25,6 +25,7 @@ class Regressor(Estimator):
 
     loss: str = field(default="squared", init=False)
     class_weight: None = field(default=None, init=False)
+    recall: None = field(default=None, init=False)
 
     _find_coding = staticmethod(Coding.to_regress)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from ..data.augmentation import check_kinds
 from ..data.sources import Subset
+from ..data.splitting import Split
 from ..engine.inference import Inference
 from ..engine.objective import Objective, Setup, set_aside
 from ..io.model import Model
@@ -19,7 +21,7 @@ from ..nn.network import Network
 from ..nn.tail import Tail
 from ..support import progress
 from ..support.arrays import to_host
-from . import calibration, frozen, trials
+from . import frozen, holding_out, trials
 from .examples import Examples
 from .judging import Judge
 from .preparation import Prepared
@@ -35,11 +37,12 @@ class Stage(NamedTuple):
     objective: Objective
     training: Judge
     held_out: Judge | None  # of the validation set, or else of the images that were set aside
+    first_theta: Callable[[np.ndarray], np.ndarray]  # of the tail, for a run on these rows alone
 
 
-def _cached_layers(data: Prepared, recipe: Recipe) -> int:
+def cached_layers(data: Prepared, frozen_layers: int) -> int:
     """Frozen layers run once, unless an image's outputs vary with its view or its group."""
-    return 0 if data.options.augment or data.net.group > 1 else recipe.frozen_layers
+    return 0 if data.options.augment or data.net.group > 1 else frozen_layers
 
 
 def _setup(data: Prepared, recipe: Recipe, examples: Examples) -> Setup:
@@ -63,7 +66,7 @@ def refuse_a_small_limit(data: Prepared, recipe: Recipe) -> None:
     if (limit := data.options.memory_limit) is None:
         return
     data.device.precision = recipe.precision
-    cached = _cached_layers(data, recipe)
+    cached = cached_layers(data, recipe.frozen_layers)
     net = Tail(data.net, cached).network
     first_trained = net.nodes_before(recipe.frozen_layers - cached)
     trial = Inference(net, data.device, limit, frozen=first_trained, ranks=data.ranks)
@@ -91,14 +94,24 @@ def _objective(
     )
 
 
-def _split(data: Prepared, recipe: Recipe) -> tuple[Examples, Examples | None]:
-    """The images to train on, and those to judge by."""
-    if recipe.set_aside:
-        held = calibration.set_aside(data.train, recipe.set_aside, recipe.seed, data.ranks)
-        if count := data.ranks.total(int(held.sum())):
-            progress.say(f"{count:,} images are set aside, to calibrate the probabilities")
-            return data.train.split(held)
-    return data.train, data.valid
+def _split(data: Prepared, recipe: Recipe) -> tuple[Split | None, Examples, Examples | None]:
+    """With the images to train on, and those to judge by."""
+    train = data.train
+    ranks = data.ranks
+    chosen = None
+    if recipe.set_aside and data.resumed:
+        split = holding_out.split_of(data.resumed, np.concatenate(ranks.gather(train.strata)))
+        if split:
+            chosen = split, holding_out.held_by(split, train.images, train.strata, ranks)
+    elif recipe.set_aside:
+        share = recipe.set_aside / ranks.total(np.count_nonzero(train.weights_or_ones))
+        earlier = data.start.earlier
+        chosen = holding_out.choose(train, share, recipe.seed, ranks, earlier, is_asked_for=False)
+    if chosen is None:
+        return data.split, train, data.valid
+    split, held = chosen
+    progress.say(f"{ranks.total(int(held.sum())):,} images are set aside, to judge the model by")
+    return split, *train.split(held)
 
 
 def _first_head(
@@ -136,19 +149,31 @@ def stage(data: Prepared, recipe: Recipe) -> Stage:
     progress.say(f"{recipe.solver.name} trains {trained:,} weights on the {device.name} backend")
     progress.say(f"{net}\n{recipe.solver}", detail=True)
 
-    train, judged = _split(data, recipe)
-    cached = _cached_layers(data, recipe)
+    split, train, judged = _split(data, recipe)
+    pixels = train.images
+    cached = cached_layers(data, recipe.frozen_layers)
     tail = Tail(net, cached)
     train = frozen.features(data, net, model.theta, cached, train)
-    has_new_head = data.start.pretrained and not data.resumed
-    if has_new_head and not net.leaves_only_head(recipe.frozen_layers):
-        head = _first_head(data, recipe, tail.network, tail.theta_of(model.theta), train)
-        model.theta[-len(head) :] = head
+    given = model.theta
+    fits_a_head_first = data.start.pretrained and not net.leaves_only_head(recipe.frozen_layers)
+
+    def first_theta(rows: np.ndarray) -> np.ndarray:
+        theta = tail.theta_of(given)
+        if not fits_a_head_first:
+            return theta
+        head = _first_head(data, recipe, tail.network, theta, train.take(rows))
+        return np.concatenate([theta[: -len(head)], head])
+
+    if fits_a_head_first and not data.resumed:
+        head = _first_head(data, recipe, tail.network, tail.theta_of(given), train)
+        given[-len(head) :] = head
 
     def objective_of(rows: np.ndarray | None, C: float = math.inf) -> Objective:
         taken = train if rows is None else train.take(rows)
+        setup = _setup(data, recipe, taken)
+        setup = setup._replace(pixels=pixels if rows is None else Subset(pixels, rows))
         trainable = len(net.layers) - recipe.frozen_layers
-        return _objective(data, tail.network, taken, _setup(data, recipe, taken), C, trainable)
+        return _objective(data, tail.network, taken, setup, C, trainable)
 
     C = recipe.C
     if C is None and data.trains_a_head(recipe.frozen_layers):
@@ -159,12 +184,13 @@ def stage(data: Prepared, recipe: Recipe) -> Stage:
         C = trials.C_for_the_noise(objective_of, theta, recipe.seed, recipe.solver)
         progress.say(f"the noise on held-out images gives C = {C:.3g}")
     f = objective_of(None, C)
-    model = replace(model, record=replace(model.record, recipe=recipe._replace(C=f.C)))
+    model = replace(model, record=replace(model.record, recipe=recipe._replace(C=f.C), split=split))
 
     held_out = None
     if judged:
-        judged = frozen.features(data, net, model.theta, cached, judged)
+        inputs = frozen.features(data, net, model.theta, cached, judged)
         with data.ranks.together():
-            feed = f.function.feed(judged.images, judged.preprocessing)
-        held_out = Judge(f.function, feed, judged, data.coding)
-    return Stage(model, tail, f, Judge(f.function, f.source.feed, train, data.coding), held_out)
+            feed = f.function.feed(inputs.images, inputs.preprocessing)
+        held_out = Judge(f.function, feed, inputs, data.coding, judged.images)
+    training = Judge(f.function, f.source.feed, train, data.coding, pixels)
+    return Stage(model, tail, f, training, held_out, first_theta)

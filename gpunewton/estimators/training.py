@@ -16,7 +16,8 @@ from ..io.model import Model
 from ..solvers.base import Result, State
 from ..support import progress
 from ..support.arrays import Array, to_host
-from . import calibration, diagnosis
+from . import checking, diagnosis
+from .coding import Coding
 from .judging import Standing, sample_rows
 from .preparation import Prepared
 from .staging import Stage
@@ -55,7 +56,9 @@ class Training:
         self._stage = stage
         self._model = stage.model
         self._recipe = stage.model.record.recipe
-        self._validation = stage.held_out if data.valid else None
+        self._validation = None
+        if data.valid and (judge := stage.held_out):
+            self._validation = judge._replace(examples=judge.examples.weighted(data.class_weights))
 
     def _record(self, **findings: Any) -> None:
         self._model = replace(self._model, record=replace(self._model.record, **findings))
@@ -128,25 +131,12 @@ class Training:
         with progress.uncounted():
             return callback(so_far)
 
-    def _calibrate(self, theta: Array) -> None:
-        ranks = self._data.ranks
-        expected = calibration.expected_temperature(self._recipe.smoothing)
-        if (judge := self._stage.held_out) is None:
-            self._record(temperature=expected)
-            return
-        rows = calibration.rows_to_judge(judge.examples.targets, ranks)
-        decided, losses = judge.look(theta, rows, calibration.tried_temperatures(expected))
-        _, targets, weights, _ = judge.examples.take(rows)
-        self._record(temperature=calibration.temperature(losses, weights, expected, ranks))
-        if not self._validation:
-            score = judge.coding.score(decided, targets, None, ranks)
-            self._record(set_aside_score=(score, ranks.total(len(rows))))
-
     def _problems(self, state: State, best: Array) -> list[Warning]:
         problems: list[Warning] = []
         if state.history and state.status not in ("stopped", "non_finite", "diverged"):
             C = self._stage.objective.C
-            if finding := diagnosis.finding(self._stage.training, best, self._data.ranks, C):
+            judge = self._stage.training._replace(coding=Coding.of(self._model))
+            if finding := diagnosis.finding(judge, best, self._data.ranks, C):
                 problems.append(UserWarning(finding))
         if failure := _FAILURES.get(state.status):
             ending = f"training ended after {len(state.history)} iterations"
@@ -167,13 +157,11 @@ class Training:
                     data.checkpoint.save(_model_at(self._model, best, state), state, f.device)
                 self._show(state, standing)
                 state.report(partial(self._report, callback, standing) if callback else None, f)
-            for problem in self._problems(state, best):
-                if data.ranks.rank == 0:
-                    warnings.warn(problem, stacklevel=4)
-            if self._model.loss != "squared" and state.history:
-                self._calibrate(best)
-            elif data.start.earlier and not state.history:
-                self._record(temperature=data.start.earlier.record.temperature)
+        record = checking.checked(data, self._stage, self._model.record, state, best)
+        self._model = replace(self._model, record=record)
+        for problem in self._problems(state, best):
+            if data.ranks.rank == 0:
+                warnings.warn(problem, stacklevel=4)
         self._record(warm_start_state=solver.warm_start_state(state))
         model = _model_at(self._model, best, state)
         if data.checkpoint is None or state.status == "stopped":

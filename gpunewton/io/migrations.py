@@ -14,7 +14,7 @@ from ..data.pixel_range import BYTE
 from ..data.reading import Reading
 from ..data.tasks import Task
 from ..solvers import SOLVERS, resolve
-from ..support import parameters
+from ..support import intervals, parameters
 from .record import STORED, Digests, build_record
 
 Description = dict[str, Any]
@@ -54,10 +54,19 @@ def migrated_source(pretrained: str) -> str:
     return pretrained if is_name else "a local file or folder"
 
 
+def _held_out(set_aside_score: tuple[float, int] | None) -> Description | None:
+    if set_aside_score is None:
+        return None
+    score, images = set_aside_score
+    low, high = intervals.of_share(score, images)
+    return {"how": "set aside", "score": score, "low": low, "high": high, "images": images}
+
+
 def _record(settings: Description, identity: Description, kind: str) -> Description:
     """From a model's settings and, if it had a checkpoint, the identity of its run. `kind` is that
     of its preprocessing; for features, "paper" gave the kind "scale"."""
-    known = {"preprocess": kind} | settings | {key: own for key, own in identity.items() if own}
+    known: Description = {"preprocess": kind} | settings
+    known |= {key: own for key, own in identity.items() if own}
     options = {name: settings[name] for name in STORED if name in settings}
     options |= {"network": settings["preset"] or [], "preprocess": known["preprocess"]}
     if isinstance(options.get("class_weight"), list):
@@ -80,7 +89,7 @@ def _record(settings: Description, identity: Description, kind: str) -> Descript
         "takes_features": known.get("takes features", False),
         "temperature": known.get("temperature", 1.0),
         "start_score": known.get("start score"),
-        "set_aside_score": known.get("set-aside score"),
+        "held_out": _held_out(known.get("set-aside score")),
         "warm_start_state": known.get("solver state", {}),
     }
 

@@ -53,12 +53,15 @@ class Model:
     posterior: Posterior | None = None
 
     def theta_for_targets(self) -> np.ndarray:
-        """A copy, with which the outputs are calibrated, or are in the targets' own units."""
+        """A copy, with which the outputs are those that it decides by, or are in the targets' own
+        units."""
         theta = self.theta.copy()
         weights, bias = self.network.head(theta)
         if self.target_units is None:
             weights /= self.record.temperature
             bias /= self.record.temperature
+            if shifts := self.record.shifts:
+                bias += shifts if len(shifts) == len(bias) else shifts[1] - shifts[0]
             return theta
         zero, unit = self.target_units
         weights *= unit[:, None]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import DTypeLike
 
+from ..data.splitting import Split
 from ..nn.layers import Layer
 from ..nn.network import Network
 from ..solvers import SOLVERS, AutoSolver, Newton
@@ -44,6 +45,7 @@ class Options:
     warm_start: bool = False
     class_weight: str | dict[Any, float] | None = None
     precision: str = "auto"
+    recall: dict[Any, float] | None = None
 
 
 STORED = tuple(each.name for each in fields(Options) if each.metadata != _UNSTORED)
@@ -58,8 +60,9 @@ class Recipe(NamedTuple):
     smoothing: float = 0.0  # of the labels
     frozen_layers: int = 0
     precision: str = "full"
-    set_aside: int = 0  # training images, to calibrate the probabilities on
+    set_aside: int = 0  # about so many training images, to judge the model by
     seed: int = 0
+    trials: int = 0  # runs at most that each leave a fold out, and are judged in its place
 
 
 class Digests(NamedTuple):
@@ -71,6 +74,29 @@ class Digests(NamedTuple):
     starting_weights: str | None
 
 
+class Recall(NamedTuple):
+    """Of one class or label, with its 95% interval."""
+
+    number: int
+    share: float
+    low: float
+    high: float
+    images: int  # of that class
+    false_alarms: float  # the share of the other images that are taken for it
+
+
+class HeldOut(NamedTuple):
+    """The accuracy or R² on images that were not trained on, with its 95% interval."""
+
+    how: str  # "validation", "set aside" or "cross-validation"
+    score: float
+    low: float | None  # None where the images are too few to bound R²
+    high: float
+    images: int
+    error_bounds: tuple[float, ...] | None = None  # of each real target, for 95% of its errors
+    recalls: tuple[Recall, ...] = ()  # those that were asked for
+
+
 @dataclass(frozen=True)
 class Record:
     options: Options = field(default_factory=Options)  # those that are stored, with no path
@@ -78,7 +104,9 @@ class Record:
     takes_features: bool = False
     temperature: float = 1.0  # outputs that are divided by it give calibrated probabilities
     start_score: float | None = None  # of a warm start's first weights, on the validation set
-    set_aside_score: tuple[float, int] | None = None  # and the number of those images
+    split: Split | None = None  # of the images that it was given, into those trained on and not
+    held_out: HeldOut | None = None
+    shifts: tuple[float, ...] | None = None  # of each class's calibrated output, when it decides
     warm_start_state: dict[str, float] = field(default_factory=dict)  # the solver's, to go on with
 
 
@@ -90,7 +118,11 @@ def describe_record(record: Record) -> dict[str, Any]:
             options[name] = {"pairs": list(value.items())}
     solver = record.recipe.solver
     recipe = record.recipe._asdict() | {"solver": {"name": solver.name, **solver.get_params()}}
-    return vars(record) | {"options": options, "recipe": recipe}
+    described = {"options": options, "recipe": recipe}
+    for name in "split", "held_out":
+        if part := getattr(record, name):
+            described[name] = part._asdict()
+    return vars(record) | described
 
 
 def build_record(description: dict[str, Any]) -> Record:
@@ -102,4 +134,9 @@ def build_record(description: dict[str, Any]) -> Record:
     solver = SOLVERS[settings.pop("name")](**settings)
     recipe = Recipe(**description["recipe"] | {"solver": solver})
     built: dict[str, Any] = {"options": Options(**options), "recipe": recipe}
+    if split := description.get("split"):
+        built["split"] = Split(**split | {"kept_classes": tuple(split["kept_classes"])})
+    if held_out := description.get("held_out"):
+        recalls = tuple(Recall(*each) for each in held_out.get("recalls", ()))
+        built["held_out"] = HeldOut(**held_out | {"recalls": recalls})
     return Record(**description | built)

@@ -154,6 +154,11 @@ class Solver(HasParams, ABC, Generic[S]):
         """How many images pass before the first iteration and in each, of a set of so many."""
         return 0, images
 
+    def images_in_a_run(self, images: int) -> float:
+        """About how many pass forward and back, on a set of so many."""
+        first, each = self._workload(images)
+        return first + self.iterations * each
+
     def _counted(self, f: Problem, done: int | None) -> AbstractContextManager[None]:
         """Wraps the iteration after those that are `done`, or for None the start."""
         first, each = self._workload(f.count)

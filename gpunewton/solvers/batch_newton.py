@@ -15,7 +15,13 @@ import numpy as np
 from ..support import checks, progress
 from ..support.parameters import AUTO, Auto
 from .base import Iteration, Solver
-from .batch_newton_pace import FIRST_DAMPING, BatchNewtonState, reduction_ratio, sample_size
+from .batch_newton_pace import (
+    FIRST_DAMPING,
+    BatchNewtonState,
+    images_until,
+    reduction_ratio,
+    sample_size,
+)
 from .batch_newton_start import start_from
 from .batch_newton_step import AveragingStep, Findings, StepBatches, Trajectory, step_size
 from .kfac_steps import refreshes_at
@@ -23,6 +29,7 @@ from .problem import Batch, Preconditioner, Problem
 from .trust import LEAST_DAMPING
 
 _PROBED_IMAGES = 32
+_PASSES_A_STEP = 3  # the gradient, and the products and factors beside it
 # Epochs of pure noise. Centred factors are for pretrained layers, which have less far to go.
 _NOISE_TO_STOP = {"patches": 3.6, "centred": 1.2}
 _FIRST_REFRESH_INTERVAL = 4  # steps
@@ -115,6 +122,13 @@ class BatchNewton(Solver[BatchNewtonState]):
         if self._is_out_of_time(f, state.counted_seconds):
             return "max_seconds"
         return super()._reached_limit(f, state)
+
+    def images_in_a_run(self, images: int) -> float:
+        if self.max_seconds is not None:
+            return math.inf
+        if self.epochs is not None:
+            return _PASSES_A_STEP * max(self.epochs, 1) * images
+        return _PASSES_A_STEP * images_until(_NOISE_TO_STOP[self._kind_of_factors], images)
 
     def _counted(self, f: Problem, done: int | None) -> AbstractContextManager[None]:
         """The total is not known at the start, so each step estimates it anew."""

@@ -45,6 +45,12 @@ def sample_size(images: int) -> int:
     return max(least, min(most, first_batch(images) // 2))
 
 
+def images_until(noise: float, images: int) -> float:
+    """About how many a run takes, until it has seen so many epochs of pure noise."""
+    epoch = max(images, _FIRST_EPOCH_STEPS * first_batch(images))
+    return noise / math.sqrt(_USUAL_NOISINESS) * epoch
+
+
 def reduction_ratio(found: Findings, damping: float) -> float:
     """Of the longest step: the reduction that other images' curvature leaves of it, over the one
     that the sample promised."""

@@ -1,0 +1,199 @@
+"""The end of `fit`: judges the model on images that it was not trained on.
+
+A large set can spare some. A small one cannot, but is quick to train on. There the model gets all
+the images, and trial runs that each leave a fold out are judged in its place.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.tasks import Task
+from ..io.record import Record
+from ..solvers import Newton
+from ..solvers.base import AnySolver, State
+from ..support import intervals, progress
+from ..support.arrays import Array
+from . import calibration, decision, holding_out, verdict
+from .judging import Judge
+from .preparation import Prepared
+from .staging import Stage, cached_layers
+from .verdict import Answers
+
+_FOLDS = 4
+_WANTED_IMAGES = 140  # they put the accuracy, and so the confidence, within about three points
+_WANTED_OF_A_HEAD = 2000  # whose trials are cheap
+_WANTED_OF_A_CLASS = 60  # to set its recall by
+_FEWEST_IMAGES = 50  # of a set that is judged at all
+_FEWEST_FOR_A_HEAD = 20
+_MOST_FOR_TRIALS = 2000  # images
+_TRIALS_WORK = 1.5e12  # multiply-adds, of all trials together
+_PASSES = 3  # forward, and back to the inputs and the weights
+_SHARE = 0.05
+_LARGEST_SHARE = 0.1
+_MOST_SET_ASIDE = 500
+_MOST_OUTPUTS = 2**20  # that are kept of a validation set or a fold
+_FEWEST_KEPT = 200  # images, however many outputs they have
+_BREAKDOWNS = ("non_finite", "diverged")
+
+
+class Plan(NamedTuple):
+    set_aside: int = 0  # images
+    trials: int = 0  # at most
+
+
+def _images_to_set_aside(images: int) -> int:
+    least = min(_WANTED_IMAGES, _LARGEST_SHARE * images)
+    return int(max(least, min(_SHARE * images, _MOST_SET_ASIDE)))
+
+
+def _is_convex(data: Prepared, solver: AnySolver, frozen_layers: int) -> bool:
+    """And solved, so that a trial from zero ends as it would from a warm start's weights."""
+    return data.trains_a_head(frozen_layers) and isinstance(solver, Newton)
+
+
+def _usual_plan(data: Prepared, solver: AnySolver, frozen_layers: int, images: int) -> Plan:
+    if data.coding.loss == "squared" and data.coding.task != Task.REGRESS:
+        return Plan()  # it has no probabilities to calibrate
+    if _is_convex(data, solver, frozen_layers):
+        return Plan(trials=_FOLDS if images >= _FEWEST_FOR_A_HEAD else 0)
+    if images < _FEWEST_IMAGES:
+        return Plan()
+    if earlier := data.start.earlier:
+        return Plan(_images_to_set_aside(images) if holding_out.unseen_split(earlier) else 0)
+    nodes = data.net.nodes[data.net.nodes_before(cached_layers(data, frozen_layers)) :]
+    work = _PASSES * solver.images_in_a_run(images) * sum(node.multiply_adds for node in nodes)
+    is_papers = isinstance(solver, Newton) and data.coding.loss == "squared"
+    if work <= _TRIALS_WORK and (images < _MOST_FOR_TRIALS or is_papers):
+        return Plan(trials=min(_FOLDS, int(_TRIALS_WORK / max(work, 1))))
+    return Plan() if is_papers else Plan(_images_to_set_aside(images))
+
+
+def plan_for(data: Prepared, solver: AnySolver, frozen_layers: int) -> Plan:
+    weights = data.train.weights_or_ones
+    images = data.ranks.total(np.count_nonzero(weights))
+    plan = Plan() if data.valid else _usual_plan(data, solver, frozen_layers, images)
+    if not data.recalls:
+        return plan
+    is_fresh = not data.start.earlier or _is_convex(data, solver, frozen_layers)
+    is_validated = data.valid and (data.split is None or data.split.is_unseen)
+    if not (is_validated or plan.set_aside or (is_fresh and not data.valid)):
+        raise ValueError(
+            "recall is set on images that were not trained on, and the model of this warm start "
+            "held none out; give a validation set of other images"
+        )
+    judged = data.valid or data.train
+    counts = []
+    for number in data.recalls:
+        has = decision.belongs(judged.targets, number) & (judged.weights_or_ones > 0)
+        counts.append(data.ranks.total(np.count_nonzero(has)))
+        if not counts[-1]:
+            name = data.coding.classes[number]
+            raise ValueError(f"there is no image of {name} to hold out and set its recall by")
+    has_enough = min(counts) * plan.set_aside / images >= _WANTED_OF_A_CLASS
+    return plan if data.valid or has_enough or not is_fresh else Plan(trials=_FOLDS)
+
+
+def _affordable(data: Prepared, judge: Judge, rows: np.ndarray) -> np.ndarray:
+    """Of these rows of this rank's, as many as the outputs are kept of."""
+    most = max(_FEWEST_KEPT, _MOST_OUTPUTS // data.net.classes)
+    numbers = data.ranks.before(len(rows)) + np.arange(len(rows))
+    is_taken = numbers % max(1, math.ceil(data.ranks.total(len(rows)) / most)) == 0
+    for number in data.recalls:
+        is_taken |= decision.belongs(judge.examples.targets[rows], number)
+    return rows[is_taken]
+
+
+def _are_enough(answers: Answers, wanted: int, data: Prepared) -> bool:
+    groups = answers.groups()
+    of_classes = (groups[decision.belongs(answers.targets, number)] for number in data.recalls)
+    has_each = all(len(np.unique(own)) >= _WANTED_OF_A_CLASS for own in of_classes)
+    return has_each and intervals.independent_images(answers.weights, groups) >= wanted
+
+
+def _of_trials(data: Prepared, stage: Stage, record: Record) -> Answers | None:
+    recipe = record.recipe
+    solver = recipe.solver
+    is_convex = _is_convex(data, solver, recipe.frozen_layers)
+    whole = stage.objective
+    folds = whole.source.folds(min(_FOLDS, whole.count), recipe.seed)
+    parts = []
+    for number, held in enumerate(folds[: recipe.trials], 1):
+        if (source := whole.source.without(held)) is None:
+            continue
+        f = copy.copy(whole)
+        f.source = source
+        rows = whole.source.own_rows(held)
+        others = np.setdiff1d(np.arange(len(stage.training.examples.targets)), rows)
+        theta = stage.first_theta(others)
+        if is_convex:
+            theta = np.concatenate([theta[: f.first_trained], 0 * theta[f.first_trained :]])
+        with progress.job(f"cross-validating, fold {number}"):
+            state = solver.start(f, theta, recipe.seed)
+            for _ in solver.advance(f, state, recipe.seed):
+                pass
+        if state.status in _BREAKDOWNS:
+            continue
+        rows = _affordable(data, stage.training, rows)
+        parts.append(stage.training.answers(state.theta, data.ranks, rows))
+        wanted = _WANTED_OF_A_HEAD if is_convex else _WANTED_IMAGES
+        if len(parts[-1].targets) and _are_enough(Answers.joined(parts), wanted, data):
+            break
+    return Answers.joined(parts) if parts else None
+
+
+def _answers(
+    data: Prepared, stage: Stage, record: Record, state: State, best: Array
+) -> Answers | None:
+    if record.split and not record.split.is_unseen:
+        return None
+    if judge := stage.held_out:
+        rows = _affordable(data, judge, np.arange(len(judge.examples.targets)))
+        return judge.answers(best, data.ranks, rows)
+    if record.recipe.trials and state.history and state.status not in ("stopped", *_BREAKDOWNS):
+        return _of_trials(data, stage, record)
+    return None
+
+
+def _has_own_temperature(data: Prepared, record: Record) -> bool:
+    """A head with a given C is plain logistic regression, unless it has a validation set."""
+    recipe = record.recipe
+    is_plain = _is_convex(data, recipe.solver, recipe.frozen_layers) and data.options.C is not None
+    return data.coding.loss != "squared" and (not is_plain or data.valid is not None)
+
+
+def checked(data: Prepared, stage: Stage, record: Record, state: State, best: Array) -> Record:
+    """With its temperature, its decision and its held-out score."""
+    earlier = data.start.earlier
+    calibrates = _has_own_temperature(data, record)
+    temperature = 1.0
+    if earlier and (calibrates or not state.history):
+        temperature = earlier.record.temperature
+    elif calibrates and state.history:
+        temperature = calibration.expected_temperature(record.recipe.smoothing)
+    answers = _answers(data, stage, record, state, best)
+    if answers is None or not len(answers.targets) or not np.isfinite(answers.outputs).all():
+        return replace(record, temperature=temperature)
+
+    groups = answers.groups()
+    if calibrates and state.history:
+        temperature = verdict.temperature(answers, groups, data.coding, record.recipe.smoothing)
+    coding = replace(data.coding, temperature=temperature)
+    coding = verdict.with_decision(answers, groups, coding, data.recalls)
+    how = "validation" if data.valid else "set aside" if stage.held_out else "cross-validation"
+    decided = coding.decide(answers.outputs)
+    held_out = verdict.scored(
+        decided, answers.targets, answers.weights, groups, coding, how, list(data.recalls)
+    )
+    if (judge := stage.held_out) and coding.task != Task.REGRESS:
+        images = data.ranks.total(np.count_nonzero(judge.examples.weights_or_ones))
+        if images > held_out.images:  # the outputs of only some were kept
+            score = judge._replace(coding=coding).grade(best, data.ranks).score
+            low, high = intervals.of_share(score, images)
+            held_out = held_out._replace(score=score, low=low, high=high, images=images)
+    return replace(record, temperature=temperature, shifts=coding.shifts, held_out=held_out)

@@ -1,0 +1,108 @@
+"""What the answers for images that were not trained on say of a model: its temperature, its
+decision, its score and the size of its errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.labels import strata_of
+from ..data.splitting import copy_groups
+from ..data.tasks import Task
+from ..engine.ranks import Ranks
+from ..io.record import HeldOut, Recall
+from ..nn.losses import LOSSES
+from ..support import intervals
+from ..support.arrays import spans
+from . import calibration, decision
+from .coding import Coding
+
+_VALUES_AT_ONCE = 2**16
+_COVERED = 0.95
+
+
+class Answers(NamedTuple):
+    """For images of all ranks, whose weights are not 0."""
+
+    outputs: np.ndarray
+    targets: np.ndarray  # as `Coding.encode` gives them
+    weights: np.ndarray
+    sketches: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence[Answers]) -> Answers:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def groups(self) -> np.ndarray:
+        return copy_groups(self.sketches, strata_of(self.targets))
+
+
+def temperature(answers: Answers, groups: np.ndarray, coding: Coding, smoothing: float) -> float:
+    outputs, encoded, weights, _ = answers
+    tried = calibration.tried_temperatures(smoothing)
+    loss = LOSSES[coding.loss]
+    losses = np.empty((len(outputs), len(tried)))
+    for span in spans(len(outputs), max(1, _VALUES_AT_ONCE // coding.outputs)):
+        wanted = coding.targets(encoded[span], None).as_rows(coding.outputs, outputs.dtype)
+        for column, each in enumerate(tried):
+            losses[span, column] = loss.values(outputs[span] / each, wanted)
+    counts = weights * (intervals.independent_images(weights, groups) / weights.sum())
+    if coding.task == Task.CLASSIFY:
+        counts[encoded < 0] = 0  # a label that is none of the classes
+    return calibration.temperature(losses, counts, smoothing)
+
+
+def _error_bounds(errors: np.ndarray, weights: np.ndarray, images: float) -> np.ndarray:
+    """A new error is as likely to be the largest as any of these."""
+    level = min(1.0, _COVERED * (images + 1) / images)
+    bounds = [
+        np.quantile(own, level, weights=weights, method="inverted_cdf") for own in np.abs(errors).T
+    ]
+    return np.array(bounds)
+
+
+def _recall(
+    number: int, decided: np.ndarray, targets: np.ndarray, weights: np.ndarray, groups: np.ndarray
+) -> Recall:
+    has = decision.belongs(targets, number)
+    is_called = decision.belongs(decided, number)
+    found = float(np.average(is_called[has], weights=weights[has]))
+    false_alarms = weights[is_called & ~has].sum() / (weights[~has].sum() or 1)
+    images = intervals.independent_images(weights[has], groups[has])
+    low, high = intervals.of_share(found, images)
+    return Recall(number, found, low, high, int(has.sum()), float(false_alarms))
+
+
+def scored(
+    decided: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    groups: np.ndarray,
+    coding: Coding,
+    how: str,
+    recalled: Sequence[int] = (),
+) -> HeldOut:
+    """From what `Coding.decide` gave for each image."""
+    score = coding.score(decided, targets, weights, Ranks())
+    images = intervals.independent_images(weights, groups)
+    if coding.units is None:
+        recalls = tuple(_recall(number, decided, targets, weights, groups) for number in recalled)
+        return HeldOut(how, score, *intervals.of_share(score, images), len(targets), None, recalls)
+    low, high = intervals.of_r_squared(decided, targets, weights, groups)
+    bounds = _error_bounds(decided - targets, weights, images) * coding.units[1]
+    lowest = low if math.isfinite(low) else None
+    return HeldOut(how, score, lowest, high, len(targets), tuple(bounds.tolist()))
+
+
+def with_decision(
+    answers: Answers, groups: np.ndarray, coding: Coding, recalls: dict[int, float]
+) -> Coding:
+    if not recalls:
+        return coding
+    outputs, encoded, _, _ = answers
+    shifts = decision.shifts_for_recalls(recalls, coding, outputs, encoded, groups)
+    return replace(coding, shifts=shifts)
