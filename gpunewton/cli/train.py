@@ -32,6 +32,7 @@ from ..estimators.loading import load
 from ..estimators.preparation import Job
 from ..estimators.regressor import Regressor
 from ..estimators.training import FitResult
+from ..interop import hub
 from ..io import model_file
 from ..io.atomic import check_writable, remove_partial_files, spare_name
 from ..io.readers.base import Request
@@ -158,7 +159,7 @@ def _protect_inputs(args: argparse.Namespace, read: Iterable[Path] = ()) -> None
         "--plot": args.plot,
     }
     named = args.data, args.test, args.valid, args.labels, options.network_file(args)
-    is_path = args.pretrained and args.pretrained not in pretrained.SHORT_NAMES
+    is_path = args.pretrained and args.pretrained not in hub.SHORT_NAMES
     start = Path(args.pretrained) if is_path else None
     protect(outputs, [*named, start, *read])
 

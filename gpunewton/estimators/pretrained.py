@@ -1,11 +1,7 @@
-"""Pretrained networks: published ones from the hub or a folder, a model of ours, or a module.
-
-Only safetensors and JSON are read. The plain ResNets of timm and Microsoft need no PyTorch.
-"""
+"""Pretrained networks: published ones from the hub or a folder, a model of ours, or a module."""
 
 from __future__ import annotations
 
-import json
 import re
 import sys
 from collections.abc import Callable
@@ -20,7 +16,7 @@ from ..data.pixel_range import BYTES
 from ..data.preprocessing import Preprocessing
 from ..data.tasks import Task
 from ..data.trained_range import TrainedRange
-from ..interop import heads, hub_config, resnets, timm_models
+from ..interop import families, heads, hub, hub_config, resnets, timm_models
 from ..interop.pytorch import from_torch
 from ..io import model_file
 from ..io.atomic import PathLike
@@ -30,9 +26,7 @@ from ..nn.lowering import describe_shape
 from ..nn.network import Network, image_shape
 from ..nn.nodes import Shape
 
-SHORT_NAMES = {f"resnet{depth}": f"timm/resnet{depth}.a1_in1k" for depth in (18, 34, 50, 101, 152)}
 _WEIGHTS, _CONFIG, _PREPROCESSOR = "model.safetensors", "config.json", "preprocessor_config.json"
-_HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*(?<!\.safetensors)")
 _LOCAL = "a local file or folder"
 
 
@@ -73,74 +67,16 @@ class Pretrained:
         return own
 
 
-def _download(name: str, file: str, again: bool = False) -> Path:
-    """What is cached is used as it is, so that no run waits for a network that it does not need."""
-    from huggingface_hub import hf_hub_download, try_to_load_from_cache
-
-    try:
-        cached = None if again else try_to_load_from_cache(name, file)
-        if isinstance(cached, str):
-            return Path(cached)
-        return Path(hf_hub_download(name, file, force_download=again))
-    except Exception as error:  # its errors and those of its HTTP client share no narrower base
-        reason = next(filter(None, str(error).splitlines()), type(error).__name__)
-        raise OSError(
-            f"cannot get {file} of {name} from huggingface.co ({reason}); check the name and the "
-            "connection, or give a folder that holds the model"
-        ) from None
+def _by_timm(
+    why: str, config: dict[str, Any], tensors: dict[str, np.ndarray], shape: Shape
+) -> tuple[Network, np.ndarray]:
+    return from_torch(timm_models.build(config, tensors, shape[2], why), shape)
 
 
-def _read_json(path: Path) -> dict[str, Any]:
-    found = json.loads(path.read_bytes())
-    if not isinstance(found, dict):
-        raise ValueError("it is no JSON object")
-    return found
-
-
-def _read_tensors(path: Path) -> dict[str, np.ndarray]:
-    from safetensors import SafetensorError, deserialize
-
-    try:
-        stored = deserialize(path.read_bytes())  # type: ignore[no-untyped-call]
-    except SafetensorError as error:
-        raise ValueError(str(error)) from None
-    return {
-        name: _array(each["data"], each["dtype"]).reshape(each["shape"]) for name, each in stored
-    }
-
-
-def _array(data: bytes, kind: str) -> np.ndarray:
-    if kind == "BF16":  # which NumPy lacks; it is the upper half of a float32
-        return (np.frombuffer(data, "<u2").astype(np.uint32) << 16).view(np.float32)
-    if not (found := re.fullmatch(r"([FIU])(\d+)|BOOL", kind)):
-        raise TypeError(f"it has tensors of {kind}; save it in float32, float16 or bfloat16")
-    return np.frombuffer(data, f"<{found[1].lower()}{int(found[2]) // 8}" if found[1] else bool)
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        return _read_json(path) if path.suffix == ".json" else _read_tensors(path)
-    except ValueError as error:
-        raise ValueError(f"{path} is damaged ({error})") from None
-
-
-def _from_hub(name: str, file: str) -> dict[str, Any]:
-    """A damaged file in the cache is fetched again."""
-    try:
-        return _read(_download(name, file))
-    except ValueError as damage:
-        try:
-            return _read(_download(name, file, again=True))
-        except OSError as error:
-            raise OSError(
-                f"{damage}; remove it, since it cannot be replaced now: {error}"
-            ) from None
-
-
-def _why_timm_is_needed(config: dict[str, Any]) -> str | None:
+def _converter(config: dict[str, Any]) -> families.Convert:
     """Refuses what neither we nor timm can read."""
     try:
-        resnets.check_kind(config)
+        return families.of_config(config).convert
     except ValueError as error:
         if "architecture" not in config:
             raise
@@ -148,8 +84,7 @@ def _why_timm_is_needed(config: dict[str, Any]) -> str | None:
             raise ValueError(f"{error}; {timm_models.NEEDS}") from None
         if not timm_models.knows(config["architecture"]):
             raise ValueError(f"{error}; timm has no model of that name") from None
-        return str(error)
-    return None
+        return partial(_by_timm, str(error))
 
 
 def _published(
@@ -158,16 +93,12 @@ def _published(
     """`read` gives the content of the model's file of that name."""
     try:
         config = read(_CONFIG)
-        reason = _why_timm_is_needed(config)  # before the weights are fetched
+        convert = _converter(config)  # before the weights are fetched
         if resnets.is_microsofts(config):
             config["preprocessor"] = read(_PREPROCESSOR)
         shape, preprocessing = hub_config.inputs(config)
-        if reason is None:
-            net, theta = resnets.convert(config, read(_WEIGHTS), shape)
-        else:
-            sides = (wanted or shape)[:2]  # on which its padding may depend
-            module = timm_models.build(config, read(_WEIGHTS), shape[2], reason)
-            net, theta = from_torch(module, (*sides, shape[2]))
+        height, width, _ = wanted or shape  # on which its padding may depend
+        net, theta = convert(config, read(_WEIGHTS), (height, width, shape[2]))
         return Pretrained(net, theta, preprocessing)
     except KeyError as error:
         raise ValueError(f"pretrained={source!r} cannot be used: it lacks {error}") from None
@@ -193,7 +124,7 @@ def fetch(source: PathLike, shape: Shape | None = None) -> Pretrained:
             f"this model was started from {_LOCAL}, whose path its file does not keep; to fit it "
             "afresh, set pretrained= again"
         )
-    path, is_short = Path(source), source in SHORT_NAMES
+    path, is_short = Path(source), source in hub.SHORT_NAMES
     if (
         not is_short
         and path.is_file()
@@ -207,23 +138,15 @@ def fetch(source: PathLike, shape: Shape | None = None) -> Pretrained:
             found = path if file == _WEIGHTS and path.is_file() else folder / file
             if not found.is_file():
                 raise ValueError(f"it has no {file}; weights are read from safetensors only")
-            return _read(found)
+            return hub.read_file(found)
 
         return _published(str(source), read, shape)
-    return _published(str(source), partial(_from_hub, _hub_name(source)), shape)
-
-
-def _hub_name(source: PathLike) -> str:
-    if isinstance(source, str):
-        name = SHORT_NAMES.get(source, source)
-        if _HUB_NAME.fullmatch(name):
-            return name
-        if timm_models.is_installed() and (found := timm_models.hub_name(name)):
-            return found
+    if isinstance(source, str) and (repository := hub.repository(source)):
+        return _published(source, partial(hub.fetch_file, repository), shape)
     others = "nor a name of timm's" if timm_models.is_installed() else timm_models.NEEDS
     raise ValueError(
         f"pretrained={str(source)!r} is no file or folder, no name on the hub like "
-        f"'timm/resnet50.a1_in1k', and none of {', '.join(SHORT_NAMES)}; {others}"
+        f"'timm/resnet50.a1_in1k', and none of {', '.join(hub.SHORT_NAMES)}; {others}"
     )
 
 
@@ -240,10 +163,9 @@ def described(source: object) -> str | None:
         return f"a {type(source).__name__} module"
     if not isinstance(source, str):
         return _LOCAL
-    if source in SHORT_NAMES or re.fullmatch(r"a \w+ module", source):
+    if source in hub.SHORT_NAMES or re.fullmatch(r"a \w+ module", source):
         return source
-    is_name = _HUB_NAME.fullmatch(source) or re.fullmatch(r"\w[\w.-]*", source)
-    return source if is_name and not Path(source).exists() else _LOCAL
+    return source if hub.looks_like_a_name(source) and not Path(source).exists() else _LOCAL
 
 
 def _of_module(module: object, given: Shape | None, preprocess: object) -> Pretrained:

@@ -12,7 +12,7 @@ from PIL import Image
 import gpunewton as gn
 from gpunewton.engine import account
 from gpunewton.estimators import pretrained
-from gpunewton.interop import timm_models
+from gpunewton.interop import hub, timm_models
 from tests.helpers import ROOT, assert_close, optional
 from tests.tiny_resnet import head, publish
 
@@ -290,7 +290,7 @@ def test_a_damaged_download_is_fetched_again_or_named(monkeypatch):
             Path("tiny", file).write_bytes(whole)
         return Path("tiny", file)
 
-    monkeypatch.setattr(pretrained, "_download", download)
+    monkeypatch.setattr(hub, "download", download)
     Path("tiny/model.safetensors").write_bytes(whole[:-9])
     with pytest.raises(OSError, match=r"tiny/model.safetensors is damaged.*remove it"):
         pretrained.fetch("some/name")

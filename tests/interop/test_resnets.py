@@ -5,6 +5,7 @@ import pytest
 
 import gpunewton as gn
 from gpunewton.estimators import pretrained
+from gpunewton.interop import hub
 from tests.comparison import RESIDUAL
 from tests.helpers import assert_close, from_the_hub, optional, python
 
@@ -188,9 +189,7 @@ def test_the_real_resnet18_by_both_ways_in(resnets):
     from safetensors.torch import load_file
 
     found, module = from_the_hub("resnet18"), resnets.ResNet(64, [64, 128, 256, 512], [2] * 4, 1000)
-    module.load_state_dict(
-        load_file(pretrained._download(pretrained.SHORT_NAMES["resnet18"], "model.safetensors"))
-    )
+    module.load_state_dict(load_file(hub.download(hub.repository("resnet18"), "model.safetensors")))
     X = found.preprocessing.apply(photos().reshape(2, -1), np.dtype("f4")).reshape(2, 224, 224, 3)
     net, theta = gn.from_torch(module, X.shape[1:])
     assert net == found.network
@@ -209,9 +208,7 @@ def test_the_real_resnet50s_give_pytorchs_outputs(resnets, name):
 
     found, _ = from_the_hub(name), from_the_hub("resnet50")
     module = resnets.ResNet(64, [256, 512, 1024, 2048], [3, 4, 6, 3], 1000, resnets.Bottleneck)
-    module.load_state_dict(
-        load_file(pretrained._download(pretrained.SHORT_NAMES["resnet50"], "model.safetensors"))
-    )
+    module.load_state_dict(load_file(hub.download(hub.repository("resnet50"), "model.safetensors")))
     X = found.preprocessing.apply(photos().reshape(2, -1), np.dtype("f4")).reshape(2, 224, 224, 3)
     outputs = gn.Objective(found.network, X, [0, 0], backend="numpy").outputs(found.theta)
     assert_close(outputs, outputs_of(module, X), 1e-4)
