@@ -18,7 +18,11 @@ from .sketches import sketches
 Gather = Callable[[Any], list[Any]]  # every rank's value
 
 _FEWEST_TO_MEASURE = 8  # different images of a class
-_PERIOD_IN_SPANS = 2.0  # a longer one holds the classes out unevenly, and a shorter parts copies
+# A period that is longer holds the classes out unevenly, and one that is shorter parts copies. JPEG
+# moves the key of an image with few values the most.
+_PERIOD_IN_SPANS = 1.2
+_OF_SMALL_IMAGES = 2.0
+_FEW_VALUES = 500
 _LEAST_PERIOD = 2.0**-32
 _MOST_COMPARED = 4000  # images, each with each
 _ROWS_AT_ONCE = 64
@@ -29,13 +33,13 @@ def _alone(value: Any) -> list[Any]:
     return [value]
 
 
-def _period(keys: np.ndarray, strata: np.ndarray) -> float:
+def _period(keys: np.ndarray, strata: np.ndarray, in_spans: float) -> float:
     """From the span of keys that a quarter of a class usually takes up. It is a power of two, so
     that more images seldom change it."""
     classes = [np.unique(keys[strata == each]) for each in np.unique(strata)]
     measured = [own for own in classes if len(own) >= _FEWEST_TO_MEASURE] or [np.unique(keys)]
     widths = [own[len(own) // 4 :] - own[: len(own) - len(own) // 4] for own in measured]
-    wanted = max(_PERIOD_IN_SPANS * np.median(np.concatenate(widths)), _LEAST_PERIOD)
+    wanted = max(in_spans * np.median(np.concatenate(widths)), _LEAST_PERIOD)
     return float(2 ** np.round(np.log2(wanted)))
 
 
@@ -59,8 +63,12 @@ class Split(NamedTuple):
     is_unseen: bool = True  # by the weights that the run began with too
 
     @classmethod
-    def by_content(cls, share: float, seed: int, keys: np.ndarray, strata: np.ndarray) -> Split:
-        return cls(share, seed, _period(keys, strata))
+    def by_content(
+        cls, share: float, seed: int, keys: np.ndarray, strata: np.ndarray, values: int
+    ) -> Split:
+        """For images of so many `values` each."""
+        in_spans = _OF_SMALL_IMAGES if values < _FEW_VALUES else _PERIOD_IN_SPANS
+        return cls(share, seed, _period(keys, strata, in_spans))
 
     def holds(self, keys: np.ndarray, strata: np.ndarray) -> np.ndarray:
         """A mask, from the keys and the class numbers of the images of all ranks."""
@@ -138,7 +146,8 @@ def folds_by_content(
         return folds_of_groups(groups, strata, count, seed)
     keys = np.concatenate(gather(keys_of(images, seed)))
     # Several folds have more borders than one arc has, so their circle is longer.
-    folds = (count * _places(keys, 2 * _period(keys, strata), seed)).astype(np.intp)
+    period = _period(keys, strata, 2 * _OF_SMALL_IMAGES)
+    folds = (count * _places(keys, period, seed)).astype(np.intp)
     if np.bincount(folds, minlength=count).min() >= len(keys) / count / 2:
         return folds
     return folds_of_groups(np.unique(keys, return_inverse=True)[1], strata, count, seed)

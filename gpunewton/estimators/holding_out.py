@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 
 import numpy as np
@@ -69,7 +70,8 @@ def choose(
     if inherited:
         split = inherited._replace(share=min(share, inherited.share))
     else:
-        split = Split.by_content(share, seed, keys[counts], strata[counts])
+        values = math.prod(examples.images.shape[1:])
+        split = Split.by_content(share, seed, keys[counts], strata[counts], values)
         split = split._replace(is_unseen=earlier is None)
 
     kept = set(split.kept_classes)

@@ -319,6 +319,13 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
     valid = split = None
     if isinstance(job.validation, Real):
         split, held = _validation_split(train, float(job.validation), seed, ranks, start, resumed)
+        began_with_all = resumed and resumed.record.split is None
+        if coding.task == Task.REGRESS and not (earlier or began_with_all):
+            # A wild target among the held-out ones must not set the units of training.
+            left = np.where(held, 0, train.weights_or_ones)
+            units = find_coding(job.y, count, ranks, left).units
+            coding = replace(coding, units=units).for_network(net, coding.loss)
+            train = train._replace(targets=coding.encode("y", job.y, count))
         train, valid = train.split(held)
     by_class = coding.class_weights(options.class_weight, train.targets, train.weights, ranks)
     coding = replace(coding, shifts=_shifts_for_weights(by_class, coding, net, resumed))

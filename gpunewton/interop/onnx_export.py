@@ -85,5 +85,6 @@ def to_onnx(model: Model) -> bytes:
     notes = _notes(model)
     exported.doc_string = " ".join(notes.values())
     classes = to_json(describe_classes(model.classes)["values"])
-    helper.set_model_props(exported, {"classes": classes, **notes})
+    shifts = {"shifts": to_json(model.record.shifts)} if model.record.shifts else {}
+    helper.set_model_props(exported, {"classes": classes, **shifts, **notes})
     return bytes(exported.SerializeToString())

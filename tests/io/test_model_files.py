@@ -203,6 +203,7 @@ def test_every_stored_option_comes_back(tmp_path):
         "augment": ["flip"],
         "class_weight": {0: 2.0},
         "precision": "full",
+        "recall": {1: 0.5},
     }
     assert given.keys() | {"pretrained", "warm_start"} == set(STORED_OPTIONS)
     model = gn.Classifier(solver=gn.Adam(epochs=0), backend="numpy", **given)
@@ -215,7 +216,7 @@ def test_every_stored_option_comes_back(tmp_path):
 def test_the_options_are_the_estimators_arguments():
     names = [each.name for each in fields(Options)]
     assert list(gn.Classifier().get_params()) == names
-    assert set(names) - set(gn.Regressor().get_params()) == {"loss", "class_weight"}
+    assert set(names) - set(gn.Regressor().get_params()) == {"loss", "class_weight", "recall"}
     assert repr(gn.Regressor("cnn5", C=2)) == "Regressor(network='cnn5', C=2)"
 
 

@@ -1,0 +1,106 @@
+import json
+
+import numpy as np
+import pytest
+from scipy.special import softmax
+
+import gpunewton as gn
+from gpunewton.cli import main
+from gpunewton.interop.onnx_export import to_onnx
+from tests.helpers import assert_close, optional
+
+
+def parts(count, seed, rare=0.1):
+    """A defect shifts the first feature by two standard deviations."""
+    rng = np.random.default_rng(seed)
+    is_defect = rng.random(count) < rare
+    X = rng.standard_normal((count, 4)) + np.outer(is_defect, [2, 0, 0, 0])
+    return X.astype("f4"), np.where(is_defect, "defect", "sound")
+
+
+X, Y = parts(1500, 0)
+T, TRUE = parts(20000, 1)
+
+
+def classifier(**settings):
+    return gn.Classifier(**{"backend": "numpy"} | settings)
+
+
+def test_class_weights_move_the_decision_and_not_the_probabilities():
+    plain = classifier().fit(X, Y)
+    model = classifier(class_weight={"defect": 9}).fit(X, Y)
+    probabilities = model.predict_proba(T)
+    assert np.array_equal(probabilities, plain.predict_proba(T))
+    is_clear = abs(probabilities[:, 0] - 0.1) > 1e-4
+    is_called = model.predict(T) == "defect"
+    assert np.array_equal(is_called[is_clear], probabilities[is_clear, 0] > 0.1)
+    assert np.array_equal(is_called, model.decision_function(T) < 0)
+
+
+def test_a_class_of_weight_zero_is_never_the_answer():
+    assert set(classifier(class_weight={"sound": 0}).fit(X, Y).predict(T)) == {"defect"}
+
+
+@pytest.mark.parametrize("share", [0.3, 0.95])
+def test_a_recall_holds_on_new_images_and_its_cost_is_told(share, tmp_path):
+    classifier(recall={"defect": share}).fit(X, Y).save(tmp_path / "model")
+    model = gn.load(tmp_path / "model", "numpy")
+    is_called = model.predict(T) == "defect"
+    (said,) = model.model_.record.held_out.recalls
+    assert said.low < is_called[TRUE == "defect"].mean() < said.high
+    assert share <= said.share < share + 0.02
+    assert is_called[TRUE == "sound"].mean() == pytest.approx(said.false_alarms, abs=0.03)
+    assert np.array_equal(model.predict_proba(T), classifier().fit(X, Y).predict_proba(T))
+
+
+def test_one_of_several_labels_has_its_own_recall():
+    def marks(images, labels):
+        return np.column_stack([labels == "defect", images[:, 1] > 0]).astype(int)
+
+    called = classifier(recall={0: 0.9}).fit(X, marks(X, Y)).predict(T)
+    assert called[TRUE == "defect", 0].mean() == pytest.approx(0.9, abs=0.05)
+    assert np.mean(called[:, 1] == (T[:, 1] > 0)) > 0.98
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_the_exports_decide_alike(outputs):
+    onnx, runtime, torch = map(optional, ("onnx", "onnxruntime", "torch"))
+    settings = {"input_shape": (1, 1, 4), "recall": {"defect": 0.9}, "backend": "numpy"}
+    model = gn.Classifier([gn.Dense(outputs)], gn.KFAC(1), **settings).fit(X, Y)
+    images = T[:500].reshape(-1, 1, 1, 4)
+    graph = to_onnx(model.model_)
+    (found,) = runtime.InferenceSession(graph).run(None, {"images": images})
+    assert_close(model.to_torch()(torch.tensor(images)).detach().numpy(), found, 1e-5)
+    found = found if outputs == 2 else np.hstack([0 * found, found])
+    assert np.array_equal(model.classes_[found.argmax(axis=1)], model.predict(images))
+    notes = {each.key: each.value for each in onnx.load_from_string(graph).metadata_props}
+    probabilities = softmax(found - json.loads(notes["shifts"]), axis=1)
+    assert_close(probabilities, model.predict_proba(images), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("recall", "cause"),
+    [
+        ({"crack": 0.9}, "none of the classes"),
+        ({"defect": 95}, r"recall\['defect'\]"),
+        (0.9, "must be a dict"),
+        ({"defect": 0.9, "sound": 0.9}, "every class"),
+    ],
+)
+def test_a_bad_recall_is_refused_with_its_cause(recall, cause):
+    with pytest.raises(ValueError, match=cause):
+        classifier(recall=recall).fit(X, Y)
+
+
+def test_too_few_images_for_a_recall_are_told():
+    with pytest.warns(UserWarning, match="takes 99 held-out images of defect"):
+        classifier(recall={"defect": 0.99}).fit(X[:200], Y[:200])
+
+
+def test_train_sets_a_recall_and_says_its_cost(tmp_path, capsys):
+    np.savez(tmp_path / "parts.npz", X=X.reshape(-1, 2, 2).repeat(4, 1).repeat(4, 2), y=Y)
+    options = ["--recall", "defect=90%", "--solver", "kfac", "--epochs", "1", "--backend", "numpy"]
+    assert main(["train", str(tmp_path / "parts.npz"), "--out", str(tmp_path / "m"), *options]) == 0
+    said = capsys.readouterr().out
+    assert "held-out images of defect (95% interval" in said and "false alarms on" in said
+    assert gn.load(tmp_path / "m").recall == {"defect": 0.9}
