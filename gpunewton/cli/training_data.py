@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import shlex
 import warnings
 from collections import Counter
 from dataclasses import replace
@@ -118,23 +119,42 @@ def describe(args: argparse.Namespace, sets: Sets, ranks: Ranks) -> None:
             progress.say(f"{role} on {source}: {images} {_contents(data, sets.task, ranks)}")
 
 
-def _doubt_of_labels(args: argparse.Namespace, sets: Sets) -> str | None:
+def _doubt_of_task(args: argparse.Namespace, sets: Sets) -> str | None:
     labels = sets.labels
-    is_guessed = not (args.task or args.warm_start)
-    if sets.task == Task.REGRESS and is_guessed and labels.ndim == 1 and not are_continuous(labels):
+    if args.task or args.warm_start or labels.ndim != 1:
+        return None
+    if sets.task == Task.REGRESS and not are_continuous(labels):
         advice = "to take their few values as classes, give --task classify"
         return f"the labels are taken as real targets; {advice}"
     if sets.task != Task.CLASSIFY:
         return None
-    counts = Counter(map(printable, label_texts(labels))).most_common()
-    (largest, most), (smallest, least) = counts[0], counts[-1]
-    are_numbers = len(counts) > _LISTED_CLASSES and least < _FEW_IMAGES and smallest.isdecimal()
-    if are_numbers and not args.task:
+    counts = Counter(label_texts(labels)).most_common()
+    smallest, least = counts[-1]
+    if len(counts) > _LISTED_CLASSES and least < _FEW_IMAGES and smallest.isdecimal():
         return "the labels are taken as classes; to predict them as numbers, give --task regress"
+    return None
+
+
+def _rare_class(args: argparse.Namespace, sets: Sets) -> str | None:
+    counts = Counter(map(printable, label_texts(sets.labels))).most_common()
+    (largest, most), (smallest, least) = counts[0], counts[-1]
     scarcity = f"the class {smallest} has only {least:,} images"
-    if least < _SMALL_SHARE * most and not args.class_weight:
-        advice = "try --class-weight balanced"
+    if least < _SMALL_SHARE * most and not (args.class_weight or args.recall):
+        advice = f"try --recall {shlex.quote(f'{smallest}=0.9')}, or --class-weight balanced"
         return f"{scarcity}, against {most:,} in {largest}, and may never be predicted; {advice}"
+    return f"{scarcity}, too few to learn it well" if least < _FEW_IMAGES else None
+
+
+def _rare_label(args: argparse.Namespace, sets: Sets) -> str | None:
+    """Of several an image."""
+    counts = np.count_nonzero(sets.labels.reshape(len(sets.labels), -1), axis=0)
+    name = printable(label_texts(sets.classes)[counts.argmin()])
+    least = int(counts.min())
+    others = len(sets.labels) - least
+    scarcity = f"the label {name} has only {least:,} images"
+    if 0 < least < _SMALL_SHARE * others and not args.recall:
+        advice = f"try --recall {shlex.quote(f'{name}=0.9')}"
+        return f"{scarcity}, against {others:,} without it, and may never be predicted; {advice}"
     return f"{scarcity}, too few to learn it well" if least < _FEW_IMAGES else None
 
 
@@ -148,5 +168,10 @@ def advise(args: argparse.Namespace, sets: Sets, ranks: Ranks) -> None:
             "with so few large images, training from scratch is slow and seldom accurate; "
             "try --pretrained resnet18"
         )
-    if doubt := _doubt_of_labels(args, sets):
+    doubts = [_doubt_of_task(args, sets)]
+    if sets.task == Task.CLASSIFY:
+        doubts.append(_rare_class(args, sets))
+    elif sets.task == Task.MULTILABEL:
+        doubts.append(_rare_label(args, sets))
+    for doubt in filter(None, doubts):
         warnings.warn(doubt, stacklevel=1)

@@ -104,6 +104,20 @@ def test_the_report_is_one_page_in_which_names_stay_text(run):
     assert "overwrite" in run("evaluate model photos --report model", 2).err
 
 
+RARE_NUMBERS = {
+    "the class 1 has only 3": (np.arange(60) < 3).astype(float),
+    "the class 24 has only 1": np.r_[np.zeros(35, int), 1:25, 19],
+    "the label 1 has only 3": np.c_[np.arange(60) % 2, np.arange(60) < 3],
+}
+
+
+@pytest.mark.parametrize("said", RARE_NUMBERS)
+def test_a_rare_class_is_named_where_the_labels_are_numbers(run, said):
+    np.savez("uneven.npz", X=X, y=RARE_NUMBERS[said])
+    err = run("train uneven.npz --out model --max-iter 0 --backend numpy").err
+    assert f"{said} images, against" in err and "try --recall" in err
+
+
 def test_advice(run):
     np.savez("uneven.npz", X=X, y=np.arange(60) < 3)
     line = "train uneven.npz --out model --max-iter 0 --backend numpy"
