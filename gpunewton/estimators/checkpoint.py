@@ -22,6 +22,9 @@ from ..nn.tail import Tail
 from ..solvers.base import RUNNING, AnySolver, State
 from ..support.arrays import Array, to_host
 
+_HEAVY_FROZEN_BYTES = 2**23
+_SECONDS_WORTH_A_HEAVY_FILE = 10
+
 
 def fingerprint(images: Array, targets: np.ndarray, ranks: Ranks) -> str:
     """A digest of the images, their order and their targets, however the ranks share them out."""
@@ -80,8 +83,18 @@ class Checkpoint:
 
     _digests: Digests  # from `claim` on
 
-    def __init__(self, path: PathLike, resume: bool, finished: Path | None, ranks: Ranks) -> None:
-        """`finished` is a model to resume from, where there is no checkpoint."""
+    def __init__(
+        self,
+        path: PathLike,
+        resume: bool,
+        finished: Path | None,
+        ranks: Ranks,
+        is_temporary: bool = False,
+    ) -> None:
+        """`finished` is a model to resume from, where there is no checkpoint. A temporary one is
+        removed after the run, so it serves only if that is interrupted."""
+        self._is_temporary = is_temporary
+        self._unsaved_seconds = 0.0
         self._path = path
         self._source = finished or path
         self._ranks = ranks
@@ -168,16 +181,31 @@ class Checkpoint:
         on_host = {name: to_host(array) for name, array in arrays.items()}
         return Run(self._digests, state.value, state.stored()[0], on_host, device.choices, sizes)
 
+    def _is_due(self, model: Model) -> bool:
+        """An iteration of a head takes far less time than writing the frozen weights below it."""
+        frozen = model.network.parameters_before(model.record.recipe.frozen_layers)
+        if not self._is_temporary or frozen * model.theta.itemsize < _HEAVY_FROZEN_BYTES:
+            return True
+        self._unsaved_seconds += model.history[-1].seconds
+        return self._ranks.gather(self._unsaved_seconds >= _SECONDS_WORTH_A_HEAVY_FILE)[0]
+
     def save(self, model: Model, state: State, device: Device) -> None:
+        """After each iteration."""
         writes = self._ranks.rank == 0
-        run = self.run(state, state.stored()[1] | {"theta": state.theta} if writes else {}, device)
+        run = None
+        if self._is_due(model):
+            arrays = state.stored()[1] | {"theta": state.theta} if writes else {}
+            run = self.run(state, arrays, device)
         with self._ranks.together():
-            if self._move and not self._has_saved:
+            if self._move:
                 file, refuge = self._move
                 file.replace(refuge)
-            if writes:
+                self._move = None
+            if run and writes:
                 model_file.write(self._path, replace(model, run=run))
-        self._has_saved = True
+        if run:
+            self._has_saved = True
+            self._unsaved_seconds = 0.0
 
     def mark_the_end(self, status: str) -> None:
         """A solver often learns that it is done only after its last iteration was saved."""
