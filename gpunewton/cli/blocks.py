@@ -15,12 +15,13 @@ from ..engine.ranks import Ranks
 from ..estimators.base import Estimator
 from ..estimators.intake import Intake
 from ..io.readers.base import Dataset
+from ..support.arrays import Array
 
 _BYTES_A_SCORE = 48  # with the copies and the sorting that the commands make of it
 
 
-def outputs_in_blocks(model: Estimator, data: Dataset) -> Iterator[tuple[slice, np.ndarray]]:
-    """Each block's place and outputs. The model runs in what they leave of its memory limit.
+def blocks_of(model: Estimator, data: Dataset) -> Iterator[tuple[slice, Estimator, Array]]:
+    """Each block's place, the model with what the blocks leave of its memory limit, and the images.
 
     All the blocks are on the range of pixels that the whole set has.
     """
@@ -33,5 +34,10 @@ def outputs_in_blocks(model: Estimator, data: Dataset) -> Iterator[tuple[slice, 
     is_undecoded = isinstance(data.X, ImageSource)  # and stays so, until the model takes it
     for span in blocks:
         part = Subset(data.X, np.arange(span.start, span.stop)) if is_undecoded else data.X[span]
-        images = KnownWhite(part, photos.white, photos.black) if photos else part
-        yield span, model._answers(images, np.asarray)
+        yield span, model, KnownWhite(part, photos.white, photos.black) if photos else part
+
+
+def outputs_in_blocks(model: Estimator, data: Dataset) -> Iterator[tuple[slice, np.ndarray]]:
+    """Each block's place and outputs."""
+    for span, limited, images in blocks_of(model, data):
+        yield span, limited._answers(images, np.asarray)

@@ -3,6 +3,7 @@
 gpunewton predict model.safetensors new-photos/ > labels.csv
 gpunewton predict model.safetensors *.jpg --top 3
 gpunewton predict model.safetensors test.csv --proba
+gpunewton predict model.safetensors new-photos/ --reject 0.05
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from itertools import compress, groupby
 from pathlib import Path
@@ -20,19 +21,30 @@ import numpy as np
 
 from ..data.labels import label_texts
 from ..data.tasks import Task
+from ..estimators import familiarity
 from ..estimators.base import Estimator
 from ..estimators.loading import load
 from ..io import datasets
 from ..io.readers.base import Dataset, Request
 from ..io.record import PRECISIONS
 from ..support import progress
+from ..support.arrays import Array
 from ..support.text import printable
 from . import csv_output, options, texts
-from .blocks import outputs_in_blocks
+from .blocks import blocks_of
 from .data import request_for
 from .options import UsageError
 
 _FLOAT_DIGITS = 8
+
+
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(
+        f"must be a share from 0 to below 1, such as 0.05, not {text!r}"
+    )
 
 
 def add_model_and_data(
@@ -58,6 +70,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=options.positive,
         metavar="K",
         help="the K likeliest classes, with their probabilities",
+    )
+    parser.add_argument(
+        "--reject",
+        type=_share,
+        metavar="SHARE",
+        help="give no label where the familiarity is below this, such as 0.05, and add its column",
     )
 
 
@@ -97,6 +115,33 @@ def _table(
     pairs = zip(rows, coding.scores(outputs), strict=True)
     header = [*columns, *(f"p({name})" for name in names)]
     return header, ([*cells, *_numbers(shares)] for cells, shares in pairs)
+
+
+def _outputs_and_familiarity(model: Estimator, images: Array) -> tuple[np.ndarray, np.ndarray]:
+    """From one pass. To a model that has no reference, all images are familiar."""
+    if (reference := model.model_.reference) is None:
+        outputs = model._answers(images, np.asarray)
+        return outputs, np.ones(len(outputs))
+    serving = model._serving(images, precision=model._precision)
+    outputs, strangeness = familiarity.answers_and_strangeness(serving, model.model_)
+    return outputs, familiarity.share_stranger(reference, strangeness)
+
+
+def _rejecting(
+    rows: Iterator[Sequence[str]], shares: np.ndarray, least: float
+) -> Iterator[Sequence[str]]:
+    """A rejected image keeps only its id, as its probabilities would name a label too."""
+    for (name, *answers), share, text in zip(rows, shares, _numbers(shares), strict=True):
+        yield [name, *([""] * len(answers) if share < least else answers), text]
+
+
+def _tell_of_strangers(unfamiliar: int, images: int, reject: float | None) -> None:
+    least = familiarity.UNFAMILIAR if reject is None else reject
+    count = f"{unfamiliar:,} of {images:,} images {'is' if unfamiliar == 1 else 'are'} unfamiliar"
+    usual = f"as about {100 * least:g}% of the model's own kind would be"
+    way_out = f"; --reject {least:g} gives them no label" if reject is None else ""
+    outcome = count if reject is None else f"{count} and got no label"
+    print(f"gpunewton: {outcome}, {usual}{way_out}", file=sys.stderr)
 
 
 def _is_picture(path: str) -> bool:
@@ -142,20 +187,29 @@ def run(args: argparse.Namespace) -> int:
             "--proba needs a model trained with --loss cross_entropy; --top ranks the outputs of "
             "any"
         )
+    if args.reject is not None:
+        familiarity.reference_in(model.model_)
+    least = familiarity.UNFAMILIAR if args.reject is None else args.reject
     request = replace(request_for(model, args), labels=False, streams=True, spares_damaged=True)
-    labelled = 0
+    labelled = unfamiliar = 0
     problems: list[str] = []
     for ids, found in _named_sets(args.data, request, problems):
         # On a terminal, one bar for all the blocks would stand among their rows.
         with nullcontext() if sys.stdout.isatty() else progress.job("predicting", total=len(ids)):
-            for span, outputs in outputs_in_blocks(model, found):
+            for span, limited, images in blocks_of(model, found):
+                outputs, shares = _outputs_and_familiarity(limited, images)
                 header, rows = _table(model, ids[span], outputs, args)
+                if args.reject is not None:
+                    header, rows = [*header, "familiarity"], _rejecting(rows, shares, least)
                 is_sound = [image not in found.damaged for image in range(span.start, span.stop)]
                 is_first = any(is_sound) and not labelled
                 csv_output.write(header if is_first else None, compress(rows, is_sound))
                 labelled += is_sound.count(True)
+                unfamiliar += np.count_nonzero(shares[is_sound] < least)
         problems += [problem for _, problem in sorted(found.damaged.items())]
     sys.stdout.flush()
+    if unfamiliar:
+        _tell_of_strangers(unfamiliar, labelled, args.reject)
     for problem in problems:
         print(f"gpunewton: error: {printable(problem)}", file=sys.stderr)
     if problems:

@@ -23,19 +23,25 @@ class Evidence(NamedTuple):
 
 
 def best_evidence(
-    eigenvalues: np.ndarray, weights2: float, loss: float, observations: float | None
+    eigenvalues: np.ndarray,
+    weights2: float,
+    loss: float,
+    observations: float | None,
+    noise2: float | None = None,
 ) -> Evidence:
     """From the eigenvalues of the summed loss's curvature, ‖θ‖², and the summed loss.
 
-    With a number of `observations` the loss is squared, and their noise is estimated too.
+    With a number of `observations` the loss is squared. The variance of their noise is `noise2`,
+    or else is estimated too.
     """
     weights2 = max(weights2, _TINY)
-    prior = unit = 1.0
+    prior = 1.0
+    unit = 1.0 if noise2 is None else 2 * max(noise2, _TINY)
     for _ in range(_MOST_ROUNDS):
         earlier = prior * unit
         determined = float((eigenvalues / (eigenvalues + earlier)).sum())  # weights, by the data
         prior = max(determined, _TINY) / weights2
-        if observations is not None:
+        if observations is not None and noise2 is None:
             unit = 2 * max(loss, _TINY) / max(observations - determined, 1.0)
         if abs(prior * unit - earlier) <= _SETTLED * earlier:
             break

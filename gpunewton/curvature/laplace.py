@@ -9,14 +9,45 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..estimators import loading
+from ..data.sources import Subset
+from ..data.splitting import folds_by_content
+from ..estimators import familiarity, loading, prediction
 from ..estimators.base import Estimator, Unavailable
+from ..estimators.coding import check_weights
 from ..io import model_file
 from ..io.atomic import PathLike
 from ..io.model import Posterior
 from ..support.arrays import Array, like
-from . import posteriors
-from .head import check_model
+from . import noise, posteriors
+from .head import check_model, refuse_ranks
+
+_FOLDS = 5
+_FEWEST_PROBES = 20  # images that the posterior has not seen, whose variances show what is usual
+_MOST_PROBES = 100
+_MOST_EXCESS = 1e12  # of an image's strangeness, over the limit of the familiar
+
+
+def _unseen_variances(
+    maker: posteriors.OverTheHead | posteriors.OverLayers,
+    posterior: Posterior,
+    pixels: Array,
+    weights: np.ndarray,
+    held_out: np.ndarray,
+    noise2: float | None,
+) -> np.ndarray:
+    """Of the `held_out` rows. If those are too few, a second posterior leaves some images out."""
+    rng = np.random.default_rng(0)
+    probes = held_out
+    if len(probes) < _FEWEST_PROBES:
+        probes = np.flatnonzero(weights)
+        if len(probes) >= _FOLDS:
+            folds = folds_by_content(Subset(pixels, probes), _FOLDS, 0)
+            probes = probes[folds == folds[0]]
+            others = weights.copy()
+            others[probes] = 0
+            posterior = maker.posterior(others, noise2)
+    rows = np.sort(rng.permutation(probes)[:_MOST_PROBES])
+    return np.maximum(maker.variances(posterior, rows), 0)
 
 
 class Laplace:
@@ -26,8 +57,9 @@ class Laplace:
     trainable: "head" for the output layer. With "all", or a count of layers from the end, each
         layer's curvature is taken as a Kronecker product.
 
-    `fit` chooses the prior that makes the training data likeliest, and for real targets their noise
-    too. It shows them as `prior_precision_` and `noise_`, beside `log_evidence_`.
+    `fit` takes each real target's noise from the model's errors on images that it was not trained
+    on, and then chooses the prior that makes the training data likeliest. It shows them as `noise_`
+    and `prior_precision_`, beside `log_evidence_`.
 
     >>> import gpunewton as gn, numpy as np
     >>> X = np.random.default_rng(0).standard_normal((40, 3))
@@ -61,18 +93,38 @@ class Laplace:
     def __repr__(self) -> str:
         return f"Laplace({self.model!r}, trainable={self.trainable!r})"
 
-    def fit(self, X: Array, y: object) -> Self:
-        """X and y are the data that the model was trained on."""
+    def fit(self, X: Array, y: object, sample_weight: object = None) -> Self:
+        """The arguments are those that the model's `fit` was given."""
         model = copy.copy(check_model(self.model))  # which a later fit of the original leaves alone
+        refuse_ranks(model, "Laplace")
         net = model.network_
         frozen = net.frozen_layers(self.trainable)
+        pixels, _ = prediction.admitted(model.model_, model._checked(X))
+        given = check_weights(sample_weight, len(pixels))
+        given = np.ones(len(pixels)) if given is None else given
+        is_trained_on = model._trained_on(X, y)
+        weights = np.where(is_trained_on, given, 0.0)
+        if not weights.any():
+            raise ValueError("X holds no images that the model was trained on")
+        held_out = np.flatnonzero(~is_trained_on & (given > 0))
         # The head's exact posterior is over a whole weight and bias of its own.
         is_whole = net.size - net.parameters_before(frozen) == net.nodes[-1].parameter_count
-        with self.model._shown():
+        maker: posteriors.OverTheHead | posteriors.OverLayers
+        with model._shown():
+            errors = noise.error_variances(model, X, y, weights)
+            noise2 = None if errors is None else float(errors.mean())
             if net.leaves_only_head(frozen) and is_whole:
-                self._posterior = posteriors.over_the_head(model, X, y)
+                maker = posteriors.OverTheHead(model, X, y)
             else:
-                self._posterior = posteriors.over_layers(model, X, y, self.trainable)
+                maker = posteriors.OverLayers(model, X, y, self.trainable)
+            posterior = maker.posterior(weights, noise2)
+            unseen = _unseen_variances(maker, posterior, pixels, weights, held_out, noise2)
+        high = np.quantile(unseen, 1 - familiarity.UNFAMILIAR, axis=0, method="weibull")
+        numbers = {"high_variances": high.tolist()}
+        if errors is not None:  # a usual image's errors are the noise and the weights' part
+            usual = np.minimum(unseen, high).mean(axis=0)
+            numbers["output_units"] = (2 * errors / (1 + 2 * usual)).tolist()
+        self._posterior = Posterior(posterior.numbers | numbers, posterior.arrays)
         self.model = model
         return self
 
@@ -97,24 +149,45 @@ class Laplace:
         units = self.model.model_.target_units
         if units is None:
             raise Unavailable("noise_ is for a Regressor")
-        return np.asarray(math.sqrt(self._fitted.numbers["loss_unit"] / 2) * units[1])
+        return np.asarray(np.sqrt(self._output_units / 2) * units[1])
+
+    @property
+    def _output_units(self) -> np.ndarray:
+        """Each output's loss over its unit is the negative log-likelihood."""
+        numbers = self._fitted.numbers
+        return np.asarray(numbers.get("output_units", numbers["loss_unit"]))
 
     def _moments(self, X: Array) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs, in the terms of training, and their variances."""
-        numbers = self._fitted.numbers
-        compute = posteriors.head_moments if numbers["kind"] == "head" else posteriors.layer_moments
+        """The outputs, in the terms of training, and their variances.
+
+        The network is taken to be linear in its weights, so an image that hardly excites it would
+        seem the most certain of all. An unfamiliar one is at least as uncertain as the familiar.
+        """
         with self.model._shown():
-            outputs, variances = compute(self.model, self._fitted, X)
-        return outputs, numbers["loss_unit"] * np.maximum(variances, 0)
+            outputs, variances, strangeness = posteriors.moments(self.model, self._fitted, X)
+        least = 0.0
+        if reference := self.model.model_.reference:
+            excess = np.minimum(
+                strangeness / familiarity.strangeness_limit(reference), _MOST_EXCESS
+            )
+            least = np.outer(
+                np.where(excess > 1, excess, 0), self._fitted.numbers["high_variances"]
+            )
+        return outputs, self._output_units * np.maximum(variances, least)
 
     def _moderated(self, X: Array) -> np.ndarray:
-        """By the probit approximation of the mean over the posterior."""
+        """By the probit approximation of the mean over the posterior. The model's calibration
+        already allows for the variances of its own images, so only what exceeds those counts."""
         outputs, variances = self._moments(X)
+        slope = math.pi / 8
         if self.model.model_.loss == "cross_entropy":
             outputs -= outputs.mean(axis=1, keepdims=True)
             # Softmax reads differences of two outputs, which vary more than each does.
-            variances *= 2 * outputs.shape[1] / max(outputs.shape[1] - 1, 1)
-        return np.asarray(outputs / np.sqrt(1 + math.pi / 8 * variances))
+            slope *= 2 * outputs.shape[1] / max(outputs.shape[1] - 1, 1)
+        if (high := self._fitted.numbers.get("high_variances")) is None:  # of an earlier release
+            return np.asarray(outputs / np.sqrt(1 + slope * variances))
+        widening = (1 + slope * variances.mean(axis=1, keepdims=True)) / (1 + slope * np.mean(high))
+        return np.asarray(outputs / np.sqrt(np.maximum(widening, 1)))
 
     def predict_proba(self, X: Array) -> Array:
         """Each class's probability, which is less extreme where the weights are less certain."""
@@ -130,8 +203,9 @@ class Laplace:
         if model.target_units is None:
             if return_std:
                 raise ValueError("return_std is for a Regressor; for classes, call uncertainty")
-            outputs = self._moments(X)[0] if model.loss == "squared" else self._moderated(X)
-            return like(X, coding.decode(coding.decide(outputs)))
+            if model.loss == "squared" or "high_variances" in self._fitted.numbers:
+                return self.model.predict(X)
+            return like(X, coding.decode(coding.decide(self._moderated(X))))
         outputs, variances = self._moments(X)
         values = like(X, coding.decode(outputs))
         spreads = np.sqrt(variances * model.target_units[1] ** 2 + self.noise_**2)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -129,11 +130,27 @@ class Inference:
         """Shows each chunk's outputs, (images, values). After a shortage it starts again."""
         self._visit(self.weights(theta), selection, visit)
 
+    def visit_with_inner_outputs(
+        self,
+        theta: Array,
+        selection: Selection,
+        layers: int,
+        visit: Callable[[slice, Array, Array], object],
+    ) -> None:
+        """Likewise, and those of the first `layers` layers beside them."""
+        both = partial(self.passes.with_inner_outputs, layers=layers)
+        self._visit(self.weights(theta), selection, lambda span, own: visit(span, *own), run=both)
+
     def _visit(
-        self, weights: AllWeights, selection: Selection, visit: Visit, work: str = "outputs"
+        self,
+        weights: AllWeights,
+        selection: Selection,
+        visit: Visit,
+        work: str = "outputs",
+        run: Callable[[AllWeights, Array], Array] | None = None,
     ) -> None:
         def chunk_pass(span: slice) -> Array:
-            return self.passes.outputs(weights, selection.load(span))
+            return (run or self.passes.outputs)(weights, selection.load(span))
 
         def sweep(chunk: int) -> None:
             for span in progress.through(spans(selection.count, chunk)):

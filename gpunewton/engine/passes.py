@@ -80,8 +80,14 @@ class Passes:
         return found
 
     def _forward(
-        self, weights: AllWeights, x: Array, tape: list[Trace] | None, keep_choices: bool = False
+        self,
+        weights: AllWeights,
+        x: Array,
+        tape: list[Trace] | None,
+        keep_choices: bool = False,
+        wanted: dict[int, Array] | None = None,
     ) -> Array:
+        """It fills `wanted` with the outputs of the nodes that are its keys."""
         values = {IMAGES: x}
         for each in self.operations:
             node = each.node
@@ -93,10 +99,18 @@ class Passes:
             )
             if tape is not None:
                 tape.append(trace)
+            if wanted and node.index in wanted:
+                wanted[node.index] = values[node.index]
         return values[node.index]
 
     def outputs(self, weights: AllWeights, x: Array) -> Array:
         return self._forward(weights, x, None)
+
+    def with_inner_outputs(self, weights: AllWeights, x: Array, layers: int) -> tuple[Array, Array]:
+        """The outputs, and those of the first `layers` layers."""
+        inner = max(each.node.index for each in self.operations if each.node.layer < layers)
+        wanted: dict[int, Array] = {inner: None}
+        return self._forward(weights, x, None, wanted=wanted), wanted[inner]
 
     def record(
         self, weights: AllWeights, x: Array, keep_choices: bool = False

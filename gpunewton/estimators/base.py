@@ -16,6 +16,7 @@ from ..backends.device import Seat
 from ..data.labels import strata_of
 from ..data.sources import KnownWhite
 from ..data.tasks import Task
+from ..engine.account import byte_limit
 from ..engine.objective import Objective, Setup
 from ..engine.ranks import Ranks, ranks_of
 from ..engine.target_units import in_target_units
@@ -31,7 +32,7 @@ from ..support import checks, progress
 from ..support.arrays import Array, like
 from ..support.display import Display
 from ..support.parameters import HasParams
-from . import defaults, holding_out, prediction
+from . import defaults, familiarity, holding_out, prediction
 from .coding import Coding, check_weights
 from .intake import as_given
 from .preparation import Job, prepare
@@ -111,7 +112,10 @@ class Estimator(Options, HasParams, ABC):
             earlier = vars(self).get("model_") if self.warm_start else None
             data = prepare(self, job, self._find_coding, earlier)
             fitted_with = partial(self._with_model, seat=data.ranks.seat)
-            model = Training(data, stage(data, defaults.resolve(data)), fitted_with).run(callback)
+            staged = stage(data, defaults.resolve(data))
+            model = Training(data, staged, fitted_with).run(callback)
+            model = familiarity.measured(data, staged, model)
+            del staged  # whose memory the device is about to release
         data.device.release_idle_memory()
         self.model_ = model
         self._seat = data.ranks.seat
@@ -187,19 +191,46 @@ class Estimator(Options, HasParams, ABC):
     def _serving(self, X: Array, **part: Any) -> prediction.Serving:
         return prediction.Serving(self._fitted, self, self._seat, self._checked(X), **part)
 
-    def _answers(self, X: Array, answer: Callable[[np.ndarray], Array]) -> np.ndarray:
+    @property
+    def _precision(self) -> str:
         is_open = checks.one_of("precision", self.precision, PRECISIONS) == "auto"
-        precision = self._fitted.record.recipe.precision if is_open else self.precision
-        return self._serving(X, precision=precision).answers(answer)
+        return self._fitted.record.recipe.precision if is_open else self.precision
 
-    def _embedded(self, X: Array) -> np.ndarray:
-        if below := len(self.network_.nodes) - 1:
-            return self._serving(X, nodes=below).answers(np.asarray)
-        return prediction.inputs(self._fitted, self._checked(X))
+    def _answers(self, X: Array, answer: Callable[[np.ndarray], Array]) -> np.ndarray:
+        return self._serving(X, precision=self._precision).answers(answer)
+
+    def _cached_answers(self, X: Array, nodes: int, answer: prediction.Answer) -> np.ndarray:
+        """For training images alone, as their frozen layers' outputs may be written to disk."""
+        X = self._checked(X)
+        return prediction.cached_answers(self._fitted, self, self._seat, X, nodes, answer)
+
+    def _embedded(self, X: Array, cached: bool = False) -> np.ndarray:
+        if not (below := len(self.network_.nodes) - 1):
+            return prediction.inputs(self._fitted, self._checked(X))
+        if cached:
+            return self._cached_answers(X, below, np.asarray)
+        return self._serving(X, nodes=below).answers(np.asarray)
 
     def embed(self, X: Array) -> Array:
         """The features of each image, as (images, features): the output layer's inputs."""
         return like(X, self._embedded(X))
+
+    def _strangeness(self, X: Array) -> np.ndarray:
+        model = self._fitted
+        reference = familiarity.reference_in(model)
+        if not reference.layers:
+            pixels, preprocessing = prediction.admitted(model, self._checked(X))
+            limit = byte_limit(self.memory_limit)
+            return familiarity.of_pixels(reference, pixels, preprocessing, limit)
+        nodes = model.network.nodes_before(reference.layers)
+        serving = self._serving(X, nodes=nodes, precision=self._precision)
+        return familiarity.answers_and_strangeness(serving, model, lambda maps: maps[:, :0])[1]
+
+    def familiarity(self, X: Array) -> Array:
+        """For each image, from 0 to 1, the share of new images of the model's own kind that are
+        stranger. So one in twenty of those is below 0.05, and a photo of something else near 0."""
+        reference = familiarity.reference_in(self._fitted)
+        return like(X, familiarity.share_stranger(reference, self._strangeness(X)))
 
     def _targets(self, name: str, y: object, images: int, ranks: Ranks) -> Targets:
         """In the terms of training, with the weights of their classes if those weighed it."""
@@ -228,12 +259,22 @@ class Estimator(Options, HasParams, ABC):
         return np.ones(len(pixels), bool)
 
     def _objective(
-        self, X: Array, y: object, ranks: Ranks, trainable: str | int, in_own_units: bool
+        self,
+        X: Array,
+        y: object,
+        ranks: Ranks,
+        trainable: str | int,
+        in_own_units: bool,
+        weights: np.ndarray | None = None,
     ) -> Objective:
         model = self._fitted
         with ranks.together():
             pixels, preprocessing = prediction.admitted(model, self._checked(X))
-        setup = Setup(preprocessing, self._targets("y", y, len(pixels), ranks))
+        targets = self._targets("y", y, len(pixels), ranks)
+        if weights is not None:
+            of_classes = 1.0 if targets.weights is None else targets.weights
+            targets = targets._replace(weights=weights * of_classes)
+        setup = Setup(preprocessing, targets)
         settings: dict[str, Any] = {
             "backend": self.backend,
             "dtype": model.theta.dtype,

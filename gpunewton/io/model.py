@@ -14,6 +14,7 @@ from ..nn.network import Network
 from ..solvers.base import Iteration
 from .migrations import migrated_model_state
 from .record import Digests, Record
+from .reference import Reference
 
 
 class Run(NamedTuple):
@@ -51,6 +52,7 @@ class Model:
     target_units: np.ndarray | None = None  # each output's zero and unit; θ is in those terms
     has_flat_targets: bool = False  # real ones that came as (images,)
     posterior: Posterior | None = None
+    reference: Reference | None = None  # that tells how familiar an image is
 
     def theta_for_targets(self) -> np.ndarray:
         """A copy, with which the outputs are those that it decides by, or are in the targets' own

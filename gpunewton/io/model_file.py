@@ -26,12 +26,14 @@ from .atomic import PathLike, write_atomically
 from .model import Model, Posterior, Run
 from .network_file import build_network, describe_network
 from .record import Digests, build_record, describe_record
+from .reference import Reference
 
 FORMAT = "gpunewton"
 VERSION = 4
 _MODULE = "module."
 _STATE = "state."
 _POSTERIOR = "posterior."
+_REFERENCE = "reference."
 _OF_PREPROCESSING = "kind", "scale", "takes_photos", "pixel_type"  # beside its arrays
 _SIGNS_OF_DAMAGE = ValueError, TypeError, AttributeError, OverflowError, RecursionError
 _READ_BYTES = 2**22  # of a tensor, at a time
@@ -127,6 +129,7 @@ def describe(model: Model) -> str:
             "reading": asdict(model.reading),
             "record": describe_record(model.record),
             "posterior": model.posterior and model.posterior.numbers,
+            "reference": model.reference and {"layers": model.reference.layers},
             "run": run,
         }
     )
@@ -138,7 +141,8 @@ def to_bytes(model: Model) -> bytes:
     description = describe(model)
     preprocessing = model.preprocessing
     tensors = _parameters(model.network, model.theta)
-    for prefix, part in (_STATE, model.run), (_POSTERIOR, model.posterior):
+    parts = {_STATE: model.run, _POSTERIOR: model.posterior, _REFERENCE: model.reference}
+    for prefix, part in parts.items():
         if part:
             tensors |= {prefix + name: array for name, array in part.arrays.items()}
     for name, values in ("mean", preprocessing.mean), ("gain", preprocessing.gain):
@@ -212,6 +216,9 @@ def _build(metadata: Mapping[str, str], version: int, shapes: Shapes, read: Read
         arrays = {migrations.migrated_array_name(name, version): own for name, own in state}
         run = Run(**run | {"digests": Digests(**run["digests"])}, arrays=arrays)
     numbers = description.get("posterior")
+    if reference := description.get("reference"):
+        layers = checks.integer("its reference's layers", reference["layers"], 0, len(net.layers))
+        reference = Reference.of_arrays(layers, _under(_REFERENCE, tensors))
     return Model(
         net,
         theta,
@@ -227,6 +234,7 @@ def _build(metadata: Mapping[str, str], version: int, shapes: Shapes, read: Read
         units,
         description["has_flat_targets"],
         Posterior(dict(numbers), _under(_POSTERIOR, tensors)) if numbers else None,
+        reference,
     )
 
 

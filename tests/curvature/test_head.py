@@ -1,10 +1,13 @@
 """Laplace against dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import gpunewton as gn
-from gpunewton.curvature import head
+from gpunewton.curvature import head, head_inverse
 from tests.engine.measuring import differences
 from tests.helpers import LAYERS, assert_close, bars
 
@@ -20,6 +23,11 @@ EXACT = {"dtype": "float64", "backend": "numpy"}
 def fitted(kind=gn.Classifier, X=X, y=Y, **settings):
     solver = gn.Newton(30, gradient_tolerance=1e-8)
     return kind(solver=solver, **EXACT | {"C": 0.5} | settings).fit(X, y)
+
+
+def without_reference(model):
+    """To such a model no image is unfamiliar, so all have the posterior's own variances."""
+    return model._with_model(replace(model.model_, reference=None))
 
 
 def with_ones(rows):
@@ -47,7 +55,7 @@ def test_embed_gives_the_output_layers_inputs(backend):
 
 
 def test_a_models_objective_is_the_one_that_it_minimised():
-    model = fitted(class_weight="balanced")
+    model = fitted(class_weight="balanced", loss="squared")
     value, gradient = model.objective(X, Y).value_and_gradient(model.theta_)
     assert value == pytest.approx(model.history_[-1].value) and np.abs(gradient).max() < 1e-7
     with pytest.raises(ValueError, match="class that the model lacks"):
@@ -55,7 +63,7 @@ def test_a_models_objective_is_the_one_that_it_minimised():
 
 
 def test_the_posterior_of_a_head_is_the_dense_one(backend):
-    model = fitted().set_params(backend=backend)
+    model = without_reference(fitted()).set_params(backend=backend)
     posterior = gn.Laplace(model).fit(X, Y)
     features = with_ones(model.embed(X))
     shares = model.predict_proba(X)
@@ -75,59 +83,64 @@ def test_the_posterior_of_a_head_is_the_dense_one(backend):
     J = np.array([np.kron(np.eye(3) - 1 / 3, z) for z in with_ones(model.embed(T))])
     variances = np.einsum("ika,ab,ikb->ik", J, np.linalg.inv(H + prior * np.eye(18)), J)
     assert_close(posterior.uncertainty(T), np.sqrt(variances.mean(axis=1)), 1e-9)
-    moderated = posterior.predict_proba(T)
-    assert (moderated.max(axis=1) < model.predict_proba(T).max(axis=1)).all()
-    assert np.array_equal(posterior.predict(T), moderated.argmax(axis=1))
+    moderated = posterior.predict_proba(10 * T)
+    assert (moderated.max(axis=1) < model.predict_proba(10 * T).max(axis=1)).all()
+    assert np.array_equal(posterior.predict(10 * T), moderated.argmax(axis=1))
 
 
-@pytest.mark.parametrize("most_exact", [head.MOST_EXACT, 9])
-def test_variances_are_those_of_the_whole_covariances(backend, most_exact, monkeypatch):
-    monkeypatch.setattr(head, "MOST_EXACT", most_exact)
+@pytest.mark.parametrize("most_exact", [head_inverse.MOST_EXACT, 9])
+def test_variances_are_those_of_the_dense_inverse(backend, most_exact, monkeypatch):
+    monkeypatch.setattr(head_inverse, "MOST_EXACT", most_exact)
     model = fitted().set_params(backend=backend)
     place, seen = head.Workplace(model), head.seen_by(model, X, Y)
-    inverse = head.HeadCurvature(place, seen).inverse(0.7)
+    features = with_ones(model.embed(X))
+    components = features @ np.linalg.eigh(features.T @ features)[1][:, ::-1]
+    B = np.array([np.diag(p) - np.outer(p, p) for p in model.predict_proba(X)])
+    leading, others = np.split(components, [most_exact // 3], axis=1)
+    exact = sum(np.kron(np.outer(z, z), each) for z, each in zip(leading, B, strict=True))
+    H = block_diag(exact, np.kron(others.T @ others, B.mean(axis=0)))
     contrasts = np.array([[1, -1, 0], [0.5, 0.2, 2]])
-    ((_, covariances),) = inverse.covariances(place, seen.features)
-    expected = ((contrasts @ covariances) * contrasts).sum(axis=2)
+    J = np.array([np.kron(z, contrasts) for z in components])
+    expected = np.einsum("ika,ab,ikb->ik", J, np.linalg.inv(H + 0.7 * np.eye(18)), J)
+    inverse = head_inverse.HeadCurvature(place, seen).inverse(0.7)
     assert_close(inverse.variances(place, seen.features, contrasts), expected, 1e-10)
 
 
-def test_two_classes_get_the_mean_over_the_posterior():
+def test_two_classes_get_the_mean_over_the_variance_that_is_not_usual():
     model = fitted(y=Y == 0)
     posterior = gn.Laplace(model).fit(X, Y == 0)
     far = 3 * T - 8
-    spread = 2 * posterior.uncertainty(far)  # of the two outputs' difference
+    usual = 4 * np.mean(
+        posterior._posterior.numbers["high_variances"]
+    )  # of the outputs' difference
+    further = np.maximum(4 * posterior.uncertainty(far) ** 2 - usual, 0)
+    spread = np.sqrt(further / (1 + np.pi / 8 * usual))
     draws = model.decision_function(far) + spread * RNG.standard_normal((20_000, 1))
     mean = (1 / (1 + np.exp(-draws))).mean(axis=0)
     assert np.abs(posterior.predict_proba(far)[:, 1] - mean).max() < 0.02
     assert np.abs(model.predict_proba(far)[:, 1] - mean).max() > 0.05
 
 
-@pytest.mark.parametrize("most_exact", [head.MOST_EXACT, 2])
+@pytest.mark.parametrize("most_exact", [head_inverse.MOST_EXACT, 2])
 def test_error_bars_are_those_of_bayesian_least_squares(most_exact, monkeypatch):
     """Under the squared loss every image has the same B, so nothing is approximate."""
-    from sklearn.linear_model import BayesianRidge
-
-    monkeypatch.setattr(head, "MOST_EXACT", most_exact)
-    model = fitted(gn.Regressor, y=VALUES)
-    for _ in range(8):  # to where the regulariser is the evidence's own
-        posterior = gn.Laplace(model).fit(X, VALUES)
-        noise = posterior.noise_[0] / VALUES.std()
-        model = fitted(gn.Regressor, y=VALUES, C=1 / (2 * noise**2 * posterior.prior_precision_))
-    flat = dict.fromkeys(("alpha_1", "alpha_2", "lambda_1", "lambda_2"), 0)
-    peer = BayesianRidge(fit_intercept=False, tol=1e-10, compute_score=True, **flat)
-    peer.fit(with_ones(model.embed(X)), VALUES - VALUES.mean())
-    expected, spreads = peer.predict(with_ones(model.embed(T)), return_std=True)
-    values, found = posterior.predict(T, return_std=True)
-    assert_close(values, expected + VALUES.mean(), 1e-6)
-    assert_close(found, spreads, 1e-5)
-    assert posterior.log_evidence_ == pytest.approx(peer.scores_[-1], rel=1e-6)
+    monkeypatch.setattr(head_inverse, "MOST_EXACT", most_exact)
+    model = without_reference(fitted(gn.Regressor, y=VALUES))
+    posterior = gn.Laplace(model).fit(X, VALUES)
+    error = model.model_.record.held_out.error_bounds[0] / 1.959964
+    A, B = with_ones(model.embed(X)), with_ones(model.embed(T))
+    prior = posterior.prior_precision_ * (error / VALUES.std()) ** 2
+    leverages = (B @ np.linalg.inv(A.T @ A + prior * np.eye(6)) * B).sum(axis=1)
+    values, spreads = posterior.predict(T, return_std=True)
+    assert_close(values, model.predict(T), 1e-9)
+    assert_close(spreads, posterior.noise_ * np.sqrt(1 + leverages), 1e-6)
+    assert posterior.noise_ < error and spreads.mean() == pytest.approx(error, rel=0.05)
 
 
 def test_the_posterior_over_all_layers_is_that_of_the_kronecker_operator(backend, tmp_path):
     images, y = bars(24)
     layers = [*LAYERS[:-1], gn.LayerNorm()]
-    model = gn.Classifier(layers, gn.KFAC(3), C=np.inf, **EXACT).fit(images, y)
+    model = without_reference(gn.Classifier(layers, gn.KFAC(3), C=np.inf, **EXACT).fit(images, y))
     f = model.objective(images, y)
     K = f.gauss_newton(model.theta_).kronecker()
     J = differences(model.objective(images[:4], y[:4]).outputs, model.theta_)
