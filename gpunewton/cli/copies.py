@@ -27,10 +27,10 @@ class Copies(ImageSource):
         self.shape = data.X.shape
         self.dtype = data.X.dtype
         self._sketches = np.empty((len(data.X), FULL_SKETCH))
+        self.data: Dataset = data  # for the model to take
         if isinstance(data.X, ImageSource):
             self.data = replace(data, X=self)
         else:
-            self.data = data
             self._sketch(slice(None), data.X)
 
     def _sketch(self, rows: slice | np.ndarray, images: np.ndarray) -> None:
