@@ -6,13 +6,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
-from scipy.spatial.distance import cdist
 
 from .neighbours import Links
 
 _CHANCE = 0.003  # that a row with no copy is as close to its neighbour
-_LOOSEST = 0.6  # a cluster's radius, as a share of the gap around it
+_LOOSEST = 0.65  # a cluster's radius, as a share of the gap around it
 _SAMPLE = 256  # rows
 _RANKS = np.array([1, 2, 4, 8, 16, 32, 64])  # of neighbours
 
@@ -27,16 +25,20 @@ class Cluster(NamedTuple):
 
     def radius(self, rows: np.ndarray) -> float:
         """About the central member. A large cluster is judged by a sample."""
-        sample = _sample(rows, np.unique(self.pairs))
-        return float(cdist(sample, sample).max(axis=1).min())
+        return float(_sampled_distances(rows, np.unique(self.pairs)).max(axis=1).min())
 
 
-def _sample(rows: np.ndarray, members: np.ndarray) -> np.ndarray:
-    return rows[np.random.default_rng(0).permutation(members)[:_SAMPLE]]
+def _sampled_distances(rows: np.ndarray, members: np.ndarray) -> np.ndarray:
+    from scipy.spatial.distance import cdist
+
+    sample = rows[np.random.default_rng(0).permutation(members)[:_SAMPLE]]
+    return cdist(sample, sample)
 
 
 def clusters(links: Links, longest: Callable[[float], float]) -> list[Cluster]:
     """Of single linkage, with no link over `longest(gap)`. One may lie within another."""
+    from scipy.cluster.hierarchy import DisjointSet
+
     joined = DisjointSet(np.unique(links.pairs).tolist())
     within: dict[int, list[int]] = {}  # the links of each cluster by its root, the longest last
     found = []
@@ -62,9 +64,8 @@ def unlikely_clusters(rows: np.ndarray, links: Links) -> list[Cluster]:
     r^d, and twice as many rows lie within 2^(1/d) times a distance. Copies upset the latter at one
     rank of a row's neighbours, which the median passes over.
     """
-    sample = _sample(rows, np.arange(len(rows)))
-    distances = np.sort(cdist(sample, sample), axis=1)
-    ranked = np.maximum(distances[:, _RANKS[len(sample) > _RANKS]], np.finfo(np.float32).tiny)
+    distances = np.sort(_sampled_distances(rows, np.arange(len(rows))), axis=1)
+    ranked = np.maximum(distances[:, _RANKS[len(distances) > _RANKS]], np.finfo(np.float32).tiny)
     doublings = np.diff(np.log2(ranked), axis=1)
     inverse_dimension = np.median(doublings) if doublings.size else 1.0
     share = min(_LOOSEST, _CHANCE**inverse_dimension)

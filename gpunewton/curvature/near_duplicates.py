@@ -27,11 +27,12 @@ from .neighbours import Links, groups_of, short_links
 _THUMBNAIL_VALUES = 4096
 _SKETCH_VALUES = 256
 _BRIGHTNESS_KEPT = 0.2  # of the difference between two sketches' lengths
-_FINEST_ERROR = 0.018  # of white; images that differ by less are always one picture
+_FINEST_ERROR = 0.016  # of white; images that differ by less are always one picture
 _FINEST_OF_USUAL = 1 / 14  # of the error between any two images, for a set of little contrast
 _PAIRS_FOR_USUAL = 200
 _MOST_MOVED = 8  # in a cluster; more are likelier to be like parts before one camera
-_WORST_FEATURE = 0.3  # how far it may differ between copies, as a share of their largest
+_SLIGHT_CHANGE = 0.3  # of a feature, as a share of the row's largest
+_MOST_UNEVEN = 40  # the largest change of a feature over the median one
 _LEAST_KIND = 5  # rows
 _TIGHT = 0.05  # a radius, as a share of the gap, that makes copies of any cluster
 
@@ -67,7 +68,10 @@ def _pairs_of(found: list[Cluster]) -> np.ndarray:
 
 
 def _agree_throughout(two_rows: np.ndarray) -> bool:
-    return np.ptp(two_rows, axis=0).max() <= _WORST_FEATURE * np.abs(two_rows).max()
+    """Noise changes no feature much, or most of them alike. Another detail changes a few."""
+    changes = np.ptp(two_rows, axis=0)
+    slight = _SLIGHT_CHANGE * np.abs(two_rows).max()
+    return changes.max() <= max(slight, _MOST_UNEVEN * np.median(changes))
 
 
 def _copied_rows(place: Workplace, rows: Subset) -> np.ndarray:

@@ -11,9 +11,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..support.arrays import to_host
 from .head import Workplace
@@ -29,12 +26,15 @@ class Links(NamedTuple):
 
 def groups_of(pairs: np.ndarray, count: int) -> np.ndarray:
     """A number for each row, which linked rows share. `pairs` is (pairs, 2)."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
     graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (count, count))
     return connected_components(graph, directed=False)[1]
 
 
 def _leaves(
-    place: Workplace, rows: np.ndarray, members: np.ndarray, rng: Generator
+    place: Workplace, rows: np.ndarray, members: np.ndarray, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     if len(members) <= _MOST_COMPARED:
         yield members

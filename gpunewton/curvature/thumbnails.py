@@ -11,7 +11,6 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy import ndimage
 
 _SMOOTHING = 0.7  # pixels; most of compression's errors are finer than that
 _MOST_GAIN = 0.07  # in brightness, between two copies that each differ from their original
@@ -19,6 +18,7 @@ _MOST_SHARPENING = 1.5  # times what the smoothing takes away
 _MOST_MOVE = 0.15  # of a side, for a shift and for a stretch
 _ALIGNING_BLURS = (1 / 12, 1 / 24, 1 / 48)  # of a side
 _ALIGNING_STEPS = 4  # at each blur
+_MARGIN = 2  # pixels, into which smoothing has spread what lies beyond the overlap
 # Brightness, and two differences of colour. JPEG keeps those roughly, so they count for less.
 _AS_JPEG_SEES = np.array([[0.299, 0.587, 0.114], [-0.056, -0.11, 0.166], [0.166, -0.139, -0.027]])
 
@@ -32,6 +32,8 @@ def _averaging(side: int, cells: int) -> np.ndarray:
 
 @lru_cache(maxsize=32)
 def _blurring(side: int, pixels: float) -> np.ndarray:
+    from scipy import ndimage
+
     return ndimage.gaussian_filter1d(np.eye(side, dtype=np.float32), pixels, axis=0)
 
 
@@ -71,7 +73,7 @@ def _sampling(side: int, shift: float, stretch: float) -> tuple[np.ndarray, np.n
     it there. `stretch` is how far it takes the edges, in pixels."""
     pixels = np.arange(side)
     places = pixels + shift + stretch * np.linspace(-1, 1, side)
-    covered = np.flatnonzero((places >= 0.5) & (places <= side - 1.5))[1:-1]
+    covered = np.flatnonzero((places >= 0) & (places <= side - 1))[_MARGIN:-_MARGIN]
     return covered, np.maximum(1 - np.abs(places[covered, None] - pixels), 0)
 
 
