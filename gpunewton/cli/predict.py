@@ -205,7 +205,7 @@ def run(args: argparse.Namespace) -> int:
                 is_first = any(is_sound) and not labelled
                 csv_output.write(header if is_first else None, compress(rows, is_sound))
                 labelled += is_sound.count(True)
-                unfamiliar += np.count_nonzero(shares[is_sound] < least)
+                unfamiliar += int((shares[is_sound] < least).sum())
         problems += [problem for _, problem in sorted(found.damaged.items())]
     sys.stdout.flush()
     if unfamiliar:
