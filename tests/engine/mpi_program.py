@@ -39,6 +39,7 @@ def agreement(backend):
         expected = classifier(**settings | {"backend": own}).fit(X, names, validation=0.2)
         found = classifier(comm=COMM, **settings).fit(X[OWN], names[OWN].tolist(), validation=0.2)
         assert_close(found.theta_, expected.theta_, 1e-9)
+        assert_close(found.familiarity(X), expected.familiarity(X), 1e-9)
         assert_close(*([r.value for r in m.history_] for m in (found, expected)), 1e-9)
     settings = {
         "solver": gn.KFAC(2, batch_size=7, factors="centred"),
@@ -66,6 +67,8 @@ def errors():
     assert set(COMM.allgather((timed.status_, timed.theta_.tobytes()))) == {
         ("max_seconds", timed.theta_.tobytes())
     }
+    with pytest.raises(ValueError, match="Laplace needs all the images in one process"):
+        gn.Laplace(model).fit(X[OWN], Y[OWN])
     with pytest.raises(OSError, match="cannot write"):
         model.save("/dev/null/model")
 
