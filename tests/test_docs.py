@@ -167,7 +167,9 @@ def test_examples(page, needs, tmp_path, monkeypatch):
     if needs.downloads:
         from_the_hub("resnet18")
         # Of so few photos none would be set aside.
-        monkeypatch.setattr("gpunewton.estimators.calibration.images_to_set_aside", lambda _: 12)
+        monkeypatch.setattr("gpunewton.estimators.checking._FEWEST_TO_TUNE_ON", 0)
+        monkeypatch.setattr("gpunewton.estimators.checking._FEWEST_IMAGES", 1)
+        monkeypatch.setattr("gpunewton.estimators.checking._MOST_FOR_TRIALS", 0)
     monkeypatch.chdir(tmp_path)
     for write in needs.data:
         write()

@@ -246,7 +246,7 @@ def _fit(
 ) -> None:
     """From the `source` that --resume found, or else afresh."""
     validation = (sets.valid.images, sets.valid.y) if sets.valid else args.valid
-    job = partial(Job, sets.train, None, None, validation, args.checkpoint)
+    job = partial(Job, sets.train, None, None, validation, args.checkpoint, removes_checkpoint=True)
     if source == args.out:
         try:
             model._fit(job(resume=True, finished=source), watcher)

@@ -20,6 +20,8 @@ _PIXEL_DEVIATION = 0.3  # about that of photos from 0 to 1, for which the solver
 _FEATURE_DEVIATION = 1.0
 _WIDEST_RANGE = 10  # deviations; a channel that is rarely lit is not amplified beyond it
 _LEAST_SHARE = 1 / 3
+_FEWEST_LIT = 30  # images, or else a quarter of them, that show a sparse feature's unit
+_FEWEST_ONES = 5  # that show it to be a yes or a no
 _DIMMEST = 1 / 16  # of white, for the brightest pixel of a set of photos
 _BRIGHTEST = 2  # likewise, with noise
 _ROUNDINGS = 8  # units in the last place, within which a channel is constant
@@ -36,6 +38,7 @@ class _Channels(NamedTuple):
     variance: np.ndarray
     lowest: np.ndarray
     highest: np.ndarray
+    is_seldom_lit: np.ndarray  # so that a new image may lie far beyond its range
 
 
 def _measured(images: Array, weights: np.ndarray | None, gather: Gather) -> _Channels:
@@ -46,13 +49,16 @@ def _measured(images: Array, weights: np.ndarray | None, gather: Gather) -> _Cha
     own_pixel = to_host(images[:1])[0, 0, 0] if len(images) else None
     pixel = next(each for each in gather(own_pixel) if each is not None).astype(np.float64)
     origin = np.tile(pixel, height * width)
-    sums, squares = np.zeros((2, size))
+    sums, squares, lit = np.zeros((3, size))
+    is_row = size == channels
     lowest, highest = origin.copy(), origin.copy()
     progress.expect(len(images))
     for span in progress.through(spans(len(images), max(1, _CHUNK_VALUES // size))):
         rows = to_host(images[span]).reshape(-1, size)
         np.minimum(lowest, rows.min(axis=0), out=lowest)
         np.maximum(highest, rows.max(axis=0), out=highest)
+        if is_row:
+            lit += shares[span] @ (rows != 0)
         offsets = rows.astype(np.float64, order="C")
         offsets -= origin
         sums += shares[span] @ offsets
@@ -65,7 +71,10 @@ def _measured(images: Array, weights: np.ndarray | None, gather: Gather) -> _Cha
     shift = joined(sums, np.add) / pixels
     variance = np.maximum(joined(squares, np.add) / pixels - shift**2, 0)
     ends = joined(lowest, np.minimum), joined(highest, np.maximum)
-    return _Channels(pixel + shift, variance, *ends)
+    lit = joined(lit, np.add)
+    is_a_mark = (ends[1] == 1) & np.isclose(lit / pixels, pixel + shift) & (lit >= _FEWEST_ONES)
+    is_seldom_lit = is_row & (lit < min(_FEWEST_LIT, pixels / 4)) & ~is_a_mark
+    return _Channels(pixel + shift, variance, *ends, is_seldom_lit)
 
 
 def _white_of_photos(pixel_type: str, lowest: float, highest: float) -> float | None:
@@ -102,7 +111,8 @@ def _divisors(channels: _Channels, least_share: float, scale: float, dtype: np.d
     """After which the channels' mean square is about 1.
 
     Channels of like spreads keep their proportions, which in colours and embeddings carry meaning.
-    One in a far smaller unit is raised to the `least_share` of the widest.
+    One in a far smaller unit is raised to the `least_share` of the widest, if enough images show
+    that unit.
     """
     ranges = channels.highest - channels.lowest
     spreads = np.maximum(np.sqrt(channels.variance), ranges / _WIDEST_RANGE)
@@ -110,7 +120,7 @@ def _divisors(channels: _Channels, least_share: float, scale: float, dtype: np.d
     if not (widest := spreads.max()):
         return np.full(len(spreads), scale)
     divisors = np.full(len(spreads), widest)
-    is_faint = (spreads > 0) & (spreads < least_share * widest)
+    is_faint = (spreads > 0) & (spreads < least_share * widest) & ~channels.is_seldom_lit
     divisors[is_faint] = spreads[is_faint] / least_share
     return np.asarray(divisors * np.sqrt(np.mean((spreads / divisors) ** 2)))
 

@@ -12,8 +12,7 @@ from numpy.polynomial.chebyshev import Chebyshev, chebpts2
 # What is expected before any image is seen, and how far its logarithm may be off. They were read
 # off held-out training images of TrashNet, CIFAR-10, MNIST and Fashion-MNIST.
 _UNDER_SMOOTHING = 0.6
-_SPREAD_UNDER_SMOOTHING = 0.3
-_SPREAD = 0.8
+_SPREAD = 0.4
 _LOG_RATIOS = np.linspace(-2.5, 2.5, 251)  # to the expected temperature
 _TRIED_LOG_RATIOS = _LOG_RATIOS[-1] * chebpts2(25)  # the loss is smooth between them
 
@@ -34,7 +33,6 @@ def temperature(losses: np.ndarray, weights: np.ndarray, smoothing: float) -> fl
     if not np.isfinite(sums).all():
         return expected
     curve = Chebyshev.fit(_TRIED_LOG_RATIOS, sums, len(sums) - 1)
-    spread = _SPREAD_UNDER_SMOOTHING if smoothing else _SPREAD
-    surprise = curve(_LOG_RATIOS) + (_LOG_RATIOS / spread) ** 2 / 2
+    surprise = curve(_LOG_RATIOS) + (_LOG_RATIOS / _SPREAD) ** 2 / 2
     log_ratio = np.average(_LOG_RATIOS, weights=np.exp(surprise.min() - surprise))
     return expected * float(np.exp(log_ratio))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.tasks import Task
-from ..io.record import Record
+from ..io.record import HeldOut, Record
 from ..solvers import Newton
 from ..solvers.base import AnySolver, State
 from ..support import intervals, progress
@@ -33,6 +33,8 @@ _FEWEST_IMAGES = 50  # of a set that is judged at all
 _FEWEST_FOR_A_HEAD = 20
 _MOST_FOR_TRIALS = 2000  # images
 _TRIALS_WORK = 1.5e12  # multiply-adds, of all trials together
+_MOST_WORK = 2e13  # of a trial that takes the place of too few images
+_FEWEST_TO_TUNE_ON = 400  # and set some aside; under smoothing the temperature is nearly known
 _PASSES = 3  # forward, and back to the inputs and the weights
 _SHARE = 0.05
 _LARGEST_SHARE = 0.1
@@ -54,7 +56,7 @@ def _images_to_set_aside(images: int) -> int:
 
 def _is_convex(data: Prepared, solver: AnySolver, frozen_layers: int) -> bool:
     """And solved, so that a trial from zero ends as it would from a warm start's weights."""
-    return data.trains_a_head(frozen_layers) and isinstance(solver, Newton)
+    return data.net.leaves_only_head(frozen_layers) and isinstance(solver, Newton)
 
 
 def _usual_plan(data: Prepared, solver: AnySolver, frozen_layers: int, images: int) -> Plan:
@@ -69,9 +71,16 @@ def _usual_plan(data: Prepared, solver: AnySolver, frozen_layers: int, images: i
     nodes = data.net.nodes[data.net.nodes_before(cached_layers(data, frozen_layers)) :]
     work = _PASSES * solver.images_in_a_run(images) * sum(node.multiply_adds for node in nodes)
     is_papers = isinstance(solver, Newton) and data.coding.loss == "squared"
-    if work <= _TRIALS_WORK and (images < _MOST_FOR_TRIALS or is_papers):
-        return Plan(trials=min(_FOLDS, int(_TRIALS_WORK / max(work, 1))))
-    return Plan() if is_papers else Plan(_images_to_set_aside(images))
+    trials = min(_FOLDS, int(_TRIALS_WORK / max(work, 1)))
+    if is_papers:
+        return Plan(trials=trials)
+    can_spare = _FEWEST_TO_TUNE_ON if data.start.pretrained else _WANTED_IMAGES / _LARGEST_SHARE
+    if images < can_spare and work <= _MOST_WORK:
+        least = 1 if data.start.pretrained else math.ceil(_FOLDS * _FEWEST_IMAGES / images)
+        trials = max(trials, least)
+    if trials and images < _MOST_FOR_TRIALS:
+        return Plan(trials=trials)
+    return Plan(set_aside=_images_to_set_aside(images))
 
 
 def plan_for(data: Prepared, solver: AnySolver, frozen_layers: int) -> Plan:
@@ -120,6 +129,8 @@ def _of_trials(data: Prepared, stage: Stage, record: Record) -> Answers | None:
     recipe = record.recipe
     solver = recipe.solver
     is_convex = _is_convex(data, solver, recipe.frozen_layers)
+    if data.start.earlier and not is_convex:
+        return None  # its first weights have seen the images
     whole = stage.objective
     folds = whole.source.folds(min(_FOLDS, whole.count), recipe.seed)
     parts = []
@@ -167,9 +178,16 @@ def _has_own_temperature(data: Prepared, record: Record) -> bool:
     return data.coding.loss != "squared" and (not is_plain or data.valid is not None)
 
 
+def _for_all_the_images(found: HeldOut, task: Task) -> HeldOut:
+    """The model has more images than a trial had. Its errors seldom fall faster than their root."""
+    left = (1 - found.high) * math.sqrt(1 - 1 / _FOLDS)
+    high = 1 - left if task == Task.REGRESS else found.high / (found.high + left)
+    return found._replace(high=high)
+
+
 def checked(data: Prepared, stage: Stage, record: Record, state: State, best: Array) -> Record:
     """With its temperature, its decision and its held-out score."""
-    earlier = data.start.earlier
+    earlier = data.warm_from
     calibrates = _has_own_temperature(data, record)
     temperature = 1.0
     if earlier and (calibrates or not state.history):
@@ -190,6 +208,8 @@ def checked(data: Prepared, stage: Stage, record: Record, state: State, best: Ar
     held_out = verdict.scored(
         decided, answers.targets, answers.weights, groups, coding, how, list(data.recalls)
     )
+    if not stage.held_out:
+        held_out = _for_all_the_images(held_out, coding.task)
     if (judge := stage.held_out) and coding.task != Task.REGRESS:
         images = data.ranks.total(np.count_nonzero(judge.examples.weights_or_ones))
         if images > held_out.images:  # the outputs of only some were kept

@@ -55,6 +55,7 @@ class Job(NamedTuple):
     checkpoint: PathLike | None
     resume: bool
     finished: Path | None = None  # a model to resume from, where there is no checkpoint
+    removes_checkpoint: bool = False  # once the model is saved
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,11 @@ class Prepared:
     @property
     def resumed(self) -> Model | None:
         return self.checkpoint.resumed if self.checkpoint else None
+
+    @property
+    def warm_from(self) -> Model | None:
+        """A run that resumes without its pretrained network has an earlier model too."""
+        return self.start.earlier if self.options.warm_start else None
 
     def trains_a_head(self, frozen_layers: int) -> bool:
         """Alone, on features: the user's own, or a pretrained network's."""
@@ -278,7 +284,9 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
         dtype = float_type(options.dtype)
     checkpoint = None
     if job.checkpoint is not None:
-        checkpoint = Checkpoint(job.checkpoint, job.resume, job.finished, ranks)
+        checkpoint = Checkpoint(
+            job.checkpoint, job.resume, job.finished, ranks, job.removes_checkpoint
+        )
     resumed = checkpoint.resumed if checkpoint else None
     with ranks.together():
         X = as_given("X", job.X)

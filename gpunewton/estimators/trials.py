@@ -18,6 +18,7 @@ HEAD_SOLVER = Newton(max_iter=4, sample=1.0, cg_max_iter=20, damping=0.0)
 _HEAD_FOLDS = 4
 _MOST_IMAGES = 4000  # with more, one fold is held out
 _WEIGHT_DECAYS = [0.1 / 3**k for k in range(10)]
+_STRONG_DECAYS = [0.1 * 3**k for k in range(1, 7)]  # for many features on few images
 _NOISE_FOLDS = 5
 _MOST_ITERATIONS = 40
 _PATIENCE = 8  # iterations
@@ -36,19 +37,25 @@ def cross_validated_C(objective_of: ObjectiveOf, theta: np.ndarray, seed: int) -
     folds = whole.source.folds(min(_HEAD_FOLDS, whole.count), seed)
     folds = folds if whole.count <= _MOST_IMAGES else folds[:1]
     fits = [_without(held, whole, objective_of) for held in folds]
-    thetas = [theta] * len(folds)
-    losses = [math.inf]
-    with progress.job("choosing C", total=len(_WEIGHT_DECAYS), unit="decays"):
-        for decay in _WEIGHT_DECAYS:
+    losses: dict[float, float] = {}
+
+    def search(decays: list[float]) -> None:
+        thetas = [theta] * len(folds)
+        for decay in decays:
             with progress.uncounted():
                 for k, f in enumerate(fits):
                     f.penalty.weight_decay = decay
                     thetas[k] = HEAD_SOLVER.minimize(f, thetas[k], seed).theta
-                losses.append(sum(map(whole.batch_value, thetas, folds)))
+                losses[decay] = sum(map(whole.batch_value, thetas, folds))
             progress.advance(1)
-            if losses[-1] > losses[-2]:
-                break
-    return 1 / (_WEIGHT_DECAYS[int(np.argmin(losses[1:]))] * whole.count)
+            if losses[decay] > min(losses.values()):
+                return
+
+    with progress.job("choosing C", total=len(_WEIGHT_DECAYS), unit="decays"):
+        search(_WEIGHT_DECAYS)
+        if min(losses, key=losses.__getitem__) == _WEIGHT_DECAYS[0]:
+            search(_STRONG_DECAYS)
+    return 1 / (min(losses, key=losses.__getitem__) * whole.count)
 
 
 def C_for_the_noise(

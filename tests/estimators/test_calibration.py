@@ -28,7 +28,7 @@ def test_the_temperature_that_made_the_labels_is_found(truth):
 def test_a_few_right_answers_do_not_make_a_model_certain():
     targets = Targets(np.arange(3))
     found = temperature_of(4 * np.eye(3), targets)
-    assert 0.6 < found < 1
+    assert 0.85 < found < 1
 
 
 def excess_log_losses(model, X, y):

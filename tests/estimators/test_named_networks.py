@@ -116,7 +116,7 @@ def test_the_tools_take_them(name, trainable):
     hardest = model.predict_proba(X)[np.arange(len(Y)), Y].argmin()
     assert gn.influence(model, X, Y, X, Y)[hardest, hardest] > 0  # it helps its own label
     (heat,) = heat_maps(model, X[:1], np.array([[1.0, -1.0]]))
-    assert np.isfinite(heat.over(9, 9)).all() and heat.over(9, 9).any()
+    assert np.isfinite(heat.over(9, 9)).all() and heat.falls.any()
 
 
 def test_an_audit_takes_the_output_layers_inputs_where_no_layer_is_frozen():

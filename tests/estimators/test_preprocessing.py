@@ -147,3 +147,14 @@ def test_a_run_resumes_with_the_preprocessing_that_it_began_with(tmp_path):
     fit("auto", resume=True).save(tmp_path / "model")
     resumed = gn.load(tmp_path / "model")
     assert resumed.preprocess == "paper" and np.array_equal(resumed.theta_, fit("paper").theta_)
+
+
+def test_a_feature_that_few_images_light_is_not_blown_up_but_a_rare_mark_counts():
+    rng = np.random.default_rng(0)
+    X = np.zeros((200, 3))
+    X[:, 0] = rng.normal(0, 1000, 200)
+    X[0, 1] = 0.01
+    X[:10, 2] = 1
+    y = X[:, 0] / 1000 + 5 * X[:, 2] + rng.normal(0, 0.1, 200)
+    model = gn.Regressor(backend="numpy").fit(X, y)
+    assert np.allclose(model.predict([[1000, 100, 0], [0, 0, 1]]), [1, 5], atol=0.2)

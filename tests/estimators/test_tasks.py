@@ -303,18 +303,16 @@ def test_a_long_run_trains_one_more_stage(epochs, images, frozen):
 
 def test_fine_tuning_resumes_exactly(start, tmp_path):
     def fit(**job):
-        return (
-            gn.Classifier(solver=gn.KFAC(4, batch_size=10), pretrained=start, backend="cpu")
-            .fit(X, Y, **job)
-            .theta_
-        )
+        model = gn.Classifier(solver=gn.KFAC(4, batch_size=10), pretrained=start, backend="cpu")
+        return model.fit(X, Y, **job)
 
     for count in 1, 2:
         with pytest.raises(KeyboardInterrupt):
             fit(checkpoint=tmp_path / "state", callback=interrupt_after(count))
         shutil.copy(tmp_path / "state", tmp_path / "copy")
-        assert np.array_equal(fit(checkpoint=tmp_path / "state", resume=True), fit())
+        assert np.array_equal(fit(checkpoint=tmp_path / "state", resume=True).theta_, fit().theta_)
     # A checkpoint does not say where the pretrained network was, and needs it no more.
     loaded = gn.load(tmp_path / "copy", "cpu")
     loaded.fit(X, Y, checkpoint=tmp_path / "copy", resume=True)
-    assert np.array_equal(loaded.theta_, fit())
+    assert np.array_equal(loaded.model_.theta, fit().model_.theta)
+    assert loaded.model_.record.held_out is None  # as no trial can start from untrained weights

@@ -190,7 +190,7 @@ def test_a_value_that_is_not_finite_ends_the_run_with_the_last_good_weights(monk
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_time_limit_cuts_an_epoch_short_and_may_be_raised(ticking, tmp_path):
-    job = {"checkpoint": tmp_path / "state", "resume": True}
+    job = {"checkpoint": tmp_path / "state", "resume": True, "validation": UNSEEN}
     model = model_of(None, 7).fit(X, Y, **job)
     assert (model.status_, steps_of(model.history_)) == ("max_seconds", [5, 3])  # one is free
     assert steps_of(model_of(None, 7).fit(X, Y, **job).history_) == [5, 3]
