@@ -48,6 +48,7 @@ _MOST_RUN = 400  # images, where the network must run for them
 _SPARED_IMAGES = 50  # that no memory limit takes away
 _FOLDS = 5
 _FEW_IMAGES = 400  # they get twice the folds, as a cloud that lacks a fifth of them fits far worse
+_LARGEST = 1e50  # value in a description, whose powers must not overflow
 _MOST_QUANTILES = 199
 _LEAST_DEPTH = 1 / 4  # of the nodes; earlier ones see little but colour and texture
 _BYTES_A_VALUE = 32  # with the copies that describing makes of it
@@ -137,7 +138,7 @@ def _sample(data: Prepared, stage: Stage, most: int) -> np.ndarray:
 
 def reference_of(descriptions: np.ndarray, folds: np.ndarray, layers: int) -> Reference | None:
     """Exact copies count once, and the order of the images does not matter."""
-    sound = np.flatnonzero(np.isfinite(descriptions).all(axis=1))
+    sound = np.flatnonzero((abs(descriptions) < _LARGEST).all(axis=1))
     mixture = np.random.default_rng(0).standard_normal(descriptions.shape[1])
     rows = sound[np.unique((descriptions[sound] * mixture).sum(axis=1), return_index=True)[1]]
     if len(rows) < FEWEST_IMAGES:

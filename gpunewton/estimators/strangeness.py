@@ -18,6 +18,7 @@ from ..io.reference import Cloud
 
 _MOST_POOLED = 256  # values that a map is pooled to, unless it has more channels
 _MANY_VALUES = 32  # the length or the spread of fewer may well be near zero
+_SIDE_FOR_CONTRAST = 56  # pixels
 _LEAST_UNIT = 0.1  # of the mean square
 _ROUNDING = 1e-12
 _IMAGES_AN_AXIS = 8  # so that no axis stands for one image
@@ -56,12 +57,16 @@ def pooled(maps: np.ndarray) -> np.ndarray:
     return maps.reshape(len(maps), -1).astype(np.float64)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def described(
     pixels: np.ndarray, preprocessing: Preprocessing, features: np.ndarray | None
 ) -> np.ndarray:
     """A row an image: its pooled `features`, or else its pixels, and last the logarithms of its
     scales. Those are a picture's contrast and, where pooling would hide it, its roughness; or the
     length of a row of features."""
+    if features is not None:  # only the contrast is wanted of them
+        step = max(1, min(pixels.shape[1:3]) // _SIDE_FOR_CONTRAST)
+        pixels = pixels[:, ::step, ::step]
     count, height, width, _ = pixels.shape
     uncentred = replace(preprocessing, mean=None, gain=None)
     real = np.promote_types(pixels.dtype, np.float32)
