@@ -79,6 +79,27 @@ MODERN = gn.Network(
         gn.Dense(3),
     ],
 )
+# 1x1 convolutions with each ending: an activation, an addition, a ReLU, both, and none. The sizes
+# fill no vector or tile, and take several stretches of the depth and several blocks of a sum.
+POINTWISE = gn.Network(
+    (5, 7, 19),
+    [
+        gn.Conv(531, 1, relu=False),
+        gn.Activation("silu"),
+        gn.Conv(77, 1),
+        gn.Residual([gn.Conv(32, 1), gn.Conv(77, 1, relu=False)]),
+        gn.Residual([gn.Conv(790, 1, relu=False), gn.Conv(77, 1, relu=False)], relu=False),
+        gn.Conv(9, 1, relu=False),
+        gn.Conv(9, 3, groups=9, relu=False),
+        gn.Activation("gelu"),
+        gn.Gate(
+            [gn.GlobalAvgPool(), gn.Conv(3, 1), gn.Conv(9, 1, relu=False), gn.Activation("sigmoid")]
+        ),
+        gn.GlobalAvgPool(),
+        gn.Conv(3, 1, relu=False),
+        gn.Dense(3),
+    ],
+)
 # Its filters end within a vector, a warp's width, and a lane's run of loads.
 LONG_FILTERS = gn.Network(
     (2, 2, 3),
@@ -106,11 +127,20 @@ def results(net, X, backend, dtype, theta, loss, preprocessing=NONE, trainable="
 
 
 def compare(
-    net, backend, dtype, images=5, seed=0, ties=False, loss="squared", pixels=False, trainable="all"
+    net,
+    backend,
+    dtype,
+    images=5,
+    seed=0,
+    ties=False,
+    loss="squared",
+    pixels=False,
+    trainable="all",
+    spread=0.1,
 ):
     rng = np.random.default_rng(seed)
     shape, preprocessing = (images, *net.input_shape), NONE
-    X, theta = rng.standard_normal(shape), net.init(seed) + 0.1 * rng.standard_normal(net.size)
+    X, theta = rng.standard_normal(shape), net.init(seed) + spread * rng.standard_normal(net.size)
     if ties:  # small whole numbers are exact in any order of summing, and often equal
         X, theta = rng.integers(-1, 2, shape), rng.choice([-1.0, 0, 0, 1], net.size)
     if pixels:
@@ -247,6 +277,7 @@ if __name__ == "__main__":
         compare_covering("cpu", images=27)
         compare(GROUPED, "cpu", "float32", 3)
         compare_curvature(GROUPED, "float32", 3)
+        compare(POINTWISE, "cpu", "float32", 3, spread=0.01)
         compare_kronecker_solvers("cpu", "float32")
         compare_folding("cpu", "float32")
         if "wide" in sys.argv:

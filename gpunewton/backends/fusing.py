@@ -3,12 +3,15 @@
 A convolution or a dense layer takes in what follows it: a rescaling, pooling, an addition and a
 ReLU. A pool takes in the last two. Each node that runs has one weight and one bias, side by side in
 the vector of folded weights, which folding.py makes from θ.
+
+Any other activation stays a node, as its derivatives are its own. But the kernel before it may do
+its forward pass, which saves a trip through memory.
 """
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -135,13 +138,14 @@ def _start(node: PlainNode, mixes: bool) -> _Run:
     return _Run(_alone(node, mixes), node, node.index, names)
 
 
+def _readers(nodes: Sequence[Node]) -> Counter[int]:
+    return Counter(source for node in nodes for source in node.reads)
+
+
 def _runs(
     nodes: tuple[PlainNode, ...], trains: Callable[[Use | None], bool], mixes: bool
 ) -> list[_Run]:
-    readers: dict[int, int] = defaultdict(int)
-    for node in nodes:
-        for source in node.reads:
-            readers[source] += 1
+    readers = _readers(nodes)
     ending_at: dict[int, _Run] = {}
     for node in nodes:
         source = node.reads[0]
@@ -188,3 +192,18 @@ def fuse(
         if any(trains(use) for names in parts for use in names.uses.values())
     )
     return Schedule(running, origins, first_trained, trained)
+
+
+def activations_taken(
+    nodes: Sequence[Node], takes: Callable[[Node], bool]
+) -> dict[int, Elementwise]:
+    """By the index of the node that applies each. `takes` says whether a node's kernel can."""
+    readers = _readers(nodes)
+    able = {
+        node.index for node in nodes if takes(node) and not (isinstance(node, Fused) and node.relu)
+    }
+    return {
+        node.reads[0]: node
+        for node in nodes
+        if isinstance(node, Elementwise) and node.reads[0] in able and readers[node.reads[0]] == 1
+    }

@@ -20,7 +20,16 @@ from ..nn.layers.norms import Channelwise
 from ..nn.nodes import Node, PlainNode
 from ..support.arrays import Array
 from .device import Device
-from .operations import Cotangents, Footprint, GradientSum, NodeWeights, Operation, Trace, row_count
+from .operations import (
+    Activated,
+    Cotangents,
+    Footprint,
+    GradientSum,
+    NodeWeights,
+    Operation,
+    Trace,
+    row_count,
+)
 
 _WIDEST_FILTER = 13  # of a depthwise convolution, whose kernels keep a row's sums in registers
 
@@ -31,6 +40,7 @@ class Family(NamedTuple):
     code: str = ""  # that the kernels are compiled after
     saved: int = 0  # values an image
     keeps_inputs: bool = True
+    activates: bool = False  # for the node after it, to which it hands the slopes
 
 
 def _depthwise(node: Convolution) -> dict[str, int]:
@@ -44,18 +54,25 @@ def _depthwise(node: Convolution) -> dict[str, int]:
     }
 
 
-def family_of(node: Node) -> Family | None:
+def is_depthwise(node: Node) -> bool:
+    """With kernels."""
+    return (
+        isinstance(node, Convolution)
+        and node.is_depthwise
+        and node.windows.size[1] <= _WIDEST_FILTER
+    )
+
+
+def family_of(node: Node, activation: Elementwise | None = None) -> Family | None:
+    """A depthwise convolution may take the `activation` that follows it."""
     sizes = {"PIXELS": node.positions, "CHANNELS": node.out_channels}
     if isinstance(node, Elementwise):
         return Family("elementwise", sizes, node.rule.c_function, node.outputs, keeps_inputs=False)
     if isinstance(node, Gated) and node.is_by_channel:
         return Family("gate", sizes)
-    if (
-        isinstance(node, Convolution)
-        and node.is_depthwise
-        and node.windows.size[1] <= _WIDEST_FILTER
-    ):
-        return Family("depthwise", sizes | _depthwise(node))
+    if isinstance(node, Convolution) and is_depthwise(node):
+        code = activation.rule.c_function if activation else ""
+        return Family("depthwise", sizes | _depthwise(node), code, activates=activation is not None)
     if isinstance(node, Channelwise):
         sizes |= {"NORMALISES": node.groups > 0, "PER_PIXEL": node.per_pixel}
         sizes["GROUPS"] = max(node.groups, 1)
@@ -97,13 +114,18 @@ class FamilyOperation(Operation):
     def apply(
         self, weights: NodeWeights, inputs: Sequence[Array], records: bool, keeps_choice: bool
     ) -> tuple[Array, Trace]:
+        if isinstance(inputs[0], Activated):
+            result, slopes = inputs[0]
+            return result, Trace(pattern=(None, slopes)) if records else Trace()
         images = len(inputs[0])
         result = self._device.result(images, self.node.outputs)
-        saves = records and self.family.saved
-        saved = self._device.result(images, self.family.saved) if saves else None
+        length = self.node.outputs if self.family.activates else self.family.saved
+        saved = self._device.result(images, length) if records and length else None
         second = inputs[1] if len(inputs) > 1 else None
         read = {"weights": weights, "first": inputs[0], "second": second}
         self._launch("forward", 1, **read, result=result, saved=saved)
+        if self.family.activates:
+            result, saved = Activated(result, saved), None
         if not records:
             return result, Trace()
         first = inputs[0] if self.family.keeps_inputs else None

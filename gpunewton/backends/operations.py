@@ -48,6 +48,14 @@ class Trace(NamedTuple):
     choice: Array = None  # where there is an addend, which has no pattern of its own
 
 
+class Activated(NamedTuple):
+    """What a convolution gives in place of its output, if its kernel has applied the activation
+    that follows. That node then has no work in the forward pass."""
+
+    values: Array
+    slopes: Array  # None unless the pass records
+
+
 class Cotangents:
     """Those on their way back, by the node whose output each belongs to."""
 

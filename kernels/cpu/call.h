@@ -3,6 +3,11 @@
 #pragma once
 #include <stdint.h>
 
+/* Of the node, for a kernel that is not compiled for one shape. */
+typedef struct {
+    int64_t NAMED_SIZES;
+} sizes;
+
 typedef struct {
     union { /* a per-image operand points at the first image; any may be null */
         void *operand[MAX_OPERANDS];
@@ -10,6 +15,7 @@ typedef struct {
     };
     int64_t images;
     int64_t option; /* what it means is up to the kernel */
+    const sizes *size;
     void *scratch;  /* the thread's own; a kernel that uses it exports its size */
     int64_t threads, *next_part; /* of those that share this call */
 } call;

@@ -70,24 +70,29 @@ INLINE void gather_row(int direction, row_job row) {
 
 __attribute__((noinline)) static void convolve_row(row_job row) { gather_row(FORWARD, row); }
 
-/* filters * image + their biases, and if there is `moved`, plus weights * moved. */
-static int64_t convolve(const call *job, real *result, const real *filters, const real *images,
-                        const real *weights, const real *moved) {
-    EACH(i, job->images) EACH(y, OUT_Y) {
-        real *row = result + i * OUTPUTS + y * OUT_X * CHANNELS;
-        convolve_row((row_job){row, images + i * INPUTS, filters, filters + TAPS * CHANNELS, y});
-        if (moved) convolve_row((row_job){row, moved + i * INPUTS, weights, 0, y});
-    }
-    return (moved ? 4 : 2) * job->images * OUTPUTS * TAPS;
-}
-
+/* The activation that follows, if there is one, takes each row while it is in cache. Its slopes are saved. */
 KERNEL(node_forward) {
-    return convolve(job, job->node_forward.result, job->node_forward.weights, job->node_forward.first, 0, 0);
+    enum { ROW = OUT_X * CHANNELS };
+    const real *weights = job->node_forward.weights, *images = job->node_forward.first;
+    real *result = job->node_forward.result, *slopes = job->node_forward.saved;
+    activation *activate = (activation *)job->size->activation;
+    EACH(i, job->images) EACH(y, OUT_Y) {
+        const int64_t at = i * OUTPUTS + y * ROW;
+        convolve_row((row_job){result + at, images + i * INPUTS, weights, weights + TAPS * CHANNELS, y});
+        if (activate) activate(result + at, slopes ? slopes + at : 0, ROW);
+    }
+    return 2 * job->images * OUTPUTS * TAPS;
 }
 
 KERNEL(node_tangent) {
-    return convolve(job, job->node_tangent.result, job->node_tangent.direction, job->node_tangent.first,
-                    job->node_tangent.weights, job->node_tangent.moved);
+    const real *direction = job->node_tangent.direction, *images = job->node_tangent.first;
+    const real *moved = job->node_tangent.moved;
+    EACH(i, job->images) EACH(y, OUT_Y) {
+        real *row = (real *)job->node_tangent.result + i * OUTPUTS + y * OUT_X * CHANNELS;
+        convolve_row((row_job){row, images + i * INPUTS, direction, direction + TAPS * CHANNELS, y});
+        if (moved) convolve_row((row_job){row, moved + i * INPUTS, job->node_tangent.weights, 0, y});
+    }
+    return (moved ? 4 : 2) * job->images * OUTPUTS * TAPS;
 }
 
 KERNEL(node_transpose) {

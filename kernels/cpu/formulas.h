@@ -24,8 +24,8 @@ INLINE float exp_real(float x) {
     const float shifted = x * 1.44269504f + rounder;
     const float n = shifted - rounder;
     const float r = x - n * ln2_high - n * ln2_low;
-    float series = 1;
-    UNROLL for (int k = 7; k > 0; k--) series = 1 + series * (r * (1.0f / k));
+    const float tail = 1.0f / 24 + r * (1.0f / 120 + r * (1.0f / 720 + r * (1.0f / 5040)));
+    const float series = 1 + r * (1 + r * (1.0f / 2 + r * (1.0f / 6 + r * tail)));
     uint32_t bits;
     float power;
     memcpy(&bits, &shifted, sizeof bits);

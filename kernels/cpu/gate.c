@@ -1,17 +1,18 @@
-/* An image times one value for each of its channels.
+/* An image of any size, times one value for each of its channels.
  * Launcher: backends/cpu/node_kernels.py. Reference: nn/layers/gate.py. Test: tests/nn/test_every_layer.py. */
-#include "plain_node.h"
+#include "any_size.h"
 
 /* result = images * gates + others * other_gates. A term with a null factor is left out. */
 INLINE int64_t multiply(const call *job, real *result, const real *images, const real *gates, const real *others,
                         const real *other_gates) {
-    EACH(i, job->images) EACH(p, PIXELS) EACH(v, VECTORS) {
-        int64_t at = i * OUTPUTS + p * CHANNELS;
-        vec sum = images ? load_channels(images + at, v) * load_channels(gates + i * CHANNELS, v) : ZERO;
-        if (other_gates) sum += load_channels(others + at, v) * load_channels(other_gates + i * CHANNELS, v);
-        store_channels(result + at, v, sum);
+    const int64_t pixels = job->size->pixels, channels = job->size->filters;
+    EACH(i, job->images) EACH(p, pixels) EACH_VECTOR_AT(channel, channels) {
+        const int64_t at = (i * pixels + p) * channels + channel, gate = i * channels + channel, left = channels - channel;
+        vec sum = images ? load_first(images + at, left) * load_first(gates + gate, left) : ZERO;
+        if (other_gates) sum += load_first(others + at, left) * load_first(other_gates + gate, left);
+        store_first(result + at, left, sum);
     }
-    return job->images * OUTPUTS * (other_gates ? 3 : 1);
+    return job->images * pixels * channels * (other_gates ? 3 : 1);
 }
 
 KERNEL(node_forward) {
@@ -24,18 +25,20 @@ KERNEL(node_tangent) {
 }
 
 KERNEL(node_transpose) {
+    const int64_t pixels = job->size->pixels, channels = job->size->filters, outputs = pixels * channels;
     EACH_ROW(row) {
-        const real *image = (const real *)job->node_transpose.first + row / job->option * OUTPUTS;
-        const real *gates = (const real *)job->node_transpose.second + row / job->option * CHANNELS;
-        const real *cotangent = (const real *)job->node_transpose.cotangent + row * OUTPUTS;
-        real *result = (real *)job->node_transpose.result + row * OUTPUTS;
-        real *sums = (real *)job->node_transpose.second_result + row * CHANNELS;
-        memset(sums, 0, CHANNELS * REAL_BYTES);
-        EACH(p, PIXELS) EACH(v, VECTORS) {
-            vec value = load_channels(cotangent + p * CHANNELS, v);
-            store_channels(result + p * CHANNELS, v, value * load_channels(gates, v));
-            store_channels(sums, v, load_channels(sums, v) + value * load_channels(image + p * CHANNELS, v));
+        const real *image = (const real *)job->node_transpose.first + row / job->option * outputs;
+        const real *gates = (const real *)job->node_transpose.second + row / job->option * channels;
+        const real *cotangent = (const real *)job->node_transpose.cotangent + row * outputs;
+        real *result = (real *)job->node_transpose.result + row * outputs;
+        real *sums = (real *)job->node_transpose.second_result + row * channels;
+        memset(sums, 0, channels * REAL_BYTES);
+        EACH(p, pixels) EACH_VECTOR_AT(channel, channels) {
+            const int64_t at = p * channels + channel, left = channels - channel;
+            const vec value = load_first(cotangent + at, left);
+            store_first(result + at, left, value * load_first(gates + channel, left));
+            store_first(sums + channel, left, load_first(sums + channel, left) + value * load_first(image + at, left));
         }
     }
-    return 3 * job->images * job->option * OUTPUTS;
+    return 3 * job->images * job->option * outputs;
 }

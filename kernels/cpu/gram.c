@@ -36,8 +36,10 @@ INLINE void stage_row(vec *to, const call *job, uint64_t row, int64_t start) {
 #else
     const real *cotangent = (const real *)job->add_gram.source + window * FILTERS;
     const choice_t *choice = (const choice_t *)job->add_gram.factors + window * FILTERS;
-    for (int64_t v = 0, own = start / LANES; v < vectors; v++, own++)
-        to[v] = blend(load_choices(choice, own) == (lane_int)place, load_part(cotangent, own, FILTERS), ZERO);
+    for (int64_t v = 0, own = start / LANES; v < vectors; v++, own++) {
+        to[v] = load_part(cotangent, own, FILTERS);
+        if (POOL > 1 || RELU) to[v] = blend(load_choices(choice, own) == (lane_int)place, to[v], ZERO);
+    }
 #endif
 }
 

@@ -1,13 +1,9 @@
 /* One layer's geometry. The build defines HEIGHT, WIDTH, CHANNELS, FILTERS, SIZE, STRIDE, PAD,
  * POOL, OUT_HEIGHT, OUT_WIDTH and RELU, and the tile sizes of backends/cpu/tiling.py.
  *
- * Activations are (images, height, width, channels), unpadded. A pooling choice is the row-major
- * place of the maximum in its window, or DEAD where ReLU cut it off. */
+ * Activations are (images, height, width, channels), unpadded. */
 #pragma once
 #include "vector.h"
-
-typedef int16_t choice_t;
-enum { DEAD = -1 };
 
 #define INPUTS ((int64_t)HEIGHT * WIDTH * CHANNELS)
 #define WINDOWS ((int64_t)OUT_HEIGHT * OUT_WIDTH)
@@ -21,8 +17,6 @@ enum { DEAD = -1 };
 #define REACH(windows) (((windows) * POOL - 1) * STRIDE + SIZE)
 
 INLINE int inside(int64_t y, int64_t x) { return y >= 0 && y < HEIGHT && x >= 0 && x < WIDTH; }
-
-typedef choice_t choice_vec __attribute__((vector_size(LANES * sizeof(choice_t))));
 
 /* Vector `v` of one output pixel's choices. */
 INLINE ivec load_choices(const choice_t *pixel, int64_t v) {

@@ -1,5 +1,5 @@
-/* What the families of gpunewton/backends/node_kernels.py share. The build defines PIXELS and
- * CHANNELS of the output, and PARAMETERS.
+/* What the families with weights of gpunewton/backends/node_kernels.py share. The build defines PIXELS
+ * and CHANNELS of the output, and PARAMETERS.
  *
  * Weights come as (depth + 1, channels), the biases last. An image's gradient is laid out as the
  * folded weights are. The option is the number of rows an image, and a tangent of an input may be null. */
@@ -8,9 +8,6 @@
 
 #define OUTPUTS ((int64_t)PIXELS * CHANNELS)
 #define VECTORS CEIL_DIV(CHANNELS, LANES)
-
-#define EACH(i, count) for (int64_t i = 0; i < (count); i++)
-#define EACH_ROW(row) EACH(row, job->images * job->option)
 
 /* Vector `v` of a pixel's channels. */
 INLINE vec load_channels(const real *pixel, int64_t v) { return load_part(pixel, v, CHANNELS); }

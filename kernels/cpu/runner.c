@@ -45,6 +45,7 @@ typedef struct {
     int64_t (*kernel)(const call *);
     int64_t option, is_parted;
     int64_t streak; /* so many steps from this one all run on an image before the next; or 0 */
+    sizes size;
     operand operands[MAX_OPERANDS];
 } step;
 
@@ -92,7 +93,7 @@ static int abandoned(const program *plan) { return __atomic_load_n(&plan->abando
 /* On `job.images` images from `first`, which are those from `within` of the private buffers. */
 static void run_step(const program *plan, worker own, int64_t s, call job, int64_t first, int64_t within) {
     const step *next = plan->steps + s;
-    job.option = next->option, job.scratch = own.scratch;
+    job.option = next->option, job.size = &next->size, job.scratch = own.scratch;
     for (int k = 0; k < MAX_OPERANDS; k++) {
         operand where = next->operands[k];
         if (where.place == ABSOLUTE)

@@ -17,6 +17,14 @@ typedef int64_t lane_int;
 typedef real vec __attribute__((vector_size(LANES * REAL_BYTES), aligned(REAL_BYTES)));
 typedef lane_int ivec __attribute__((vector_size(LANES * REAL_BYTES), aligned(REAL_BYTES)));
 
+/* The row-major place of the maximum in its pooling window, or DEAD where ReLU cut it off. */
+typedef int16_t choice_t;
+typedef choice_t choice_vec __attribute__((vector_size(LANES * sizeof(choice_t))));
+enum { DEAD = -1 };
+
+/* From elementwise.c. It replaces the values, and writes their slopes unless that is null. */
+typedef void activation(real *values, real *slopes, int64_t count);
+
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 32")
 #define ROLLED _Pragma("GCC unroll 1")
@@ -24,6 +32,9 @@ typedef lane_int ivec __attribute__((vector_size(LANES * REAL_BYTES), aligned(RE
 #define ROUND_UP(a, b) (CEIL_DIV(a, b) * (b))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
+
+#define EACH(i, count) for (int64_t i = 0; i < (count); i++)
+#define EACH_ROW(row) EACH(row, job->images * job->option)
 
 #define CACHE_LINE 64
 #define ZERO ((vec){0})

@@ -18,7 +18,8 @@ from ..device import Device, Seat, Working
 from ..fold_kernels import Fold
 from ..fused_nodes import Fused
 from ..fused_operation import FusedOperation, derivatives_of
-from ..node_kernels import family_of
+from ..fusing import activations_taken
+from ..node_kernels import family_of, is_depthwise
 from ..operations import Operation
 from ..plain_operation import PlainOperation
 from . import measuring, tiling
@@ -33,6 +34,7 @@ from .operations import Calls, CpuCommon, CpuDerivatives, PackedSum, calls_of, s
 from .planning import MAX_TILE, tile_bytes
 from .program import Crew, Deferred, Program, Workspace, allocate, replace_deferred
 from .recording import HostCall, Recording
+from .signatures import Sizes
 
 T = TypeVar("T")
 _Source = tuple[list[str], dict[str, int], str]  # of a unit: files, constants and text
@@ -42,6 +44,18 @@ class _PerThread(threading.local):
     def __init__(self) -> None:
         self.recording = Recording()
         self.workspace = Workspace()
+
+
+def _sizes(node: Node, together: bool) -> Sizes:
+    pixels = node.outputs // node.out_channels
+    sizes = Sizes(pixels=pixels, filters=node.out_channels, parameters=node.parameter_count)
+    if isinstance(node, Fused):
+        sizes = sizes._replace(
+            in_pixels=node.height * node.width, channels=node.channels, relu=node.relu
+        )
+    if tiling.is_pointwise(node):
+        sizes = sizes._replace(copies=tiling.pointwise_copies(node, together))
+    return sizes
 
 
 class CpuDevice(Device):
@@ -57,6 +71,7 @@ class CpuDevice(Device):
         self.target = tiling.Target(dtype.itemsize, lanes, *processor)
         self._runner = self.build(("runner.c",), {})
         self._common = self.build(("images.c", "loss.c", "vectors.c"), {})
+        self._any_node = self._unit(("rows.c",), {})
         self.algebra: CpuAlgebra = CpuAlgebra(self, self._common)
         self._local = _PerThread()
 
@@ -79,9 +94,10 @@ class CpuDevice(Device):
             demands = tiling.Demands(classes, node.index >= frozen, node.source >= frozen, together)
             return [(*each, "") for each in tiling.choose(node, demands, self.target)]
         if family := family_of(node):
-            constants = family.constants | {"PARAMETERS": node.parameter_count}
+            # Those without weights only stream through memory, and gain nothing from fixed sizes.
+            shape = family.constants | {"PARAMETERS": node.parameter_count}
             code = f'#include "formulas.h"\n{family.code}'
-            return [([f"{family.name}.c", "plain_node.c"], constants, code)]
+            return [([f"{family.name}.c"], shape if node.parameter_count else {}, code)]
         return []
 
     def compile(self, nodes: Sequence[Node], frozen: int, classes: int) -> list[Operation]:
@@ -89,16 +105,27 @@ class CpuDevice(Device):
         sources = [self._sources(node, frozen, classes, together) for node in nodes]
         distinct = list({repr(each): each for own in sources for each in own}.values())
         threads.each(lambda source: self._unit(*source), distinct, self.threads)
+        units = {
+            node.index: [self._unit(*each) for each in own]
+            for node, own in zip(nodes, sources, strict=True)
+        }
+        taken = activations_taken(
+            nodes, lambda node: tiling.is_pointwise(node) or is_depthwise(node)
+        )
 
-        def operation(node: Node, sources: list[_Source]) -> Operation:
-            calls = Calls(node, [self._unit(*each) for each in sources], self, together)
+        def operation(node: Node) -> Operation:
+            sizes = _sizes(node, together)
+            if activation := taken.get(node.index):
+                function = Library(*units[activation.index]).address_of("activate_in_place")
+                sizes = sizes._replace(activation=function)
+            calls = Calls(node, [*units[node.index], self._any_node], sizes, self, together)
             if isinstance(node, Fused):
                 return self._fused(node, calls)
             assert isinstance(node, PlainNode)
-            family = family_of(node)
+            family = family_of(node, activation)
             return CpuFamilyOperation(node, family, calls) if family else PlainOperation(node, self)
 
-        return list(map(operation, nodes, sources))
+        return list(map(operation, nodes))
 
     def _fused(self, node: Fused, calls: Calls) -> FusedOperation:
         def build_gram(of_patches: bool) -> Library:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .signatures import BY_KERNEL
+from .signatures import BY_KERNEL, Sizes
 
 CACHE_LINE = 64
 # The tests turn this off under a sanitizer: the spare bytes would hide a small overrun.
@@ -39,6 +39,7 @@ class Kernel(NamedTuple):
     address: int
     scratch_bytes: int
     is_parted: bool
+    sizes: Sizes = Sizes()
 
     @property
     def reads_jacobian(self) -> bool:
@@ -48,8 +49,10 @@ class Kernel(NamedTuple):
 class Library:
     """Of one or several compiled units. A name is that of the first unit which has it."""
 
-    def __init__(self, *units: ctypes.CDLL) -> None:
+    def __init__(self, *units: ctypes.CDLL, sizes: Sizes = Sizes()) -> None:  # noqa: B008
         self._units = units
+        self.sizes = sizes
+        self._size_array = np.array(sizes, np.int64)
         self._holders: dict[str, ctypes.CDLL | None] = {}
         self._kernels: dict[str, Kernel] = {}
 
@@ -62,20 +65,33 @@ class Library:
         return self._holder(name) is not None
 
     def constant(self, name: str) -> int:
-        """0 if there is none of that name."""
-        unit = self._holder(name)
-        return ctypes.c_int64.in_dll(unit, name).value if unit else 0
+        """0 if there is none of that name. One that depends on the sizes is a function in C."""
+        if unit := self._holder(name):
+            return ctypes.c_int64.in_dll(unit, name).value
+        if unit := self._holder(f"{name}_of"):
+            function = getattr(unit, f"{name}_of")
+            function.restype = ctypes.c_int64
+            return int(function(_as_argument(self._size_array)))
+        return 0
+
+    def address_of(self, function: str) -> int:
+        return ctypes.cast(getattr(self._holder(function), function), ctypes.c_void_p).value or 0
 
     def kernel(self, name: str) -> Kernel:
         if name not in self._kernels:
-            entry = ctypes.cast(getattr(self._holder(name), name), ctypes.c_void_p).value or 0
+            entry = self.address_of(name)
             scratch_bytes = self.constant(f"{name}_scratch_bytes")
-            self._kernels[name] = Kernel(name, entry, scratch_bytes, self.has(f"{name}_is_parted"))
+            is_parted = self.has(f"{name}_is_parted")
+            self._kernels[name] = Kernel(name, entry, scratch_bytes, is_parted, self.sizes)
         return self._kernels[name]
 
     def call(self, name: str, *arguments: np.ndarray | float) -> None:
         """Calls a function of pointers, 64-bit integers and doubles, with the GIL released."""
         getattr(self._holder(name), name)(*map(_as_argument, arguments))
+
+    def call_with_sizes(self, name: str, *arguments: np.ndarray | float) -> None:
+        """They come last, where a function that was compiled for one shape need not take them."""
+        self.call(name, *arguments, self._size_array)
 
 
 def _as_argument(value: np.ndarray | float) -> Any:

@@ -51,7 +51,7 @@ class CpuFamilyOperation(FamilyOperation):
 
     def add(self, base: Array, extra: Array) -> Deferred:
         rows = row_count(self.node, extra)
-        return self.calls.make("add_rows", *extra.shape, option=rows, base=base, added=extra)
+        return self.calls.make("add_live", *extra.shape, option=rows, base=base, added=extra)
 
     def add_product(
         self, jacobian: Array, weights: Array, trace: Trace, direction: _FamilyWeights, total: Array

@@ -14,11 +14,12 @@ from ...support import threads
 from ...support.arrays import Array, spans
 from ..fused_nodes import Affine, Fused
 from ..fused_operation import Derivatives, FusedOperation
-from ..operations import Footprint, NodeWeights, Operation, Trace, row_count
+from ..operations import Activated, Footprint, NodeWeights, Operation, Trace, row_count
+from . import tiling
 from .algebra import CpuAlgebra
 from .library import Library, round_up
 from .program import Deferred, Shared, Summed
-from .signatures import BY_KERNEL
+from .signatures import BY_KERNEL, Sizes
 
 if TYPE_CHECKING:
     from . import CpuDevice
@@ -36,9 +37,9 @@ class Calls(Library):
     """One node's kernels, and the recording of calls to them."""
 
     def __init__(
-        self, node: Node, units: Sequence[CDLL], device: CpuDevice, together: bool
+        self, node: Node, units: Sequence[CDLL], sizes: Sizes, device: CpuDevice, together: bool
     ) -> None:
-        super().__init__(*units)
+        super().__init__(*units, sizes=sizes)
         self.device = device
         self.program = device.program
         self.together = together
@@ -74,7 +75,7 @@ class PackedWeights:
         if not (size := calls.constant(f"{kernel}_weight_bytes")):
             return self._parameters
         packed = calls.device.algebra.recycled(size, np.uint8)
-        pack = partial(calls.call, _PACKERS[kernel], self._parameters, packed)
+        pack = partial(calls.call_with_sizes, _PACKERS[kernel], self._parameters, packed)
         if count := calls.constant(f"{kernel}_weight_parts"):
             crew = calls.device.threads if size > _THREADED_BYTES else 1
             parts = spans(count, -(-count // crew))
@@ -132,7 +133,7 @@ class PackedSum:
             node = each.node
             gradient = node.part_of(flat)
             if isinstance(node, Affine) and not node.dense and (calls := calls_of(each)):
-                calls.call("unpack_sum", self.packed(node), gradient)
+                calls.call_with_sizes("unpack_sum", self.packed(node), gradient)
             else:
                 gradient[:] = self.packed(node)[: len(gradient)]
         return flat
@@ -142,15 +143,19 @@ class CpuCommon:
     def __init__(self, node: Fused, calls: Calls) -> None:
         self.node = node
         self.calls = calls
+        self._has_choices = node.relu or not tiling.serves_any_size(node)
 
     def forward(
         self, weights: PackedWeights | None, inputs: Array, addend: Array, choose: bool
-    ) -> tuple[Deferred, Deferred | None]:
+    ) -> tuple[Deferred | Activated, Deferred | None]:
         shape = len(inputs), self.node.outputs
-        choice = Deferred(shape, np.int16) if choose else None
+        choice = Deferred(shape, np.int16) if choose and self._has_choices else None
+        activates = bool(self.calls.sizes.activation)
+        slopes = self.calls.device.result(*shape) if choose and activates else None
         packed = weights and weights.packed("forward")
         operands = {"weights": packed, "source": inputs, "pattern": choice, "extra": addend}
-        return self.calls.make("forward", *shape, passes=1, **operands), choice
+        output = self.calls.make("forward", *shape, passes=1, slopes=slopes, **operands)
+        return Activated(output, slopes) if activates else output, choice
 
     def add_live(self, base: Array, extra: Array, choice: Array) -> Deferred:
         rows = row_count(self.node, extra)
@@ -254,25 +259,25 @@ class CpuDerivatives(Derivatives):
     ) -> None:
         responses = self.respond(trace.pattern, direction, trace.patches, None, ahead=jacobian)
         operands = {"pattern": trace.pattern, "jacobian": jacobian, "source": responses}
-        self.calls.add("hadamard", result=total, **operands)
+        self.calls.add("hadamard", option=total.shape[1], result=total, **operands)
 
     def hadamard_transpose(self, pattern: Array, jacobian: Array, shares: Array) -> Deferred:
         operands = {"pattern": pattern, "jacobian": jacobian, "source": shares}
         shape = len(shares), 1, self._response_length
-        return self.calls.make("hadamard_transpose", *shape, **operands)
+        return self.calls.make("hadamard_transpose", *shape, option=shares.shape[1], **operands)
 
     def explicit_jacobian(self, trace: Trace, cotangent: Array) -> Deferred:
         responses = self.scatter(trace.pattern, cotangent)
         images, rows = responses.shape[:2]
         jacobian = self.calls.device.result(images, rows, self.footprint.explicit_row // self._real)
         operands = {"inputs": trace.patches, "pattern": trace.pattern, "responses": responses}
-        self.calls.add("explicit_jacobian", passes=rows, gradient=jacobian, **operands)
+        self.calls.add("explicit_jacobian", option=rows, passes=rows, gradient=jacobian, **operands)
         return jacobian
 
     def explicit_product(self, jacobian: Array, direction: PackedWeights, total: Array) -> None:
-        packed = direction.packed("explicit")
-        self.calls.add("explicit_product", direction=packed, jacobian=jacobian, total=total)
+        operands = {"direction": direction.packed("explicit"), "jacobian": jacobian, "total": total}
+        self.calls.add("explicit_product", option=total.shape[1], **operands)
 
     def explicit_transpose(self, jacobian: Array, shares: Array, total: PackedSum) -> None:
-        gradient = total.part(self.node)
-        self.calls.add("explicit_transpose", gradient=gradient, jacobian=jacobian, shares=shares)
+        operands = {"gradient": total.part(self.node), "jacobian": jacobian, "shares": shares}
+        self.calls.add("explicit_transpose", option=shares.shape[1], **operands)

@@ -153,7 +153,8 @@ def plan(
     for at, (kernel, option, own) in enumerate(calls[index] for index in order):
         numbers.append(own + (NO_BUFFER,) * (MAX_OPERANDS - len(own)))
         head = kernel.address, option, kernel.is_parted, len(streak) if at == streak.start else 0
-        steps.append([*head, *(field for number in numbers[-1] for field in operand(number))])
+        operands = (field for number in numbers[-1] for field in operand(number))
+        steps.append([*head, *kernel.sizes, *operands])
         if at not in streak[:-1]:  # where later images still need what an earlier one is done with
             for number in [number for number in offsets if last_use[number] <= at]:
                 space.release(offsets.pop(number))

@@ -16,6 +16,19 @@ class Signature(NamedTuple):
     reads_jacobian: bool = False
 
 
+class Sizes(NamedTuple):
+    """Of a node, for the kernels that serve any shape. In C each is `job->size->name`."""
+
+    in_pixels: int = 0
+    channels: int = 0  # of the input
+    pixels: int = 0
+    filters: int = 0  # the channels of the output
+    parameters: int = 0
+    copies: int = 1  # of the sum of its weights' gradient
+    relu: int = 0
+    activation: int = 0  # the address of the function that it applies for the node after it
+
+
 def _declare(
     name: str, operands: str, kernels: str = "", reads_jacobian: bool = False
 ) -> Signature:
@@ -34,7 +47,7 @@ SIGNATURES = (
     # The fused nodes. `extra` is the addend, or for `respond` what is to be fetched ahead.
     _declare(
         "convolve",
-        "weights source pattern result extra",
+        "weights source pattern result extra slopes",
         "forward respond input_gradient input_jacobian",
     ),
     _declare(
@@ -44,14 +57,14 @@ SIGNATURES = (
     ),
     _declare("route", "choice pattern"),
     _declare("select", "pattern source result", "select_live scatter"),
-    _declare("add_live", "base added choice result"),
     _declare("hadamard", "pattern jacobian source result", "hadamard hadamard_transpose", True),
     _declare("sample_patches", "inputs positions result"),
     _declare("sample_responses", "cotangent choice positions result"),
     # Exact curvature. `factors` are the roots of the images' weights, or for responses the choices.
     _declare("unpack_gradients", "gradients place result"),
     _declare("add_gram", "gram source factors"),
-    # Any node with weights
+    # Any node
+    _declare("add_live", "base added choice result"),
     _declare("explicit_product", "direction jacobian total", reads_jacobian=True),
     _declare("explicit_transpose", "gradient jacobian shares", reads_jacobian=True),
     _declare("add_blocks", "gradient blocks", "add_blocks add_squares"),
@@ -60,7 +73,6 @@ SIGNATURES = (
     _declare("node_tangent", "weights direction first second moved second_moved result"),
     _declare("node_transpose", "weights first second cotangent result second_result"),
     _declare("node_blocks", "first second cotangent result"),
-    _declare("add_rows", "base added result"),
     # A network's ends
     _declare("stretch_bytes", "pixels mean result"),
     _declare("normalise_bytes", "pixels scale mean gain result"),
@@ -80,4 +92,6 @@ def c_declarations() -> str:
         f"struct {{ void {', '.join(f'*{operand}' for operand in each.operands)}; }} {each.name};"
         for each in SIGNATURES
     )
-    return f"#define MAX_OPERANDS {MAX_OPERANDS}\n#define NAMED_OPERANDS {' '.join(members)}\n"
+    macros = {"MAX_OPERANDS": MAX_OPERANDS, "NAMED_OPERANDS": " ".join(members)}
+    macros["NAMED_SIZES"] = ", ".join(Sizes._fields)
+    return "".join(f"#define {name} {text}\n" for name, text in macros.items())

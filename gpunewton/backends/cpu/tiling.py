@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ...nn.nodes import Node
 from ...support.arrays import even_part
-from ..fused_nodes import Affine, Fused
+from ..fused_nodes import Affine, Fused, Mixing
 
 _MIN_WINOGRAD_CHANNELS = 8  # with fewer, the transforms cost more than they save
 _LEAST_CHAINS = 8  # of multiply-adds, that keep a processor busy
@@ -19,8 +19,10 @@ _STREAMED_BYTES = 2**18  # of a node's packed weights, from which they are fetch
 _CACHED_PLANE_BYTES = 2**20  # the same for weights in Winograd's planes
 _SPREAD_BYTES = 2**22  # of such planes, past which they are made anew for each group of squares
 _WIDE_PARTS = 16  # that a dense weight gradient offers to the threads, at least
+_POINTWISE_ROWS = 6  # of a tile, each of which takes a register for its address
+_POINTWISE_STRETCH = 384  # of the depth, that a tile is summed over at a time
 _GRAM_SQUARE = 160  # the most values of a row that one part of a Gram matrix takes
-_ON_ANY_SUM = ("hadamard.c", "image_gradients.c")  # for every layout of a convolution's sum
+_ON_ANY_SUM = ("hadamard.c", "image_gradients.c", "sample.c")  # for every layout of a sum
 _FORWARD, _RESPOND, _TRANSPOSE = range(3)  # as in convolve.h
 
 Build = tuple[list[str], dict[str, int]]  # source files and constants
@@ -62,6 +64,33 @@ def works_together(nodes: Sequence[Node]) -> bool:
     weights = sum(node.parameter_count for node in affines)
     work = sum(node.multiply_adds for node in affines)
     return filters > _CACHED_WEIGHTS or weights > max(4 * _CACHED_WEIGHTS, work / 4)
+
+
+def is_pointwise(node: Node) -> bool:
+    """Whether it is a plain product of matrices. Very few channels have faster kernels."""
+    if not isinstance(node, Affine) or node.dense:
+        return False
+    is_thin = node.channels < _MIN_WINOGRAD_CHANNELS and node.positions > 1
+    keeps_pixels = (node.out_height, node.out_width) == (node.height, node.width)
+    return (
+        (node.size, node.stride, node.pad) == (1, 1, 0)
+        and keeps_pixels
+        and node.pool == 1
+        and not is_thin
+    )
+
+
+def _is_global_mean(node: Node) -> bool:
+    if not isinstance(node, Mixing) or node.relu or node.is_sum:
+        return False
+    is_whole = (node.size, node.window_width, node.pad) == (node.height, node.width, 0)
+    return node.mean and is_whole and node.windows == 1
+
+
+def serves_any_size(node: Node) -> bool:
+    """Whether its kernels take their sizes from the call, and so are compiled once for all such
+    nodes. They note choices only for a ReLU."""
+    return is_pointwise(node) or _is_global_mean(node)
 
 
 def _register_rows(total: int, most: int) -> int:
@@ -144,9 +173,23 @@ def _forward(node: Affine, demands: Demands, target: Target) -> Build:
     return ["direct_forward.c"], {"TILE_VECTORS": vectors, "TILE_ROWS": rows, "BAND": band}
 
 
-def _copies(node: Affine, demands: Demands, blocks: int) -> int:
+def _copies(node: Node, together: bool, blocks: int) -> int:
     """Of a sum that is cut into so many blocks."""
-    return min(ceil(_WIDE_PARTS / blocks), ceil(node.positions / 64)) if demands.together else 1
+    return min(ceil(_WIDE_PARTS / blocks), ceil(node.positions / 64)) if together else 1
+
+
+def pointwise_copies(node: Node, together: bool) -> int:
+    """Its blocks shrink as the threads grow, which is cheap down to about this size."""
+    return _copies(node, together, ceil(node.out_channels / 96) * ceil(node.depth / 512))
+
+
+def _pointwise(node: Fused, target: Target) -> list[Build]:
+    tile = {"TILE_ROWS": _POINTWISE_ROWS, "TILE_VECTORS": target.registers // 8}
+    products = (
+        ["pointwise_convolve.c", "pointwise_gradients.c"],
+        tile | {"STRETCH": _POINTWISE_STRETCH},
+    )
+    return [products, (["pointwise_live.c"], {})] if node.relu else [products]
 
 
 def _direct_sum(node: Affine, demands: Demands, target: Target) -> Build:
@@ -155,7 +198,7 @@ def _direct_sum(node: Affine, demands: Demands, target: Target) -> Build:
         "DIRECTION": _RESPOND,
         "TILE_ROWS": _register_rows(node.size * node.channels, rows),
         "TILE_VECTORS": vectors,
-        "COPIES": _copies(node, demands, ceil(node.filters / (vectors * target.lanes))),
+        "COPIES": _copies(node, demands.together, ceil(node.filters / (vectors * target.lanes))),
     }
 
 
@@ -181,7 +224,7 @@ def _wide_sum(node: Affine, demands: Demands, target: Target) -> Build:
         "SUM_VECTORS": panels * vectors,
         "SUM_GROUP": 128 if square != 4 else 64 if node.filters > 64 else 32,
         "FETCHES": demands.together,
-        "COPIES": _copies(node, demands, blocks),
+        "COPIES": _copies(node, demands.together, blocks),
     }
 
 
@@ -274,7 +317,11 @@ def _sparse(node: Affine, demands: Demands, target: Target) -> Build:
 
 def _affine(node: Affine, demands: Demands, target: Target) -> list[Build]:
     if node.dense:
-        files = ["dense_layout.c", "dense_backward.c", "hadamard.c"] if demands.trains else []
+        files = (
+            ["dense_layout.c", "dense_backward.c", "hadamard.c", "sample.c"]
+            if demands.trains
+            else []
+        )
         return [(["dense_forward.c", *files], {"DENSE_TILE": target.registers // 8})]
     files, sizes = forward = _forward(node, demands, target)
     if not demands.trains:
@@ -314,11 +361,11 @@ def gram(node: Fused, of_patches: bool, target: Target) -> Build:
 
 def choose(node: Fused, demands: Demands, target: Target) -> list[Build]:
     """One for each library."""
+    if is_pointwise(node):
+        return _pointwise(node, target)
+    if _is_global_mean(node):
+        return [(["global_mean.c"], {})]
     builds = _affine(node, demands, target) if isinstance(node, Affine) else [(["mixing.c"], {})]
-    if demands.trains:
-        builds[0][0].extend(
-            ["add_live.c", "sample.c"] if isinstance(node, Affine) else ["add_live.c"]
-        )
     shared = node.constants()
     return [
         (files, shared | sizes | ({"CLASSES": demands.classes} if "hadamard.c" in files else {}))
