@@ -202,7 +202,9 @@ class Estimator(Options, HasParams, ABC):
     def _cached_answers(self, X: Array, nodes: int, answer: prediction.Answer) -> np.ndarray:
         """For training images alone, as their frozen layers' outputs may be written to disk."""
         X = self._checked(X)
-        return prediction.cached_answers(self._fitted, self, self._seat, X, nodes, answer)
+        return prediction.cached_answers(
+            self._fitted, self, self._seat, X, nodes, self._precision, answer
+        )
 
     def _embedded(self, X: Array, cached: bool = False) -> np.ndarray:
         if not (below := len(self.network_.nodes) - 1):

@@ -140,13 +140,13 @@ def _through_trained_layers(model: Model, front: Inference, nodes: int, answer: 
 
 
 def cached_answers(
-    model: Model, options: Options, seat: Seat, X: Any, nodes: int, answer: Answer
+    model: Model, options: Options, seat: Seat, X: Any, nodes: int, precision: str, answer: Answer
 ) -> np.ndarray:
     """As `Serving.answers` of the first `nodes` nodes, for a training set. The outputs of the
-    frozen layers are taken from the disk, and written to it, where that pays."""
+    frozen layers are taken from the disk, and written to it, where that pays. They then have the
+    `precision` of training, whose entries would otherwise not serve."""
     net = model.network
-    recipe = model.record.recipe
-    frozen = min(nodes, net.nodes_before(recipe.frozen_layers))
+    frozen = min(nodes, net.nodes_before(model.record.recipe.frozen_layers))
     device = _device_for(model, options, seat, X)
     count = len(X.images if isinstance(X, KnownWhite) else X)
     if not feature_cache.pays(net, frozen, count, device):
@@ -154,8 +154,7 @@ def cached_answers(
     pixels, preprocessing = admitted(model, X)
     example = answer(np.zeros((0, net.nodes[nodes - 1].outputs), device.dtype))
     found = np.empty((count, *example.shape[1:]), example.dtype)
-    # As in training, whose entries would otherwise not serve.
-    device.precision = recipe.precision if options.precision == "auto" else options.precision
+    device.precision = precision
     device.foresee(net, nodes, None, pixels.dtype)
     front = Inference(net, device, options.memory_limit, nodes=frozen)
     if frozen < nodes:

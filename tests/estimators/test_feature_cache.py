@@ -9,7 +9,7 @@ import gpunewton as gn
 from gpunewton.cli import main
 from gpunewton.data.preprocessing import Preprocessing
 from gpunewton.engine.inference import Inference
-from gpunewton.estimators import feature_cache, prediction
+from gpunewton.estimators import feature_cache
 from gpunewton.estimators.feature_cache import CachedLayers
 from gpunewton.support.arrays import to_host
 from tests import tiny_resnet
@@ -115,11 +115,6 @@ def test_a_head_is_trained_again_on_mended_data_as_if_there_were_no_cache(folder
     assert np.array_equal(tiny_resnet.head().fit(X[rows], Y[rows] % 2).theta_, warm.theta_)
 
 
-def embedded(model, images):
-    below = len(model.network_.nodes) - 1
-    return prediction.cached_answers(model.model_, model, model._seat, images, below, np.asarray)
-
-
 def tuned(trainable, **settings):
     """A model whose first layers are frozen, as it comes from its file."""
     gn.Classifier(NET, gn.KFAC(1), backend="numpy").fit(X, Y).save("start")
@@ -132,7 +127,7 @@ def tuned(trainable, **settings):
 def test_the_tools_take_what_training_left(computed, backend, trainable):
     model = tuned(trainable, backend=backend, C=1)
     computed.clear()
-    assert_close(embedded(model, X), to_host(model.embed(X)), 1e-6)
+    assert_close(model._embedded(X, cached=True), to_host(model.embed(X)), 1e-6)
     assert not computed
 
 
@@ -176,7 +171,7 @@ def test_it_keeps_to_the_memory_limit(folder):
     images = np.random.default_rng(1).integers(0, 256, (900, *NET.input_shape), np.uint8)
 
     def run(limit):
-        return embedded(model.set_params(memory_limit=limit), images)
+        return model.set_params(memory_limit=limit)._embedded(images, cached=True)
 
     limit = int(1.5 * least_limit(run))
     assert limit < len(images) * NET.nodes[NET.nodes_before(1) - 1].outputs * 4
