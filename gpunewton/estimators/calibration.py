@@ -12,23 +12,25 @@ from numpy.polynomial.chebyshev import Chebyshev, chebpts2
 # What is expected before any image is seen, and how far its logarithm may be off. They were read
 # off held-out training images of TrashNet, CIFAR-10, MNIST and Fashion-MNIST.
 _UNDER_SMOOTHING = 0.6
+_BY_HEART = 1.5
 _SPREAD = 0.4
 _LOG_RATIOS = np.linspace(-2.5, 2.5, 251)  # to the expected temperature
 _TRIED_LOG_RATIOS = _LOG_RATIOS[-1] * chebpts2(25)  # the loss is smooth between them
 
 
-def expected_temperature(smoothing: float) -> float:
-    return _UNDER_SMOOTHING if smoothing else 1.0
+def expected_temperature(smoothing: float, learns_by_heart: bool = False) -> float:
+    if smoothing:
+        return _UNDER_SMOOTHING
+    return _BY_HEART if learns_by_heart else 1.0
 
 
-def tried_temperatures(smoothing: float) -> list[float]:
-    return (expected_temperature(smoothing) * np.exp(_TRIED_LOG_RATIOS)).tolist()
+def tried_temperatures(expected: float) -> list[float]:
+    return (expected * np.exp(_TRIED_LOG_RATIOS)).tolist()
 
 
-def temperature(losses: np.ndarray, weights: np.ndarray, smoothing: float) -> float:
+def temperature(losses: np.ndarray, weights: np.ndarray, expected: float) -> float:
     """From each image's loss at each temperature that was tried, and how many independent images
     it counts for. It is the posterior's mean, which a few images cannot throw far."""
-    expected = expected_temperature(smoothing)
     sums = weights @ losses
     if not np.isfinite(sums).all():
         return expected

@@ -200,7 +200,10 @@ def checked(data: Prepared, stage: Stage, record: Record, state: State, best: Ar
 
     groups = answers.groups()
     if calibrates and state.history:
-        temperature = verdict.temperature(answers, groups, data.coding, record.recipe.smoothing)
+        recipe = record.recipe
+        is_small = recipe.trials > 0 and not _is_convex(data, recipe.solver, recipe.frozen_layers)
+        expected = calibration.expected_temperature(recipe.smoothing, learns_by_heart=is_small)
+        temperature = verdict.temperature(answers, groups, data.coding, expected)
     coding = replace(data.coding, temperature=temperature)
     coding = verdict.with_decision(answers, groups, coding, data.recalls)
     how = "validation" if data.valid else "set aside" if stage.held_out else "cross-validation"

@@ -41,9 +41,9 @@ class Answers(NamedTuple):
         return copy_groups(self.sketches, strata_of(self.targets))
 
 
-def temperature(answers: Answers, groups: np.ndarray, coding: Coding, smoothing: float) -> float:
+def temperature(answers: Answers, groups: np.ndarray, coding: Coding, expected: float) -> float:
     outputs, encoded, weights, _ = answers
-    tried = calibration.tried_temperatures(smoothing)
+    tried = calibration.tried_temperatures(expected)
     loss = LOSSES[coding.loss]
     losses = np.empty((len(outputs), len(tried)))
     for span in spans(len(outputs), max(1, _VALUES_AT_ONCE // coding.outputs)):
@@ -53,7 +53,7 @@ def temperature(answers: Answers, groups: np.ndarray, coding: Coding, smoothing:
     counts = weights * (intervals.independent_images(weights, groups) / weights.sum())
     if coding.task == Task.CLASSIFY:
         counts[encoded < 0] = 0  # a label that is none of the classes
-    return calibration.temperature(losses, counts, smoothing)
+    return calibration.temperature(losses, counts, expected)
 
 
 def _error_bounds(errors: np.ndarray, weights: np.ndarray, images: float) -> np.ndarray:

@@ -11,9 +11,9 @@ from tests.helpers import LAYERS, ROOT, assert_close, bars, interrupt_after
 
 def temperature_of(outputs, targets):
     rows = targets.as_rows(outputs.shape[1], outputs.dtype)
-    tried = calibration.tried_temperatures(smoothing=0)
+    tried = calibration.tried_temperatures(1)
     losses = np.column_stack([LOSSES["cross_entropy"].values(outputs / t, rows) for t in tried])
-    return calibration.temperature(losses, np.ones(len(losses)), smoothing=0)
+    return calibration.temperature(losses, np.ones(len(losses)), expected=1)
 
 
 @pytest.mark.parametrize("truth", [0.4, 1.0, 2.5])
