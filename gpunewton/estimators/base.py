@@ -292,8 +292,8 @@ class Estimator(Options, HasParams, ABC):
     def objective(self, X: Array, y: object) -> Objective:
         """The `Objective` of these images, to use with `theta_`.
 
-        It has the model's own preprocessing, loss, C, class weights and trained layers. Real
-        targets keep their own units, as they do in `theta_`, and the minimum is that of training.
+        It has the model's own preprocessing, loss, C and trained layers. Real targets
+        keep their own units, as they do in `theta_`, and the minimum is that of training.
         """
         trained = len(self.network_.layers) - self._fitted.record.recipe.frozen_layers
         return self._objective(X, y, ranks_of(self.comm), trained, in_own_units=True)
