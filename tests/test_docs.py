@@ -24,6 +24,7 @@ from gpunewton.io.network_file import read_network_file
 from tests.helpers import ROOT, from_the_hub, optional
 from tests.manual import stand_ins
 from tests.manual.pages import PAGES, SHELLS, assert_shows, blocks, commands
+from tests.tiny_efficientnet import stand_in_for_auto
 
 
 class Needs(NamedTuple):
@@ -170,6 +171,8 @@ def test_examples(page, needs, tmp_path, monkeypatch):
         monkeypatch.setattr("gpunewton.estimators.checking._FEWEST_TO_TUNE_ON", 0)
         monkeypatch.setattr("gpunewton.estimators.checking._FEWEST_IMAGES", 1)
         monkeypatch.setattr("gpunewton.estimators.checking._MOST_FOR_TRIALS", 0)
+    else:
+        stand_in_for_auto(monkeypatch, tmp_path / "hub")
     monkeypatch.chdir(tmp_path)
     for write in needs.data:
         write()

@@ -1,6 +1,6 @@
 """Train a model on a data set, and save it.
 
-gpunewton train photos/ --pretrained resnet18 --out model.safetensors
+gpunewton train photos/ --pretrained auto --out model.safetensors
 gpunewton train cifar/ --net cnn5 --solver kfac --augment flip shift --out model.safetensors
 gpunewton train mnist/ --test mnist/ --out model.safetensors --plot run.png
 gpunewton train mnist-demo.mat --net cnn.config -C 0.01 -iter_max 40 --out model.safetensors
@@ -32,7 +32,6 @@ from ..estimators.loading import load
 from ..estimators.preparation import Job
 from ..estimators.regressor import Regressor
 from ..estimators.training import FitResult
-from ..interop import hub
 from ..io import model_file
 from ..io.atomic import check_writable, remove_partial_files, spare_name
 from ..io.readers.base import Request
@@ -65,7 +64,7 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     add(
         "--pretrained",
         metavar="NAME|PATH",
-        help="for photos: start from resnet18, resnet50, a name on the hub, a folder or a model",
+        help="for photos: auto, or start from resnet18, a name on the hub, a folder or a model",
     )
     add(
         "--solver",
@@ -159,7 +158,7 @@ def _protect_inputs(args: argparse.Namespace, read: Iterable[Path] = ()) -> None
         "--plot": args.plot,
     }
     named = args.data, args.test, args.valid, args.labels, options.network_file(args)
-    is_path = args.pretrained and args.pretrained not in hub.SHORT_NAMES
+    is_path = args.pretrained and not pretrained.is_short_name(args.pretrained)
     start = Path(args.pretrained) if is_path else None
     protect(outputs, [*named, start, *read])
 
@@ -196,11 +195,13 @@ def _request(
 ) -> Request:
     if earlier:
         return request_for(earlier, args, "train")
-    start = pretrained.fetch(args.pretrained) if args.pretrained else None
-    network = start.network if start else net
-    request = options.data_request(args, "train", getattr(network, "input_shape", None))
+    if args.pretrained:
+        shape = pretrained.input_shape(args.pretrained)
+    else:
+        shape = net.input_shape if isinstance(net, Network) else None
+    request = options.data_request(args, "train", shape)
     given = request.given
-    if start:
+    if args.pretrained:
         given = replace(given, resize=given.resize or "stretch")
     if resumed:  # whose images may have been read under other defaults
         geometry = resumed.geometry if args.resize in (None, resumed.resize) else given.geometry

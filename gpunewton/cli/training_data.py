@@ -166,7 +166,7 @@ def advise(args: argparse.Namespace, sets: Sets, ranks: Ranks) -> None:
     if from_scratch and are_large and len(sets.labels) < _FEW_PHOTOS:
         progress.say(
             "with so few large images, training from scratch is slow and seldom accurate; "
-            "try --pretrained resnet18"
+            "try --pretrained auto"
         )
     doubts = [_doubt_of_task(args, sets)]
     if sets.task == Task.CLASSIFY:

@@ -10,15 +10,17 @@ from ..backends.fused_nodes import Fused
 from ..backends.fusing import fuse
 from ..engine.account import byte_limit
 from ..io.record import Options, Recipe
-from ..nn.layers import Block, Dense, Flatten, GlobalAvgPool, Layer, Residual
+from ..nn.layers import Block, Concat, Dense, Flatten, GlobalAvgPool, Layer, Residual
+from ..nn.lowering import describe_shape
 from ..nn.network import Network
 from ..solvers import AutoSolver, Newton
 from ..solvers.base import AnySolver
 from ..solvers.minibatch import MinibatchSolver
+from ..support import progress
 from ..support.parameters import is_auto
-from . import checking
+from . import checking, pretrained
 from .preparation import Prepared
-from .recipes import Situation, can_run, candidates, recipe_for
+from .recipes import Situation, can_run, candidates, choice_for, recipe_for
 from .staging import refuse_a_small_limit
 
 _LONG_EPOCHS = 4  # a long run has these and the steps below, which no default does
@@ -35,6 +37,8 @@ def from_scratch(asked: AnySolver | AutoSolver, net: Network, images: float) -> 
 def _flattens(layer: Layer) -> bool:
     if isinstance(layer, Block):
         return any(map(_flattens, layer.body))
+    if isinstance(layer, Concat):
+        return any(_flattens(each) for branch in layer.branches for each in branch)
     return isinstance(layer, GlobalAvgPool | Flatten | Dense)
 
 
@@ -79,6 +83,25 @@ def _kept_frozen_layers(data: Prepared) -> int | None:
     return None
 
 
+def _leaves_only_the_head(data: Prepared, images: float) -> bool:
+    """Under pretrained="auto". Epochs, augmentation or a solver on batches ask for fine-tuning."""
+    options = data.options
+    if options.pretrained != pretrained.AUTO or options.trainable != "auto":
+        return False
+    job = Situation(
+        data.net,
+        images,
+        images,
+        is_augmented=bool(options.augment),
+        is_pretrained=True,
+        trains_a_head=True,
+    )
+    if candidates(solvers.resolve(options.solver), job)[0].takes_batches:
+        return False
+    names_newton = isinstance(options.solver, Newton)
+    return names_newton or not choice_for(images, data.device.name == "cuda").tunes
+
+
 def _situation(data: Prepared) -> Situation:
     options = data.options
     weights = data.train.weights
@@ -86,6 +109,8 @@ def _situation(data: Prepared) -> Situation:
     images = max(1, data.ranks.total(own_images))
     if (frozen := _kept_frozen_layers(data)) is None:
         frozen = frozen_layers(options, data.net, images)
+        if _leaves_only_the_head(data, images):
+            frozen = data.net.frozen_layers("head")
     return Situation(
         data.net,
         images,
@@ -145,6 +170,24 @@ def _recipe(given: AnySolver, data: Prepared, job: Situation) -> Recipe:
     )
 
 
+def _say_the_choice(data: Prepared, job: Situation, solver: AnySolver) -> None:
+    name = str(data.start.origin).partition("@")[0]
+    size = describe_shape(data.net.input_shape[:2])
+    layers = len(data.net.layers) - job.frozen_layers
+    stages = sum(first >= job.frozen_layers for first in _stages(data.net))
+    length = f"for at most {solver.iterations} {solver.round}s"
+    if job.trains_a_head:
+        trained = "the output layer alone"
+    elif data.options.trainable != "auto" or not stages:
+        trained = f"its last {layers} layers, {length}"
+    else:
+        trained = f"its last {'stage' if stages == 1 else f'{stages} stages'}, {length}"
+    where = "a GPU" if data.device.name == "cuda" else "the CPU"
+    progress.say(
+        f"for {job.images:,} photos on {where}, auto takes {name} at {size} and trains {trained}"
+    )
+
+
 def resolve(data: Prepared) -> Recipe:
     """Of the best solver that fits in the memory limit. If none does, the best one is refused."""
     job = _situation(data)
@@ -153,7 +196,10 @@ def resolve(data: Prepared) -> Recipe:
         recipe = _recipe(solver, data, job)
         try:
             refuse_a_small_limit(data, recipe)
-            return recipe
         except MemoryError as refusal:
             refusals.append(str(refusal))
+            continue
+        if data.options.pretrained == pretrained.AUTO:
+            _say_the_choice(data, job, recipe.solver)
+        return recipe
     raise MemoryError(refusals[0])

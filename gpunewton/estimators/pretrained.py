@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ..data.tasks import Task
 from ..data.trained_range import TrainedRange
 from ..interop import families, heads, hub, hub_config, resnets, timm_models
 from ..interop.pytorch import from_torch
+from ..interop.wide_features import widened
 from ..io import model_file
 from ..io.atomic import PathLike
 from ..io.model import Model
@@ -26,6 +28,9 @@ from ..nn.lowering import describe_shape
 from ..nn.network import Network, image_shape
 from ..nn.nodes import Shape
 
+AUTO = "auto"
+_AUTOS_NETWORK = "timm/tf_efficientnetv2_s.in21k"
+_AUTOS_SHAPE = 288, 288, 3
 _WEIGHTS, _CONFIG, _PREPROCESSOR = "model.safetensors", "config.json", "preprocessor_config.json"
 _LOCAL = "a local file or folder"
 
@@ -36,6 +41,7 @@ class Pretrained:
     theta: np.ndarray
     preprocessing: Preprocessing
     interpolation: str | None = None  # by which it asks for photos to be resized
+    origin: str | None = None  # its name on the hub, with the revision
 
     def under_new_head(self, shape: Shape, outputs: int, task: Task) -> Network:
         net = heads.with_new_head(self.network, shape, outputs, task)
@@ -87,34 +93,54 @@ def _converter(config: dict[str, Any]) -> families.Convert:
         return partial(_by_timm, str(error))
 
 
-def _published(
-    source: str, read: Callable[[str], dict[str, Any]], wanted: Shape | None
-) -> Pretrained:
-    """`read` gives the content of the model's file of that name."""
-    try:
-        config = read(_CONFIG)
-        convert = _converter(config)  # before the weights are fetched
+class _Published(NamedTuple):
+    source: str
+    read: Callable[[str], dict[str, Any]]  # the content of its file of that name
+    origin: str | None = None
+
+    @contextmanager
+    def _named_in_errors(self) -> Iterator[None]:
+        refusal = f"pretrained={self.source!r} cannot be used"
+        try:
+            yield
+        except KeyError as error:
+            raise ValueError(f"{refusal}: it lacks {error}") from None
+        except (ValueError, TypeError, IndexError) as error:
+            raise ValueError(f"{refusal}: {error}") from None
+
+    def _config(self) -> tuple[dict[str, Any], families.Convert]:
+        config = self.read(_CONFIG)
+        convert = _converter(config)
         if resnets.is_microsofts(config):
-            config["preprocessor"] = read(_PREPROCESSOR)
-        shape, preprocessing = hub_config.inputs(config)
-        height, width, _ = wanted or shape  # on which its padding may depend
-        net, theta = convert(config, read(_WEIGHTS), (height, width, shape[2]))
-        return Pretrained(net, theta, preprocessing)
-    except KeyError as error:
-        raise ValueError(f"pretrained={source!r} cannot be used: it lacks {error}") from None
-    except (ValueError, TypeError, IndexError) as error:
-        raise ValueError(f"pretrained={source!r} cannot be used: {error}") from None
+            config["preprocessor"] = self.read(_PREPROCESSOR)
+        return config, convert
+
+    def input_shape(self) -> Shape:
+        with self._named_in_errors():
+            return hub_config.inputs(self._config()[0])[0]
+
+    def loaded(self, wanted: Shape | None) -> Pretrained:
+        with self._named_in_errors():
+            config, convert = self._config()
+            shape, preprocessing = hub_config.inputs(config)
+            height, width, _ = wanted or shape  # on which its padding may depend
+            net, theta = convert(config, self.read(_WEIGHTS), (height, width, shape[2]))
+        return Pretrained(net, theta, preprocessing, origin=self.origin)
 
 
 def _of_model(model: Model) -> Pretrained:
     preprocessing = model.preprocessing
     if preprocessing.takes_photos:
         preprocessing = TrainedRange(preprocessing, model.reading).preprocessing_for(BYTES)
-    return Pretrained(model.network, model.theta, preprocessing)
+    return Pretrained(model.network, model.theta, preprocessing, origin=model.record.origin)
 
 
-def fetch(source: PathLike, shape: Shape | None = None) -> Pretrained:
-    """A short name comes before a folder of that name, which `./` reaches."""
+def is_short_name(source: object) -> bool:
+    """Which comes before a folder of that name. `./` reaches the folder."""
+    return source == AUTO or source in hub.SHORT_NAMES
+
+
+def _located(source: PathLike) -> Model | _Published:
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         raise ValueError(
             f"pretrained must be a name, a folder, a model file or a PyTorch module, not {source!r}"
@@ -124,13 +150,13 @@ def fetch(source: PathLike, shape: Shape | None = None) -> Pretrained:
             f"this model was started from {_LOCAL}, whose path its file does not keep; to fit it "
             "afresh, set pretrained= again"
         )
-    path, is_short = Path(source), source in hub.SHORT_NAMES
+    path, is_short = Path(source), is_short_name(source)
     if (
         not is_short
         and path.is_file()
         and (model_file.is_model(path) or not path.with_name(_CONFIG).exists())
     ):
-        return _of_model(model_file.read(path))
+        return model_file.read(path)
     if not is_short and path.exists():
         folder = path if path.is_dir() else path.parent
 
@@ -140,14 +166,33 @@ def fetch(source: PathLike, shape: Shape | None = None) -> Pretrained:
                 raise ValueError(f"it has no {file}; weights are read from safetensors only")
             return hub.read_file(found)
 
-        return _published(str(source), read, shape)
-    if isinstance(source, str) and (repository := hub.repository(source)):
-        return _published(source, partial(hub.fetch_file, repository), shape)
+        return _Published(str(source), read)
+    name = _AUTOS_NETWORK if source == AUTO else source
+    if isinstance(name, str) and (repository := hub.repository(name)):
+        return _Published(str(source), partial(hub.fetch_file, repository), str(repository))
     others = "nor a name of timm's" if timm_models.is_installed() else timm_models.NEEDS
     raise ValueError(
         f"pretrained={str(source)!r} is no file or folder, no name on the hub like "
-        f"'timm/resnet50.a1_in1k', and none of {', '.join(hub.SHORT_NAMES)}; {others}"
+        f"'timm/resnet50.a1_in1k', and none of {AUTO}, {', '.join(hub.SHORT_NAMES)}; {others}"
     )
+
+
+def input_shape(source: PathLike) -> Shape:
+    """It refuses a wrong name, but leaves a published network's weights unread."""
+    found = _located(source)
+    own = found.network.input_shape if isinstance(found, Model) else found.input_shape()
+    return _AUTOS_SHAPE if source == AUTO else own
+
+
+def fetch(source: PathLike, shape: Shape | None = None) -> Pretrained:
+    found = _located(source)
+    if isinstance(found, Model):
+        return _of_model(found)
+    if source != AUTO:
+        return found.loaded(shape)
+    plain = found.loaded(shape or _AUTOS_SHAPE)
+    network, theta = widened(plain.network, plain.theta)
+    return replace(plain, network=network, theta=theta)
 
 
 def is_module(source: object) -> bool:
@@ -163,7 +208,7 @@ def described(source: object) -> str | None:
         return f"a {type(source).__name__} module"
     if not isinstance(source, str):
         return _LOCAL
-    if source in hub.SHORT_NAMES or re.fullmatch(r"a \w+ module", source):
+    if is_short_name(source) or re.fullmatch(r"a \w+ module", source):
         return source
     return source if hub.looks_like_a_name(source) and not Path(source).exists() else _LOCAL
 

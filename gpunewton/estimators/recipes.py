@@ -200,6 +200,27 @@ _TABLE = (
 )
 
 
+class Choice(NamedTuple):
+    """Of pretrained="auto". The solver and the length then follow from the table above."""
+
+    fewest_photos: int
+    needs_a_gpu: bool
+    tunes: bool  # the last stage, and not only the output layer
+
+
+# The first row that fits. docs/photos.md gives the measurements.
+_CHOICES = (
+    Choice(1000, needs_a_gpu=True, tunes=True),
+    Choice(4000, needs_a_gpu=False, tunes=True),
+    Choice(0, needs_a_gpu=False, tunes=False),
+)
+
+
+def choice_for(photos: float, has_a_gpu: bool) -> Choice:
+    offered = (row for row in _CHOICES if has_a_gpu or not row.needs_a_gpu)
+    return next(row for row in offered if photos >= row.fewest_photos)
+
+
 def recipe_for(solver: AnySolver, job: Situation) -> Recipe:
     """Its solver has no setting left open."""
     row = next(row for row in _TABLE if isinstance(solver, row.kind) and row.fits(job))

@@ -105,6 +105,12 @@ class Start:
             return cls(options, resumed)
         return cls(options, None, found)
 
+    @property
+    def origin(self) -> str | None:
+        if self.earlier:
+            return self.earlier.record.origin
+        return self.pretrained.origin if self.pretrained else None
+
     def loss(self, resumed: Model | None = None) -> str:
         """By the name that a user gives it."""
         if self.options.loss is not None:

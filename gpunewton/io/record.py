@@ -108,6 +108,7 @@ class Record:
     held_out: HeldOut | None = None
     shifts: tuple[float, ...] | None = None  # of each class's calibrated output, when it decides
     warm_start_state: dict[str, float] = field(default_factory=dict)  # the solver's, to go on with
+    origin: str | None = None  # the pretrained network's name on the hub, with its revision
 
 
 def describe_record(record: Record) -> dict[str, Any]:

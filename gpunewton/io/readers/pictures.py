@@ -108,7 +108,8 @@ def _shared_shape(files: list[File]) -> Shape:
         if shape[:2] != first[:2]:
             raise ValueError(
                 f"its images differ in size: {files[0].path} is {first[0]}x{first[1]} and "
-                f"{file.path} is {shape[0]}x{shape[1]}; {give('shape H W C')} to resize them"
+                f"{file.path} is {shape[0]}x{shape[1]}; {give('shape H W C')} to resize them, "
+                "or train with --pretrained auto"
             )
         channels = max(channels, shape[2])
     return first[0], first[1], channels
