@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..curvature.heat_map import HeatMap, heat_maps
-from ..curvature.influence import influence
+from ..curvature.influence import leaving_out
 from ..data.tasks import Task
 from ..estimators.base import Estimator
 from ..estimators.coding import Coding
@@ -24,6 +24,7 @@ from . import csv_output, pages, predict, texts
 from .data import read_training_set, request_for
 
 _SHOWN = 5  # training images of each kind
+_BY_REACH = 0.75  # the power; at 1, images come first that have next to no effect
 _MOST_PHOTOS = 200
 _HEAT_SIDE = 160
 _HOT = 255, 60, 0
@@ -83,12 +84,36 @@ def _with_heat(pixels: np.ndarray, heat: HeatMap) -> np.ndarray:
     return np.asarray((1 - cover) * grey[..., None] + cover * _HOT, np.uint8)
 
 
-def _strongest(effects: np.ndarray) -> np.ndarray:
-    order = np.argsort(-effects, kind="stable")[:_SHOWN]
-    return order[effects[order] > 0]
+class Reasons(NamedTuple):
+    effects: np.ndarray  # of every training image
+    helped: np.ndarray  # the numbers of a few of them
+    hurt: np.ndarray
 
 
-def _section(answer: Answer, effects: np.ndarray, data: Dataset, labels: list[str]) -> list[str]:
+def _strongest(strengths: np.ndarray) -> np.ndarray:
+    order = np.argsort(-strengths, kind="stable")[:_SHOWN]
+    return order[strengths[order] > 0]
+
+
+def _reasons(
+    task: Task, answer: Answer, y: np.ndarray, rises: np.ndarray, reach: np.ndarray
+) -> Reasons:
+    """A badly fitted image moves every answer, so each effect is set against the image's reach.
+    Through the many features that they share, an image also nudges
+    answers against its own label, which explains nothing to a reader."""
+    strengths = np.divide(rises, reach**_BY_REACH, out=np.zeros_like(rises), where=reach > 0)
+    helps, hurts = strengths, -strengths
+    if task != Task.REGRESS:
+        agrees = (y == answer.target).reshape(len(y), -1).all(axis=1)
+        hurts = np.where(agrees, 0, hurts)
+        if task == Task.CLASSIFY:
+            helps = np.where(agrees, helps, 0)
+    return Reasons(rises, _strongest(helps), _strongest(hurts))
+
+
+def _section(answer: Answer, reasons: Reasons, data: Dataset, labels: list[str]) -> list[str]:
+    effects = reasons.effects
+
     def gallery(images: np.ndarray) -> str:
         return pages.gallery(
             pages.figure_of(data, k, {"labelled": labels[k], "effect": f"{effects[k]:+.2g}"})
@@ -102,9 +127,9 @@ def _section(answer: Answer, effects: np.ndarray, data: Dataset, labels: list[st
         f"<h2>{pages.text(answer.name)}</h2>",
         pages.gallery(own),
         "<h3>Training images that most helped this answer</h3>",
-        gallery(_strongest(effects)),
+        gallery(reasons.helped),
         "<h3>Those that most hurt it</h3>",
-        gallery(_strongest(-effects)),
+        gallery(reasons.hurt),
     ]
 
 
@@ -122,17 +147,22 @@ def run(args: argparse.Namespace) -> None:
     targets = np.array([each.target for each in answers])
     white = sets[0].white if all(each.white for each in sets) else None
     asked = Dataset(np.concatenate([each.X for each in sets]), white=white)
-    effects = influence(model, data.images, data.y, asked.images, targets)
-    labels = texts.of_images(model.model_, np.asarray(data.y))
+    rises, reach = leaving_out(model, data.images, data.y, asked.images, targets)
+    y = np.asarray(data.y)
+    task = model.model_.task
+    reasons = [
+        _reasons(task, answer, y, own, reach) for answer, own in zip(answers, rises, strict=True)
+    ]
+    labels = texts.of_images(model.model_, y)
     if args.report:
         parts = ["<p>An image's effect is how much the answer's loss would rise without it.</p>"]
-        for answer, own in zip(answers, effects, strict=True):
+        for answer, own in zip(answers, reasons, strict=True):
             parts += _section(answer, own, data, labels)
         pages.write(args.report, f"Why {args.model.name} answered so", parts)
     ids = csv_output.ids_of(data)
     rows = [
-        (answer.name, answer.text, ids[image], labels[image], f"{own[image]:.3g}")
-        for answer, own in zip(answers, effects, strict=True)
-        for image in (*_strongest(own), *_strongest(-own))
+        (answer.name, answer.text, ids[image], labels[image], f"{own.effects[image]:.3g}")
+        for answer, own in zip(answers, reasons, strict=True)
+        for image in (*own.helped, *own.hurt)
     ]
     csv_output.write(("photo", "predicted", "id", "label", "effect"), rows)

@@ -2,53 +2,173 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..estimators.base import Estimator
+from ..nn.losses import softmax
 from ..support import progress
 from ..support.arrays import Array, like, to_host
 from . import head
-from .posteriors import head_evidence
+from .head_hessian import HeadHessian
+
+# Where the model had no regulariser, as shares of the weighted features' squares.
+_LEAST_PRIOR = 1e-12
+_USUAL_PRIOR = 1e-4  # under trained layers, whose features may separate the classes
+_SETTLED = 0.02  # the most that a last Newton step moves an output
+_MOST_STEPS = 60
+_STEP_SIZES = 0.5 ** np.arange(20)
+_ARRAYS_OF_OUTPUTS = 14  # that are held at once, with a row for each image
+_ARRAYS_OF_WEIGHTS = 10
 
 
-def _rises(model: Estimator, training: head.Seen, asked: head.Seen) -> np.ndarray:
-    place = head.Workplace(model)
-    count, outputs = asked.outputs.shape
-    images = len(training.features)
-    place.require_values(f"the influence of {images:,} images on {count:,}", count * images)
-    curvature = head.HeadCurvature(place, training)
-    prior = 1 / model.C_
-    if prior == 0:  # the model had no regulariser
-        prior = head_evidence(model, training, curvature).prior_in_loss_units
-    inverse = curvature.inverse(prior)
-    del curvature
-    pushes, _ = head.leaving_out(place, training, inverse)
+class Effects(NamedTuple):
+    rises: np.ndarray  # (asked images, training images)
+    reach: np.ndarray  # how far the weights move without each training image, by the curvature
 
-    if model.model_.loss == "cross_entropy":  # without the smoothing of training
-        asked = asked._replace(targets=np.eye(outputs)[asked.targets.argmax(axis=1)])
-    # A regressor's loss is reported in the targets' own units.
-    units = model.model_.target_units
-    unit = np.ones(outputs) if units is None else units[1]
-    before = asked.loss.values(asked.outputs * unit, asked.targets * unit)
-    found = np.empty((count, images))
-    xp = place.device.xp
-    with place.active(), progress.job("weighing each image", total=images):
-        components = place.phi(asked.features) @ inverse.basis
-        start, targets, unit = map(place.device.asarray, (asked.outputs, asked.targets, unit))
-        for span in place.chunks(images, (6 * count + 3 * len(inverse.basis)) * outputs):
-            moved = start + components @ inverse.moves(place, training.features[span], pushes[span])
-            rows = xp.tile(targets, (len(moved), 1))
-            after = asked.loss.values(moved.reshape(rows.shape) * unit, rows * unit)
-            found[:, span] = (to_host(after).reshape(-1, count) - before).T
+
+class _Head:
+    """The output layer at its optimum. A fit ends before that, and where the classes lie far apart
+    it may leave the slopes of single images many times too large."""
+
+    def __init__(self, model: Estimator, place: head.Workplace, seen: head.Seen) -> None:
+        self._place = place
+        net = model.network_
+        images = len(seen.features)
+        place.hold(f"the curvature of {images:,} images", images * place.width)
+        phi = place.phi(seen.features)
+        self._basis, spreads = head.principal_axes(place, phi, seen.weights)
+        self._phi = head.turned(place, phi, self._basis)
+        place.hold("the features' axes", self._basis.size)
+        place.hold("the steps of its weights", _ARRAYS_OF_WEIGHTS * net.classes * place.width)
+        is_alone = net.leaves_only_head(model.model_.record.recipe.frozen_layers)
+        share = _LEAST_PRIOR if is_alone else _USUAL_PRIOR
+        self._prior = 1 / model.C_ or share * (float(to_host(spreads).sum()) or 1.0)
+        if not is_alone:  # smoothing would have the surest images hold their own class back
+            seen = _unsmoothed(seen)
+        self._temperature = model._coding.temperature if is_alone else 1.0
+        units = model.model_.target_units
+        self._units = np.ones(net.classes) if units is None else units[1]
+
+        weight, bias = net.head(model.model_.theta)
+        trains_bias = place.width > weight.shape[1]
+        self._fixed_bias = np.zeros(net.classes) + (0 if trains_bias else bias)
+        rows = np.column_stack([weight, bias]) if trains_bias else weight
+        self._theta = place.device.asarray(rows) @ self._basis
+        self._seen = seen._replace(outputs=self._outputs(self._phi))
+        with progress.job("measuring the curvature", unit="steps"):
+            self._hessian = self._settle()
+        self.pushes = self._hessian.pushes(self._seen)
+        self.reach = np.sqrt((self.pushes**2 * self._hessian.spreads).sum(axis=1))
+
+    def _outputs(self, phi: Array) -> np.ndarray:
+        return np.asarray(to_host(phi @ self._theta.T) + self._fixed_bias)
+
+    def _settle(self) -> HeadHessian:
+        steps_left = _MOST_STEPS
+        while True:
+            hessian = HeadHessian(self._place, self._phi, self._seen, self._prior)
+            moved = self._take_newton_step(hessian)
+            progress.advance(1)
+            steps_left -= 1
+            if moved < _SETTLED or not steps_left:
+                return hessian
+            del hessian  # to make room for the next
+
+    def _take_newton_step(self, hessian: HeadHessian) -> float:
+        """Returns the most that an output moved."""
+        _, outputs, targets, weights, loss = self._seen
+        slopes = self._place.device.asarray(loss.derivative(outputs, targets).T * weights)
+        gradient = slopes @ self._phi + self._prior * self._theta
+        step = -hessian.solve(gradient[:, None])[:, 0]
+        moves = to_host(self._phi @ step.T)
+
+        def value(size: float) -> float:
+            squares = float(to_host(((self._theta + size * step) ** 2).sum()))
+            losses = loss.values(outputs + size * moves, targets)
+            return float(weights @ losses) + self._prior * squares / 2
+
+        before = value(0.0)
+        size = next((float(each) for each in _STEP_SIZES if value(float(each)) <= before), 0.0)
+        self._theta += size * step
+        self._seen = self._seen._replace(outputs=outputs + size * moves)
+        return size * float(np.abs(moves).max())
+
+    def rises(self, asked: head.Seen) -> np.ndarray:
+        """Of the loss that a user would measure: at the temperature, or in the targets' units."""
+        device = self._place.device
+        phi = self._place.phi(asked.features) @ self._basis
+        scale = self._units / self._temperature
+        outputs = self._outputs(phi) * scale
+        pushes = device.asarray((self.pushes * scale).T[:, None])
+
+        def moves(directions: np.ndarray) -> Array:
+            vectors = device.asarray(directions.T[:, :, None]) * phi
+            return self._hessian.outputs_of(self._hessian.solve(vectors)) * pushes
+
+        if asked.loss.name == "cross_entropy":
+            # The loss is softplus of the log odds against the label, which are nearly linear.
+            rivals = np.where(asked.targets > 0, -np.inf, outputs)
+            odds = np.logaddexp.reduce(rivals, axis=1) - (outputs * asked.targets).sum(axis=1)
+            changes = to_host(moves(softmax(rivals) - asked.targets).sum(axis=0))
+            after = np.logaddexp(0, odds[:, None] + changes)
+            return np.asarray(after - np.logaddexp(0, odds[:, None]))
+        targets = asked.targets * self._units
+        moved = device.asarray(outputs[:, None]) + moves(np.ones_like(outputs)).transpose(1, 2, 0)
+        repeated = device.xp.broadcast_to(device.asarray(targets[:, None]), moved.shape)
+        after = asked.loss.values(*(each.reshape(-1, len(scale)) for each in (moved, repeated)))
+        before = asked.loss.values(outputs, targets)
+        return np.asarray(to_host(after).reshape(len(outputs), -1) - before[:, None])
+
+
+def _unsmoothed(seen: head.Seen) -> head.Seen:
+    if seen.loss.name != "cross_entropy":
+        return seen
+    is_label = seen.targets.argmax(axis=1)[:, None] == np.arange(seen.targets.shape[1])
+    return seen._replace(targets=is_label.astype(np.float64))
+
+
+def leaving_out(
+    model: Estimator, X: Array, y: object, T: Array, t: object, sample_weight: object = None
+) -> Effects:
+    head.refuse_ranks(head.check_model(model), "influence")
+    with model._shown():
+        asked = _unsmoothed(head.seen_by(model, T, t, is_asked=True))
+        given = head.trained_on(model, X, y, sample_weight)
+        count, outputs = asked.outputs.shape
+        images = len(given.weights)
+        place = head.Workplace(model)
+        place.hold(f"the influence of {images:,} images on {count:,}", count * images)
+        place.hold("their features", (given.features.nbytes + asked.features.nbytes) // head.REAL)
+        place.hold("their outputs", _ARRAYS_OF_OUTPUTS * images * outputs)
+        found = Effects(np.zeros((count, images)), np.zeros(images))
+        if asked.loss.name == "cross_entropy" and outputs == 1:  # the only class has no loss
+            return found
+        rows = np.flatnonzero(given.weights)
+        given = given.take(rows)
+        with place.active():
+            optimum = _Head(model, place, given)
+            found.reach[rows] = optimum.reach
+            with progress.job("weighing each image", total=count):
+                for span in place.chunks(
+                    count, outputs * (4 * len(rows) + _ARRAYS_OF_WEIGHTS * place.width)
+                ):
+                    found.rises[span, rows] = optimum.rises(asked.take(span))
     return found
 
 
-def influence(model: Estimator, X: Array, y: object, T: Array, t: object) -> Array:
+def influence(
+    model: Estimator, X: Array, y: object, T: Array, t: object, *, sample_weight: object = None
+) -> Array:
     """How much the loss of each image of T, with its label in t, would rise if one image were left
     out of the training set X, y. It is (len(T), len(X)), and positive where that image helps.
 
-    Only the output layer is taken to change, by one Newton step. Where only that layer was
-    trained, this is very close to training again.
+    `sample_weight` is as it was given to `fit`. An image that `fit` held out, or whose weight is 0,
+    has an influence of exactly 0.
+
+    Only the output layer is taken to change, by one Newton step from its optimum. Where only that
+    layer was trained, this is very close to training again.
 
     >>> import gpunewton as gn, numpy as np
     >>> X, y = np.array([[-2.0], [-1], [1], [2]]), ["left", "left", "right", "right"]
@@ -56,6 +176,4 @@ def influence(model: Estimator, X: Array, y: object, T: Array, t: object) -> Arr
     >>> int(gn.influence(model, X, y, [[0.5]], ["right"]).argmax())
     2
     """
-    with head.check_model(model)._shown():
-        asked = head.seen_by(model, T, t, name="t")
-        return like(X, _rises(model, head.seen_by(model, X, y), asked))
+    return like(X, leaving_out(model, X, y, T, t, sample_weight).rises)
