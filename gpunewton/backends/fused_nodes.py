@@ -94,5 +94,11 @@ class Mixing(Fused):
     mean: bool = False
     window_width: int = 1
 
+    @property
+    def is_global_mean(self) -> bool:
+        """With no addition or ReLU after it."""
+        is_whole = (self.size, self.window_width, self.pad) == (self.height, self.width, 0)
+        return self.mean and is_whole and self.windows == 1 and not (self.relu or self.is_sum)
+
     def constants(self, *more: str) -> dict[str, int]:
         return super().constants("mean", "window_width", *more) | {"POOL": 1}

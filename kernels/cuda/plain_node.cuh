@@ -2,8 +2,8 @@
 // CHANNELS of the output. An image's gradient is laid out as the folded weights are.
 //
 // Every kernel ends in `all_rows`, the rows of all images, and `rows`, those of one. It has one of
-// three grids: a thread for each value or pack, with the rows along y; a team for each set of
-// values; or a block for each row and WARP channels, whose warps share out the pixels.
+// four grids: a thread for each pack, with the rows along y; a team for each set of values; a block
+// for each row and WARP channels, whose warps share out the pixels; or that of depthwise.cu.
 // `peak` is that of the result, and may be null.
 
 constexpr int OUTPUTS = PIXELS * CHANNELS, CV = widest(CHANNELS);

@@ -81,10 +81,7 @@ def is_pointwise(node: Node) -> bool:
 
 
 def _is_global_mean(node: Node) -> bool:
-    if not isinstance(node, Mixing) or node.relu or node.is_sum:
-        return False
-    is_whole = (node.size, node.window_width, node.pad) == (node.height, node.width, 0)
-    return node.mean and is_whole and node.windows == 1
+    return isinstance(node, Mixing) and node.is_global_mean
 
 
 def serves_any_size(node: Node) -> bool:

@@ -27,6 +27,8 @@ from .launching import LaunchingDevice
 PARTS_SHARE = 1 / 16  # of a memory limit
 _MOST_PARTS = 512  # of a sum
 _PARTS_BYTES = 2**25
+_TEAM_PACKS = 8  # as in global_mean.cu
+_LEAST_SHARED_PIXELS = 32  # of a global mean, which give each team of a block one
 _LONG_RUN = 4 * THREADS  # the values of a block of add_long_parts
 
 
@@ -98,24 +100,41 @@ class CudaCommon:
         self.launch(kernel, parts.size, grid, *arguments, module=shared_module(total.dtype))
 
 
+def _shares_pixels(node: Fused) -> bool:
+    is_large = node.height * node.width >= _LEAST_SHARED_PIXELS
+    return isinstance(node, Mixing) and node.is_global_mean and is_large
+
+
 class CudaMixing(Derivatives):
     def __init__(self, common: CudaCommon) -> None:
         self.node = common.node
         self._common = common
+        self._shares_pixels = _shares_pixels(common.node)
+
+    def _global_mean(self, inputs: Array, output: Array, choice: Array, peak: Array) -> None:
+        packs = self.node.filters // widest(self.node.filters, inputs.dtype)
+        grid = Grid((len(inputs), ceil_div(packs, _TEAM_PACKS)))
+        self._common.launch("global_mean", inputs.size, grid, inputs, output, choice, peak)
 
     def forward(
         self, weights: None, inputs: Array, addend: Array, choose: bool
     ) -> tuple[Array, Array]:
         output, choice = self._common.new_output(len(inputs), choose)
-        arrays = inputs, addend, output, choice, notes.peak_to_fill(output)
-        self._common.on_outputs("mix_forward", inputs.size, len(inputs), arrays)
+        peak = notes.peak_to_fill(output)
+        if self._shares_pixels:
+            self._global_mean(inputs, output, choice, peak)
+        else:
+            arrays = inputs, addend, output, choice, peak
+            self._common.on_outputs("mix_forward", inputs.size, len(inputs), arrays)
         return output, choice
 
     def respond(self, pattern: Array, weights: None, patches: Array, base: None) -> Array:
         output = self._common.empty(*pattern.shape)
-        self._common.on_outputs(
-            "mix_tangent", patches.size, len(patches), (patches, pattern, output)
-        )
+        if self._shares_pixels:
+            self._global_mean(patches, output, None, None)
+        else:
+            arrays = patches, pattern, output
+            self._common.on_outputs("mix_tangent", patches.size, len(patches), arrays)
         return output
 
     def input_gradient(self, pattern: Array, weights: None, responses: Array) -> Array:
@@ -130,7 +149,8 @@ class CudaMixing(Derivatives):
 
 
 def mixing_module(node: Mixing, dtype: np.dtype) -> Module:
-    return node_module(node, dtype, "mixing add_live")
+    files = "mixing global_mean add_live" if _shares_pixels(node) else "mixing add_live"
+    return node_module(node, dtype, files)
 
 
 def mixing_operation(node: Mixing, device: LaunchingDevice) -> FusedOperation:

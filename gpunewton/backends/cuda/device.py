@@ -33,7 +33,7 @@ from ..fused_nodes import Affine, Mixing
 from ..fused_operation import derivatives_of
 from ..fusing import fuse
 from ..im2col import matmul_peak
-from ..node_kernels import family_of
+from ..node_kernels import Family
 from ..operations import NodeWeights, Operation
 from ..plain_operation import PlainOperation
 from . import graphs, kernels, libraries, notes
@@ -45,7 +45,7 @@ from .folding import CudaFoldKernels
 from .gpu import Gpu, supported
 from .kernels import PACK_BYTES, Module
 from .launching import LaunchingDevice
-from .node_kernels import CudaFamilyOperation, family_module
+from .node_kernels import CudaFamilyOperation, families, family_module
 from .tensor_cores import TensorCores
 from .tensor_weights import WideLayers
 from .tuner import Tuner
@@ -199,11 +199,8 @@ class CudaDevice(LaunchingDevice):
 
     def _modules(self, nodes: Sequence[Node], frozen: int, tuner: Tuner) -> list[Module]:
         found = tuner.modules()
-        for node in nodes:
-            if isinstance(node, Mixing):
-                found.append(mixing_module(node, self.dtype))
-            elif family := family_of(node):
-                found.append(family_module(family, self.dtype))
+        found += [mixing_module(node, self.dtype) for node in nodes if isinstance(node, Mixing)]
+        found += [family_module(family, self.dtype) for family in families(nodes).values()]
         if frozen < len(nodes):
             found += [kernels.shared_module(self.dtype), kernels.updates_module(self.dtype)]
         return found
@@ -226,7 +223,11 @@ class CudaDevice(LaunchingDevice):
         tuner = Tuner(self, _roles(nodes, frozen))
         self.gpu.compile(self._modules(nodes, frozen, tuner), self.threads)
         tuned = tuner.operations()
-        found = [tuned[node] if isinstance(node, Affine) else self._untuned(node) for node in nodes]
+        own = families(nodes)
+        found = [
+            tuned[node] if isinstance(node, Affine) else self._untuned(node, own.get(node.index))
+            for node in nodes
+        ]
         self._has_wide_layers |= _wide_layers(found) is not None
         return found
 
@@ -242,11 +243,11 @@ class CudaDevice(LaunchingDevice):
         with notes.taken(self.gpu) if self._has_wide_layers else nullcontext():
             return chunk_pass(*arguments)
 
-    def _untuned(self, node: Node) -> Operation:
+    def _untuned(self, node: Node, family: Family | None) -> Operation:
         if isinstance(node, Mixing):
             return mixing_operation(node, self)
         assert isinstance(node, PlainNode)
-        if family := family_of(node):
+        if family:
             return CudaFamilyOperation(node, family, self)
         return PlainOperation(node, self)
 

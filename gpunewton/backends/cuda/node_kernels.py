@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from ...nn.nodes import PlainNode
+from ...nn.nodes import Node, PlainNode
 from ...support.arrays import Array
-from ..node_kernels import Family, FamilyOperation
+from ..fusing import activations_taken
+from ..node_kernels import Family, FamilyOperation, family_of, is_depthwise
 from ..operations import Trace
 from . import notes
 from .kernels import (
@@ -22,12 +25,21 @@ from .kernels import (
 )
 from .launching import LaunchingDevice
 
-_MOST_BLOCKS = 2**20  # of a kernel that strides over sets of values
+_MOST_BLOCKS = 2**20  # of a kernel that strides over its work
+_DEPTHWISE_PIXELS = 112  # of a block: about two runs for each of its warps
+
+
+def families(nodes: Sequence[Node]) -> dict[int, Family]:
+    """Of the nodes that have one, by their index."""
+    taken = activations_taken(nodes, is_depthwise)
+    found = {node.index: family_of(node, taken.get(node.index)) for node in nodes}
+    return {index: family for index, family in found.items() if family}
 
 
 def family_module(family: Family, dtype: np.dtype) -> Module:
     files = "plain_node.cuh", f"{family.name}.cu"
-    return Module(files, (dtype,), tuple(family.constants.items()), family.code)
+    constants = family.constants | {"ACTIVATES": family.activates}
+    return Module(files, (dtype,), tuple(constants.items()), family.code)
 
 
 class CudaFamilyOperation(FamilyOperation):
@@ -40,11 +52,14 @@ class CudaFamilyOperation(FamilyOperation):
         self._kernels = {name.rpartition("_")[2]: name for name in kernels_in(self._module)}
 
     def _grid(self, job: str, rows: int) -> Grid:
-        """For the rows of all images. plain_node.cuh describes the three kinds."""
+        """For the rows of all images. plain_node.cuh describes the kinds."""
         node = self.node
         family = self.family
+        groups = ceil_div(node.out_channels, WARP)
+        if (family.name, job) == ("depthwise", "blocks"):
+            return Grid((rows * family.constants["SIZE_Y"], groups))
         if job == "blocks" or (family.name, job) == ("gate", "transpose"):
-            return Grid((rows, ceil_div(node.out_channels, WARP)))
+            return Grid((rows, groups))
         if family.name == "channelwise":
             by_pixel = ceil_div(rows * node.positions, THREADS // WARP)
             blocks = (
@@ -53,7 +68,8 @@ class CudaFamilyOperation(FamilyOperation):
             return Grid((min(blocks, _MOST_BLOCKS),))
         values = node.inputs if job == "transpose" else node.outputs
         if family.name == "depthwise":
-            return image_grid(rows, values)
+            blocks = ceil_div(rows * values // node.out_channels, _DEPTHWISE_PIXELS)
+            return Grid((min(blocks, ceil_div(_MOST_BLOCKS, groups)) * groups,))
         return image_grid(rows, values // widest(node.out_channels, self._device.dtype))
 
     def _launch(self, job: str, rows: int, **operands: Array) -> None:
