@@ -8,6 +8,7 @@ SUBCOMMANDS = (
     "few-images",
     "paper",
     "photos",
+    "photos-table",
     "half-precision",
     "trust",
     "wrong-labels",

@@ -25,7 +25,8 @@ from ..timing import hardware
 def _train(*options: object) -> tuple[float, float]:
     """Its seconds, and its peak resident gigabytes."""
     start = time.perf_counter()
-    child = subprocess.Popen([sys.executable, "-m", "gpunewton", "train", *map(str, options)])
+    command = [sys.executable, "-m", "gpunewton", "train", *map(str, options)]
+    child = subprocess.Popen(command, env=os.environ | {"GPUNEWTON_FEATURE_CACHE": "off"})
     _, status, usage = os.wait4(child.pid, 0)
     if status:
         sys.exit("training failed")
@@ -47,7 +48,7 @@ def main(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("train", type=Path)
     parser.add_argument("test", type=Path)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--pretrained", default="resnet18")
+    parser.add_argument("--pretrained", default="auto")
     args, more = parser.parse_known_args()
     build_parser().parse_args(["train", str(args.train), "--out", "model", *more])  # to fail early
 
