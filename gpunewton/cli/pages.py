@@ -1,12 +1,14 @@
-"""The parts of the commands' pages: each is one HTML file with no script that loads nothing."""
+"""The parts of the commands' pages: each is one HTML file that loads nothing."""
 
 from __future__ import annotations
 
 import argparse
 import base64
+import hashlib
 import io
 from collections.abc import Iterable
 from html import escape
+from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
@@ -20,21 +22,8 @@ _SIDE = 160  # of a thumbnail
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="generator" content="gpunewton">
 <meta http-equiv="Content-Security-Policy"
- content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<style>
-body { font: 15px/1.4 system-ui, sans-serif; color: #222; background: #fff;
-  max-width: 66rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.4rem } h2 { font-size: 1.1rem; margin-top: 2rem }
-.wide { overflow-x: auto; overflow-wrap: normal }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-td, th { padding: .3rem .7rem; text-align: right; border: 1px solid #e3e3e3 }
-th:first-child { text-align: left }
-.figures { display: flex; flex-wrap: wrap; gap: 1rem }
-figure { margin: 0; width: 160px; font-size: 13px } small { color: #666 }
-img { width: 160px; height: 160px; object-fit: contain; image-rendering: pixelated }
-svg { max-width: 100%; font-size: 12px }
-</style>"""
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src {scripts}">
+<meta name="viewport" content="width=device-width, initial-scale=1">"""
 
 
 def text(words: object) -> str:
@@ -58,23 +47,26 @@ def as_bytes(pixels: np.ndarray) -> np.ndarray:
     return np.asarray(255 * (values - values.min()) / (np.ptp(values) or 1), np.uint8)
 
 
-def _thumbnail(pixels: np.ndarray) -> str:
+def _thumbnail(pixels: np.ndarray, side: int) -> str:
     from PIL import Image
 
-    picture = Image.fromarray(np.ascontiguousarray(as_bytes(pixels)))
-    kind = "jpeg" if max(picture.size) > _SIDE else "png"
-    picture.thumbnail((_SIDE, _SIDE))
+    small = Image.fromarray(np.ascontiguousarray(as_bytes(pixels)))
+    kind = "jpeg" if max(small.size) > _SIDE else "png"
+    small.thumbnail((side, side))
     file = io.BytesIO()
-    picture.save(file, kind)
+    small.save(file, kind)
     return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
+def picture(pixels: np.ndarray, side: int = _SIDE) -> str:
+    """Features are a single pixel, and get none."""
+    return "" if pixels.shape[:2] == (1, 1) else f'<img alt="" src="{_thumbnail(pixels, side)}">'
+
+
 def figure(pixels: np.ndarray, name: str, facts: dict[str, str]) -> str:
-    """Features are a single pixel, and get no picture."""
-    picture = "" if pixels.shape[:2] == (1, 1) else f'<img alt="" src="{_thumbnail(pixels)}">'
     lines = [f"{text(what)} <b>{text(value)}</b><br>" for what, value in facts.items()]
     caption = f"{''.join(lines)}<small>{text(name)}</small>"
-    return f"<figure>{picture}<figcaption>{caption}</figcaption></figure>"
+    return f"<figure>{picture(pixels)}<figcaption>{caption}</figcaption></figure>"
 
 
 def figure_of(data: Dataset, image: int, facts: dict[str, str]) -> str:
@@ -98,6 +90,19 @@ def check(args: argparse.Namespace, sets: Iterable[Dataset], given: Iterable[Pat
         check_writable(args.report)
 
 
-def write(path: Path, title: str, parts: Iterable[str]) -> None:
-    heading = f"<title>{text(title)}</title><h1>{text(title)}</h1>"
-    write_atomically(path, "\n".join([_HEAD, heading, *parts, "</html>\n"]).encode())
+def asset(name: str) -> str:
+    return (files("gpunewton.cli") / "web" / name).read_text("utf-8")
+
+
+def write(path: Path, title: str, parts: Iterable[str], style: str = "", script: str = "") -> None:
+    """The page may run `script`, and no other."""
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    page = [
+        _HEAD.format(scripts=f"'sha256-{digest}'" if script else "'none'"),
+        f"<style>\n{asset('page.css')}{style}</style>",
+        f"<title>{text(title)}</title><h1>{text(title)}</h1>",
+        *parts,
+    ]
+    if script:
+        page.append(f'<script type="module">{script}</script>')
+    write_atomically(path, "\n".join([*page, "</html>\n"]).encode())

@@ -56,7 +56,7 @@ def read_sets(
     with ranks.together():
         train, labels = read_labelled(args.data, request)
     everyones = np.concatenate(ranks.gather(labels))
-    task = Task(request.task or task_of(everyones))
+    task = Task(request.task or train.task or task_of(everyones))
     known = np.unique(everyones) if classes is None else classes
     if task == Task.CLASSIFY and len(known) < 2:
         raise ValueError(

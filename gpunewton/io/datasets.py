@@ -35,6 +35,7 @@ from .readers import (
     numpy_files,
     parquet,
     pictures,
+    review,
     splits,
     table,
 )
@@ -185,7 +186,7 @@ def _finish_labels(found: Dataset, count: int, request: Request) -> np.ndarray:
     labels = np.asarray(found.y)
     if labels.ndim == 2 and 1 in labels.shape and labels.size == count:
         labels = labels.reshape(-1)
-    task = request.task or task_of(labels)
+    task = request.task or found.task or task_of(labels)
     if found.columns and task == Task.CLASSIFY:
         task = Task.REGRESS  # whole numbers, in columns that were asked for
     if task != Task.CLASSIFY:
@@ -249,18 +250,27 @@ def _finish(found: Dataset, request: Request) -> Dataset:
     )
 
 
+def _read_any(path: Path, request: Request) -> Dataset:
+    if path.is_dir():
+        return _read_folder(Folder(path), None, request)
+    # A pipe can be read only once.
+    file = File(path) if path.is_file() else File(path, path.read_bytes())
+    if pictures.is_picture(file):
+        return pictures.read([file], None, [path.name], request)
+    return _read_file(file, beside(file), request)
+
+
 def read(path: PathLike, request: Request) -> Dataset:
     path = Path(path)
+    if reviewed := review.read(request.table):
+        request = replace(request, table=None, review=request.table)
     with blaming(path):
         if request.shape:
             check_size((0, *request.stored_shapes()[0]), 1)
-        if path.is_dir():
-            return _finish(_read_folder(Folder(path), None, request), request)
-        # A pipe can be read only once.
-        file = File(path) if path.is_file() else File(path, path.read_bytes())
-        if pictures.is_picture(file):
-            return _finish(pictures.read([file], None, [path.name], request), request)
-        return _finish(_read_file(file, beside(file), request), request)
+        found = _read_any(path, request)
+        if reviewed and reviewed.is_for(found.split, request):
+            found = reviewed.applied_to(found, request)
+        return _finish(found, request)
 
 
 def is_picture(path: Path) -> bool:

@@ -40,9 +40,8 @@ def test_audit_lists_the_wrong_label_first_and_names_the_copy(run):
     assert len(rows) == 60 and suspicions == sorted(suspicions, reverse=True)
     assert {row["id"]: row["duplicate_of"] for row in rows}["41.png"] == "11.png"
     page = Path("page.html").read_text()
-    assert (
-        "&lt;b&gt;flat" in page and "<b>flat" not in page and "http" not in page.split("<style>")[1]
-    )
+    assert "\\u003cb>flat" in page and "<b>flat" not in page
+    assert "http" not in page.split("<style>")[1]
     assert np.array_equal(pictures("page.html")[0], images[7])
     assert "would overwrite" in run("audit model photos --report model", 2).err
 

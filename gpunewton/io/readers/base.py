@@ -38,6 +38,7 @@ class Dataset:
     reading: Reading = field(default_factory=Reading)
     sources: tuple[Path, ...] = ()  # the files that it came from
     columns: list[str] | None = None  # the names of y's, if it has several
+    task: Task | None = None  # if the source says what kind its labels are
     white: float | None = None  # of image files
     measured: Measured | None = None  # if they are all of one open depth
     # The error of each image that could not be read, and is left black. It fills as they are taken.
@@ -62,6 +63,7 @@ class Request:
     given: Reading = field(default_factory=Reading)  # as options
     earlier: Reading | None = None  # the training data's, for what neither file nor option says
     table: Path | None = None  # of labels
+    review: Path | None = None  # in place of `table`, one that the audit's page saved
     labels: bool = True  # whether they are wanted; if not, a reader need not work to find them
     part: tuple[int, int] = (0, 1)  # this rank, and the number of ranks
     task: Task | None = None  # None leaves it to the labels

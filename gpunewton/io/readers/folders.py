@@ -8,7 +8,7 @@ import numpy as np
 
 from ...data.labels import label_text
 from ...support.text import listed
-from . import foreign, label_table, pictures, splits
+from . import foreign, label_table, pictures, review, splits
 from .base import Dataset, Request, warn
 from .files import File, Folder
 
@@ -97,6 +97,10 @@ def _described(files: list[File]) -> str | None:
     return next((f"{file.path}, {problem}" for file, problem in problems if problem), None)
 
 
+def _names(folder: Folder, files: list[File]) -> list[str]:
+    return ["/".join(file.path.parts[len(folder.path.parts) :]) for file in files]
+
+
 def read(folder: Folder, split: str | None, request: Request) -> Dataset:
     """`split` is the one whose folder this is, if any."""
     everything = list(folder.walk())
@@ -109,7 +113,14 @@ def read(folder: Folder, split: str | None, request: Request) -> Dataset:
     taken = files
     if within := _splits_within_classes(holder):
         split, taken = splits.choose(filter(within.get, files), within.get, request.split)
-    found = label_table.read(folder, taken, split, request, has_folders=count > 1)
+    reviewed = review.read(request.review)
+    if reviewed and request.split == "train":  # other tables have no more to say
+        found = label_table.Labelled(taken)
+    else:
+        found = label_table.read(folder, taken, split, request, has_folders=count > 1)
+    if reviewed and reviewed.is_for(split or found.split, request):
+        taken = [taken[place] for place in reviewed.kept_among(_names(folder, taken))]
+        return replace(pictures.read(taken, None, _names(folder, taken), request), split=split)
     taken, labels = found.files, found.labels
     if labels is None:
         others = set(everything).difference(files, found.tables)
@@ -125,7 +136,6 @@ def read(folder: Folder, split: str | None, request: Request) -> Dataset:
                 f"{folder.path}: left out {len(strays)} files that are not images in a class "
                 f"folder, such as {_described(strays) or strays[0].path}"
             )
-    names = ["/".join(file.path.parts[len(folder.path.parts) :]) for file in taken]
-    data = pictures.read(taken, labels, names, request)
+    data = pictures.read(taken, labels, _names(folder, taken), request)
     sources = (*data.sources, *(table.path for table in found.tables))
     return replace(data, split=split or found.split, columns=found.columns, sources=sources)

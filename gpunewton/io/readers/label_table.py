@@ -13,7 +13,7 @@ import numpy as np
 
 from ...support.text import listed
 from ..text import UNREADABLE, give
-from . import delimited, parquet, pictures, roles, splits, targets
+from . import delimited, parquet, pictures, review, roles, splits, targets
 from .base import Request, warn
 from .columns import Column, column_of
 from .files import File, Folder, Format, blaming
@@ -104,6 +104,7 @@ def _listing(
     """None unless it names some of the files."""
     file, columns = next(iter(parts.items()))
     with blaming(file.path):
+        review.refuse_if_rearranged(columns)
         asked = roles.asked_for(columns, request)
         names = roles.images_among([c for c in columns if c not in asked], indices[file].fit)
         if names is None:
@@ -178,6 +179,15 @@ def _labelled(
     return part._replace(files=list(numbers), labels=labels[firsts], columns=names)
 
 
+def _pass_over(reviewed: File, request: Request) -> None:
+    """There may be one from each round of an audit, so none counts unless it is asked for."""
+    advice = f"{reviewed.path} is from an audit; to use it on the images, {give('labels FILE')}"
+    if request.table:
+        raise ValueError(advice)
+    if not request.review:
+        warn(advice)
+
+
 def _listings(
     folder: Folder, files: set[File], split: str | None, request: Request
 ) -> list[Listing]:
@@ -194,6 +204,9 @@ def _listings(
     for file, index in indices.items():
         # A file with an image's own name holds its caption or its boxes.
         if request.table or file.split or not index.find(file.path.stem):
+            if review.is_review(file):
+                _pass_over(file, request)
+                continue
             columns = _columns(file, index)
             alike.setdefault((file.stem, *(each.name for each in columns)), {})[file] = columns
     listings = [own for each in alike.values() if (own := _listing(each, indices, files, request))]

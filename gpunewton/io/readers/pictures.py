@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ...data.pixel_range import BYTE, Levels, Measured
-from ...data.reading import Reading
+from ...data.reading import Geometry, Reading
 from ...data.sources import ImageSource
 from ...nn.nodes import Shape
 from ...support import machine, progress, threads
@@ -63,6 +64,15 @@ class PictureFiles(ImageSource):
                 f"{self.shape[1]}x{self.shape[2]}; give --shape {wanted} to resize it"
             )
         return pixels
+
+    def whole(self, row: int, most_side: int) -> np.ndarray:
+        """To be looked at: neither cropped nor stretched, and larger than the network takes it."""
+        with _ignoring_metadata():
+            height, width, channels = picture_file.own_shape(self._files[row])
+            zoom = min(1, most_side / max(height, width))
+            shape = math.ceil(height * zoom), math.ceil(width * zoom), channels
+            reading = self._reading.with_geometry(Geometry())
+            return picture_file.pixels(self._files[row], shape, reading)
 
     def _decode(self, row: int) -> np.ndarray:
         try:

@@ -1,0 +1,330 @@
+// The behaviour of the audit's page. cli/review_page.py writes its data, and io/readers/review.py
+// reads the table that it saves. A user's text reaches the page through textContent alone.
+
+const byId = (id) => document.getElementById(id);
+const audit = JSON.parse(byId("audit").textContent);
+const cards = [...document.querySelectorAll("main figure")];
+const dialog = document.querySelector("dialog");
+const editor = byId("editor");
+const groupOf = new Map(audit.groups.flatMap((group) => group.map((image) => [image, group])));
+const isSame = (first, second) => JSON.stringify(first) === JSON.stringify(second);
+
+// The kinds of label
+
+function field(caption, tag, properties) {
+  const label = document.createElement("label");
+  const control = Object.assign(document.createElement(tag), properties);
+  label.append(...(properties.type === "checkbox" ? [control, " ", caption] : [caption, " ", control]));
+  return label;
+}
+
+const TASKS = {
+  classify: {
+    headings: ["label"],
+    cells: (label) => [label],
+    text: (label) => label,
+    fields() {
+      const choice = field("Label", "select", {});
+      choice.control.append(...audit.outputs.map((name) => new Option(name, name)));
+      return [choice];
+    },
+    show: ([select], label) => (select.value = label),
+    read: ([select]) => select.value,
+  },
+  multilabel: {
+    headings: audit.outputs.map((name) => `tag:${name}`),
+    cells: (tags) => audit.outputs.map((_, tag) => (tags.includes(tag) ? 1 : 0)),
+    text: (tags) => tags.map((tag) => audit.outputs[tag]).join(", ") || "no tags",
+    fields: () => audit.outputs.map((name) => field(name, "input", { type: "checkbox" })),
+    show: (boxes, tags) => boxes.forEach((box, tag) => (box.checked = tags.includes(tag))),
+    read: (boxes) => boxes.flatMap((box, tag) => (box.checked ? [tag] : [])),
+  },
+  regress: {
+    headings: audit.outputs.map((name) => `value:${name}`),
+    cells: (values) => values,
+    text: (values) => values.map((value) => Number(value.toPrecision(12))).join(", "),
+    fields() {
+      const captions = audit.outputs.length > 1 ? audit.outputs : ["Value"];
+      const number = { type: "number", step: "any", required: true };
+      return captions.map((caption) => field(caption, "input", number));
+    },
+    show: (inputs, values) => inputs.forEach((input, target) => (input.value = values[target])),
+    read: (inputs) => inputs.map((input) => input.valueAsNumber),
+  },
+};
+const task = TASKS[audit.task];
+
+// The edits: for an image's number, { review, label }. Only a changed one has a label.
+
+const STORAGE_KEY = `gpunewton audit ${audit.key}`;
+let edits = {};
+let savedEdits = {}; // as they were when the table was last saved
+let canStore = true;
+const earlierEdits = [];
+
+const labelOf = (image) => edits[image]?.label ?? audit.labels[image];
+const isDropped = (image) => edits[image]?.review === "dropped";
+
+function restore() {
+  try {
+    ({ edits = {}, savedEdits = {} } = JSON.parse(localStorage.getItem(STORAGE_KEY)) ?? {});
+  } catch {
+    canStore = false;
+  }
+}
+
+function store() {
+  try {
+    localStorage.setItem(STORAGE_KEY, JSON.stringify({ edits, savedEdits }));
+  } catch {
+    canStore = false;
+  }
+  render();
+}
+
+function replaceEdits(replacement) {
+  if (isSame(replacement, edits)) return;
+  earlierEdits.push(edits);
+  edits = replacement;
+  store();
+}
+
+function undo() {
+  edits = earlierEdits.pop() ?? edits;
+  store();
+  showInEditor();
+}
+
+function labelled(image, label) {
+  return isSame(label, audit.labels[image]) ? { review: "kept" } : { review: "changed", label };
+}
+
+function keepingOnly(kept) {
+  const verdict = (image) => (image === kept ? labelled(kept, labelOf(kept)) : { review: "dropped" });
+  return groupOf.get(kept).map((image) => [image, verdict(image)]);
+}
+
+function edit(entries) {
+  replaceEdits({ ...edits, ...Object.fromEntries(entries) });
+}
+
+function thinGroups() {
+  const remaining = audit.groups.map((group) => group.filter((image) => !isDropped(image)));
+  const agrees = (group) => group.every((image) => isSame(labelOf(image), labelOf(group[0])));
+  const thinned = remaining.filter((group) => group.length > 1 && agrees(group));
+  edit(thinned.flatMap(([first]) => keepingOnly(first)));
+}
+
+// The table
+
+// An apostrophe keeps a spreadsheet from running text as a formula, or making 7 of 007.
+function asCell(value) {
+  if (typeof value === "number") return String(value);
+  const text = /^[\s'=+\-@]|^0\d+$|\s$/.test(value) ? `'${value}` : value;
+  return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
+}
+
+function save() {
+  const rows = [
+    ["image", "audit_verdict", ...task.headings],
+    ...audit.names.map((name, k) => [name, edits[k]?.review ?? "", ...task.cells(labelOf(k))]),
+    ...audit.droppedBefore.map((name) => [name, "dropped", ...task.headings.map(() => "")]),
+  ];
+  const lines = rows.map((row) => `${row.map(asCell).join(",")}\n`);
+  const link = document.createElement("a");
+  // Without the byte-order mark, Excel would not take it for UTF-8.
+  link.href = URL.createObjectURL(new Blob(["\ufeff", ...lines], { type: "text/csv" }));
+  link.download = "reviewed.csv";
+  link.click();
+  savedEdits = edits;
+  store();
+}
+
+// What is shown
+
+let current = cards[0];
+const imageOf = (card) => Number(card.dataset.image);
+const buttonOf = (card, action) => card.querySelector(`[data-action=${action}]`);
+
+function renderCard(card) {
+  const image = imageOf(card);
+  const review = edits[image]?.review ?? "";
+  const isAccepted = review === "changed" && isSame(labelOf(image), audit.suggestions[image]);
+  card.dataset.review = review;
+  const isStruck = review === "changed" || review === "dropped";
+  card.querySelector("s").textContent = isStruck ? task.text(audit.labels[image]) : "";
+  card.querySelector("b").textContent = isDropped(image) ? "dropped" : task.text(labelOf(image));
+  const pressed = {
+    keep: review === "kept",
+    accept: isAccepted,
+    change: review === "changed" && !isAccepted,
+    drop: review === "dropped",
+  };
+  for (const [action, is] of Object.entries(pressed)) buttonOf(card, action).ariaPressed = is;
+}
+
+function render() {
+  document.querySelectorAll("figure").forEach(renderCard);
+  const reviews = Object.values(edits).map((each) => each.review);
+  const counted = (review) => `${reviews.filter((each) => each === review).length} ${review}`;
+  let standing = reviews.length ? " The table is saved." : "";
+  if (!isSame(edits, savedEdits)) {
+    standing = canStore ? " Not yet saved as a table." : " Save the table: this browser keeps no edits.";
+  }
+  byId("tally").textContent = `${["kept", "changed", "dropped"].map(counted).join(", ")}.${standing}`;
+  byId("undo").disabled = !earlierEdits.length;
+  byId("reset").disabled = !reviews.length;
+}
+
+function showInEditor() {
+  task.show([...editor.elements], labelOf(imageOf(current)));
+}
+
+function enlarge() {
+  const copy = current.cloneNode(true);
+  byId("enlarged").replaceChildren(copy);
+  showInEditor();
+  if (!dialog.open) dialog.showModal();
+  copy.focus();
+}
+
+function goTo(card) {
+  current = card ?? current;
+  if (dialog.open) enlarge();
+  else current.focus();
+}
+
+function step(count) {
+  goTo(cards[cards.indexOf(current) + count]);
+}
+
+// To the nearest card in the row above or below.
+function stepVertically(direction) {
+  const from = current.getBoundingClientRect();
+  const distance = (card) => {
+    const { top, left } = card.getBoundingClientRect();
+    const ahead = direction * (top - from.top);
+    return ahead > 1 ? 100 * ahead + Math.abs(left - from.left) : Infinity;
+  };
+  const nearest = cards.reduce((best, card) => (distance(card) < distance(best) ? card : best), current);
+  goTo(nearest);
+}
+
+// What the user does
+
+const ACTIONS = {
+  keep: (image) => edit([[image, { review: "kept" }]]),
+  accept: (image) => edit([[image, labelled(image, audit.suggestions[image])]]),
+  drop: (image) => edit([[image, { review: "dropped" }]]),
+  only: (image) => edit(keepingOnly(image)),
+  change() {
+    enlarge();
+    editor.elements[0].focus();
+    editor.elements[0].select?.();
+  },
+};
+
+function act(action) {
+  ACTIONS[action](imageOf(current));
+  showInEditor();
+}
+
+function actAndGoOn(action) {
+  if (buttonOf(current, action).hidden) return;
+  act(action);
+  const group = action === "only" && current.closest("section");
+  if (group) current = cards.findLast((card) => group.contains(card));
+  step(1);
+}
+
+const KEYS = {
+  arrowleft: () => step(-1),
+  arrowright: () => step(1),
+  arrowup: () => stepVertically(-1),
+  arrowdown: () => stepVertically(1),
+  enter: () => (dialog.open ? dialog.close() : enlarge()),
+  k: () => actAndGoOn("keep"),
+  a: () => actAndGoOn("accept"),
+  d: () => actAndGoOn("drop"),
+  o: () => actAndGoOn("only"),
+  c: () => act("change"),
+  u: undo,
+  s: save,
+};
+
+function onKey(event) {
+  const key = event.key.toLowerCase();
+  const isInEditor = editor.contains(event.target);
+  const isOnCard = event.target.closest("figure") !== null;
+  let command = KEYS[key];
+  if (event.altKey) {
+    return;
+  } else if (event.ctrlKey || event.metaKey) {
+    command = { s: save, z: isInEditor ? null : undo }[key];
+  } else if (isInEditor) {
+    command = key === "enter" && (() => editor.reportValidity() && enlarge());
+  } else if (key === "enter" && !event.target.matches("figure")) {
+    return;
+  } else if (!isOnCard && !dialog.open && key !== "u" && key !== "s") {
+    // No key decides on a card that the user is not at.
+    command = (key === "arrowleft" || key === "arrowright") && (() => goTo(current));
+  }
+  if (!command) return;
+  event.preventDefault();
+  command();
+}
+
+function onClick({ target }) {
+  const card = target.closest("figure");
+  if (!card) return;
+  if (!dialog.open) current = card;
+  if (target.dataset.action) act(target.dataset.action);
+  else if (target.matches("img")) KEYS.enter();
+}
+
+function onEditorInput() {
+  if (!editor.checkValidity()) return;
+  const image = imageOf(current);
+  edit([[image, labelled(image, task.read([...editor.elements]))]]);
+}
+
+function prepare(card) {
+  const image = imageOf(card);
+  const suggestion = audit.suggestions[image];
+  const isInGroup = card.closest("section") !== null;
+  card.append(byId("controls").content.cloneNode(true));
+  card.ariaLabel = audit.names[image];
+  buttonOf(card, "accept").textContent = `Make it ${task.text(suggestion)}`;
+  buttonOf(card, "accept").hidden = isInGroup || isSame(suggestion, audit.labels[image]);
+  buttonOf(card, "only").hidden = !isInGroup;
+  card.addEventListener("focusin", () => dialog.open || (current = card));
+  const picture = card.querySelector("img");
+  picture?.classList.toggle("tiny", picture.src.startsWith("data:image/png"));
+}
+
+cards.forEach(prepare);
+editor.append(...task.fields());
+editor.addEventListener("input", onEditorInput);
+editor.addEventListener("change", onEditorInput);
+dialog.addEventListener("close", () => current.focus());
+document.addEventListener("keydown", onKey);
+document.addEventListener("click", onClick);
+byId("undo").addEventListener("click", undo);
+byId("reset").addEventListener("click", () => replaceEdits({}));
+byId("save").addEventListener("click", save);
+byId("thin").addEventListener("click", thinGroups);
+byId("thin").hidden = !audit.groups.length;
+byId("previous").addEventListener("click", () => step(-1));
+byId("next").addEventListener("click", () => step(1));
+byId("close").addEventListener("click", () => dialog.close());
+// The same page may be open twice.
+addEventListener("storage", ({ key }) => {
+  if (key !== STORAGE_KEY) return;
+  earlierEdits.length = 0;
+  restore();
+  render();
+});
+// A private window forgets what it has stored, and a page cannot tell that it is in one.
+addEventListener("beforeunload", (event) => isSame(edits, savedEdits) || event.preventDefault());
+restore();
+render();
