@@ -46,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
         help="JSON lines to add to. What is there, failed or not, is not measured again, so take "
         "a new file for other code or data",
     )
+    add("--by-job", action="store_true", help="a row for each job, and not for each check")
     add("--list", action="store_true", help="only name the jobs")
     return parser
 
@@ -72,7 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             parser.error(f"--{source}: there is no {path}")
     sources = Sources(args.clothes, args.digits, args.photos, args.others)
     outcomes = run(jobs, tools, seeds, sources, args.results)
-    return 1 if show(jobs, tools, seeds, outcomes) else 0
+    return 1 if show(jobs, tools, seeds, outcomes, args.by_job) else 0
 
 
 if __name__ == "__main__":

@@ -42,6 +42,9 @@ class Data(NamedTuple):
 
 def inputs_of(job: Job, images: np.ndarray) -> np.ndarray:
     """Features are the means of small squares, so that they owe nothing to the package."""
+    if job.enlarged_to:
+        pictures = (Image.fromarray(image.squeeze()).convert("RGB") for image in images)
+        return np.stack([each.resize(job.enlarged_to, Image.BILINEAR) for each in pictures])
     if job.kind != "features":
         return images
     side = 4 if job.task == "400" else 2

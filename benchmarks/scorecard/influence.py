@@ -18,7 +18,7 @@ from .trial import Model, Trial
 _ASKED_IMAGES = 100
 _LEFT_OUT = 5  # of the images that are said to matter most, and as many of the others
 _VALIDATION_SHARE = 0.2
-_FEWEST_TO_SET_ASIDE = 2000  # images, of which a classifier sets some aside unasked
+_FEWEST_TO_SET_ASIDE = {"scratch": 2000, "pretrained": 400}  # images, for a run to do so unasked
 _FIRM_C = 0.01  # under which no image is fitted so well that its influence rounds to 0
 _ROUNDING = 1e-3  # between two fits on the same images, as a share of their outputs
 
@@ -112,6 +112,6 @@ def checks(job: Job) -> list[Check]:
         found.append(Check("at weight 0", _largest_at_weight_zero, most=0))
     elif job.trains_a_head and job.flaw != "outlier":  # whose influence may round to 0
         found.append(Check("held-out mismatch", _validation_mismatch, most=_ROUNDING))
-    elif not (job.trains_a_head or job.is_regression) and job.images >= _FEWEST_TO_SET_ASIDE:
+    elif not job.trains_a_head and job.images >= _FEWEST_TO_SET_ASIDE[job.kind]:
         found.append(Check("set aside yet named", _set_aside_with_influence, most=0))
     return found

@@ -42,6 +42,11 @@ class Job:
         return self.kind in ("pretrained", "head")
 
     @property
+    def enlarged_to(self) -> tuple[int, int] | None:
+        """The size at which a pretrained network sees images that are no photos."""
+        return (64, 64) if self.is_pretrained and self.source != "photos" else None
+
+    @property
     def trains_a_head(self) -> bool:
         return self.kind in ("features", "head")
 

@@ -32,7 +32,10 @@ class Trained(NamedTuple):
 def trained_by_command(trial: Trial) -> Trained:
     options = ["--seed", str(trial.seed)]
     for name, value in settings_of(trial.job).items():
-        options += [f"--{name.replace('_', '-')}", value]
+        if name == "input_shape":
+            options += ["--shape", *map(str, value)]
+        else:
+            options += [f"--{name.replace('_', '-')}", value]
     with tempfile.TemporaryDirectory() as folder:
         data, out = Path(folder, "data.npz"), Path(folder, "model.safetensors")
         np.savez(data, X=trial.data.X, y=trial.data.y)

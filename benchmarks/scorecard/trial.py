@@ -17,11 +17,13 @@ Model = gn.Classifier | gn.Regressor
 _Result = TypeVar("_Result")
 
 
-def settings_of(job: Job) -> dict[str, str]:
+def settings_of(job: Job) -> dict[str, Any]:
     """All that is not left to the defaults. Each is an option of `train` too."""
-    settings = {}
+    settings: dict[str, Any] = {}
     if job.is_pretrained:
         settings["pretrained"] = "resnet18"
+    if job.enlarged_to:
+        settings["input_shape"] = (*job.enlarged_to, 3)
     if job.kind == "head":
         settings["trainable"] = "head"
     if job.solver:

@@ -172,10 +172,10 @@ def test_influence(monkeypatch, flaw, spoil, failed):
 @pytest.mark.parametrize(("zeros", "failed"), [(30, set()), (29, {"set aside yet named"})])
 def test_the_influence_of_images_that_were_set_aside(monkeypatch, zeros, failed):
     plant_the_command(monkeypatch, "held-out accuracy: 80%, on the 30 images that were set aside")
-    effects = np.ones((3, NETWORK.images))
+    effects = np.ones((3, 2000))
     effects[:, :zeros] = 0
     monkeypatch.setattr(gn, "influence", lambda *data: effects)
-    assert failures(Planted(NETWORK), "influence") == failed
+    assert failures(Planted(replace(NETWORK, images=2000)), "influence") == failed
 
 
 FLAGGING = {"flagged and wrong", "flagged when clean"}
@@ -286,7 +286,8 @@ def test_intervals_are_judged_over_all_runs(capsys):
         for k, key in enumerate(keys):
             outcomes[key._replace(check="intervals that hold")] = Outcome(float(k >= misses))
         assert table.show(jobs, ["score"], seeds, outcomes) == failed
-    assert "intervals that hold 0.8 FAILS" in capsys.readouterr().out
+    shown = capsys.readouterr().out
+    assert "intervals that hold 0.8 FAILS" in shown and "| holds over 10 runs | 0.9 |" in shown
 
 
 def test_a_run_shows_failures_and_resumes(monkeypatch, tmp_path, capsys):
@@ -307,7 +308,7 @@ def test_a_run_shows_failures_and_resumes(monkeypatch, tmp_path, capsys):
     assert main(common) == 0
     for _ in "measured", "read":
         capsys.readouterr()
-        assert main([*common, "score"]) == 1
+        assert main([*common, "score", "--by-job"]) == 1
         shown = capsys.readouterr().out
         assert "| seed 1 | **absent FAILS [1]**; **void FAILS [2]** |" in shown
         assert "[1] AttributeError: module 'gpunewton' has no attribute 'absent'" in shown

@@ -33,7 +33,8 @@ class Classifier(Estimator):
     patience: stop after so many iterations with no better validation score.
     memory_limit: bytes, or like "2GB", that the arrays of `fit` and `predict` may take beyond X.
     comm: an mpi4py communicator; each rank then passes its own part of the data.
-    pretrained: a name such as "resnet18", a folder, a model file or a PyTorch module to start from.
+    pretrained: what to start from: "auto" for photos, a name such as "resnet18", a folder, a model
+        file or a PyTorch module.
     trainable: "head", "all", a count of layers from the end, or "auto".
     augment: a list of "flip", "shift", "pan" and "crop", for the solvers that take batches.
     warm_start: go on from the last fit's weights, classes, loss and preprocessing.
