@@ -131,6 +131,19 @@ def test_the_tools_take_what_training_left(computed, backend, trainable):
     assert not computed
 
 
+@pytest.mark.parametrize("command", ["audit model set.npz", "explain model set.npz asked.npz"])
+def test_a_command_keeps_the_training_set_alone_and_answers_alike_from_it(
+    run, folder, computed, command
+):
+    tiny_resnet.head().fit(X[:16], Y[:16]).save("model")
+    shutil.rmtree(folder)
+    np.savez("set.npz", X=X[:16], y=Y[:16])
+    np.savez("asked.npz", X=X[16:])
+    computed.clear()
+    assert run(command).out == run(command).out
+    assert sum(computed) == len(list(folder.iterdir())) == 16
+
+
 def test_images_to_predict_leave_nothing_on_the_disk(folder):
     model = tiny_resnet.head().fit(X, Y)
     shutil.rmtree(folder)
