@@ -33,8 +33,8 @@ def saved(model: Estimator, path: Path) -> str:
 
 def _score_line(name: str, found: HeldOut, task: Task, which: str = "") -> str:
     if task == Task.REGRESS:
-        low = "-inf" if found.low is None else f"{found.low:.3f}"
-        score = f"R2: {found.score:.4f} (95% interval {low} to {found.high:.3f})"
+        low = "-inf" if found.low is None else f"{found.low:.4f}"
+        score = f"R2: {found.score:.4f} (95% interval {low} to {found.high:.4f})"
     else:
         score = f"accuracy: {found.score:.2%} (95% interval {found.low:.1%} to {found.high:.1%})"
     return f"{name} {score}, on {found.images:,} images{which}"

@@ -38,6 +38,7 @@ from ..io.readers.base import Request
 from ..io.record import PRECISIONS
 from ..nn.losses import CHOICES
 from ..nn.network import Network
+from ..nn.nodes import Shape
 from ..solvers import NAMES, AutoSolver
 from ..solvers.base import AnySolver, Iteration
 from ..support import checks, progress
@@ -195,6 +196,7 @@ def _request(
 ) -> Request:
     if earlier:
         return request_for(earlier, args, "train")
+    shape: Shape | None
     if args.pretrained:
         shape = pretrained.input_shape(args.pretrained)
     else:

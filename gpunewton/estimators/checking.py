@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.tasks import Task
+from ..engine.account import byte_limit, piece_bytes
 from ..io.record import HeldOut, Record
 from ..solvers import Newton
 from ..solvers.base import AnySolver, State
@@ -40,7 +41,7 @@ _SHARE = 0.05
 _LARGEST_SHARE = 0.1
 _MOST_SET_ASIDE = 500
 _MOST_OUTPUTS = 2**20  # that are kept of a validation set or a fold
-_FEWEST_KEPT = 200  # images, however many outputs they have
+_FEWEST_KEPT = 50  # images, however many outputs they have
 _BREAKDOWNS = ("non_finite", "diverged")
 
 
@@ -110,7 +111,8 @@ def plan_for(data: Prepared, solver: AnySolver, frozen_layers: int) -> Plan:
 
 def _affordable(data: Prepared, judge: Judge, rows: np.ndarray) -> np.ndarray:
     """Of these rows of this rank's, as many as the outputs are kept of."""
-    most = max(_FEWEST_KEPT, _MOST_OUTPUTS // data.net.classes)
+    room = piece_bytes(byte_limit(data.options.memory_limit)) / data.device.dtype.itemsize
+    most = max(_FEWEST_KEPT, min(_MOST_OUTPUTS, room) // data.net.classes)
     numbers = data.ranks.before(len(rows)) + np.arange(len(rows))
     is_taken = numbers % max(1, math.ceil(data.ranks.total(len(rows)) / most)) == 0
     for number in data.recalls:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -81,7 +82,9 @@ class OtherRun(ValueError):
 class Checkpoint:
     """Rank 0 alone reads and writes the file, so the ranks need no common disk."""
 
-    _digests: Digests  # from `claim` on
+    # From `claim` on:
+    _digests: Digests
+    _frozen_bytes: int
 
     def __init__(
         self,
@@ -137,6 +140,8 @@ class Checkpoint:
         differ, if nothing done depends on it."""
         model_file.describe(start)
         self._digests = digests
+        frozen = start.network.parameters_before(start.record.recipe.frozen_layers)
+        self._frozen_bytes = frozen * start.theta.itemsize
         if (model := self._found) is None:
             return
         run = model.run
@@ -181,19 +186,18 @@ class Checkpoint:
         on_host = {name: to_host(array) for name, array in arrays.items()}
         return Run(self._digests, state.value, state.stored()[0], on_host, device.choices, sizes)
 
-    def _is_due(self, model: Model) -> bool:
+    def _is_due(self, state: State) -> bool:
         """An iteration of a head takes far less time than writing the frozen weights below it."""
-        frozen = model.network.parameters_before(model.record.recipe.frozen_layers)
-        if not self._is_temporary or frozen * model.theta.itemsize < _HEAVY_FROZEN_BYTES:
+        if not self._is_temporary or self._frozen_bytes < _HEAVY_FROZEN_BYTES:
             return True
-        self._unsaved_seconds += model.history[-1].seconds
+        self._unsaved_seconds += state.history[-1].seconds
         return self._ranks.gather(self._unsaved_seconds >= _SECONDS_WORTH_A_HEAVY_FILE)[0]
 
-    def save(self, model: Model, state: State, device: Device) -> None:
-        """After each iteration."""
+    def save(self, model: Callable[[], Model], state: State, device: Device) -> None:
+        """After each iteration. The model is made only if it is written, as that copies θ."""
         writes = self._ranks.rank == 0
         run = None
-        if self._is_due(model):
+        if self._is_due(state):
             arrays = state.stored()[1] | {"theta": state.theta} if writes else {}
             run = self.run(state, arrays, device)
         with self._ranks.together():
@@ -202,7 +206,7 @@ class Checkpoint:
                 file.replace(refuge)
                 self._move = None
             if run and writes:
-                model_file.write(self._path, replace(model, run=run))
+                model_file.write(self._path, replace(model(), run=run))
         if run:
             self._has_saved = True
             self._unsaved_seconds = 0.0

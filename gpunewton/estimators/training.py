@@ -154,7 +154,9 @@ class Training:
                 if self._is_best(state, standing):
                     best = state.theta
                 if data.checkpoint:
-                    data.checkpoint.save(_model_at(self._model, best, state), state, f.device)
+                    data.checkpoint.save(
+                        partial(_model_at, self._model, best, state), state, f.device
+                    )
                 self._show(state, standing)
                 state.report(partial(self._report, callback, standing) if callback else None, f)
         record = checking.checked(data, self._stage, self._model.record, state, best)

@@ -21,7 +21,7 @@ from ..support.arrays import spans
 from . import calibration, decision
 from .coding import Coding
 
-_VALUES_AT_ONCE = 2**16
+_VALUES_AT_ONCE = 2**15
 _COVERED = 0.95
 
 

@@ -200,7 +200,7 @@ def test_a_terminal_gets_one_bar():
 @pytest.mark.sweep
 def test_the_demo_learns(run):
     out = run("demo --max-iter 3").out
-    assert float(out.split("test accuracy: ")[1].rstrip("%\n")) > 50
+    assert float(out.split("test accuracy: ")[1].split("%")[0]) > 50
 
 
 def test_importing_loads_no_optional_package():

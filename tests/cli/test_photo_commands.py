@@ -25,7 +25,7 @@ def test_regression_from_a_table(run, header, options):
     targets = np.outer(size.round(0 if options else 2), [1, 2][: len(header)])
     table(header, enumerate(targets), images=(X * size[:, None, None] / 100).astype(np.uint8))
     out, err = run(f"train photos {SMALL} --test photos {options}")
-    assert "real target" in err and float(out.split("test R2: ")[1]) > 0.9
+    assert "real target" in err and float(out.split("test R2: ")[1].split()[0]) > 0.9
     predicted = [list(row.values())[1:] for row in rows_of(run("predict model photos").out)]
     assert np.abs(np.array(predicted, float) / targets - 1).mean() < 0.1
     assert json.loads(run("evaluate model photos --json --report page.html").out)["r2"] > 0.9

@@ -24,15 +24,18 @@ def test_a_long_run_names_the_faster_solver(run, monkeypatch, solver, advises):
 
 
 def test_the_end_says_how_good_the_model_is(run):
-    out = run(f"{TRAIN} --solver kfac --epochs 2").out
+    out = run(f"{TRAIN} --solver kfac --epochs 2 --loss squared").out
     accuracy = gn.load("model").score(*bars())
     assert out.startswith(
         f"saved model after 2 epochs (max_iter)\ntraining accuracy: {accuracy:.2%}"
     )
-    X, y = bars(400)
+    score = r"accuracy: [\d.]+% \(95% interval [\d.]+% to [\d.]+%\), on"
+    out = run(f"{TRAIN} --solver kfac --epochs 2").out
+    assert re.search(f"cross-validated {score} 60 images, each left out of a trial run", out)
+    X, y = bars(2000)
     np.savez("more.npz", X=X, y=y)
-    out = run(TRAIN.replace("data", "more") + " --solver batch-newton").out
-    assert re.search(r"held-out accuracy: [\d.]+%, on the 20 images that were set aside", out)
+    out = run(TRAIN.replace("data", "more") + " --solver kfac --epochs 1").out
+    assert re.search(rf"held-out {score} 1\d\d images that were set aside", out)
 
 
 @pytest.mark.parametrize("validates", [False, True])
