@@ -60,6 +60,12 @@ def objective(net: gn.Network, X: np.ndarray, backend: str) -> gn.Objective:
     return gn.Objective(net, X, np.arange(len(X)) % net.classes, "squared", 0.01, backend=backend)
 
 
+def loss_and_gradient(f: gn.Objective, theta: np.ndarray) -> dict[str, Job]:
+    theta = f.vector("theta", theta)
+    jobs = {"loss": lambda: f.value(theta), "gradient": lambda: f.value_and_gradient(theta)}
+    return {name: finished(f.backend, job) for name, job in jobs.items()}
+
+
 def our_passes(f: gn.Objective, theta: np.ndarray) -> dict[str, Job]:
     """The products are "stored" and "free", with and without a stored Jacobian. "jacobian" builds
     that anew, once the last is freed, as a Newton iteration does."""
@@ -75,11 +81,6 @@ def our_passes(f: gn.Objective, theta: np.ndarray) -> dict[str, Job]:
             raise SystemExit("there is no room to store the Jacobian; take fewer images")
 
     build()
-    jobs = {
-        "loss": lambda: f.value(theta),
-        "gradient": lambda: f.value_and_gradient(theta),
-        "free": lambda: free @ v,
-        "jacobian": build,
-        "stored": lambda: stored @ v,
-    }
-    return {name: finished(f.backend, job) for name, job in jobs.items()}
+    jobs = {"free": lambda: free @ v, "jacobian": build, "stored": lambda: stored @ v}
+    products = {name: finished(f.backend, job) for name, job in jobs.items()}
+    return loss_and_gradient(f, theta) | products

@@ -12,6 +12,7 @@ from torch import nn
 from torch.fx.experimental.optimization import fuse
 
 import gpunewton as gn
+from gpunewton.support.arrays import to_host
 
 from ..timing import Job
 from .by_hand import channels_last, waiting
@@ -49,6 +50,9 @@ class AutogradPeer:
         self._parameters = list(self._named.values())
         self._direction = {name: torch.randn_like(each) for name, each in self._named.items()}
 
+    def _loss(self, x: torch.Tensor) -> Job:
+        return torch.no_grad()(lambda: self._module(x).square().sum())
+
     def _gradient(self, x: torch.Tensor) -> Job:
         return lambda: torch.autograd.grad(self._module(x).square().sum(), self._parameters)
 
@@ -76,12 +80,14 @@ class AutogradPeer:
 
         return product
 
-    def ways(self, X: np.ndarray) -> Iterator[dict[str, Job]]:
+    def ways(self, X: np.ndarray, products: bool = True) -> Iterator[dict[str, Job]]:
         """With X as one batch. A product is by `torch.func`, or else by differentiating a kept
         backward pass."""
         x = channels_last(X, self._device)
-        jobs = {"gradient": self._gradient(x), "product": self._forward_product(x)}
-        yield waiting(jobs, self._device)
+        yield waiting({"loss": self._loss(x), "gradient": self._gradient(x)}, self._device)
+        if not products:
+            return
+        yield waiting({"product": self._forward_product(x)}, self._device)
         jobs = {"product": self._backward_product(x)}
         try:
             jobs["product"]()
@@ -91,18 +97,22 @@ class AutogradPeer:
         else:
             yield waiting(jobs, self._device)
 
-    def check_agreement(self, net: gn.Network, theta: np.ndarray, X: np.ndarray) -> None:
-        """A time means nothing unless both sides compute the same. Folding keeps the outputs but
-        not the parameters, so the product is compared with that of the folded module's import."""
+    def check_outputs(
+        self, net: gn.Network, theta: np.ndarray, X: np.ndarray, backend: str
+    ) -> None:
+        """A time means nothing unless both sides compute the same."""
+        outputs = gn.Objective(net, X, np.zeros(len(X), int), backend=backend).outputs(theta)
+        _assert_agree(self._module(channels_last(X, self._device)), to_host(outputs))
+
+    def check_product(self, net: gn.Network, X: np.ndarray, backend: str) -> None:
+        """Folding keeps the outputs but not the parameters, so the product is compared with that of
+        the folded module's import."""
         x = channels_last(X, self._device)
         labels = np.zeros(len(X), int)
-        outputs = gn.Objective(net, X, labels, backend="numpy").outputs(theta)
-        _assert_agree(self._module(x), outputs)
-
         folded, weights = gn.from_torch(copy.deepcopy(self._module).cpu(), net.input_shape)
         v = folded.theta_of({name: each.cpu().numpy() for name, each in self._direction.items()})
-        G = gn.Objective(folded, X, labels, "squared", np.inf, "numpy").gauss_newton(weights)
-        ours = folded.parameters(len(X) * (G @ v))
+        G = gn.Objective(folded, X, labels, "squared", np.inf, backend).gauss_newton(weights)
+        ours = folded.parameters(len(X) * to_host(G @ v))
         theirs = torch.cat([part.flatten() for part in self._forward_product(x)()])
         _assert_agree(theirs, np.concatenate([ours[name].ravel() for name in self._named]))
 

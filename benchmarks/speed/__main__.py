@@ -9,6 +9,7 @@ SUBCOMMANDS = (
     "checkout",
     "scaling",
     "startup",
+    "first-run",
     "memory",
     "ranks",
     "reading",

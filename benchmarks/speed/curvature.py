@@ -22,6 +22,7 @@ import torch
 from torch import nn
 
 import gpunewton as gn
+from gpunewton.curvature.posteriors import OverLayers
 
 from .. import timing
 from ..peers.vision import ready_for_torchvision
@@ -106,7 +107,9 @@ def _our_evidence(case: Case) -> Result:
     settings = {"loss": "cross_entropy", "preprocess": "none", "backend": "cpu"}
     model = gn.Classifier(case.net, gn.Newton(0), **settings).fit(case.X, case.y)
     model.model_ = replace(model.model_, theta=case.theta)
-    return lambda: np.array(gn.Laplace(model, "all").fit(case.X, case.y).log_evidence_)
+    # Not `Laplace.fit`, which fits a second posterior that the peer has no match for.
+    layers = OverLayers(model, case.X, case.y, "all")
+    return lambda: np.array(layers.posterior(np.ones(len(case.y)), None).numbers["log_evidence"])
 
 
 def _peer_evidence(case: Case, batch: int) -> np.ndarray:

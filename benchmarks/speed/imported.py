@@ -1,13 +1,14 @@
 """Milliseconds an image for torchvision's networks, imported and in PyTorch.
 
 Ours trains the module's own parameters. PyTorch runs the same function with batch normalisation
-folded, and channels last. It takes a product in two ways, and with two batch sizes. In a round each
+folded, and channels last. It takes two batch sizes, and a product in two ways. In a round each
 side's least time counts. The table has their medians.
 """
 
 from __future__ import annotations
 
 import argparse
+import time
 import warnings
 
 import gpunewton as gn
@@ -20,20 +21,29 @@ from .versus import OURS, PLAIN, Times, Way
 
 
 def _measure(name: str, args: argparse.Namespace) -> Times:
-    module = vision.random_module(name)
-    net, theta = gn.from_torch(module, vision.SHAPE)
-    X = problems.random_images(vision.SHAPE, args.images)
+    shape = args.side, args.side, 3
+    module = vision.random_module(name, args.side)
+    net, theta = gn.from_torch(module, shape)
+    X = problems.random_images(shape, args.images)
     peer = AutogradPeer(module, "cuda" if args.backend == "cuda" else "cpu")
-    peer.check_agreement(net, theta, X[:2])
-    ours = problems.our_passes(problems.objective(net, X, args.backend), theta)
+    peer.check_outputs(net, theta, X[:2], args.backend)
+    if args.products:
+        peer.check_product(net, X[:2], args.backend)
+    passes = problems.our_passes if args.products else problems.loss_and_gradient
+    ours = passes(problems.objective(net, X, args.backend), theta)
     sizes = sorted({max(1, len(X) // 4), len(X)})
-    ways = (Way(PLAIN, jobs, size) for size in sizes for jobs in peer.ways(X[:size]))
-    return versus.measure(Way(OURS, ours, len(X)), ways, args.rounds)
+    ways = (Way(PLAIN, jobs, size) for size in sizes for jobs in peer.ways(X[:size], args.products))
+    clock = time.process_time if args.cpu_time else time.perf_counter
+    return versus.measure(Way(OURS, ours, len(X)), ways, args.rounds, clock)
 
 
 def main(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("names", nargs="*", default=["mobilenet_v3_small", "convnext_tiny"])
-    parser.add_argument("--images", type=int, default=16)
+    add = parser.add_argument
+    add("names", nargs="*", default=["mobilenet_v3_small", "efficientnet_b0", "convnext_tiny"])
+    add("--images", type=int, default=8)
+    add("--side", type=int, default=vision.SHAPE[0], help="of the images")
+    add("--products", action="store_true", help="those too, which takes many times as long")
+    add("--cpu-time", action="store_true", help="for a busy machine, with OMP_NUM_THREADS=1")
     versus.add_options(parser)
     args = parser.parse_args()
 

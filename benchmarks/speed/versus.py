@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from ..timing import Job, in_turns
 OURS = "gpunewton"
 PLAIN = "PyTorch"
 Times = dict[tuple[str, str], float]  # seconds an image, by side and job
-_PEERS_JOB = {"loss": "loss", "gradient": "gradient", "free": "product", "stored": "product"}
+_PEERS_JOB = {"loss": "loss", "gradient": "gradient"}
+_PEERS_JOB |= dict.fromkeys(("free", "stored", "jacobian"), "product")
 
 
 class Way(NamedTuple):
@@ -33,13 +35,19 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cg-steps", type=int, default=50, help="that share a Jacobian (50)")
 
 
-def measure(ours: Way, peers: Iterable[Way], rounds: int) -> Times:
-    """The median over the rounds, of each side's least time in a round."""
+def measure(
+    ours: Way, peers: Iterable[Way], rounds: int, clock: Callable[[], float] = time.perf_counter
+) -> Times:
+    """The median over the rounds, of each side's least time in a round. Each of a peer's ways takes
+    turns with those of our jobs that it does too."""
     found = defaultdict(list)
     for way in peers:
-        jobs = {(own.side, name): job for own in (way, ours) for name, job in own.jobs.items()}
+        jobs = {(way.side, name): job for name, job in way.jobs.items()}
+        jobs |= {
+            (OURS, name): job for name, job in ours.jobs.items() if _PEERS_JOB[name] in way.jobs
+        }
         in_turns(jobs, 1)  # which may compile
-        for (side, name), seconds in in_turns(jobs, rounds).items():
+        for (side, name), seconds in in_turns(jobs, rounds, clock).items():
             found[side, name].append(seconds / (ours.images if side == OURS else way.images))
         del way, jobs  # before the next is made, as each holds its forward pass
     return {key: float(np.median(np.min(each, axis=0))) for key, each in found.items()}
@@ -83,7 +91,8 @@ class Table(NamedTuple):
         for job, title in titles.items():
             if theirs := of_peers(times, job):
                 self._row(case, title, times[OURS, job], theirs)
-        building = times[OURS, "jacobian"]
+        if (building := times.get((OURS, "jacobian"))) is None:
+            return
         self._row(case, "building that Jacobian", building, {})
         in_all = times[OURS, "stored"] + building / self.cg_steps
         title = f"product, with the building shared by {self.cg_steps} CG steps"

@@ -1,5 +1,8 @@
 """The benchmarks of speed, at tiny sizes, and the sums in their tables."""
 
+from collections import Counter
+from functools import partial
+
 import pytest
 
 import gpunewton as gn
@@ -36,6 +39,14 @@ def test_the_table_has_the_product_with_and_without_its_jacobian(capsys):
     assert shared == [12, 6, 3, 4, 2]
 
 
+def test_our_jobs_run_only_beside_a_peer_that_does_the_same():
+    runs = Counter()
+    ours = {job: partial(runs.update, [job]) for job in ("loss", "gradient", "jacobian")}
+    ways = [versus.Way(versus.PLAIN, {job: lambda: None}, 1) for job in ("loss", "loss", "product")]
+    versus.measure(versus.Way(versus.OURS, ours, 1), ways, rounds=2)
+    assert runs == {"loss": 6, "jacobian": 3}  # with a first run that is not timed
+
+
 @pytest.mark.sweep
 def test_the_peer_by_hand_computes_our_product_on_a_resnet():
     needs("torch")
@@ -62,10 +73,12 @@ def test_the_folded_peer_computes_what_the_import_does(name):
 
     module, X = random_module(name, 64), random_images((64, 64, 3), 2)
     peer = AutogradPeer(module, "cpu")
-    peer.check_agreement(*gn.from_torch(module, X.shape[1:]), X)
+    net, theta = gn.from_torch(module, X.shape[1:])
+    peer.check_outputs(net, theta, X, "numpy")
+    peer.check_product(net, X, "numpy")
     assert not [each for each in peer._named if "layer_scale" in each]
     assert not [each for each in peer._module.buffers() if each.ndim]  # no statistics are left
-    assert next(peer.ways(X)).keys() == {"gradient", "product"}
+    assert [list(way) for way in peer.ways(X, products=False)] == [["loss", "gradient"]]
 
 
 @pytest.mark.sweep
