@@ -175,8 +175,9 @@ def measured(data: Prepared, stage: Stage, model: Model) -> Model:
             own = None if features is None else features[span]
             descriptions[span] = described(_on_host(images, rows[span]), preprocessing, own)
     descriptions = np.concatenate(ranks.gather(descriptions))
-    if len(descriptions) < FEWEST_IMAGES:
-        return model
+    if len(descriptions) < FEWEST_IMAGES:  # a warm start on so few keeps what it knew
+        earlier = data.start.earlier
+        return replace(model, reference=earlier.reference if earlier else None)
     seed = model.record.recipe.seed
     count = 2 * _FOLDS if len(descriptions) < _FEW_IMAGES else _FOLDS
     folds = folds_by_content(Subset(images, rows), count, seed, gather=ranks.gather)

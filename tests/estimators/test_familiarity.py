@@ -97,6 +97,8 @@ def test_it_is_kept_in_files_and_pickles_and_follows_a_warm_start(tmp_path):
     model.save(tmp_path / "model")
     for twin in gn.load(tmp_path / "model", "numpy"), pickle.loads(pickle.dumps(model)):
         assert np.array_equal(twin.familiarity(CLOTHES[100:120]), expected)
+    model.fit(CLOTHES[:4], np.arange(4) % 2)
+    assert np.array_equal(model.familiarity(CLOTHES[100:120]), expected)
     model.fit(255 - CLOTHES[:100], np.arange(100) % 2)
     assert np.median(model.familiarity(255 - CLOTHES[100:120])) > 0.2
     assert model.familiarity(CLOTHES[100:120]).max() < 0.05
