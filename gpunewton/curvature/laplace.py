@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..data.sources import Subset
 from ..data.splitting import folds_by_content
 from ..estimators import familiarity, loading, prediction
 from ..estimators.base import Estimator, Unavailable
@@ -40,8 +39,8 @@ def _unseen_variances(
     probes = held_out
     if len(probes) < _FEWEST_PROBES:
         probes = np.flatnonzero(weights)
-        if len(probes) >= _FOLDS:
-            folds = folds_by_content(Subset(pixels, probes), _FOLDS, 0)
+        folds = folds_by_content(pixels, _FOLDS, 0)[probes]
+        if (folds != folds[0]).any():
             probes = probes[folds == folds[0]]
             others = weights.copy()
             others[probes] = 0

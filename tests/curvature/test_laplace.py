@@ -91,6 +91,14 @@ def test_it_warns_where_a_tuned_networks_errors_cannot_be_measured():
         gn.Laplace(model.fit(X, X[:, 0, 0, 0] / 9)).fit(X, X[:, 0, 0, 0] / 9)
 
 
+@pytest.mark.usefixtures("files")
+@pytest.mark.parametrize("trainable", ["head", "all"])
+def test_images_that_the_model_resizes_serve_too(trainable):
+    model = tiny_resnet.head(backend="numpy").fit(CLOTHES[:30], KINDS[:30])
+    posterior = gn.Laplace(model, trainable).fit(CLOTHES[:30], KINDS[:30])
+    assert posterior.uncertainty(0 * CLOTHES[:1]) > posterior.uncertainty(CLOTHES[30:50]).max()
+
+
 @pytest.mark.parametrize("trainable", ["head", "all"])
 def test_weights_count_as_copies_and_held_out_images_not_at_all(backend, trainable):
     X, y = bars(30)
