@@ -32,7 +32,7 @@ _FINEST_ERROR = 1e-3  # of that range
 class Doubts(NamedTuple):
     """Both have a row for each image."""
 
-    parts: np.ndarray  # for its class, or for each tag or target
+    parts: np.ndarray  # for its class, for each tag, or for each target and all together
     expected: np.ndarray  # the probabilities of the classes or tags, or the values
 
     @property
@@ -155,4 +155,9 @@ def of_values(
     )
     scale = np.maximum(usual, _FINEST_ERROR * width)
     surprises = (_FREEDOM + 1) / 2 * np.log1p((errors / scale) ** 2 / _FREEDOM)
-    return Doubts(surprises + np.log(scale / width / _PEAK), expected)
+    parts = surprises + np.log(scale / width / _PEAK)
+    # A row of another image, with all its targets wrong, is as likely as one wrong target.
+    together = parts.sum(axis=1) + np.log(parts.shape[1])
+    return Doubts(
+        np.column_stack([parts, together]) + np.log((1 + 1 / parts.shape[1]) / 2), expected
+    )
