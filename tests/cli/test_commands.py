@@ -14,6 +14,8 @@ import pytest
 from PIL import Image
 
 import gpunewton as gn
+from gpunewton.cli import metrics
+from gpunewton.cli.ranking import Ranking
 from gpunewton.io.network_file import describe_network
 from tests.cli.tables import TRAIN
 from tests.helpers import NET, bars, python
@@ -48,7 +50,9 @@ def test_train_predict_evaluate(run):
 
 def test_figures_for_each_class():
     true, predicted = np.array([[0, 0, 1, 3], [0, 1, 1, 1]])
-    summary = gn.cli.metrics.of_classes(["a", "b", "c", "z"], true, predicted)
+    ranking = Ranking(4, 3, np.dtype(float), np.inf, lambda number: true == number)
+    ranking.add(slice(4), np.eye(3)[predicted])
+    summary = metrics.of_classes(["a", "b", "c", "z"], true, predicted, ranking, np.arange(4))
     assert summary["accuracy"] == 0.5 and next(summary["confusion"].rows()) == [1, 1, 0, 0]
     assert summary["classes"][1] == {
         "label": "b",
@@ -56,6 +60,8 @@ def test_figures_for_each_class():
         "precision": 1 / 3,
         "recall": 1,
         "f1": 0.5,
+        "auroc": pytest.approx(2 / 3),
+        "average_precision": 1 / 3,
     }
     assert summary["classes"][2]["recall"] is None
 
