@@ -164,7 +164,7 @@ class Laplace:
         """
         with self.model._shown():
             outputs, variances, strangeness = posteriors.moments(self.model, self._fitted, X)
-        least = np.zeros(1)
+        least = np.zeros((1, 1))
         if reference := self.model.model_.reference:
             excess = np.minimum(
                 strangeness / familiarity.strangeness_limit(reference), _MOST_EXCESS
