@@ -14,7 +14,8 @@ _WILD = 3  # times the median distance from the middle
 _SCALE_FLOOR = 0.03  # of the features' mean variance, so that faint ones are not blown up
 _LANDMARKS = 512  # for as many images. They grow with the fourth root, to keep the cost near linear
 _MOST_LANDMARKS = 1024
-_NEAR_SHARE = 0.05  # of all pairs, for which the kernel is above 1/e
+_NEAR_SHARE = 0.05  # of all pairs
+_FALL = 2.0  # of the logarithm of the kernel, out to the farthest of those
 _LARGE = 2.0  # standard deviations
 _FEW_FEATURES = 10  # among which a row's length says as much as its direction
 _KERNELS_HELD = 4
@@ -71,7 +72,7 @@ def kernel_features(place: Workplace, rows: Array) -> Array:
     kernel += lengths2[landmarks]
     among = to_host(kernel[landmarks])[np.triu_indices(count, 1)]
     near = max(np.quantile(among, _NEAR_SHARE), _NEAR_SHARE**2 * among.mean(), _LEAST)
-    kernel /= -float(near)
+    kernel *= -_FALL / float(near)
     xp.exp(kernel, out=kernel)
     values, vectors = place.device.algebra.eigenpairs(kernel[landmarks])
     return kernel @ (vectors / xp.sqrt(values + _LEAST_EIGENVALUE))

@@ -101,3 +101,23 @@ def test_the_calibration_error_weighs_each_bin_by_its_images():
     reliability.add(confidence, confidence, np.array([1, 1, 1, 0, 1], bool))
     summary = reliability.summary()
     assert summary["calibration_error"] == pytest.approx((2 * 0.45 + 3 * (0.96 - 2 / 3)) / 5)
+
+
+def test_explain_shows_each_answer_its_own_photos(run):
+    """Badly fitted images move every answer, and must not fill every list."""
+    rng, classes = np.random.default_rng(0), np.arange(140) % 3
+    features = rng.standard_normal((140, 30)) + 3 * np.eye(30)[classes]
+    labels = np.where(np.arange(120) == 0, 1, classes[:120])
+    model = gn.Classifier(C=0.1).fit(features[:120], labels)
+    model.save("model")
+    np.savez("features.npz", X=features[:120], y=labels)
+    np.savez("asked.npz", X=features[120:])
+    rows = rows_of(run("explain model features.npz asked.npz").out)
+    for row in rows:
+        assert (float(row["effect"]) > 0) == (row["predicted"].split()[0] == row["label"])
+    plain = gn.influence(
+        model, features[:120], labels, features[120:], model.predict(features[120:])
+    )
+    strongest = np.argsort(-plain, axis=1)[:, :5]
+    shown = {row["id"] for row in rows if float(row["effect"]) > 0}
+    assert len(shown) > len(np.unique(strongest))
