@@ -31,6 +31,7 @@ PINNED = {
     "timm/tf_efficientnetv2_s.in21k": "91e43067637cfaf6f3d55d927a7d6a96a481ff8c",
 }
 _WORD = r"\w[\w.-]*"
+_OF_NUMPY = ("F16", "F32", "F64", "I64")  # types of tensors
 _NAME = re.compile(
     rf"(?P<name>(?:{_WORD}/)?{_WORD})(?<!\.safetensors)(?:@(?P<revision>{_WORD}(?:/{_WORD})*))?"
 )
@@ -92,9 +93,13 @@ def _read_json(path: Path) -> dict[str, Any]:
 
 
 def _read_tensors(path: Path) -> dict[str, np.ndarray]:
-    from safetensors import SafetensorError, deserialize
+    from safetensors import SafetensorError, deserialize, safe_open
 
     try:
+        with safe_open(path, "numpy") as file:  # which copies each tensor only once
+            names = list(file.keys())
+            if all(file.get_slice(name).get_dtype() in _OF_NUMPY for name in names):
+                return {name: file.get_tensor(name) for name in names}
         stored = deserialize(path.read_bytes())  # type: ignore[no-untyped-call]
     except SafetensorError as error:
         raise ValueError(str(error)) from None
