@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from .head_hessian import HeadHessian
 _LEAST_PRIOR = 1e-12
 _USUAL_PRIOR = 1e-4  # under trained layers, whose features may separate the classes
 _SETTLED = 0.02  # the most that a last Newton step moves an output
+_WILD = 8  # times the median length of φ
+_MOST_WILD = 5  # images
 _MOST_STEPS = 60
 _STEP_SIZES = 0.5 ** np.arange(20)
 _ARRAYS_OF_OUTPUTS = 14  # that are held at once, with a row for each image
@@ -41,7 +44,10 @@ class _Head:
         self._basis, spreads = head.principal_axes(place, phi, seen.weights)
         self._phi = head.turned(place, phi, self._basis)
         place.hold("the features' axes", self._basis.size)
-        place.hold("the steps of its weights", _ARRAYS_OF_WEIGHTS * net.classes * place.width)
+        place.hold(
+            "the steps of its weights",
+            (_ARRAYS_OF_WEIGHTS + _MOST_WILD) * net.classes * place.width,
+        )
         is_alone = net.leaves_only_head(model.model_.record.recipe.frozen_layers)
         share = _LEAST_PRIOR if is_alone else _USUAL_PRIOR
         self._prior = 1 / model.C_ or share * (float(to_host(spreads).sum()) or 1.0)
@@ -59,11 +65,30 @@ class _Head:
         self._seen = seen._replace(outputs=self._outputs(self._phi))
         with progress.job("measuring the curvature", unit="steps"):
             self._hessian = self._settle()
+            self._without = {k: self._refitted_without(k) for k in self._wild_images()}
         self.pushes = self._hessian.pushes(self._seen)
         self.reach = np.sqrt((self.pushes**2 * self._hessian.spreads).sum(axis=1))
 
     def _outputs(self, phi: Array) -> np.ndarray:
         return np.asarray(to_host(phi @ self._theta.T) + self._fixed_bias)
+
+    def _wild_images(self) -> list[int]:
+        """One Newton step is poor for these, unless the loss is squared."""
+        if self._seen.loss.name == "squared":
+            return []
+        features = self._seen.features
+        lengths = np.sqrt(1 + np.einsum("ij,ij->i", features, features))
+        longest = np.argsort(-lengths)[:_MOST_WILD]
+        return [int(k) for k in longest if lengths[k] > _WILD * np.median(lengths)]
+
+    def _refitted_without(self, image: int) -> Array:
+        weights = self._seen.weights.copy()
+        weights[image] = 0
+        twin = copy.copy(self)
+        twin._theta = self._theta.copy()
+        twin._seen = self._seen._replace(weights=weights)
+        twin._settle()
+        return twin._theta
 
     def _settle(self) -> HeadHessian:
         steps_left = _MOST_STEPS
@@ -97,8 +122,19 @@ class _Head:
 
     def rises(self, asked: head.Seen) -> np.ndarray:
         """Of the loss that a user would measure: at the temperature, or in the targets' units."""
-        device = self._place.device
         phi = self._place.phi(asked.features) @ self._basis
+        found = self._rises_by_one_step(asked, phi)
+
+        def losses(theta: Array) -> np.ndarray:
+            outputs = (to_host(phi @ theta.T) + self._fixed_bias) / self._temperature
+            return np.asarray(asked.loss.values(outputs, asked.targets))
+
+        for image, theta in self._without.items():
+            found[:, image] = losses(theta) - losses(self._theta)
+        return found
+
+    def _rises_by_one_step(self, asked: head.Seen, phi: Array) -> np.ndarray:
+        device = self._place.device
         scale = self._units / self._temperature
         outputs = self._outputs(phi) * scale
         pushes = device.asarray((self.pushes * scale).T[:, None])

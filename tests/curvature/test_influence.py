@@ -95,6 +95,18 @@ def test_influence_with_several_labels(backend):
     )
 
 
+def test_a_wild_image_is_really_left_out():
+    rows, y, asked, t = clusters(100, 20, 5, 3)
+    rows[1] *= -50
+    model = gn.Classifier(C=1, preprocess="none", **EXACT).fit(rows, y)
+    found = gn.influence(model, rows, y, asked, t)
+    others = np.arange(100) != 1
+    whole, without = (
+        fitted(X=rows[k], y=y[k], C=1, preprocess="none") for k in (slice(None), others)
+    )
+    assert_close(found[:, 1], log_losses(without, asked, t) - log_losses(whole, asked, t), 1e-2)
+
+
 def test_an_image_counts_by_its_weight():
     weights = np.resize([0, 0.5, 1, 3], 60)
     model = gn.Classifier(C=0.5, preprocess="none", **EXACT).fit(X, Y, weights)
