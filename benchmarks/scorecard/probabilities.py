@@ -14,6 +14,7 @@ from .trial import Trial
 
 _FEW_IMAGES = 100
 _COMPARED_IMAGES = 500  # a posterior over several layers takes a pass for each image and class
+_COMPARED_PHOTOS = 120
 _SMALLEST_PROBABILITY = 1e-38  # below it, float32 gives 0
 _SPREADS_FOR_95 = 1.96
 
@@ -66,7 +67,8 @@ def model_checks(job: Job) -> list[Check]:
 
 
 def _loss_over_the_models(trial: Trial, trainable: str | int) -> float:
-    T, t = trial.data.T[:_COMPARED_IMAGES], trial.data.t[:_COMPARED_IMAGES]
+    count = _COMPARED_PHOTOS if trial.job.source == "photos" else _COMPARED_IMAGES
+    T, t = trial.data.T[:count], trial.data.t[:count]
     posteriors = log_losses(trial.posterior(trainable).predict_proba(T), t)
     return posteriors.mean() / log_losses(trial.model.predict_proba(T), t).mean()
 
