@@ -130,14 +130,17 @@ def test_a_short_name_means_what_it_does_in_timm(timm):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("name", ["convnext_tiny.fb_in22k", "efficientnet_b0"])
+@pytest.mark.parametrize(
+    "name", ["convnext_tiny.fb_in22k", "efficientnet_b0", "tf_efficientnetv2_s.in21k"]
+)
 def test_the_real_weights_give_timms_outputs(timm, name):
     from safetensors.torch import load_file
     from sklearn.datasets import load_sample_images
 
     found = from_the_hub(name)
+    side = found.network.input_shape[0]
     module = timm.create_model(name, num_classes=found.network.classes).eval()
     module.load_state_dict(load_file(hub.download(hub.repository(name), "model.safetensors")))
-    photo = load_sample_images().images[0][100:324, 200:424]
-    X = found.preprocessing.apply(photo.reshape(1, -1), np.dtype("f4")).reshape(1, 224, 224, 3)
+    photo = load_sample_images().images[0][:side, :side]
+    X = found.preprocessing.apply(photo.reshape(1, -1), np.dtype("f4")).reshape(1, side, side, 3)
     assert_close(found.network.plain_outputs(found.theta, X), outputs_of(module, X), 1e-4)
