@@ -73,8 +73,10 @@ def run(
 ) -> dict[Key, Outcome]:
     outcomes = _read(results) if results else {}
     for job in jobs:
+        # Where the command trains a model anyway, the other tools are tried on that one.
+        runs_the_command = "score" in tools and any(checks_of(job, ["score"]))
         for seed in seeds:
-            trial = Trial(job, seed, sources)
+            trial = Trial(job, seed, sources, score.model_of_command if runs_the_command else None)
             start = time.perf_counter()
             for tool, check in checks_of(job, tools):
                 key = Key(job.name, seed, tool, check.name)

@@ -52,6 +52,10 @@ def trained_by_command(trial: Trial) -> Trained:
         return Trained(lines[-1], gn.load(out))
 
 
+def model_of_command(trial: Trial) -> Model:
+    return trial.once(trained_by_command).model
+
+
 def images_in(line: str) -> int:
     if not (found := _IMAGES.search(line)):
         raise Wrong("train's score has no number of images")

@@ -34,7 +34,11 @@ def settings_of(job: Job) -> dict[str, Any]:
 
 
 class Trial:
-    def __init__(self, job: Job, seed: int, sources: Sources) -> None:
+    def __init__(
+        self, job: Job, seed: int, sources: Sources, train: Callable[[Trial], Model] | None = None
+    ) -> None:
+        """`train` gives the model, in place of `fit`."""
+        self._train = train or _model
         self.job = job
         self.seed = seed
         self.sources = sources
@@ -66,7 +70,7 @@ class Trial:
 
     @property
     def model(self) -> Model:
-        return self.once(_model)
+        return self.once(self._train)
 
     def posterior(self, trainable: str | int = "head") -> gn.Laplace:
         return self.once(_posterior, trainable)
