@@ -27,8 +27,9 @@ from .staging import Stage, cached_layers
 from .verdict import Answers
 
 _FOLDS = 4
+_FOLDS_OF_MANY = 10  # images, so that a trial is more like the model
 _WANTED_IMAGES = 140  # they put the accuracy, and so the confidence, within about three points
-_WANTED_OF_A_HEAD = 2000  # whose trials are cheap
+_WANTED_OF_A_HEAD = 1000  # whose trials are cheap
 _WANTED_OF_A_CLASS = 60  # to set its recall by
 _FEWEST_IMAGES = 50  # of a set that is judged at all
 _FEWEST_FOR_A_HEAD = 20
@@ -127,6 +128,12 @@ def _are_enough(answers: Answers, wanted: int, data: Prepared) -> bool:
     return has_each and intervals.independent_images(answers.weights, groups) >= wanted
 
 
+def _folds(data: Prepared) -> int:
+    """A recall may need every image of its class."""
+    images = data.ranks.total(len(data.train.targets))
+    return min(_FOLDS, images) if images < _MOST_FOR_TRIALS or data.recalls else _FOLDS_OF_MANY
+
+
 def _of_trials(data: Prepared, stage: Stage, record: Record) -> Answers | None:
     recipe = record.recipe
     solver = recipe.solver
@@ -134,7 +141,7 @@ def _of_trials(data: Prepared, stage: Stage, record: Record) -> Answers | None:
     if data.start.earlier and not is_convex:
         return None  # its first weights have seen the images
     whole = stage.objective
-    folds = whole.source.folds(min(_FOLDS, whole.count), recipe.seed)
+    folds = whole.source.folds(_folds(data), recipe.seed)
     parts = []
     for number, held in enumerate(folds[: recipe.trials], 1):
         if (source := whole.source.without(held)) is None:
@@ -180,9 +187,9 @@ def _has_own_temperature(data: Prepared, record: Record) -> bool:
     return data.coding.loss != "squared" and (not is_plain or data.valid is not None)
 
 
-def _for_all_the_images(found: HeldOut, task: Task) -> HeldOut:
+def _for_all_the_images(found: HeldOut, task: Task, folds: int) -> HeldOut:
     """The model has more images than a trial had. Its errors seldom fall faster than their root."""
-    left = (1 - found.high) * math.sqrt(1 - 1 / _FOLDS)
+    left = (1 - found.high) * math.sqrt(1 - 1 / folds)
     high = 1 - left if task == Task.REGRESS else found.high / (found.high + left)
     return found._replace(high=high)
 
@@ -214,7 +221,7 @@ def checked(data: Prepared, stage: Stage, record: Record, state: State, best: Ar
         decided, answers.targets, answers.weights, groups, coding, how, list(data.recalls)
     )
     if not stage.held_out:
-        held_out = _for_all_the_images(held_out, coding.task)
+        held_out = _for_all_the_images(held_out, coding.task, _folds(data))
     if (judge := stage.held_out) and coding.task != Task.REGRESS:
         images = data.ranks.total(np.count_nonzero(judge.examples.weights_or_ones))
         if images > held_out.images:  # the outputs of only some were kept
