@@ -147,7 +147,7 @@ def run(args: argparse.Namespace) -> None:
     targets = np.array([each.target for each in answers])
     white = sets[0].white if all(each.white for each in sets) else None
     asked = Dataset(np.concatenate([each.X for each in sets]), white=white)
-    rises, reach = leaving_out(model, data.images, data.y, asked.images, targets)
+    rises, reach = leaving_out(model, data.images, data.y, asked.images, targets, is_strict=True)
     y = np.asarray(data.y)
     task = model.model_.task
     reasons = [

@@ -138,10 +138,10 @@ def _rejecting(
 def _tell_of_strangers(unfamiliar: int, images: int, reject: float | None) -> None:
     least = familiarity.UNFAMILIAR if reject is None else reject
     count = f"{unfamiliar:,} of {images:,} images {'is' if unfamiliar == 1 else 'are'} unfamiliar"
-    usual = f"as about {100 * least:g}% of the model's own kind would be"
+    usual = f"of the model's own kind, about {100 * least:g}% would be"
     way_out = f"; --reject {least:g} gives them no label" if reject is None else ""
     outcome = count if reject is None else f"{count} and got no label"
-    print(f"gpunewton: {outcome}, {usual}{way_out}", file=sys.stderr)
+    print(f"gpunewton: {outcome} ({usual}){way_out}", file=sys.stderr)
 
 
 def _is_picture(path: str) -> bool:

@@ -239,12 +239,12 @@ def _doubts(
     place.hold(
         f"the features of {images:,} images", sum(each.nbytes for each in views) // head.REAL
     )
-    place.hold("the opinions of them", images * _ARRAYS_OF_OUTPUTS * own.expected.shape[1])
+    place.hold("the audit's opinions", images * _ARRAYS_OF_OUTPUTS * own.expected.shape[1])
     room = place.spare() / head.REAL / 2  # the other half is the kernel's
     widest = max(each.shape[1] for each in views)
     fitting = room / (_ARRAYS_OF_FEATURES * images + (head.SQUARES_HELD + 1) * min(images, widest))
     width = min(widest, max(int(fitting), _FEWEST_FEATURES))
-    place.hold("the work on them", images * _ARRAYS_OF_FEATURES * width)
+    place.hold("the audit's work on the features", images * _ARRAYS_OF_FEATURES * width)
     found = []
     with place.active(), progress.job("leaving each image out", total=len(views), unit="fits"):
         for features in views:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -165,9 +166,31 @@ def _unsmoothed(seen: head.Seen) -> head.Seen:
     return seen._replace(targets=is_label.astype(np.float64))
 
 
+def _check_count(model: Estimator, given: int, is_strict: bool) -> None:
+    """A model keeps nothing of any one image, so it can tell only that there are others."""
+    trained = model.model_.record.trained_images
+    if trained is None or given == trained:
+        return
+    counts = f"the model was trained on {trained:,} images, but {given:,} are given in their place"
+    if given < trained:
+        warnings.warn(f"{counts}, so each seems to matter more than it did", stacklevel=2)
+        return
+    remedy = "give the training set as it was, or train again"
+    if is_strict:
+        raise ValueError(f"{counts}, and it cannot tell which are new; {remedy}")
+    warnings.warn(f"{counts}, so some are said to matter that never did; {remedy}", stacklevel=2)
+
+
 def leaving_out(
-    model: Estimator, X: Array, y: object, T: Array, t: object, sample_weight: object = None
+    model: Estimator,
+    X: Array,
+    y: object,
+    T: Array,
+    t: object,
+    sample_weight: object = None,
+    is_strict: bool = False,
 ) -> Effects:
+    """If it `is_strict`, it refuses more images than the model was trained on."""
     head.refuse_ranks(head.check_model(model), "influence")
     with model._shown():
         asked = _unsmoothed(head.seen_by(model, T, t, is_asked=True))
@@ -182,6 +205,7 @@ def leaving_out(
         if asked.loss.name == "cross_entropy" and outputs == 1:  # the only class has no loss
             return found
         rows = np.flatnonzero(given.weights)
+        _check_count(model, len(rows), is_strict)
         given = given.take(rows)
         with place.active():
             optimum = _Head(model, place, given)

@@ -33,6 +33,8 @@ _PAIRS_FOR_USUAL = 200
 _MOST_MOVED = 8  # in a cluster; more are likelier to be like parts before one camera
 _SLIGHT_CHANGE = 0.3  # of a feature, as a share of the row's largest
 _MOST_UNEVEN = 40  # the largest change of a feature over the median one
+_DOMINANT = 0.5  # one feature's share of the variance
+_ROWS_FOR_UNITS = 200
 _LEAST_KIND = 5  # rows
 _TIGHT = 0.05  # a radius, as a share of the gap, that makes copies of any cluster
 
@@ -72,6 +74,14 @@ def _agree_throughout(two_rows: np.ndarray) -> bool:
     changes = np.ptp(two_rows, axis=0)
     slight = _SLIGHT_CHANGE * np.abs(two_rows).max()
     return changes.max() <= max(slight, _MOST_UNEVEN * np.median(changes))
+
+
+def _in_like_units(rows: np.ndarray) -> None:
+    """In place, where one feature's unit would leave the others no say in a distance."""
+    spreads = np.asarray(rows[:: 1 + len(rows) // _ROWS_FOR_UNITS], np.float64).std(axis=0)
+    variances = np.square(spreads)
+    if variances.max() > _DOMINANT * variances.sum():
+        rows /= np.where(spreads > 0, spreads, 1)
 
 
 def _copied_rows(place: Workplace, rows: Subset) -> np.ndarray:
@@ -130,6 +140,8 @@ def duplicate_of(model: Estimator, X: Array, features: np.ndarray) -> np.ndarray
     small = partial(thumbnails.thumbnails, most_values=_THUMBNAIL_VALUES)
     with progress.job("looking for duplicates", total=len(given)):
         items = _mapped(place, given, np.asarray if are_rows else small)
+        if are_rows:
+            _in_like_units(items)
         distinct, groups = np.unique(_first_equals(items), return_inverse=True)
         with progress.uncounted():
             if are_rows:

@@ -57,7 +57,7 @@ class Account:
         bound = "memory_limit is" if room == self.limit else "the memory that is free is"
         raise MemoryError(
             f"{what} would take {format_bytes(size)}, and {format_bytes(needed)} in all, but "
-            f"{bound} {format_bytes(room)}; ask for less at a time, or make fewer layers trainable"
+            f"{bound} {format_bytes(room)}; raise that, or ask for fewer images or trainable layers"
         )
 
     @contextmanager

@@ -16,7 +16,7 @@ import numpy as np
 from ..data.tasks import Task
 from ..engine.account import byte_limit, piece_bytes
 from ..io.record import HeldOut, Record
-from ..solvers import Newton
+from ..solvers import AutoSolver, Newton
 from ..solvers.base import AnySolver, State
 from ..support import intervals, progress
 from ..support.arrays import Array
@@ -31,7 +31,8 @@ _FOLDS_OF_MANY = 10  # images, so that a trial is more like the model
 _WANTED_IMAGES = 140  # they put the accuracy, and so the confidence, within about three points
 _WANTED_OF_A_HEAD = 1000  # whose trials are cheap
 _WANTED_OF_A_CLASS = 60  # to set its recall by
-_FEWEST_IMAGES = 50  # of a set that is judged at all
+_FEWEST_IMAGES = 50  # to judge by. A named solver on fewer is only being tried out
+_FEWEST_BY_DEFAULT = 16
 _FEWEST_FOR_A_HEAD = 20
 _MOST_FOR_TRIALS = 2000  # images
 _TRIALS_WORK = 1.5e12  # multiply-adds, of all trials together
@@ -66,7 +67,8 @@ def _usual_plan(data: Prepared, solver: AnySolver, frozen_layers: int, images: i
         return Plan()  # it has no probabilities to calibrate
     if _is_convex(data, solver, frozen_layers):
         return Plan(trials=_FOLDS if images >= _FEWEST_FOR_A_HEAD else 0)
-    if images < _FEWEST_IMAGES:
+    is_chosen = isinstance(data.options.solver, AutoSolver)
+    if images < (_FEWEST_BY_DEFAULT if is_chosen else _FEWEST_IMAGES):
         return Plan()
     if earlier := data.start.earlier:
         return Plan(_images_to_set_aside(images) if holding_out.unseen_split(earlier) else 0)
@@ -79,7 +81,7 @@ def _usual_plan(data: Prepared, solver: AnySolver, frozen_layers: int, images: i
     can_spare = _FEWEST_TO_TUNE_ON if data.start.pretrained else _WANTED_IMAGES / _LARGEST_SHARE
     if images < can_spare and work <= _MOST_WORK:
         least = 1 if data.start.pretrained else math.ceil(_FOLDS * _FEWEST_IMAGES / images)
-        trials = max(trials, least)
+        trials = max(trials, min(least, _FOLDS))
     if trials and images < _MOST_FOR_TRIALS:
         return Plan(trials=trials)
     return Plan(set_aside=_images_to_set_aside(images))

@@ -17,6 +17,9 @@ from ..nn.network import Network
 from ..support import checks
 from ..support.arrays import as_real_array, to_host
 
+_WILD_SHARE = 0.75  # of a target's variance, in one image
+_FEWEST_TO_TELL_WILD = 30
+
 
 def check_weights(sample_weight: object, images: int) -> np.ndarray | None:
     if sample_weight is None:
@@ -33,6 +36,21 @@ def r_squared(error: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """Of each output, from sums of squares. Constant targets go as in scikit-learn."""
     with np.errstate(all="ignore"):
         return np.where(spread > 0, 1 - error / spread, error == 0)
+
+
+def _warn_of_a_wild_target(
+    rows: np.ndarray, weights: np.ndarray, mean: np.ndarray, squares: np.ndarray, ranks: Ranks
+) -> None:
+    """`squares` are each target's weighted sum of them about its mean, over all ranks."""
+    first = ranks.before(len(rows))
+    are_enough = ranks.total(np.count_nonzero(weights)) >= _FEWEST_TO_TELL_WILD
+    is_wild = weights[:, None] * (rows - mean) ** 2 > _WILD_SHARE * squares
+    for image, target in np.argwhere(is_wild & are_enough & (squares > 0))[:1]:
+        warnings.warn(
+            f"image {first + image}, counted from 0, has the target {rows[image, target]:g}, which "
+            "outweighs all the others together and will spoil the fit; mend it or leave it out",
+            stacklevel=2,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +99,7 @@ class Coding:
             raise ValueError("X holds no images")
         mean = ranks.total(weights @ rows) / total
         spread = np.sqrt(ranks.total(weights @ (rows - mean) ** 2) / total)
+        _warn_of_a_wild_target(rows, weights, mean, total * spread**2, ranks)
         units = np.array([mean, np.where(spread > 1e-12 * np.abs(mean), spread, 1)])
         return cls(Task.REGRESS, np.arange(len(mean)), units, is_flat)
 

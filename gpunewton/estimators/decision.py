@@ -19,7 +19,8 @@ from ..support.text import listed
 from .coding import Coding
 
 _NEVER = -1e4  # the shift of a class of weight 0
-_ROUNDS = 5  # as the shift of one class takes images from the others
+_SETTLED = 1e-6
+_ROUNDS = 20  # as the shift of one class takes images from the others
 
 
 def shifts_for_weights(by_class: np.ndarray) -> tuple[float, ...]:
@@ -57,6 +58,15 @@ def _threshold(margins: np.ndarray, share: float) -> float:
     return threshold - 1e-4 * (1 + abs(threshold))  # so that it passes itself, after rounding
 
 
+def _raised(wanted: dict[int, float], own: dict[int, np.ndarray], shifts: np.ndarray) -> np.ndarray:
+    """Each wanted class's shift, if the others kept theirs. `own` are the scores of its images."""
+    found = shifts.copy()
+    for number, share in wanted.items():
+        rivals = np.delete(own[number] + shifts, number, axis=1).max(axis=1)
+        found[number] = -_threshold(own[number][:, number] - rivals, share)
+    return found
+
+
 def shifts_for_recalls(
     wanted: dict[int, float],
     coding: Coding,
@@ -79,9 +89,20 @@ def shifts_for_recalls(
                 f"images of {name} to set; with {count}, expect about {count / (count + 1):.0%}",
                 stacklevel=2,
             )
-    for _ in range(_ROUNDS):
+    if coding.task == Task.MULTILABEL:
         for number, share in wanted.items():
-            rivals = np.delete(own[number] + shifts, number, axis=1)
-            to_beat = rivals.max(axis=1) if coding.task == Task.CLASSIFY else 0
-            shifts[number] = -_threshold(own[number][:, number] - to_beat, share)
-    return tuple(shifts.tolist())
+            shifts[number] = -_threshold(own[number][:, number], share)
+        return tuple(shifts.tolist())
+
+    first = settled = _raised(wanted, own, shifts)
+    for _ in range(_ROUNDS):
+        before, settled = settled, _raised(wanted, own, settled)
+        if np.abs(settled - before).max() < _SETTLED:
+            return tuple(settled.tolist())
+    names = listed([label_text(coding.classes[number]) for number in wanted])
+    warnings.warn(
+        f"the recalls of {names} cannot all be met, as the model takes these classes for each "
+        "other; each has the shift that would meet its recall alone",
+        stacklevel=2,
+    )
+    return tuple(first.tolist())

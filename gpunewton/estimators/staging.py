@@ -184,7 +184,9 @@ def stage(data: Prepared, recipe: Recipe) -> Stage:
         C = trials.C_for_the_noise(objective_of, theta, recipe.seed, recipe.solver)
         progress.say(f"the noise on held-out images gives C = {C:.3g}")
     f = objective_of(None, C)
-    model = replace(model, record=replace(model.record, recipe=recipe._replace(C=f.C), split=split))
+    images = data.ranks.total(int(np.count_nonzero(train.weights_or_ones)))
+    record = replace(model.record, recipe=recipe._replace(C=f.C), split=split)
+    model = replace(model, record=replace(record, trained_images=images))
 
     held_out = None
     if judged:

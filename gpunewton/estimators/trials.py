@@ -55,7 +55,7 @@ def cross_validated_C(objective_of: ObjectiveOf, theta: np.ndarray, seed: int) -
         search(_WEIGHT_DECAYS)
         if min(losses, key=losses.__getitem__) == _WEIGHT_DECAYS[0]:
             search(_STRONG_DECAYS)
-    return 1 / (min(losses, key=losses.__getitem__) * whole.count)
+    return 1 / (min(losses, key=losses.__getitem__) * whole.source.total_weight)
 
 
 def C_for_the_noise(
@@ -86,4 +86,5 @@ def C_for_the_noise(
     if state.status == "max_iter" or not 0 < least < math.inf:
         return math.inf
     mean_square = float(np.square(to_host(best)[whole.first_trained :]).mean())
-    return mean_square * whole.net.classes / least
+    # Weights that are below 1 on average cannot be counts of images.
+    return mean_square * whole.net.classes / least * max(1, whole.count / whole.source.total_weight)

@@ -105,6 +105,7 @@ class Record:
     temperature: float = 1.0  # outputs that are divided by it give calibrated probabilities
     start_score: float | None = None  # of a warm start's first weights, on the validation set
     split: Split | None = None  # of the images that it was given, into those trained on and not
+    trained_images: int | None = None  # with a weight, if the file is of version 4 or later
     held_out: HeldOut | None = None
     shifts: tuple[float, ...] | None = None  # of each class's calibrated output, when it decides
     warm_start_state: dict[str, float] = field(default_factory=dict)  # the solver's, to go on with

@@ -104,3 +104,14 @@ def test_train_sets_a_recall_and_says_its_cost(tmp_path, capsys):
     said = capsys.readouterr().out
     assert "held-out images of defect (95% interval" in said and "false alarms on" in said
     assert gn.load(tmp_path / "m").recall == {"defect": 0.9}
+
+
+def test_recalls_that_contradict_each_other_leave_the_other_classes_their_images():
+    rng = np.random.default_rng(0)
+    y = np.arange(900) % 3
+    features = rng.standard_normal((900, 2)) + np.array([[0, 0], [1, 0], [0, 8]])[y]
+    with pytest.warns(UserWarning, match="cannot all be met"):
+        model = classifier(recall={0: 0.95, 1: 0.95}).fit(features, y)
+    assert np.mean(model.predict(features)[y == 2] == 2) > 0.95
+    model = classifier(recall={0: 0.6, 1: 0.6}).fit(features, y)
+    assert all(each.share >= 0.6 for each in model.model_.record.held_out.recalls)

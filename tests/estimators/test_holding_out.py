@@ -187,3 +187,35 @@ def test_intervals_hold_19_times_in_20():
 
     found = [of_r_squared() for _ in range(1000)]
     assert 0.93 < np.mean([low <= 0.82 <= high for low, high in found]) < 0.98
+
+
+@pytest.mark.parametrize("weight", [1 / 120, 1000])
+def test_the_scale_of_the_weights_does_not_change_a_head(weight):
+    X, y = noisy_features(120, 0)
+    plain, weighted = (gn.Classifier(backend="numpy").fit(X, y, each) for each in (None, weight))
+    assert np.allclose(weighted.predict_proba(X), plain.predict_proba(X), atol=1e-3)
+
+
+def test_a_handful_of_images_is_judged_under_the_default_solver():
+    model = gn.Classifier([gn.Conv(2, 3)], backend="cpu").set_params(solver__epochs=1)
+    assert model.fit(*bars(18)).model_.record.held_out.images == 18
+
+
+def test_a_wild_target_is_named():
+    X = np.random.default_rng(0).standard_normal((60, 3))
+    y = X[:, 0].copy()
+    y[7] = 9999
+    with pytest.warns(UserWarning, match="image 7, counted from 0, has the target 9999"):
+        gn.Regressor(backend="numpy").fit(X, y)
+
+
+def test_influence_and_explain_notice_another_training_set(files, run):
+    X, y = bars(40)
+    model = gn.Classifier([], gn.KFAC(1), backend="numpy").fit(X[:30], y[:30])
+    for count, told in (40, "never did"), (20, "more than it did"):
+        with pytest.warns(UserWarning, match=told):
+            gn.influence(model, X[:count], y[:count], X[:1], y[:1])
+    model.save("model")
+    np.savez("grown.npz", X=X, y=y)
+    np.save("asked.npy", X[:1])
+    assert "cannot tell which are new" in run("explain model grown.npz asked.npy", 1).err
