@@ -32,7 +32,7 @@ class Needs(NamedTuple):
 
     data: tuple[Callable[[], None], ...] = (stand_ins.photos_of_bars,)
     packages: tuple[str, ...] = ()
-    downloads: bool = False  # the real ResNet-18; without it a tiny network stands in
+    downloads: bool = False  # the real pretrained network; without it a tiny network stands in
     is_slow: bool = False
 
 
@@ -46,7 +46,9 @@ NEEDS = {
     "performance.md": Needs((stand_ins.mnist,), is_slow=True),
     "photos.md": Needs((stand_ins.photos_of_bars, stand_ins.photos_with_tables)),
     "solvers.md": Needs((stand_ins.photos_of_bars, stand_ins.mnist)),
-    "tutorial-photos.md": Needs((stand_ins.photos_of_materials,), downloads=True, is_slow=True),
+    "tutorial-photos.md": Needs(
+        (stand_ins.photos_of_materials,), ("onnx",), downloads=True, is_slow=True
+    ),
     "tutorial-pytorch.md": Needs((stand_ins.demo_file,), ("torch", "matplotlib"), is_slow=True),
 }
 # Their commands take many minutes, and so are only parsed here. benchmarks/tests/ runs tiny forms.
@@ -55,9 +57,10 @@ ONLY_PARSED = {"gpu-model.md", "gpu-report.md"}
 MATERIAL = f"(?:{'|'.join(stand_ins.MATERIALS)})"
 VARYING = "|".join(
     [
-        r"\d+(?:,\d{3})* (?:images|epochs?)\b",
+        r"\d+ of \d+ images (?:is|are)",
+        r"\d+(?:,\d{3})* (?:images|photos|epochs?|iterations?)\b",
         r"epoch \d+ of \d+",
-        r"(?:cpu|cuda) backend",
+        r"(?:cpu|cuda) backend|on the CPU|on a GPU",
         rf"\b{MATERIAL}\d*\b",
     ]
 )
@@ -166,11 +169,9 @@ def test_examples(page, needs, tmp_path, monkeypatch):
     for package in needs.packages:
         optional(package)
     if needs.downloads:
-        from_the_hub("resnet18")
-        # Of so few photos none would be set aside.
-        monkeypatch.setattr("gpunewton.estimators.checking._FEWEST_TO_TUNE_ON", 0)
-        monkeypatch.setattr("gpunewton.estimators.checking._FEWEST_IMAGES", 1)
-        monkeypatch.setattr("gpunewton.estimators.checking._MOST_FOR_TRIALS", 0)
+        from_the_hub("auto")
+        monkeypatch.delenv("GPUNEWTON_FEATURE_CACHE")
+        monkeypatch.setattr("gpunewton.estimators.feature_cache.cache_folder", lambda: tmp_path)
     else:
         stand_in_for_auto(monkeypatch, tmp_path / "hub")
     monkeypatch.chdir(tmp_path)

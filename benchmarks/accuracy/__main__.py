@@ -10,9 +10,7 @@ SUBCOMMANDS = (
     "photos",
     "photos-table",
     "half-precision",
-    "trust",
     "wrong-labels",
-    "features",
 )
 
 if __name__ == "__main__":

@@ -314,3 +314,9 @@ def test_a_run_shows_failures_and_resumes(monkeypatch, tmp_path, capsys):
         assert "[1] AttributeError: module 'gpunewton' has no attribute 'absent'" in shown
     assert measured == [0, 1, 2]
     assert len([json.loads(line) for line in results.read_text().splitlines()]) == 9
+
+
+@pytest.mark.sweep
+def test_the_small_scorecard_passes():
+    assert main(["--small", "--jobs", "features/*", "--seeds", "0", "1", "2"]) == 0
+    assert main(["--small", "--jobs", "scratch/*"]) == 0

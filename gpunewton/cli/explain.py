@@ -108,7 +108,8 @@ def _reasons(
         hurts = np.where(agrees, 0, hurts)
         if task == Task.CLASSIFY:
             helps = np.where(agrees, helps, 0)
-    return Reasons(rises, _strongest(helps), _strongest(hurts))
+    chosen = _strongest(helps), _strongest(hurts)
+    return Reasons(rises, *(own[np.argsort(-np.abs(rises[own]))] for own in chosen))
 
 
 def _section(answer: Answer, reasons: Reasons, data: Dataset, labels: list[str]) -> list[str]:

@@ -131,7 +131,8 @@ def _rejecting(
     rows: Iterator[Sequence[str]], shares: np.ndarray, least: float
 ) -> Iterator[Sequence[str]]:
     """A rejected image keeps only its id, as its probabilities would name a label too."""
-    for (name, *answers), share, text in zip(rows, shares, _numbers(shares), strict=True):
+    texts = _numbers(shares.astype(np.float32))
+    for (name, *answers), share, text in zip(rows, shares, texts, strict=True):
         yield [name, *([""] * len(answers) if share < least else answers), text]
 
 

@@ -19,6 +19,8 @@ from . import feature_cache
 from .examples import Examples
 from .preparation import Prepared
 
+_WORTH_TELLING = 0.1  # of the images; a first run finds its own copies in the cache
+
 
 def _room_for(shape: tuple[int, ...], device: Device, is_limited: bool) -> Array:
     fits = math.prod(shape) * device.dtype.itemsize <= device.memory_budget() / 3
@@ -54,7 +56,7 @@ def features(
             cached = feature_cache.CachedLayers(front, nodes, theta, examples.preprocessing)
             for span, outputs in cached.stretches(examples.images):
                 keep(span, outputs)
-            if cached.reused:
+            if cached.reused > shape[0] * _WORTH_TELLING:
                 progress.say(f"the cache has the features of {cached.reused:,} images")
         else:
             feed = front.feed(examples.images, examples.preprocessing)

@@ -47,6 +47,10 @@ def photos_of_materials():
         for number, image in enumerate(X[y == label][:13]):
             folder = Path("photos", name) if number < 10 else Path("held-out", name)
             _save(image, (folder if number < 12 else Path("new-photos")) / f"{name}{number}.jpg")
+    _save(np.full_like(X[0], 255), Path("new-photos/leaf.jpg"))
+    _save(X[y == 1][13], Path("new-photos/glass102.jpg"))
+    reviewed = (f"{name}/{name}{number}.jpg,{name}\n" for name in MATERIALS for number in range(9))
+    Path("reviewed.csv").write_text("image,label\n" + "".join(reviewed))
 
 
 def photos_with_tables():
