@@ -60,7 +60,7 @@ def _answers(model: Estimator, path: Path, photos: Dataset) -> Iterator[Answer]:
     decided = coding.decide(outputs)
     shown = texts.of_images(model.model_, coding.decode(decided))
     if coding.task == Task.CLASSIFY and coding.loss != "squared":
-        confidence = coding.probabilities(outputs).max(axis=1)
+        confidence = coding.probabilities(outputs)[np.arange(len(decided)), decided]
         shown = [f"{text} ({own:.0%})" for text, own in zip(shown, confidence, strict=True)]
     directions = _directions(coding, decided)
     maps = heat_maps(model, photos.images, directions)

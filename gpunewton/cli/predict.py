@@ -103,8 +103,8 @@ def _table(
     if args.top:
         scores = coding.scores(outputs)
         kind = "score" if coding.loss == "squared" else "probability"
-        # By the outputs, as probabilities may round to a tie.
-        ranking = np.argsort(-coding.by_class(outputs), axis=1, kind="stable").T[: args.top]
+        # As the decision is made, which may be moved. And probabilities may round to a tie.
+        ranking = np.argsort(-coding.margins(outputs), axis=1, kind="stable").T[: args.top]
         for rank, numbers in enumerate(ranking, 1):
             suffix = "" if rank == 1 and coding.task == Task.CLASSIFY else f"_{rank}"
             columns.setdefault(f"label{suffix}", [names[number] for number in numbers])

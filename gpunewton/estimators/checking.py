@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -207,6 +208,10 @@ def checked(data: Prepared, stage: Stage, record: Record, state: State, best: Ar
         temperature = calibration.expected_temperature(record.recipe.smoothing)
     answers = _answers(data, stage, record, state, best)
     if answers is None or not len(answers.targets) or not np.isfinite(answers.outputs).all():
+        if data.recalls and data.ranks.rank == 0:
+            warnings.warn(
+                "this run judged no held-out image, so its recall is not set", stacklevel=2
+            )
         return replace(record, temperature=temperature)
 
     groups = answers.groups()

@@ -8,21 +8,9 @@ from scipy.linalg import block_diag
 
 import gpunewton as gn
 from gpunewton.curvature import head, head_inverse
+from tests.curvature.rows import EXACT, VALUES, T, X, Y, fitted
 from tests.engine.measuring import differences
 from tests.helpers import LAYERS, assert_close, bars
-
-RNG = np.random.default_rng(0)
-X = RNG.standard_normal((70, 5)) * [3, 2, 1, 1, 0.5] + 4
-Y = (X[:, :3] / [3, 2, 1] + RNG.standard_normal((70, 3)) - [4 / 3, 2, 4]).argmax(axis=1)
-VALUES = 100 + 10 * (X[:, 0] + RNG.standard_normal(70))
-T, LABELS = X[60:], Y[60:]
-X, Y, VALUES, T_VALUES = X[:60], Y[:60], VALUES[:60], VALUES[60:]
-EXACT = {"dtype": "float64", "backend": "numpy"}
-
-
-def fitted(kind=gn.Classifier, X=X, y=Y, **settings):
-    solver = gn.Newton(30, gradient_tolerance=1e-8)
-    return kind(solver=solver, **EXACT | {"C": 0.5} | settings).fit(X, y)
 
 
 def without_reference(model):
@@ -115,7 +103,9 @@ def test_two_classes_get_the_mean_over_the_variance_that_is_not_usual():
     )  # of the outputs' difference
     further = np.maximum(4 * posterior.uncertainty(far) ** 2 - usual, 0)
     spread = np.sqrt(further / (1 + np.pi / 8 * usual))
-    draws = model.decision_function(far) + spread * RNG.standard_normal((20_000, 1))
+    draws = model.decision_function(far) + spread * np.random.default_rng(0).standard_normal(
+        (20_000, 1)
+    )
     mean = (1 / (1 + np.exp(-draws))).mean(axis=0)
     assert np.abs(posterior.predict_proba(far)[:, 1] - mean).max() < 0.02
     assert np.abs(model.predict_proba(far)[:, 1] - mean).max() > 0.05

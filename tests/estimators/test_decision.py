@@ -1,3 +1,4 @@
+import csv
 import json
 
 import numpy as np
@@ -104,6 +105,15 @@ def test_train_sets_a_recall_and_says_its_cost(tmp_path, capsys):
     said = capsys.readouterr().out
     assert "held-out images of defect (95% interval" in said and "false alarms on" in said
     assert gn.load(tmp_path / "m").recall == {"defect": 0.9}
+    main(["predict", str(tmp_path / "m"), str(tmp_path / "parts.npz"), "--top", "2", "--proba"])
+    rows = list(csv.DictReader(capsys.readouterr().out.splitlines()))
+    assert all(row["probability"] == row[f"p({row['label']})"] for row in rows)
+    assert any(float(row["probability"]) < 0.5 for row in rows)
+
+
+def test_a_stopped_run_says_that_its_recall_is_not_set():
+    with pytest.warns(UserWarning, match="recall is not set"):
+        classifier(recall={"defect": 0.9}).fit(X, Y, callback=lambda result: True)
 
 
 def test_recalls_that_contradict_each_other_leave_the_other_classes_their_images():
