@@ -15,6 +15,7 @@ from .interop.pytorch import from_torch, to_torch
 from .nn.layers import (
     Activation,
     AvgPool,
+    BatchNorm,
     Block,
     Concat,
     Conv,
@@ -27,6 +28,7 @@ from .nn.layers import (
     MaxPool,
     Residual,
     Scale,
+    Whiten,
 )
 from .nn.losses import Loss
 from .nn.network import Network
@@ -54,6 +56,7 @@ __all__ = [
     "Adam",
     "AvgPool",
     "BatchNewton",
+    "BatchNorm",
     "Block",
     "Classifier",
     "Concat",
@@ -73,6 +76,7 @@ __all__ = [
     "Regressor",
     "Residual",
     "Scale",
+    "Whiten",
     "audit",
     "from_torch",
     "influence",

@@ -126,13 +126,14 @@ def _folds(run: _Run, follower: PlainNode, trains: Callable[[Use | None], bool])
     one that trains behind a frozen weight, whose gradient would be found for nothing."""
     is_next_to_weights = isinstance(run.first, Convolution | Linear) and run.last == run.first.index
     is_rescaling = isinstance(follower, Channelwise) and follower.is_rescaling
-    if not (is_next_to_weights and is_rescaling and follower.names):
+    is_own_scale = follower.names is None and not follower.named.has_statistics
+    if not (is_next_to_weights and is_rescaling) or is_own_scale:
         return False
     return trains(run.own.weight) or not any(map(trains, follower.uses.values()))
 
 
 def _start(node: PlainNode, mixes: bool) -> _Run:
-    names = node.names or Names(**node.uses)  # type: ignore[arg-type]
+    names = node.named
     if names.has_statistics:
         return _Run(_alone(node, mixes), node, node.index, Names(), names)
     return _Run(_alone(node, mixes), node, node.index, names)
@@ -151,7 +152,7 @@ def _runs(
         source = node.reads[0]
         run = ending_at.get(source) if readers[source] == 1 else None
         if run and _folds(run, node, trains):
-            run.rescaling = node.names or Names()
+            run.rescaling = node.named
         elif run and (joined := _joined(run, node)):
             run.node = joined
         else:

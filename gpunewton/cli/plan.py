@@ -91,8 +91,9 @@ def run(args: argparse.Namespace) -> None:
     asked = with_settings(args.solver, given)
     asked.check()
     solver = defaults.from_scratch(asked, net, args.images).solver
-    frozen = net.nodes_before(net.frozen_layers(args.trainable))
-    inference = Inference(net, device, args.memory_limit, frozen=frozen)
+    frozen = net.frozen_layers(args.trainable)
+    running = net.in_training(frozen) if solver.takes_batches else net
+    inference = Inference(running, device, args.memory_limit, frozen=net.nodes_before(frozen))
     plan, summary = inference.memory, {"backend": device.name, "solver": solver.name}
     set_aside(inference, solver, args.images)
     plan.enforce()

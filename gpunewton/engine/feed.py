@@ -68,6 +68,9 @@ class Feed:
             rows = self._rows if rows is None else self._rows[rows]
         return Selection(self, self.pixels, rows)
 
+    def pixels_of(self, rows: np.ndarray) -> Array:
+        return self.pixels[self.select(rows).rows]
+
     def gather(self, rows: np.ndarray) -> Selection:
         """Such that all its host arrays can go to the device at once."""
         if self.device.holds(self.pixels):

@@ -36,11 +36,29 @@ class BatchFunction(Inference):
         super().__init__(net, device, memory_limit, frozen=frozen, ranks=ranks)
         self.ranks = ranks
         self.loss = loss
+        self._frozen_layers = frozen_layers
+        self._memory_limit = memory_limit
+        self._in_training: BatchFunction | None = None
+        self.batch_norms = net.batch_norms(frozen_layers)
         self.algebra = device.algebra
         self.first_trained = net.parameters_before(frozen_layers)
         self.penalty = Penalty(self.algebra, slice(self.first_trained, None), 0.0)
         is_built_in = isinstance(loss, BuiltIn)
         self.ends = device.ends() if is_built_in else OwnLossEnds(device, net.nodes[-1])
+
+    def in_training(self) -> BatchFunction:
+        """With the statistics of the images at hand. All ranks must ask together."""
+        if not self.batch_norms:
+            return self
+        if self._in_training is None:
+            net = self.net.in_training(self._frozen_layers)
+            rest = self._memory_limit, self.ranks, self._frozen_layers, self.loss
+            self._in_training = BatchFunction(net, self.device, *rest)
+        twin = self._in_training
+        twin.penalty = self.penalty
+        twin.memory.share(self.memory)
+        twin.replan()
+        return twin
 
     def repeated(self, step: Callable[..., T]) -> Callable[..., T]:
         room = self.memory.room_for_graph() if self.ranks.size == 1 else 0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
@@ -140,6 +140,18 @@ class Inference:
         """Likewise, and those of the first `layers` layers beside them."""
         both = partial(self.passes.with_inner_outputs, layers=layers)
         self._visit(self.weights(theta), selection, lambda span, own: visit(span, *own), run=both)
+
+    def visit_inputs_of(
+        self, theta: Array, selection: Selection, names: Sequence[str], visit: Visit
+    ) -> None:
+        """Likewise, with a list of the inputs of the nodes with these names. They are all held at
+        once, as they are for a gradient."""
+        inputs = partial(self.passes.inputs_of, names=names)
+        self._visit(self.weights(theta), selection, visit, "gradient", inputs)
+
+    def visit_images(self, selection: Selection, visit: Visit) -> None:
+        """Likewise, as the first layer gets them."""
+        self._visit([], selection, visit, run=lambda _, images: images)
 
     def _visit(
         self,

@@ -42,6 +42,12 @@ class MemoryPlan(Account):
         self.sampled_images = 0  # for one estimate of them
         self._per_image: Counter[str] = Counter()  # bytes that `holding` adds, by the work
 
+    def share(self, other: MemoryPlan) -> None:
+        """Takes over all that is held for other passes, with which its own take turns."""
+        self.resident = other.resident
+        self.sampled_bytes = other.sampled_bytes
+        self.sampled_images = other.sampled_images
+
     def _working(self, work: str) -> Working:
         own = self.costs.working(work)
         sampled = self.sampled_bytes if work == "factors" else 0

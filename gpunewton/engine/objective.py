@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from contextlib import AbstractContextManager
@@ -18,8 +19,9 @@ from ..data.sources import ImageSource
 from ..data.tasks import Task, task_of
 from ..nn.losses import Loss, Targets
 from ..nn.network import Network
-from ..support import checks
+from ..support import checks, progress
 from ..support.arrays import Array, as_array
+from . import measuring
 from .centred_factors import CentredFactors
 from .feed import Batch
 from .function import BatchFunction
@@ -29,7 +31,7 @@ from .inference import Inference
 from .kronecker import Factors, PatchFactors
 from .penalty import Penalty
 from .ranks import ranks_of
-from .source import Source
+from .source import GroupedSource, Source
 from .targets import agreed_task, loss_of, targets_of
 
 FACTORS: dict[str, type[Factors]] = {"patches": PatchFactors, "centred": CentredFactors}
@@ -120,7 +122,7 @@ class Objective:
         if not ranks.total(len(pixels)):
             raise ValueError("X holds no images")
         function = BatchFunction(net, device, memory_limit, ranks, frozen, loss)
-        if ranks.size > 1:  # a batch's images lie where they were given, and not by its groups
+        if ranks.size > 1:  # all the images at once lie where they were given, and not by groups
             function.refuse_groups("training on several ranks")
         if device.xp is not np and targets.values.ndim == 2:
             function.memory.resident["targets"] = targets.values.size * device.dtype.itemsize
@@ -128,7 +130,7 @@ class Objective:
         with ranks.together():
             set_aside(function, self._setup.solver, self.count, self._setup)
             feed = function.feed(pixels, self._setup.preprocessing)
-        self.function = function
+        self.function = self._with_fixed_statistics = function
         originals = pixels if self._setup.pixels is None else self._setup.pixels
         self.source = Source(feed, targets, ranks, self._setup.augment, originals)
         self.penalty.weight_decay = 1 / (C * self.source.total_weight)
@@ -200,6 +202,34 @@ class Objective:
             self.function.memory.enforce()
         return self.ranks.shared_seed(seed)
 
+    def on_batches(self) -> Objective:
+        """With its batch normalisation in training."""
+        twin = copy.copy(self)
+        twin.function = self._with_fixed_statistics.in_training()
+        if twin.function is not self.function:
+            twin.source = GroupedSource.of(self.source, twin.function.net.group)
+            with self.ranks.together():
+                twin.function.memory.enforce()
+        return twin
+
+    def measure_what_is_fresh(self, theta: Array, rng: np.random.Generator) -> None:
+        """In place. Filters or statistics that were measured before stay as they are."""
+        if node := measuring.unmeasured_whitening(self.net, theta):
+            source = GroupedSource.of(self.source, 1)
+            images = source.draw(measuring.images_to_whiten_by(node), rng).batch.own
+            with progress.uncounted():
+                measuring.measure_whitening(self.function, theta, node, images)
+        if measuring.has_unmeasured_statistics(self.net, theta, self.function.batch_norms):
+            self.measure_statistics(theta, rng)
+
+    def measure_statistics(self, theta: Array, rng: np.random.Generator) -> None:
+        """In place, for the weights that θ has."""
+        if norms := self._with_fixed_statistics.batch_norms:
+            f = self.on_batches()
+            images = f.source.draw(measuring.images_for_statistics(self.count), rng).batch.own
+            with progress.uncounted():
+                measuring.measure_statistics(f.function, theta, norms, images)
+
     def active(self) -> AbstractContextManager[None]:
         return self.device.active()
 
@@ -219,8 +249,11 @@ class Objective:
     def merit(self, theta: Array, indices: np.ndarray) -> float:
         """The weight of these images that is classed right, or with no classes their negated
         loss."""
+        theta = self.algebra.copy(theta)
+        self.measure_statistics(theta, np.random.default_rng(0))
         rows = self.source.own_rows(indices)
-        outputs = self.function.answers(theta, self.source.feed.select(rows), np.asarray)
+        images = self.source.feed.select(rows)
+        outputs = self._with_fixed_statistics.answers(theta, images, np.asarray)
         values, weights, _ = self.source.targets.take(rows)
         if values.ndim == 1:
             each = outputs.argmax(axis=1) == values

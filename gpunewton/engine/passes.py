@@ -112,6 +112,13 @@ class Passes:
         wanted: dict[int, Array] = {inner: None}
         return self._forward(weights, x, None, wanted=wanted), wanted[inner]
 
+    def inputs_of(self, weights: AllWeights, x: Array, names: Sequence[str]) -> list[Array]:
+        """Of the running nodes with these names."""
+        sources = {each.node.name: each.node.reads[0] for each in self.operations}
+        wanted = {sources[name]: x for name in names}  # which stays for one that reads the images
+        self._forward(weights, x, None, wanted=wanted)
+        return [wanted[sources[name]] for name in names]
+
     def record(
         self, weights: AllWeights, x: Array, keep_choices: bool = False
     ) -> tuple[Array, list[Trace]]:

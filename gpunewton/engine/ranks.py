@@ -33,6 +33,10 @@ class Ranks:
         """Every rank's value, on every rank."""
         return [value]
 
+    def exchange(self, parcels: list[T]) -> list[T]:
+        """Sends one to each rank, and returns the one from each."""
+        return parcels
+
     def sum(self, array: Array) -> Array:
         """The sum over the ranks. It may overwrite `array`."""
         return array
@@ -109,6 +113,9 @@ class MpiRanks(Ranks):
 
     def gather(self, value: T) -> list[T]:
         return list(self._comm.allgather(value))
+
+    def exchange(self, parcels: list[T]) -> list[T]:
+        return list(self._comm.alltoall(parcels))
 
     def sum(self, array: Array) -> Array:
         if not on_device(array):

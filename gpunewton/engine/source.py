@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,9 +12,9 @@ from ..data.augmentation import draw_jitter
 from ..data.labels import strata_of
 from ..data.splitting import folds_by_content
 from ..nn.losses import Targets
-from ..support.arrays import Array, row_major, spans
+from ..support.arrays import Array, row_major, spans, to_host
 from ..support.spill import large_array
-from .feed import Batch, Feed
+from .feed import Batch, Feed, Selection
 from .ranks import Ranks
 
 _TARGETS_SHARE = 1 / 64  # of a memory limit, past which a copy of them is kept in a file
@@ -60,16 +61,16 @@ class Source:
                 weights = row_major(weights * (self.count / self.total_weight), device.dtype)
             values = _stored(values, device.dtype, device.memory_limit)
             self.targets = Targets(values, weights, smoothing)
-            self.everything = self._placed(None, self.targets, self.count)
+            self.everything = self._placed(feed.select(), self.targets, self.count)
 
-    def _placed(self, rows: np.ndarray | None, targets: Targets, images: int) -> Batch:
+    def _placed(self, images: Selection, targets: Targets, count: int) -> Batch:
         device = self.feed.device
         with device.active():
             values, weights = (
                 None if own is None else device.asarray(own, own.dtype) for own in targets[:2]
             )
         placed = Targets(values, weights, targets.smoothing)
-        return Batch(self.feed.select(rows)._replace(targets=placed), images, 1.0)
+        return Batch(images._replace(targets=placed), count, 1.0)
 
     def _owns(self, indices: np.ndarray) -> np.ndarray:
         return (indices >= self._first) & (indices < self._first + len(self.targets.values))
@@ -78,20 +79,32 @@ class Source:
         """This rank's part of these images, by its own numbering."""
         return indices[self._owns(indices)] - self._first
 
+    def _dealt(self, indices: np.ndarray, targets: Targets) -> tuple[np.ndarray, Selection]:
+        """Whether this rank runs each of these images, and those that it does."""
+        rows = self.own_rows(indices)
+        return self._owns(indices), self.feed.gather(rows)._replace(targets=targets.take(rows))
+
     def batch_of(self, indices: np.ndarray) -> Batch:
         """With no jitter."""
         rows = self.own_rows(indices)
-        return self._placed(rows, self.targets.take(rows), len(indices))
+        return self._placed(self.feed.select(rows), self.targets.take(rows), len(indices))
 
     def draw(self, count: int, rng: np.random.Generator) -> Draw:
         indices = rng.choice(self.count, min(count, self.count), replace=False)
         weights = self.targets.take(self.own_rows(indices)).weights
         return Draw(self.batch_of(indices), self._owns(indices), weights)
 
+    def whole_groups(self, images: int) -> int:
+        """The size of a batch of at least so many that has no short group."""
+        return images
+
     def _draws_by_weight(self, batch_size: int) -> bool:
         """Scaling would make a batch with a rare, heavy image noisy, and K-FAC's trust region would
         then undo the weight."""
         return self.targets.weights is not None and batch_size < self.count
+
+    def _all_weights(self) -> np.ndarray:
+        return np.concatenate(self._ranks.gather(self.targets.weights))
 
     def epoch_order(
         self, indices: np.ndarray, batch_size: int, rng: np.random.Generator
@@ -100,8 +113,7 @@ class Source:
         order = rng.permutation(indices)
         if not self._draws_by_weight(batch_size):
             return order
-        weights = np.concatenate(self._ranks.gather(self.targets.weights))
-        ends = np.cumsum(weights[order], dtype=np.float64)
+        ends = np.cumsum(self._all_weights()[order], dtype=np.float64)
         marks = (np.arange(len(order)) + rng.random()) * (ends[-1] / len(order))
         return rng.permutation(order[np.searchsorted(ends[:-1], marks, side="right")])
 
@@ -118,9 +130,8 @@ class Source:
             targets = targets._replace(weights=None)
         for span in spans(len(order), size):
             indices = order[span]
-            rows = self.own_rows(indices)
-            own_jitter = None if jitter is None else jitter[span][self._owns(indices)]
-            own = self.feed.gather(rows)._replace(jitter=own_jitter, targets=targets.take(rows))
+            runs, own = self._dealt(indices, targets)
+            own = own._replace(jitter=None if jitter is None else jitter[span][runs])
             yield Batch(own, len(indices), len(indices) / len(order))
 
     def folds(self, count: int, seed: int) -> list[np.ndarray]:
@@ -137,3 +148,69 @@ class Source:
             return None
         targets = Targets(values, weights, smoothing)
         return Source(self.feed, targets, self._ranks, self._augment, self._pixels)
+
+
+class GroupedSource(Source):
+    """For a network whose images share statistics in groups.
+
+    All the images of a batch count alike, since one of weight 0 would still move the statistics.
+    So they are drawn by their weights. Each rank gets whole groups, from wherever they lie.
+    """
+
+    _group: int
+
+    @classmethod
+    def of(cls, source: Source, group: int) -> GroupedSource:
+        twin = object.__new__(cls)
+        vars(twin).update(vars(source), _group=group)
+        return twin
+
+    def _draws_by_weight(self, batch_size: int) -> bool:
+        return self.targets.weights is not None
+
+    def whole_groups(self, images: int) -> int:
+        return self._group * math.ceil(images / self._group)
+
+    def epoch_order(
+        self, indices: np.ndarray, batch_size: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The first images come again to fill the last group, whose statistics would be poor."""
+        order = super().epoch_order(indices, batch_size, rng)
+        in_last_batch = len(order) % batch_size
+        filled = min(batch_size, self.whole_groups(in_last_batch))
+        return np.resize(order, len(order) + filled - in_last_batch)
+
+    def _dealt(self, indices: np.ndarray, targets: Targets) -> tuple[np.ndarray, Selection]:
+        ranks = self._ranks
+        if ranks.size == 1:
+            return super()._dealt(indices, targets)
+        groups = np.arange(len(indices)) // self._group
+        runners = groups * ranks.size // (groups[-1] + 1)
+
+        def parcel(rank: int) -> tuple[np.ndarray, ...]:
+            places = np.flatnonzero(self._owns(indices) & (runners == rank))
+            rows = indices[places] - self._first
+            return places, to_host(self.feed.pixels_of(rows)), targets.values[rows]
+
+        with self.feed.device.active():
+            parcels = ranks.exchange(list(map(parcel, range(ranks.size))))
+        places, pixels, values = map(np.concatenate, zip(*parcels, strict=True))
+        order = np.argsort(places)
+        own = targets._replace(values=values[order])
+        return runners == ranks.rank, Selection(self.feed, pixels[order], targets=own)
+
+    def _drawn(self, indices: np.ndarray) -> Draw:
+        runs, own = self._dealt(indices, self.targets._replace(weights=None))
+        assert own.targets
+        return Draw(self._placed(own, own.targets, len(indices)), runs, None)
+
+    def batch_of(self, indices: np.ndarray) -> Batch:
+        """Of those that have any weight."""
+        if self.targets.weights is not None:
+            has_weight = self._all_weights()[indices] > 0
+            indices = indices[has_weight] if has_weight.any() else indices
+        return self._drawn(indices).batch
+
+    def draw(self, count: int, rng: np.random.Generator) -> Draw:
+        count = self.whole_groups(min(count, self.count))
+        return self._drawn(self.epoch_order(np.arange(self.count), count, rng)[:count])

@@ -68,6 +68,8 @@ def refuse_a_small_limit(data: Prepared, recipe: Recipe) -> None:
     data.device.precision = recipe.precision
     cached = cached_layers(data, recipe.frozen_layers)
     net = Tail(data.net, cached).network
+    if recipe.solver.takes_batches:
+        net = net.in_training(recipe.frozen_layers - cached)
     first_trained = net.nodes_before(recipe.frozen_layers - cached)
     trial = Inference(net, data.device, limit, frozen=first_trained, ranks=data.ranks)
     images = data.ranks.total(len(data.train.images))
@@ -144,7 +146,8 @@ def stage(data: Prepared, recipe: Recipe) -> Stage:
     model = data.first_model(recipe)
     if data.checkpoint:
         data.checkpoint.claim(model, data.digests(model.theta), device)
-    device.foresee(net, None, net.nodes_before(recipe.frozen_layers), data.train.images.dtype)
+    running = net.in_training(recipe.frozen_layers) if recipe.solver.takes_batches else net
+    device.foresee(running, None, net.nodes_before(recipe.frozen_layers), data.train.images.dtype)
     trained = net.size - net.parameters_before(recipe.frozen_layers)
     progress.say(f"{recipe.solver.name} trains {trained:,} weights on the {device.name} backend")
     progress.say(f"{net}\n{recipe.solver}", detail=True)

@@ -13,7 +13,7 @@ from ..data.tasks import Task
 from ..io.migrations import migrated_source
 from ..io.model import Model
 from ..io.record import Options
-from ..nn.layers import Activation, Dense, LayerNorm, Scale
+from ..nn.layers import Activation, BatchNorm, Dense, LayerNorm, Scale
 from ..nn.network import Network, image_shape
 from ..nn.nodes import Shape
 from ..support.arrays import Array
@@ -22,12 +22,12 @@ from .coding import Coding
 from .intake import Intake
 from .pretrained import Pretrained
 
-_ON_ROWS = Dense | Activation | LayerNorm | Scale
+_ON_ROWS = Dense | Activation | BatchNorm | LayerNorm | Scale
 
 
 def _refuse_fixed_values(net: Network) -> None:
     """A network holds no values, and only a norm's statistics have a neutral start."""
-    for node in net.weighted:
+    for node in (node for node in net.weighted if node.names):
         for role, use in node.uses.items():
             is_statistic = role in ("mean", "variance") and "variance" in node.uses
             if not (is_statistic or net.layout.place_of(use).parameter.trains):

@@ -13,6 +13,7 @@ import numpy as np
 from .. import solvers
 from ..engine.ranks import Ranks
 from ..io.model import Model
+from ..nn.tail import Tail
 from ..solvers.base import Result, State
 from ..support import progress
 from ..support.arrays import Array, to_host
@@ -39,11 +40,8 @@ class FitResult(Result):
 Callback = Callable[[FitResult], object]  # true stops the run
 
 
-def _model_at(start: Model, theta: Array, state: State | Result) -> Model:
-    """All that trains is the end of θ, in the layers that the solver runs as in the whole."""
-    frozen = start.network.parameters_before(start.record.recipe.frozen_layers)
-    trained = to_host(theta)[frozen - start.network.size :]
-    whole = np.concatenate([start.theta[:frozen], trained]) if frozen else trained
+def _model_at(start: Model, tail: Tail, theta: Array, state: State | Result) -> Model:
+    whole = tail.in_whole(to_host(theta), start.theta)
     return replace(start, theta=whole, history=list(state.history), status=state.status)
 
 
@@ -121,7 +119,7 @@ class Training:
 
     def _report(self, callback: Callback, standing: Standing, result: Result) -> object:
         """Its snapshot holds no objective, and so none of the device's memory."""
-        model = partial(_model_at, self._model, result.theta, result)
+        model = partial(_model_at, self._model, self._stage.tail, result.theta, result)
         fitted_with = self._fitted_with
         f = self._stage.objective
         if f.net is not self._model.network:
@@ -155,7 +153,9 @@ class Training:
                     best = state.theta
                 if data.checkpoint:
                     data.checkpoint.save(
-                        partial(_model_at, self._model, best, state), state, f.device
+                        partial(_model_at, self._model, self._stage.tail, best, state),
+                        state,
+                        f.device,
                     )
                 self._show(state, standing)
                 state.report(partial(self._report, callback, standing) if callback else None, f)
@@ -165,7 +165,7 @@ class Training:
             if data.ranks.rank == 0:
                 warnings.warn(problem, stacklevel=4)
         self._record(warm_start_state=solver.warm_start_state(state))
-        model = _model_at(self._model, best, state)
+        model = _model_at(self._model, self._stage.tail, best, state)
         if data.checkpoint is None or state.status == "stopped":
             return model
         data.checkpoint.mark_the_end(state.status)

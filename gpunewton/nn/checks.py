@@ -16,7 +16,7 @@ def check_names(node: PlainNode) -> None:
     if node.names.weight is None and not isinstance(node, Channelwise):
         raise ValueError(f"{node.name} names no weight")
     if node.names.has_statistics and not (isinstance(node, Channelwise) and node.is_rescaling):
-        raise ValueError(f"{node.name} names a mean or a variance, which only a Scale has")
+        raise ValueError(f"{node.name} names a mean or a variance, which only a norm has")
 
 
 def check_keeps_images_apart(node: PlainNode) -> None:

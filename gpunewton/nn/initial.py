@@ -8,10 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..support.arrays import spans
+from .layers.conv import Convolution
+from .layers.whiten import Whitening
 from .layout import Layout
 from .nodes import IMAGES, Node
 
 _DRAWN_AT_ONCE = 2**16
+_BESIDE_IDENTITY = 6**-0.5  # of He's spread
 
 
 def _last_with_weights(nodes: Sequence[Node], node: Node) -> Node:
@@ -21,6 +24,17 @@ def _last_with_weights(nodes: Sequence[Node], node: Node) -> Node:
             break
         node = nodes[source]
     return node
+
+
+def _start_as_identity(node: Convolution, weights: np.ndarray) -> None:
+    """In each group, a filter for each channel. The others shrink as PyTorch's start does, or they
+    would outweigh these."""
+    _, height, width, channels = node.weight_shape
+    filters = weights.reshape(node.groups, -1, height, width, channels)
+    filters *= _BESIDE_IDENTITY
+    passing = np.arange(min(channels, filters.shape[1]))
+    filters[:, passing] = 0
+    filters[:, passing, (height - 1) // 2, (width - 1) // 2, passing] = 1
 
 
 def draw(
@@ -36,6 +50,9 @@ def draw(
         if "weight" not in node.uses:
             continue
         weights = layout.place_of(node.uses["weight"]).part_of(theta)
+        if isinstance(node, Whitening):
+            weights[:] = node.unmeasured().weight.ravel()
+            continue
         shrinking = 2 * len(sums) if node in body_ends else 1
         if len(node.weight_shape) == 1:
             weights[:] = shrinking**-0.5
@@ -43,3 +60,5 @@ def draw(
         spread = math.sqrt(2 / node.depth / shrinking)
         for span in spans(len(weights), _DRAWN_AT_ONCE):
             weights[span] = rng.standard_normal(span.stop - span.start) * spread
+        if isinstance(node, Convolution) and node.identity:
+            _start_as_identity(node, weights)

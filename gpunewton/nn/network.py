@@ -14,7 +14,8 @@ from ..support import checks
 from ..support.arrays import Array, as_real_array, at_home, namespace
 from .checks import check_keeps_images_apart, check_names
 from .initial import draw
-from .layers import Activation, AvgPool, Conv, Dense, Layer, MaxPool
+from .layers import Activation, AvgPool, Conv, Dense, Layer, MaxPool, Whiten
+from .layers.batch_norm import FixedNorm
 from .layout import Layout
 from .lowering import Graph, WeightedLayer
 from .names import Parameter
@@ -112,7 +113,26 @@ class Network:
         self.layout = Layout(self.weighted, self.given)
         self.size = self.layout.size
         self.classes = self.nodes[-1].out_channels
-        self.group = math.lcm(*(node.group for node in self.nodes))
+
+    @property
+    def group(self) -> int:
+        """The images in a row whose outputs may depend on one another."""
+        return math.lcm(*(node.group for node in self.nodes))
+
+    def batch_norms(self, frozen_layers: int = 0) -> list[FixedNorm]:
+        """Those after so many layers."""
+        nodes = self.nodes[self.nodes_before(frozen_layers) :]
+        return [node for node in nodes if isinstance(node, FixedNorm)]
+
+    def in_training(self, frozen_layers: int = 0) -> Network:
+        """The same θ, where the norms after so many layers take the images' own statistics."""
+        grouped = {norm.index: norm.in_training() for norm in self.batch_norms(frozen_layers)}
+        if not grouped:
+            return self
+        net = copy.copy(self)
+        net.nodes = tuple(grouped.get(node.index, node) for node in self.nodes)
+        net.weighted = [node for node in net.nodes if node.parameter_count]
+        return net
 
     def weights_of(self, node: Node, theta: Array) -> Weights:
         """What a node computes with. They are views of θ where θ holds them as they are."""
@@ -120,8 +140,8 @@ class Network:
         xp = namespace(theta)
         weight = own["weight"] if "weight" in own else xp.ones(node.out_channels, theta.dtype)
         bias = own["bias"] if "bias" in own else xp.zeros(node.out_channels, theta.dtype)
-        if node.names and "variance" in own:
-            weight = weight / xp.sqrt(own["variance"] + node.names.epsilon)
+        if "variance" in own:
+            weight = weight / xp.sqrt(own["variance"] + node.named.epsilon)
         if "mean" in own:
             bias = bias - weight * own["mean"]
         return Weights(weight.reshape(node.weight_shape), bias)
@@ -165,9 +185,10 @@ class Network:
 
     @classmethod
     def preset(cls, name: str, input_shape: Sequence[int], classes: int = 10) -> Network:
-        """One of "cnn3", "cnn5", "cnn6", "vgg11" to "vgg19", "resnet9", "resnet18", "resnet34" and
-        "resnet50", with an output layer for so many `classes`."""
-        hidden = PRESETS[checks.one_of("the network's name", name, PRESETS)]
+        """One of "cnn3", "cnn5", "cnn6", "airnet", "airnet-narrow", "vgg11" to "vgg19", "resnet9",
+        "resnet18", "resnet34" and "resnet50", with an output layer for so many `classes`."""
+        shape = image_shape("input_shape", input_shape)
+        hidden = PRESETS[checks.one_of("the network's name", name, PRESETS)](shape)
         return cls(input_shape, [*hidden, Dense(checks.integer("classes", classes, 1))])
 
     def init(self, seed: int | None = 0) -> np.ndarray:
@@ -188,6 +209,8 @@ class Network:
             name = checks.one_of("trainable, unless a count,", trainable, ("auto", "head", "all"))
             trainable = 1 if name == "head" else len(self.layers)
         count = checks.integer("trainable, as a count of layers,", trainable, 1, len(self.layers))
+        if count == len(self.layers) and isinstance(self.layers[0], Whiten):
+            return 0  # its outputs are larger than the images, and not worth keeping
         # The identity that stands in for a missing output layer does not count.
         skipped = 1 if self.weighted[-1].uses["weight"].parameter.is_constant else 0
         first_node = self.nodes_before(len(self.layers) - skipped - count)

@@ -30,7 +30,7 @@ class Node(ABC):
     name: str
     index: int  # in the order of computing
     layer: int  # the one of the network's own list that it is part of
-    names: Names | None = None  # without them, it has a weight and a bias of its own, which train
+    names: Names | None = None  # a module's; without them, it has parameters of its own
     offset: int = -1  # among the folded weights, once backends/fusing.py has placed it there
 
     @property
@@ -97,14 +97,25 @@ class Node(ABC):
     def multiply_adds(self) -> int:
         return self.positions * self.depth * self.out_channels
 
+    def _own(self, role: str, shape: tuple[int, ...], trains: bool = True) -> Use:
+        return Use(Parameter(f"{self.name}.{role}", shape, trains))
+
+    def _own_names(self) -> Names:
+        return Names(
+            self._own("weight", self.weight_shape), self._own("bias", (self.out_channels,))
+        )
+
+    @lazy
+    def named(self) -> Names:
+        """Its parameters, whether they are a module's or its own."""
+        if self.names is not None:
+            return self.names
+        return self._own_names() if self.weight_shape else Names()
+
     @lazy
     def uses(self) -> dict[str, Use]:
         """Of parameters, by their roles."""
-        if self.names is not None:
-            return self.names.uses
-        shapes = {"weight": self.weight_shape, "bias": (self.out_channels,)}
-        own = (Use(Parameter(f"{self.name}.{role}", shape)) for role, shape in shapes.items())
-        return dict(zip(shapes, own, strict=True)) if self.weight_shape else {}
+        return self.named.uses
 
     def part_of(self, folded: Array) -> Array:
         return folded[self.offset : self.offset + self.parameter_count]

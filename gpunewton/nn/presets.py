@@ -2,7 +2,23 @@
 
 from __future__ import annotations
 
-from .layers import Conv, Dense, GlobalAvgPool, Layer, MaxPool, Residual
+from collections.abc import Callable
+from functools import partial
+
+from .layers import (
+    Activation,
+    BatchNorm,
+    Conv,
+    Dense,
+    GlobalAvgPool,
+    Layer,
+    MaxPool,
+    Residual,
+    Whiten,
+)
+from .nodes import Shape
+
+_AIRNET_LEAST_SIDE = 16
 
 
 def _cnn(*convs: tuple[int, int, int]) -> list[Layer]:
@@ -44,7 +60,24 @@ def _resnet9() -> list[Layer]:
     return [Conv(48, 3), *stage(96), Conv(192, 3, pool=2), *stage(384), MaxPool(2)]
 
 
-PRESETS = {
+def _airnet(widths: tuple[int, ...], shape: Shape) -> list[Layer]:
+    """After Jordan (2024). It ends in each channel's maximum over the whole image."""
+    if min(shape[:2]) < _AIRNET_LEAST_SIDE:
+        side = _AIRNET_LEAST_SIDE
+        raise ValueError(
+            f"an airnet needs images of {side}x{side} or more, not {shape[0]}x{shape[1]}; "
+            "enlarge them, or take cnn3"
+        )
+    layers: list[Layer] = [Whiten(), Activation("gelu")]
+    for filters in widths:
+        for pool in 2, 1:
+            conv = Conv(filters, 3, pool=pool, relu=False, identity=True)
+            layers += [conv, BatchNorm(), Activation("gelu")]
+    height, width = ((side - 1) >> len(widths) for side in shape[:2])
+    return [*layers, MaxPool((height, width))]
+
+
+_FOR_ANY_SHAPE = {
     "cnn3": _cnn((32, 5, 2), (64, 3, 2), (64, 3, 2)),
     "cnn5": _cnn((32, 5, 2), (32, 3, 1), (64, 3, 2), (64, 3, 1), (128, 3, 2)),
     "cnn6": _cnn((32, 5, 1), (32, 3, 2), (64, 3, 1), (64, 3, 2), (64, 3, 1), (128, 3, 2)),
@@ -56,4 +89,9 @@ PRESETS = {
     "resnet18": _resnet(2, 2, 2, 2),
     "resnet34": _resnet(3, 4, 6, 3),
     "resnet50": _resnet(3, 4, 6, 3, bottleneck=True),
+}
+PRESETS: dict[str, Callable[[Shape], list[Layer]]] = {
+    **{name: partial(lambda own, _: own, layers) for name, layers in _FOR_ANY_SHAPE.items()},
+    "airnet": partial(_airnet, (64, 256, 256)),
+    "airnet-narrow": partial(_airnet, (32, 64, 64)),
 }

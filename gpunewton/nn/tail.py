@@ -44,3 +44,12 @@ class Tail:
         own = {name: arrays[same] for name, same in self._whole_names.items()}
         self.network.layout.write(theta, own)
         return theta
+
+    def in_whole(self, theta: np.ndarray, whole_theta: np.ndarray) -> np.ndarray:
+        """The reverse: the whole network's θ, with the frozen layers as `whole_theta` has them."""
+        if self.network is self._whole:
+            return theta
+        arrays = self.network.layout.arrays(theta)
+        joined = whole_theta.copy()
+        self._whole.layout.write(joined, {self._whole_names[name]: arrays[name] for name in arrays})
+        return joined

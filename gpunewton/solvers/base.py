@@ -183,16 +183,21 @@ class Solver(HasParams, ABC, Generic[S]):
     def inherit(self, state: S, earlier: dict[str, float]) -> None:
         """Takes that up, at the start of the next run."""
 
+    def _as_stepped_on(self, f: Problem) -> Problem:
+        return f.on_batches() if self.takes_batches else f
+
     def start(self, f: Problem, theta: Any, seed: int) -> S:
         with f.active(), self._counted(f, None):
             state = self.state_type(f.algebra.copy(f.vector("theta", theta)))
             if not f.algebra.is_finite(state.theta):
                 raise ValueError(f"theta has a value that is not finite in {state.theta.dtype}")
-            self._prepare(f, state, seed)
+            f.measure_what_is_fresh(state.theta, np.random.default_rng([seed, 0, 1]))
+            self._prepare(self._as_stepped_on(f), state, seed)
         return state
 
     def advance(self, f: Problem, state: S, seed: int) -> Iterator[Iteration]:
         """Yields after each iteration, until `state` has a final status."""
+        stepped_on = self._as_stepped_on(f)
         while state.status == RUNNING:
             if limit := self._reached_limit(f, state):
                 state.status = limit
@@ -200,7 +205,10 @@ class Solver(HasParams, ABC, Generic[S]):
             began = time.perf_counter()
             done = len(state.history)
             with f.active(), self._counted(f, done):
-                record = self._iterate(f, state, np.random.default_rng([seed, done + 1]))
+                rng = np.random.default_rng([seed, done + 1])
+                record = self._iterate(stepped_on, state, rng)
+                if record is not None and self.takes_batches:
+                    f.measure_statistics(state.theta, rng)
             if record is not None:
                 state.history.append(replace(record, seconds=time.perf_counter() - began))
                 yield state.history[-1]

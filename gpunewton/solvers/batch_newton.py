@@ -172,6 +172,7 @@ class BatchNewton(Solver[BatchNewtonState]):
         """All steps of an epoch get as many, so a few images come twice."""
 
         def batches(size: int, count: int) -> Iterator[Batch]:
+            size = f.source.whole_groups(size)
             own = rng.spawn(1)[0]
             order = f.source.epoch_order(np.arange(f.count), size, own)
             return f.source.batches(np.resize(order, size * count), size, epoch, own)

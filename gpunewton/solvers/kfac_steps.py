@@ -115,7 +115,7 @@ class FactoredStepper:
         refresh_if_due = self._refresh_centred if self._is_centred else self._refresh_patches
         refresh_if_due(turn)
         # A short last batch is noisier, so it counts for its share of a full one.
-        weight = turn.images / min(settings.batch_size, self._f.count)
+        weight = min(1.0, turn.images / min(settings.batch_size, self._f.count))
         weight *= 1 - turn.step / turn.steps
         reach = math.sqrt(settings.trust / (self._state.curvature_ratio or 1.0))
         return [weight * reach, 1 - weight * settings.shrink]

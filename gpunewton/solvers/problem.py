@@ -31,6 +31,7 @@ class Source(Protocol):
     """Of batches, as in engine/source.py."""
 
     def draw(self, count: int, rng: np.random.Generator) -> Any: ...
+    def whole_groups(self, images: int) -> int: ...
     def folds(self, count: int, seed: int) -> list[np.ndarray]: ...
     def epoch_order(
         self, indices: np.ndarray, batch_size: int, rng: np.random.Generator
@@ -90,5 +91,10 @@ class Problem(Protocol):
     def kronecker(self, arrays: dict[str, Array], kind: str) -> Preconditioner:
         """Over "patches" or "centred". It keeps its state in `arrays`."""
 
+    def on_batches(self) -> Problem:
+        """As a solver on batches sees it: batch normalisation then follows the images at hand."""
+
+    def measure_what_is_fresh(self, theta: Array, rng: np.random.Generator) -> None: ...
+    def measure_statistics(self, theta: Array, rng: np.random.Generator) -> None: ...
     def admit(self, solver: Any, seed: object) -> int:
         """Makes room for the solver, and returns the seed, or for None one that it drew."""

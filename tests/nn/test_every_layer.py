@@ -30,7 +30,7 @@ EXAMPLES = {
     "Concat": [gn.Concat([[], [gn.Conv(2, 3)], [gn.Concat([[gn.MaxPool(3, 1, 1)], []])]])],
     "Conv": [
         gn.Conv(4, 3, pool=2),
-        gn.Conv(4, 2, pool=(2, 1)),
+        gn.Conv(4, 2, pool=(2, 1), identity=True),
         gn.Conv(4, (1, 3), (2, 1), (0, (1, 2)), relu=False),
         gn.Conv(4, 3, dilation=2, groups=2),
         gn.Conv(12, 3, groups=6, pool=2),
@@ -66,9 +66,10 @@ X, Y = RNG.standard_normal((12, 7, 6, 2)), np.arange(12) % 3
 
 
 def around(layer):
-    net = gn.Network(X.shape[1:], [gn.Conv(6, 1, relu=False), layer, gn.Dense(3)])
+    layers = [gn.Conv(6, 1, relu=False), layer][:: -1 if isinstance(layer, gn.Whiten) else 1]
+    net = gn.Network(X.shape[1:], [*layers, gn.Dense(3)])
     theta = net.init() + 0.2 * np.random.default_rng(1).standard_normal(net.size)
-    theta[:12] *= 2  # so that the inputs reach every piece of an activation
+    theta[net.parameters_before(0) :][:12] *= 2  # so that inputs reach every piece of an activation
     return net, theta
 
 
@@ -76,6 +77,7 @@ def check_against_differences(net, theta, backend):
     """Only the layers' `forward` goes into the expected values."""
     images, labels = X[:3], Y[:3]
     steps = 1e-6 * np.eye(net.size)
+    steps[: net.parameters_before(0)] = 0
     moved = ([net.plain_outputs(theta + sign * step, images) for step in steps] for sign in (1, -1))
     J = np.moveaxis(np.subtract(*moved), 0, -1).reshape(9, -1) / 2e-6
     outputs = net.plain_outputs(theta, images)

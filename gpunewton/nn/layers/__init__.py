@@ -2,6 +2,7 @@
 
 from ..lowering import Layer
 from .activation import Activation
+from .batch_norm import BatchNorm
 from .block import Block
 from .concat import Concat
 from .conv import Conv
@@ -11,11 +12,13 @@ from .gate import Gate
 from .norms import GroupNorm, LayerNorm, Scale
 from .pools import AvgPool, GlobalAvgPool, MaxPool
 from .residual import Residual
+from .whiten import Whiten
 
 __all__ = [
     "KINDS",
     "Activation",
     "AvgPool",
+    "BatchNorm",
     "Block",
     "Concat",
     "Conv",
@@ -29,6 +32,7 @@ __all__ = [
     "MaxPool",
     "Residual",
     "Scale",
+    "Whiten",
 ]
 
 # By the names that files have. The tests take each of them through the oracle.
@@ -37,6 +41,7 @@ KINDS: dict[str, type[Layer]] = {
     for kind in (
         Activation,
         AvgPool,
+        BatchNorm,
         Block,
         Concat,
         Conv,
@@ -49,5 +54,6 @@ KINDS: dict[str, type[Layer]] = {
         MaxPool,
         Residual,
         Scale,
+        Whiten,
     )
 }

@@ -25,6 +25,7 @@ class Convolution(PlainNode):
     # K-FAC draws its positions window by window in a node that pools. So for its results, a MaxPool
     # of our own stays apart from the Conv before it.
     takes_pool: bool
+    identity: bool = False  # at the start
 
     @property
     def out_shape(self) -> Shape:
@@ -129,7 +130,8 @@ class Conv(WeightedLayer):
     adds as many as the filter reaches beyond one pixel, the odd one last.
 
     With `groups`, each filter sees only its group's share of the channels. As many groups as
-    channels and filters make a depthwise convolution.
+    channels and filters make a depthwise convolution. With `identity`, the first filters start by
+    passing their own channel on, which lets a deep network learn as fast as a shallow one.
     """
 
     filters: int
@@ -141,6 +143,7 @@ class Conv(WeightedLayer):
     relu: bool = True
     groups: int = 1
     dilation: Size = 1
+    identity: bool = False
 
     def __post_init__(self) -> None:
         for name in "filters", "groups":
@@ -149,7 +152,8 @@ class Conv(WeightedLayer):
             self._set(name, checked_size(f"Conv {name}", getattr(self, name), 1))
         self._set("pool", checked_size("Conv pool", self.pool, 1, MAX_POOL))
         self._set("padding", _checked_padding(self.padding))
-        self._set("relu", checks.flag("Conv relu", self.relu))
+        for name in "relu", "identity":
+            self._set(name, checks.flag(f"Conv {name}", getattr(self, name)))
         if self.filters % self.groups:
             raise ValueError(f"Conv cannot share {self.filters} filters among {self.groups} groups")
 
@@ -174,6 +178,7 @@ class Conv(WeightedLayer):
         windows.check(shape[2], pair(self.pool))
         takes_pool = self.pool != 1 or self.names is not None
         fields = {"filters": self.filters, "groups": self.groups, "takes_pool": takes_pool}
+        fields["identity"] = self.identity
         output = graph.add(Convolution, "conv", source, windows=windows, names=self.names, **fields)
         if self.pool != 1:
             output = MaxPool(self.pool).lower(graph, output)

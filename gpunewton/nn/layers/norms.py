@@ -79,7 +79,7 @@ class Channelwise(PlainNode):
 
 @dataclass(frozen=True)
 class Scale(WeightedLayer):
-    """A weight and a bias for each channel. Batch normalisation with fixed statistics is this."""
+    """A weight and a bias for each channel. A module's batch normalisation in `eval()` is this."""
 
     def lower(self, graph: Graph, source: int) -> int:
         return graph.add(Channelwise, "scale", source, names=self.names)

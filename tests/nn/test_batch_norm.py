@@ -1,0 +1,179 @@
+"""Batch normalisation in training, beside PyTorch's, and the statistics that a run ends with."""
+
+import numpy as np
+import pytest
+
+import gpunewton as gn
+from gpunewton.nn.layers.batch_norm import GROUP
+from gpunewton.support.arrays import to_host
+from tests.helpers import assert_close, optional
+
+RNG = np.random.default_rng(0)
+IMAGES = 3 * GROUP + 5
+X = 3 + RNG.standard_normal((IMAGES, 8, 8, 2)) * RNG.uniform(0.5, 2, (IMAGES, 1, 1, 1))
+Y = np.arange(IMAGES) % 3
+X[np.arange(IMAGES), Y] += 2
+NET = gn.Network(
+    X.shape[1:],
+    [
+        *[gn.Conv(5, 3, pool=2, relu=False), gn.BatchNorm(), gn.Activation("gelu")],
+        *[gn.Conv(4, 3, relu=False), gn.BatchNorm(epsilon=0.01), gn.Activation("relu")],
+        *[gn.Dense(6, relu=False), gn.BatchNorm(), gn.Dense(3)],
+    ],
+)
+THETA = NET.init() + 0.1 * RNG.standard_normal(NET.size)
+ON_BATCHES = [
+    gn.KFAC(3, batch_size=32),
+    gn.BatchNewton(3),
+    gn.SGD(0.01, batch_size=32, epochs=3),
+    gn.Adam(0.01, batch_size=32, epochs=3),
+]
+
+
+def by_torch(theta, images):
+    """The outputs in training mode, and each norm's inputs."""
+    torch = optional("torch")
+    F = torch.nn.functional
+    own = {
+        name: at.part_of(theta).view(at.parameter.shape) for name, at in NET.layout.places.items()
+    }
+    inputs = []
+
+    def norm(x, name, epsilon=1e-5):
+        inputs.append(x)
+        gain, shift = own[f"{name}.weight"], own[f"{name}.bias"]
+        groups = x.split(GROUP)
+        return torch.cat(
+            [F.batch_norm(g, None, None, gain, shift, True, 0, epsilon) for g in groups]
+        )
+
+    def conv(x, name):
+        return F.conv2d(
+            x, own[f"{name}.weight"].permute(0, 3, 1, 2), own[f"{name}.bias"], padding=1
+        )
+
+    x = torch.tensor(images).permute(0, 3, 1, 2)
+    x = F.gelu(norm(F.max_pool2d(conv(x, "conv1"), 2), "norm2"))
+    x = F.relu(norm(conv(x, "conv3"), "norm4", 0.01)).permute(0, 2, 3, 1).flatten(1)
+    x = norm(F.linear(x, own["dense5.weight"], own["dense5.bias"]), "norm6")
+    return F.linear(x, own["dense7.weight"], own["dense7.bias"]), inputs
+
+
+def objective(backend, dtype="float64", **settings):
+    return gn.Objective(NET, X, Y, backend=backend, dtype=dtype, **settings)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-10), ("float32", 2e-4)])
+def test_in_training_the_derivatives_are_pytorchs(backend, dtype, tolerance):
+    torch = optional("torch")
+    theta, v = torch.tensor(THETA, requires_grad=True), RNG.standard_normal(NET.size)
+
+    def outputs(theta):
+        return by_torch(theta, X)[0]
+
+    loss = torch.nn.functional.cross_entropy(outputs(theta), torch.tensor(Y))
+    (gradient,) = torch.autograd.grad(loss, theta)
+    _, moved = torch.autograd.functional.jvp(outputs, theta, torch.tensor(v))
+
+    f = objective(backend, dtype).on_batches()
+    value, found = f.value_and_gradient(THETA)
+    assert_close(value, loss.item(), tolerance)
+    assert_close(found, gradient.numpy(), tolerance)
+    assert_close(f.batch_gauss_newton(THETA, f.source.everything).jvp(v), moved.numpy(), tolerance)
+
+
+def test_fixed_statistics_treat_each_image_alone(backend):
+    outputs = to_host(objective(backend).outputs(THETA))
+    assert_close(outputs[7], NET.plain_outputs(THETA, X[7:8])[0], 1e-12)
+
+
+def test_statistics_are_those_of_each_norms_inputs(backend):
+    torch = optional("torch")
+    images = X[:GROUP]
+    f = gn.Objective(NET, images, Y[:GROUP], backend=backend, dtype="float64")
+    theta = f.vector("theta", THETA.copy())
+    with f.active():
+        f.measure_statistics(theta, np.random.default_rng(0))
+    expected, inputs = by_torch(torch.tensor(THETA), images)
+    own = NET.parameters(to_host(theta))
+    for name, x in zip(("norm2", "norm4", "norm6"), inputs, strict=True):
+        rows = x.transpose(0, 1).flatten(1).numpy()
+        assert_close(own[f"{name}.mean"], rows.mean(axis=1), 1e-10)
+        assert_close(own[f"{name}.variance"], rows.var(axis=1), 1e-10)
+    assert_close(f.outputs(theta), expected.numpy(), 1e-10)
+
+
+def first_statistics(theta, images):
+    """What the first norm should hold, which depends on no other norm."""
+    conv, pool = NET.nodes[:2]
+    x = pool.forward(None, [conv.forward(NET.weights_of(conv, theta), [images])])
+    return x.mean(axis=(0, 1, 2)), x.var(axis=(0, 1, 2))
+
+
+@pytest.mark.parametrize("solver", ON_BATCHES, ids=lambda solver: solver.name)
+def test_a_run_ends_with_the_statistics_of_its_weights(solver):
+    images, labels = X[: 3 * GROUP], Y[: 3 * GROUP]
+    f = gn.Objective(NET, images, labels, backend="numpy", dtype="float64")
+    result = solver.minimize(f, NET.init())
+    own = NET.parameters(result.theta)
+    mean, variance = first_statistics(result.theta, images)
+    assert_close(own["norm2.mean"], mean, 1e-10)
+    assert_close(own["norm2.variance"], variance, 1e-10)
+    assert result.value < gn.KFAC(0).minimize(f, NET.init()).value
+
+
+def test_newton_keeps_the_statistics_that_it_measured_first():
+    f = gn.Objective(NET, X[: 3 * GROUP], Y[: 3 * GROUP], backend="numpy", dtype="float64")
+    result = gn.Newton(3, 1.0).minimize(f, NET.init())
+    mean, _ = first_statistics(NET.init(), X[: 3 * GROUP])
+    assert_close(NET.parameters(result.theta)["norm2.mean"], mean, 1e-10)
+    assert_close(f.value(result.theta), result.value, 1e-12)
+
+
+@pytest.mark.parametrize("solver", ON_BATCHES[:2], ids=lambda solver: solver.name)
+@pytest.mark.sweep_with("cuda")
+def test_every_backend_takes_the_same_steps(fast_backend, solver):
+    found, expected = (
+        solver.minimize(objective(each), NET.init()) for each in (fast_backend, "numpy")
+    )
+    assert_close(found.theta, expected.theta, 1e-6)
+
+
+def fitted(images=X, labels=Y, weights=None, solver=ON_BATCHES[0], fit=None, **settings):
+    settings = {"preprocess": "none", "backend": "cpu", "dtype": "float64"} | settings
+    return gn.Classifier(NET, solver, **settings).fit(images, labels, weights, **fit or {})
+
+
+def test_chunks_do_not_change_the_result(monkeypatch):
+    expected = fitted().theta_
+    monkeypatch.setattr("gpunewton.engine.memory.MAX_CHUNK", 1)
+    assert_close(fitted().theta_, expected, 1e-9)
+
+
+@pytest.mark.parametrize("solver", ON_BATCHES, ids=lambda solver: solver.name)
+def test_an_image_of_weight_zero_moves_no_statistic(solver):
+    weights = np.arange(IMAGES) >= 4
+    wild = np.where(weights[:, None, None, None], X, 1e3)
+    fit = {"validation": (X[:9] + 0.1, Y[:9])}
+    found, expected = (fitted(each, Y, weights, solver, fit).theta_ for each in (wild, X))
+    assert np.array_equal(found, expected)
+
+
+@pytest.mark.parametrize("solver", ON_BATCHES, ids=lambda solver: solver.name)
+def test_a_resumed_run_ends_with_the_same_bits(solver, tmp_path):
+    def interrupt(result):
+        raise KeyboardInterrupt
+
+    path = tmp_path / "checkpoint"
+    with pytest.raises(KeyboardInterrupt):
+        fitted(solver=solver, fit={"checkpoint": path, "callback": interrupt})
+    resumed = fitted(solver=solver, fit={"checkpoint": path, "resume": True})
+    assert np.array_equal(resumed.theta_, fitted(solver=solver).theta_)
+
+
+def test_a_frozen_norm_keeps_its_statistics_and_a_trained_one_reaches_the_model():
+    model = fitted(warm_start=True)
+    before = NET.parameters(model.theta_)
+    after = NET.parameters(model.set_params(trainable=6).fit(X + 1, Y).theta_)
+    assert np.array_equal(after["norm2.mean"], before["norm2.mean"])
+    assert not np.allclose(after["norm4.mean"], before["norm4.mean"])
