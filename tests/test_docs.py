@@ -3,6 +3,7 @@ shows, and follows its links."""
 
 import ast
 import contextlib
+import csv
 import doctest
 import inspect
 import io
@@ -130,6 +131,9 @@ def run_block(block, names, needs):
         Path("net").write_text(block.text)
         assert read_network_file("net").network.classes == 10
         return True
+    if block.language == "csv":
+        assert len({len(row) for row in csv.reader(block.text.splitlines())}) == 1
+        return False
     assert block.language in SHELLS, f"no test knows a block of {block.language!r}"
     swaps = {} if needs.downloads else {"resnet18": stand_ins.PRETRAINED}
     ran = [run_command([swaps.get(word, word) for word in words]) for words in commands(block)]
@@ -226,7 +230,7 @@ def test_the_other_commands_name_what_there_is():
         ("total 18,378\nnoise\nloss: 12.50 of 3 images", True),
         ("total 18,379\nloss: 0.25 of 9 images", False),
         ("total 18,378\nloss: nan of 9 images", False),
-        ("total 18,378\nloss: 0.25 of 9 photos", False),
+        ("total 18,378\nloss: 0.25 of 9 rows", False),
         ("loss: 0.25 of 9 images\ntotal 18,378", False),
     ],
 )

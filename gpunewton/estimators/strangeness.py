@@ -141,7 +141,7 @@ def cloud_of(descriptions: np.ndarray, axes: int, like: Cloud | None = None) -> 
     spread = np.maximum(_LEAST_SCALE_SPREAD, (high - low) / _SPREADS_OF_NINE_IN_TEN)
     precisions = precisions if like is None else like.precisions
     scales = np.array([middle, spread])
-    return Cloud(units, mean, directions.astype(np.float32), precisions, scales)
+    return Cloud(units, mean, directions.astype(np.float32, order="C"), precisions, scales)
 
 
 def strangeness(cloud: Cloud, descriptions: np.ndarray) -> np.ndarray:

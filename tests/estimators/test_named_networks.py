@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from gpunewton.curvature.audit import _unspoilt_features
+from gpunewton.curvature.audit import _early_features
 from gpunewton.curvature.heat_map import heat_maps
 from gpunewton.data.preprocessing import Preprocessing
 from gpunewton.estimators import pretrained
@@ -119,11 +119,12 @@ def test_the_tools_take_them(name, trainable):
     assert np.isfinite(heat.over(9, 9)).all() and heat.falls.any()
 
 
-def test_an_audit_takes_the_output_layers_inputs_where_no_layer_is_frozen():
+def test_an_audit_takes_the_first_layers_outputs_where_no_layer_is_frozen():
     published("norms")
     model = tuner("norms", trainable="all").fit(X, Y)
-    embedded = model.embed(X)
-    assert _unspoilt_features(model, X, embedded) is embedded
+    first = model.network_.weighted[0]
+    assert _early_features(model, X).shape[1] % first.out_channels == 0
+    assert _early_features(tuner("norms", trainable="head").fit(X, Y), X) is None
 
 
 def test_a_checkpoint_from_other_pretrained_weights_is_refused():

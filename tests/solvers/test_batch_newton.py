@@ -297,7 +297,9 @@ def test_weights_decide_between_the_labels_of_one_image():
     labels = np.tile([0, 1], 40)
     model = gn.Classifier([], "batch-newton", C=1.0, backend="numpy")
     model.fit(images, labels, np.where(labels, 3.0, 1.0))
-    assert model.predict_proba(images)[:, 1].mean() == pytest.approx(0.75, abs=0.05)
+    outputs = model.objective(images, labels).outputs(model.model_.theta)  # before any temperature
+    shares = 1 / (1 + np.exp(outputs[:, 0] - outputs[:, 1]))
+    assert shares.mean() == pytest.approx(0.75, abs=0.05)
 
 
 def test_real_targets_and_several_labels_are_learnt():
