@@ -122,7 +122,7 @@ def _outputs_and_familiarity(model: Estimator, images: Array) -> tuple[np.ndarra
     if (reference := model.model_.reference) is None:
         outputs = model._answers(images, np.asarray)
         return outputs, np.ones(len(outputs))
-    serving = model._serving(images, precision=model._precision)
+    serving = model._predicting(images)
     outputs, strangeness = familiarity.answers_and_strangeness(serving, model.model_)
     return outputs, familiarity.share_stranger(reference, strangeness)
 

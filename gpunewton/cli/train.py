@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..data import augmentation, preprocessing
+from ..data import augmentation, preprocessing, views
 from ..data.reading import Reading
 from ..data.tasks import TASKS, Task
 from ..engine.ranks import Ranks, ranks_of
@@ -94,6 +94,12 @@ def _add_recipe(parser: argparse.ArgumentParser) -> None:
         "--recall",
         metavar="CLASS=SHARE,...",
         help="move the decision until this share of the class's held-out images is found",
+    )
+    add(
+        "--views",
+        type=int,
+        choices=views.COUNTS,
+        help="predictions average the image and, with 2, its mirror image; 6 adds shifts (1)",
     )
     add("--task", choices=TASKS, help="(what the labels show)")
     add("--loss", choices=CHOICES, help="(the solver's own)")

@@ -164,6 +164,8 @@ class Laplace:
         """
         with self.model._shown():
             outputs, variances, strangeness = posteriors.moments(self.model, self._fitted, X)
+            if self.model._views > 1:  # the variances stay those of the image itself
+                outputs = self.model._answers(X, np.asarray).astype(outputs.dtype)
         least = np.zeros((1, 1))
         if reference := self.model.model_.reference:
             excess = np.minimum(
@@ -222,7 +224,7 @@ class Laplace:
         """Writes the model and its posterior as one file, which `gpunewton.load` opens."""
         numbers, arrays = self._fitted
         posterior = Posterior(numbers | {"trainable": self.trainable}, arrays)
-        model_file.write(path, replace(self.model.model_, run=None, posterior=posterior))
+        model_file.write(path, replace(self.model._as_it_predicts, run=None, posterior=posterior))
 
 
 def load(path: PathLike, backend: str = "auto") -> Any:

@@ -56,6 +56,11 @@ def draw_jitter(
     return np.hstack([corner, step])
 
 
+def reflected(places: np.ndarray, last: int) -> np.ndarray:
+    """Those beyond 0 or `last` are mirrored there."""
+    return np.asarray(np.maximum(last - np.abs(last - np.abs(places)), 0))
+
+
 def apply_jitter(rows: np.ndarray, shape: Shape, jitter: np.ndarray) -> np.ndarray:
     """The plain form, for images as (images, values)."""
     images = rows.reshape(len(rows), *shape)
@@ -64,7 +69,7 @@ def apply_jitter(rows: np.ndarray, shape: Shape, jitter: np.ndarray) -> np.ndarr
         at = jitter[:, axis - 1, None] + jitter[:, axis + 1, None] * np.arange(
             last + 1, dtype=rows.dtype
         )
-        at = np.expand_dims(np.maximum(last - np.abs(last - np.abs(at)), 0), other)
+        at = np.expand_dims(reflected(at, last), other)
         before = at.astype(np.intp)
         low, high = (np.take_along_axis(images, np.minimum(before + k, last), axis) for k in (0, 1))
         images = low + (at - before).astype(rows.dtype) * (high - low)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..nn.network import Network
 from ..support import progress
 from ..support.arrays import Array, spans, to_host
 from .account import byte_limit
+from .averaging import Averaging
 from .feed import Feed, Selection
 from .memory import MemoryPlan, shrinking
 from .passes import AllWeights, Passes
@@ -59,6 +61,20 @@ class Inference:
         if folded := self.passes.folding.passing_values:
             self.memory.resident["folded weights"] = folded * device.dtype.itemsize
         self._chunks: dict[str, int] = {}
+        self._averaging: Averaging | None = None
+
+    def with_views(self, count: int) -> Self:
+        """A twin on the same passes, whose `outputs`, `answers` and visits of outputs give the mean
+        over so many views of each image. An inner layer's are still those of the image itself."""
+        if count == 1:
+            return self
+        twin = copy.copy(self)
+        twin._averaging = Averaging(self.passes, self.device, count, self.net.input_shape)
+        twin._chunks = {}
+        twin.memory = MemoryPlan(self.passes, self.device, self.memory.limit)
+        twin.memory.share(self.memory)
+        twin.memory.add_to_each_image("outputs", twin._averaging.bytes_an_image)
+        return twin
 
     def feed(self, pixels: Array, preprocessing: Preprocessing) -> Feed:
         memory = self.memory
@@ -128,7 +144,7 @@ class Inference:
 
     def visit_outputs(self, theta: Any, selection: Selection, visit: Visit) -> None:
         """Shows each chunk's outputs, (images, values). After a shortage it starts again."""
-        self._visit(self.weights(theta), selection, visit)
+        self._visit_outputs(self.weights(theta), selection, visit)
 
     def visit_with_inner_outputs(
         self,
@@ -138,8 +154,29 @@ class Inference:
         visit: Callable[[slice, Array, Array], object],
     ) -> None:
         """Likewise, and those of the first `layers` layers beside them."""
-        both = partial(self.passes.with_inner_outputs, layers=layers)
-        self._visit(self.weights(theta), selection, lambda span, own: visit(span, *own), run=both)
+        self._visit_outputs(self.weights(theta), selection, visit, layers)
+
+    def _visit_outputs(
+        self,
+        weights: AllWeights,
+        selection: Selection,
+        visit: Callable[..., object],
+        inner_layers: int = 0,
+    ) -> None:
+        passes = self.passes
+        averaging = self._averaging
+
+        def run(weights: AllWeights, images: Array) -> tuple[Array, ...]:
+            kept = images if averaging else None
+            if inner_layers:
+                return kept, *passes.with_inner_outputs(weights, images, inner_layers)
+            return kept, passes.outputs(weights, images)
+
+        def show(span: slice, found: tuple[Array, ...]) -> None:
+            images, outputs, *inner = found
+            visit(span, averaging.mean(weights, images, outputs) if averaging else outputs, *inner)
+
+        self._visit(weights, selection, show, run=run)
 
     def visit_inputs_of(
         self, theta: Array, selection: Selection, names: Sequence[str], visit: Visit
@@ -180,7 +217,7 @@ class Inference:
         """(images, the last node's outputs), on the device, for which nothing waits."""
         out = self.new_outputs(selection.count) if out is None else out
         assign = self.device.algebra.assign
-        self._visit(weights, selection, lambda span, chunk: assign(out[span], chunk))
+        self._visit_outputs(weights, selection, lambda span, chunk: assign(out[span], chunk))
         return out
 
     def answers(

@@ -40,13 +40,17 @@ class MemoryPlan(Account):
         self.costs = Costs(passes, device)
         self.sampled_bytes = 0  # an image, for Kronecker factors
         self.sampled_images = 0  # for one estimate of them
-        self._per_image: Counter[str] = Counter()  # bytes that `holding` adds, by the work
+        self._per_image: Counter[str] = Counter()  # bytes beyond the passes' own, by the work
 
     def share(self, other: MemoryPlan) -> None:
         """Takes over all that is held for other passes, with which its own take turns."""
         self.resident = other.resident
         self.sampled_bytes = other.sampled_bytes
         self.sampled_images = other.sampled_images
+
+    def add_to_each_image(self, work: str, size: int) -> None:
+        """So many bytes, from now on."""
+        self._per_image[work] += size
 
     def _working(self, work: str) -> Working:
         own = self.costs.working(work)

@@ -7,6 +7,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from ..backends.device import Seat
 from ..data.labels import strata_of
 from ..data.sources import KnownWhite
 from ..data.tasks import Task
+from ..data.views import check_views
 from ..engine.account import byte_limit
 from ..engine.objective import Objective, Setup
 from ..engine.ranks import Ranks, ranks_of
@@ -32,7 +34,7 @@ from ..support import checks, progress
 from ..support.arrays import Array, like
 from ..support.display import Display
 from ..support.parameters import HasParams
-from . import defaults, familiarity, holding_out, prediction
+from . import defaults, familiarity, holding_out, prediction, viewing
 from .coding import Coding, check_weights
 from .intake import as_given
 from .preparation import Job, prepare
@@ -113,6 +115,7 @@ class Estimator(Options, HasParams, ABC):
             data = prepare(self, job, self._find_coding, earlier)
             fitted_with = partial(self._with_model, seat=data.ranks.seat)
             staged = stage(data, defaults.resolve(data))
+            viewing.refuse_a_small_limit(data, staged)
             model = Training(data, staged, fitted_with).run(callback)
             model = familiarity.measured(data, staged, model)
             del staged  # whose memory the device is about to release
@@ -196,8 +199,22 @@ class Estimator(Options, HasParams, ABC):
         is_open = checks.one_of("precision", self.precision, PRECISIONS) == "auto"
         return self._fitted.record.recipe.precision if is_open else self.precision
 
+    @property
+    def _views(self) -> int:
+        return check_views(self.views, self.network_.input_shape)
+
+    @property
+    def _as_it_predicts(self) -> Model:
+        """For files and exports: with the views as they are set now, which may be since `fit`."""
+        model = self._fitted
+        options = replace(model.record.options, views=self._views)
+        return replace(model, record=replace(model.record, options=options))
+
+    def _predicting(self, X: Array) -> prediction.Serving:
+        return self._serving(X, precision=self._precision, views=self._views)
+
     def _answers(self, X: Array, answer: Callable[[np.ndarray], Array]) -> np.ndarray:
-        return self._serving(X, precision=self._precision).answers(answer)
+        return self._predicting(X).answers(answer)
 
     def _cached_answers(self, X: Array, nodes: int, answer: prediction.Answer) -> np.ndarray:
         """For training images alone, as their frozen layers' outputs may be written to disk."""
@@ -320,13 +337,13 @@ class Estimator(Options, HasParams, ABC):
         ranks = ranks_of(self.comm)
         with ranks.together():
             if ranks.rank == 0:
-                model_file.write(path, self._fitted)
+                model_file.write(path, self._as_it_predicts)
 
     def to_torch(self) -> Any:
         """A `torch.nn.Module` that maps raw images, shaped as for `predict`, to the outputs."""
         from ..interop.to_torch import to_module
 
-        return to_module(self._fitted)
+        return to_module(self._as_it_predicts)
 
     def set_params(self, **params: Any) -> Self:
         prefix = "solver__"

@@ -21,7 +21,7 @@ from ..solvers import AutoSolver, Newton
 from ..solvers.base import AnySolver, State
 from ..support import intervals, progress
 from ..support.arrays import Array
-from . import calibration, decision, holding_out, verdict
+from . import calibration, decision, holding_out, verdict, viewing
 from .judging import Judge
 from .preparation import Prepared
 from .staging import Stage, cached_layers
@@ -145,6 +145,7 @@ def _of_trials(data: Prepared, stage: Stage, record: Record) -> Answers | None:
         return None  # its first weights have seen the images
     whole = stage.objective
     folds = whole.source.folds(_folds(data), recipe.seed)
+    judge = viewing.with_views(data, stage, stage.training, data.train.preprocessing)
     parts = []
     for number, held in enumerate(folds[: recipe.trials], 1):
         if (source := whole.source.without(held)) is None:
@@ -162,8 +163,8 @@ def _of_trials(data: Prepared, stage: Stage, record: Record) -> Answers | None:
                 pass
         if state.status in _BREAKDOWNS:
             continue
-        rows = _affordable(data, stage.training, rows)
-        parts.append(stage.training.answers(state.theta, data.ranks, rows))
+        rows = _affordable(data, judge, rows)
+        parts.append(judge.answers(state.theta, data.ranks, rows))
         wanted = _WANTED_OF_A_HEAD if is_convex else _WANTED_IMAGES
         if len(parts[-1].targets) and _are_enough(Answers.joined(parts), wanted, data):
             break
@@ -198,7 +199,7 @@ def _for_all_the_images(found: HeldOut, task: Task, folds: int) -> HeldOut:
 
 
 def checked(data: Prepared, stage: Stage, record: Record, state: State, best: Array) -> Record:
-    """With its temperature, its decision and its held-out score."""
+    """With its temperature, its decision and its held-out score, all for the model's views."""
     earlier = data.warm_from
     calibrates = _has_own_temperature(data, record)
     temperature = 1.0
@@ -206,6 +207,10 @@ def checked(data: Prepared, stage: Stage, record: Record, state: State, best: Ar
         temperature = earlier.record.temperature
     elif calibrates and state.history:
         temperature = calibration.expected_temperature(record.recipe.smoothing)
+    if stage.held_out:
+        preprocessing = (data.valid or data.train).preprocessing
+        viewed = viewing.with_views(data, stage, stage.held_out, preprocessing)
+        stage = stage._replace(held_out=viewed)
     answers = _answers(data, stage, record, state, best)
     if answers is None or not len(answers.targets) or not np.isfinite(answers.outputs).all():
         if data.recalls and data.ranks.rank == 0:

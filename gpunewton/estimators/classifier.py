@@ -43,6 +43,8 @@ class Classifier(Estimator):
         cores, which round the factors of wide convolutions to float16. "full" does not.
     recall: like {"defect": 0.95}. It moves the decision until so many of that class's held-out
         images are found.
+    views: 2 averages each prediction's outputs over the image and its mirror image, and 6 also over
+        two small shifts of both. It takes so many times as long, and may be changed after `fit`.
 
     A fitted model has `classes_`, `network_`, `theta_`, `history_` and `status_`. `solver_` and
     `C_` show what was chosen for the data.

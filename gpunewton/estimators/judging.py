@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..data.sources import Subset
 from ..data.tasks import Task
 from ..engine.feed import Feed
 from ..engine.function import BatchFunction
+from ..engine.inference import Visit
 from ..engine.ranks import Ranks
 from ..support import progress
 from ..support.arrays import Array, to_host
@@ -58,6 +60,14 @@ class Judge(NamedTuple):
     examples: Examples
     coding: Coding
     pixels: Array  # the images themselves, where the examples hold what frozen layers made of them
+    from_pixels: Callable[[Array, np.ndarray | None, Visit], None] | None = None  # see viewing.py
+
+    def _visit(self, theta: Array, rows: np.ndarray | None, visit: Visit) -> None:
+        with progress.uncounted():
+            if self.from_pixels:
+                self.from_pixels(theta, rows, visit)
+            else:
+                self.function.visit_outputs(theta, self.feed.select(rows), visit)
 
     def look(self, theta: Array, rows: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Each image's decision, and its loss."""
@@ -73,8 +83,7 @@ class Judge(NamedTuple):
             wanted = targets.take(span).as_rows(outputs.shape[1], outputs.dtype)
             losses[span] = self.function.loss.values(outputs, wanted)
 
-        with progress.uncounted():
-            self.function.visit_outputs(theta, self.feed.select(rows), keep)
+        self._visit(theta, rows, keep)
         return decided, losses
 
     def grade(self, theta: Array, ranks: Ranks, rows: np.ndarray | None = None) -> Grade:
@@ -91,8 +100,12 @@ class Judge(NamedTuple):
         """Of all the `ranks`, which must ask together."""
         rows = rows[self.examples.weights_or_ones[rows] > 0]
         taken = self.examples.take(rows)
-        with progress.uncounted():
-            outputs = self.function.answers(theta, self.feed.select(rows), np.asarray)
+        outputs = np.empty((len(rows), self.function.net.classes), self.function.device.dtype)
+
+        def keep(span: slice, chunk: Array) -> None:
+            outputs[span] = to_host(chunk)
+
+        self._visit(theta, rows, keep)
         sketched = sketches(Subset(self.pixels, rows), seed=0)
         own = Answers(outputs, taken.targets, taken.weights_or_ones, sketched)
         return Answers.joined(ranks.gather(own))

@@ -52,6 +52,7 @@ class Serving:
         nodes: int | None = None,
         frozen: int | None = None,
         precision: str = "full",
+        views: int = 1,
     ) -> None:
         device = _device_for(model, options, seat, X)
         self._pixels, self._preprocessing = admitted(model, X)
@@ -59,7 +60,7 @@ class Serving:
         self._model = model
         limit = options.memory_limit
         self._purpose = resident.Purpose(
-            options.backend, device.index, precision, limit, nodes, frozen
+            options.backend, device.index, precision, limit, nodes, frozen, views
         )
         self._resident = resident.borrow(model, self._purpose, device, self._pixels.dtype)
         self.inference = self._resident.inference

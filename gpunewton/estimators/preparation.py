@@ -26,6 +26,7 @@ from ..data.sources import KnownWhite
 from ..data.splitting import Split
 from ..data.standardising import needs_float64, standardised
 from ..data.tasks import Task
+from ..data.views import check_views
 from ..engine.ranks import Ranks, ranks_of
 from ..io.atomic import PathLike
 from ..io.model import Model
@@ -153,6 +154,7 @@ def _checked(given: Options, job: Job) -> Options:
     checks.flag("warm_start", options.warm_start)
     checks.one_of("preprocess", options.preprocess, CHOICES)
     checks.one_of("precision", options.precision, PRECISIONS)
+    options.views = check_views(options.views)
     options.solver = copy.copy(solvers.resolve(options.solver))
     options.solver.check()
     options.class_weight = copy.copy(options.class_weight)
@@ -319,6 +321,7 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
     if columns and coding.task != Task.CLASSIFY and not earlier:
         coding = replace(coding, classes=np.array(columns))
     net = start.network(ranks.agree("the image size", images.pixels.shape[1:]), coding)
+    check_views(options.views, net.input_shape)
     if checkpoint:
         checkpoint.claim_network(net)
     coding = coding.for_network(net, start.loss(resumed))

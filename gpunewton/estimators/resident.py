@@ -29,6 +29,7 @@ class Purpose(NamedTuple):
     memory_limit: int | str | None
     nodes: int | None
     frozen: int | None
+    views: int
 
 
 def _outputs(
@@ -91,6 +92,7 @@ def borrow(model: Model, purpose: Purpose, device: Device, pixels: np.dtype) -> 
     device.foresee(model.network, purpose.nodes, purpose.frozen, pixels)
     limit = purpose.memory_limit
     inference = Inference(model.network, device, limit, nodes=purpose.nodes, frozen=purpose.frozen)
+    inference = inference.with_views(purpose.views)
     inference.memory.enforce()
     theta = None if purpose.gpu is None else held.thetas.get(purpose.gpu)
     return Resident(inference, inference.vector("theta", model.theta) if theta is None else theta)

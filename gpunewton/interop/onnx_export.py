@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..data.views import View, views_of
 from ..io.model import Model
 from ..io.model_file import describe_classes, to_json
-from ..nn.nodes import IMAGES
+from ..nn.nodes import IMAGES, Shape
 from .onnx_arithmetic import DOUBLE, FLOAT, OnnxOperations, OnnxValue
 from .onnx_nodes import Builder, add_node
 from .photo_input import PhotoInput
@@ -49,6 +50,22 @@ def _preprocessed(graph: Builder, model: Model, images: str) -> str:
     return x
 
 
+def _stacked(graph: Builder, images: str, views: list[View], shape: Shape) -> str:
+    """One view after the other along the batch, so that the graph holds the network once."""
+    parts = []
+    for view in views:
+        rows, columns = (graph.unnamed(places, np.int64) for places in view.places(shape))
+        moved = graph.apply("Gather", images, rows, axis=2)
+        parts.append(graph.apply("Gather", moved, columns, axis=3))
+    return graph.apply("Concat", *parts, axis=0)
+
+
+def _averaged(graph: Builder, outputs: str, views: list[View], width: int) -> str:
+    by_view = graph.apply("Reshape", outputs, graph.unnamed([len(views), -1, width], np.int64))
+    weighted = graph.apply("Mul", by_view, graph.unnamed([[[view.weight]] for view in views]))
+    return graph.apply("ReduceSum", weighted, graph.unnamed([0], np.int64), keepdims=0)
+
+
 def to_onnx(model: Model) -> bytes:
     """From float32 "images", (n, height, width, channels), to "outputs", (n, classes).
 
@@ -63,13 +80,18 @@ def to_onnx(model: Model) -> bytes:
     net = model.network
     theta = model.theta_for_targets()
     graph = Builder(onnx)
+    views = views_of(model.record.options.views, net.input_shape)
     values = {IMAGES: _preprocessed(graph, model, "images")}
+    if len(views) > 1:
+        values[IMAGES] = _stacked(graph, values[IMAGES], views, net.input_shape)
     for node in net.nodes:
         weights = net.weights_of(node, theta) if node.parameter_count else None
         values[node.index] = add_node(
             graph, node, weights, [values[source] for source in node.reads]
         )
-    graph.apply("Flatten", values[node.index])
+    flat = graph.apply("Flatten", values[node.index])
+    if len(views) > 1:
+        _averaged(graph, flat, views, net.classes)
     graph.nodes[-1].output[0] = "outputs"
 
     sides = ("height", "width") if model.reading.geometry else net.input_shape[:2]

@@ -46,6 +46,7 @@ class Options:
     class_weight: str | dict[Any, float] | None = None
     precision: str = "auto"
     recall: dict[Any, float] | None = None
+    views: int = 1
 
 
 STORED = tuple(each.name for each in fields(Options) if each.metadata != _UNSTORED)
