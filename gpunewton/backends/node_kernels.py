@@ -3,7 +3,8 @@ gates. A family of them is one file of that name in each folder of kernels/.
 
 Each file has a kernel for each job: "forward", "tangent" and "transpose", and with weights
 "blocks", which gives each image's gradient. The derivatives read two arrays of the forward pass,
-`first` and `second`: the inputs, and then what the forward kernel saved.
+`first` and `second`: the inputs, and then what the forward kernel saved. Batch
+normalisation in training has other operands, which norm_kernels.py describes.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..nn.layers.activation import Elementwise
+from ..nn.layers.batch_norm import GroupedNorm
 from ..nn.layers.conv import Convolution
 from ..nn.layers.gate import Gated
 from ..nn.layers.norms import Channelwise
@@ -40,7 +42,7 @@ class Family(NamedTuple):
     code: str = ""  # that the kernels are compiled after
     saved: int = 0  # values an image
     keeps_inputs: bool = True
-    activates: bool = False  # for the node after it, to which it hands the slopes
+    activates: bool = False  # for the node after it
 
 
 def _depthwise(node: Convolution) -> dict[str, int]:
@@ -63,22 +65,33 @@ def is_depthwise(node: Node) -> bool:
     )
 
 
+def is_rescaling(node: Node) -> bool:
+    return isinstance(node, Channelwise) and node.is_rescaling
+
+
+def grouped_norm_family(node: GroupedNorm, activation: Elementwise | None) -> Family:
+    sizes = {"PIXELS": node.positions, "CHANNELS": node.out_channels, "GROUP": node.group}
+    code = f"#define EPSILON {node.epsilon!r}\n{activation.rule.c_function if activation else ''}"
+    return Family("grouped_norm", sizes, code, 2 * node.out_channels, activates=bool(activation))
+
+
 def family_of(node: Node, activation: Elementwise | None = None) -> Family | None:
-    """A depthwise convolution may take the `activation` that follows it."""
+    """A depthwise convolution or a rescaling may take the `activation` that follows it."""
+    code, activates = activation.rule.c_function if activation else "", activation is not None
     sizes = {"PIXELS": node.positions, "CHANNELS": node.out_channels}
     if isinstance(node, Elementwise):
         return Family("elementwise", sizes, node.rule.c_function, node.outputs, keeps_inputs=False)
     if isinstance(node, Gated) and node.is_by_channel:
         return Family("gate", sizes)
     if isinstance(node, Convolution) and is_depthwise(node):
-        code = activation.rule.c_function if activation else ""
-        return Family("depthwise", sizes | _depthwise(node), code, activates=activation is not None)
+        return Family("depthwise", sizes | _depthwise(node), code, activates=activates)
     if isinstance(node, Channelwise):
         sizes |= {"NORMALISES": node.groups > 0, "PER_PIXEL": node.per_pixel}
         sizes["GROUPS"] = max(node.groups, 1)
         sets = node.positions if node.per_pixel else node.groups
         epsilon = f"#define EPSILON {node.epsilon!r}\n"
-        return Family("channelwise", sizes, epsilon, 2 * sets if node.groups else 0)
+        saved = 2 * sets if node.groups else 0
+        return Family("channelwise", sizes, epsilon + code, saved, activates=activates)
     return None
 
 
@@ -135,6 +148,8 @@ class FamilyOperation(Operation):
         self, weights: NodeWeights, trace: Trace, direction: NodeWeights, moved: Sequence[Array]
     ) -> Array:
         first, second = trace.pattern
+        if first is None and second is None:  # the node before it has applied the slopes
+            return moved[0]
         result = self._device.result(len(second if first is None else first), self.node.outputs)
         read = {"weights": weights, "direction": direction, "first": first, "second": second}
         second_moved = moved[1] if len(moved) > 1 else None
@@ -154,11 +169,13 @@ class FamilyOperation(Operation):
             self._add_blocks(self.store(trace, cotangent), total)
         if not any(map(waiting.wants, node.reads)):
             return
+        first, second = trace.pattern
+        if first is None and second is None:  # the node before it will apply the slopes
+            return waiting.add(node.reads[0], cotangent)
         rows = row_count(self.node, cotangent)
         results = [
             self._device.result(len(cotangent), rows, math.prod(shape)) for shape in node.in_shapes
         ]
-        first, second = trace.pattern
         read = {"weights": weights, "first": first, "second": second, "cotangent": cotangent}
         second_result = results[1] if len(results) > 1 else None
         self._launch("transpose", rows, **read, result=results[0], second_result=second_result)

@@ -49,11 +49,11 @@ class Trace(NamedTuple):
 
 
 class Activated(NamedTuple):
-    """What a convolution gives in place of its output, if its kernel has applied the activation
-    that follows. That node then has no work in the forward pass."""
+    """What a node gives in place of its output, if its kernel has applied the activation that
+    follows. That node then has no work in the forward pass, and without slopes none in any."""
 
     values: Array
-    slopes: Array  # None unless the pass records
+    slopes: Array  # None unless the pass records, or if the giver's derivatives apply them
 
 
 class Cotangents:

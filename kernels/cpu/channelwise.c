@@ -39,7 +39,6 @@ INLINE vec normalised(const real *from, int64_t v, statistics of) {
 }
 
 INLINE statistics measure(const real *image, int64_t set) {
-    if (!NORMALISES) return (statistics){0, 1};
     vec sum = ZERO, squares = ZERO;
     EACH_IN_SET(at, v, set) sum += get(image + at, v);
     real mean = sum_lanes(sum) * SHARE;
@@ -75,7 +74,23 @@ INLINE vec linearised(vec change, vec values, statistics of, projection out) {
     return NORMALISES ? of.gain * (change - out.constant - out.along * values) : change;
 }
 
+/* With the activation behind it, if the call has one. It then saves that one's slopes. */
+static int64_t rescale(const call *job) {
+    const real *restrict weights = job->node_forward.weights;
+    EACH(i, job->images) {
+        const real *restrict image = (const real *)job->node_forward.first + i * OUTPUTS;
+        real *result = (real *)job->node_forward.result + i * OUTPUTS, *slopes = job->node_forward.saved;
+        EACH_BAND(start, end) {
+            for (int64_t at = start; at < end; at += CHANNELS)
+                EACH(v, VECTORS) put(result + at, v, get(weights, v) * get(image + at, v) + get(weights + CHANNELS, v));
+            activate_band(job, result, slopes ? slopes + i * OUTPUTS : 0, start, end);
+        }
+    }
+    return 2 * job->images * OUTPUTS;
+}
+
 KERNEL(node_forward) {
+    if (!NORMALISES) return rescale(job);
     statistics *saved = job->node_forward.saved;
     EACH(i, job->images) EACH(set, SETS) {
         const real *image = (const real *)job->node_forward.first + i * OUTPUTS;
@@ -86,7 +101,7 @@ KERNEL(node_forward) {
         EACH_IN_SET(at, v, set)
             put(result + at, v, get(weights, v) * normalised(image + at, v, of) + get(weights + CHANNELS, v));
     }
-    return (2 + 6 * NORMALISES) * job->images * OUTPUTS;
+    return 8 * job->images * OUTPUTS;
 }
 
 KERNEL(node_tangent) {

@@ -12,3 +12,14 @@
 /* Vector `v` of a pixel's channels. */
 INLINE vec load_channels(const real *pixel, int64_t v) { return load_part(pixel, v, CHANNELS); }
 INLINE void store_channels(real *pixel, int64_t v, vec value) { store_part(pixel, v, CHANNELS, value); }
+
+/* An image's values from `start` to `end`: whole pixels, so few that they stay in the first-level cache. */
+#define BAND_VALUES (MAX(4096 / REAL_BYTES / CHANNELS, 1) * (int64_t)CHANNELS)
+#define EACH_BAND(start, end) \
+    for (int64_t start = 0, end; end = MIN(start + BAND_VALUES, OUTPUTS), start < OUTPUTS; start = end)
+
+/* For the node after this one, if the call has its function. The slopes may be null. */
+INLINE void activate_band(const call *job, real *image, real *slopes, int64_t start, int64_t end) {
+    activation *function = (activation *)job->size->activation;
+    if (function) function(image + start, slopes ? slopes + start : 0, end - start);
+}

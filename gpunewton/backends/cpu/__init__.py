@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ...nn.layers.batch_norm import GroupedNorm
 from ...nn.nodes import Node, PlainNode
 from ...support import machine, profiling, threads
 from ...support.arrays import Array
@@ -19,7 +20,7 @@ from ..fold_kernels import Fold
 from ..fused_nodes import Fused
 from ..fused_operation import FusedOperation, derivatives_of
 from ..fusing import activations_taken
-from ..node_kernels import family_of, is_depthwise
+from ..node_kernels import is_depthwise, is_rescaling
 from ..operations import Operation
 from ..plain_operation import PlainOperation
 from . import measuring, tiling
@@ -29,7 +30,7 @@ from .curvature import CpuConvolution
 from .ends import CpuEnds
 from .folding import CpuFoldKernels
 from .library import Library
-from .node_kernels import CpuFamilyOperation
+from .node_kernels import CpuFamilyOperation, CpuNormOperation, cpu_family
 from .operations import Calls, CpuCommon, CpuDerivatives, PackedSum, calls_of, sum_bytes
 from .planning import MAX_TILE, tile_bytes
 from .program import Crew, Deferred, Program, Workspace, allocate, replace_deferred
@@ -56,6 +57,12 @@ def _sizes(node: Node, together: bool) -> Sizes:
     if tiling.is_pointwise(node):
         sizes = sizes._replace(copies=tiling.pointwise_copies(node, together))
     return sizes
+
+
+def _activates(node: Node) -> bool:
+    """Whether its kernel can apply the activation that follows it."""
+    is_norm = isinstance(node, GroupedNorm) or is_rescaling(node)
+    return is_norm or tiling.is_pointwise(node) or is_depthwise(node)
 
 
 class CpuDevice(Device):
@@ -93,7 +100,7 @@ class CpuDevice(Device):
         if isinstance(node, Fused):
             demands = tiling.Demands(classes, node.index >= frozen, node.source >= frozen, together)
             return [(*each, "") for each in tiling.choose(node, demands, self.target)]
-        if family := family_of(node):
+        if family := cpu_family(node):
             # Those without weights only stream through memory, and gain nothing from fixed sizes.
             shape = family.constants | {"PARAMETERS": node.parameter_count}
             code = f'#include "formulas.h"\n{family.code}'
@@ -109,9 +116,7 @@ class CpuDevice(Device):
             node.index: [self._unit(*each) for each in own]
             for node, own in zip(nodes, sources, strict=True)
         }
-        taken = activations_taken(
-            nodes, lambda node: tiling.is_pointwise(node) or is_depthwise(node)
-        )
+        taken = activations_taken(nodes, _activates)
 
         def operation(node: Node) -> Operation:
             sizes = _sizes(node, together)
@@ -122,8 +127,10 @@ class CpuDevice(Device):
             if isinstance(node, Fused):
                 return self._fused(node, calls)
             assert isinstance(node, PlainNode)
-            family = family_of(node, activation)
-            return CpuFamilyOperation(node, family, calls) if family else PlainOperation(node, self)
+            if not (family := cpu_family(node, activation)):
+                return PlainOperation(node, self)
+            kind = CpuNormOperation if isinstance(node, GroupedNorm) else CpuFamilyOperation
+            return kind(node, family, calls)
 
         return list(map(operation, nodes))
 
@@ -154,7 +161,8 @@ class CpuDevice(Device):
             return Working(packed + sums, inputs + temporaries, scratch)
         parameters = sum(each.node.parameter_count for each in operations) * self.dtype.itemsize
         tile = max(tile_bytes(0), tile_bytes(packed + sums + parameters), temporaries)
-        tile = min(tile, MAX_TILE * temporaries)
+        group = max(each.group for each in calls)
+        tile = max(min(tile, MAX_TILE * temporaries), group * temporaries)
         # What passes a plain node is an array for the whole chunk.
         passing = temporaries if len(calls) < len(operations) else 0
         return Working(packed + sums, inputs + passing, scratch + tile + 2 * sums)

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
+from ...nn.layers.activation import Elementwise
+from ...nn.layers.batch_norm import GroupedNorm
 from ...nn.nodes import Node, PlainNode
 from ...support.arrays import Array
 from ...support.threads import lazy
-from ..node_kernels import Family, FamilyOperation
+from ..node_kernels import Family, FamilyOperation, family_of, grouped_norm_family
+from ..norm_kernels import NormOperation
 from ..operations import Trace, row_count
 from .operations import Calls, PackedSum
 from .program import Deferred, Shared
 
-_KERNELS = {"forward": "node_forward", "tangent": "node_tangent"}
-_KERNELS |= {"transpose": "node_transpose", "blocks": "node_blocks"}
+
+def cpu_family(node: Node, activation: Elementwise | None = None) -> Family | None:
+    if isinstance(node, GroupedNorm):
+        return grouped_norm_family(node, activation)
+    return family_of(node, activation)
 
 
 class _FamilyWeights:
@@ -33,6 +41,13 @@ class _FamilyWeights:
 
 
 class CpuFamilyOperation(FamilyOperation):
+    _kernels: ClassVar = {
+        "forward": "node_forward",
+        "tangent": "node_tangent",
+        "transpose": "node_transpose",
+        "blocks": "node_blocks",
+    }
+
     def __init__(self, node: PlainNode, family: Family, calls: Calls) -> None:
         super().__init__(node, family, calls.device)
         self.calls = calls
@@ -44,7 +59,7 @@ class CpuFamilyOperation(FamilyOperation):
         for name in ("weights", "direction"):
             if operands.get(name):
                 operands[name] = operands[name].by_channel
-        self.calls.add(_KERNELS[job], option=rows, passes=rows, **operands)
+        self.calls.add(self._kernels[job], option=rows, passes=rows, **operands)
 
     def _add_blocks(self, blocks: Deferred, total: PackedSum) -> None:
         self.calls.add("add_blocks", gradient=total.part(self.node), blocks=blocks)
@@ -64,3 +79,13 @@ class CpuFamilyOperation(FamilyOperation):
     ) -> None:
         operands = {"gradient": total.part(self.node), "jacobian": jacobian, "shares": shares}
         self.calls.add("explicit_transpose", option=jacobian.shape[1], **operands)
+
+
+class CpuNormOperation(NormOperation, CpuFamilyOperation):
+    _kernels: ClassVar = {
+        "moments": "norm_moments",
+        "forward": "norm_forward",
+        "tangent": "norm_tangent",
+        "transpose": "norm_transpose",
+        "blocks": "norm_blocks",
+    }

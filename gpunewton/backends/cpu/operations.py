@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from ctypes import CDLL
 from functools import partial
@@ -43,6 +44,7 @@ class Calls(Library):
         self.device = device
         self.program = device.program
         self.together = together
+        self.group = node.group
         self.scratch_bytes = max(self.constant(f"{name}_scratch_bytes") for name in BY_KERNEL)
         self._layer = node.name
         self._work = node.multiply_adds or node.inputs
@@ -52,6 +54,7 @@ class Calls(Library):
         program = self.program()
         program.add(self._layer, self.kernel(kernel), option, operands)
         program.together |= self.together
+        program.group = math.lcm(program.group, self.group)
         program.work += passes * self._work
         program.largest_work = max(program.largest_work, self._work)
 

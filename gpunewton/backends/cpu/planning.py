@@ -130,12 +130,14 @@ def plan(
     images: int,
     total_bytes: int,
     together: bool,
+    group: int = 1,
 ) -> Plan:
-    """Threads that work together have all the images as their tile."""
-    order, streak = (
-        (list(range(len(calls))), range(0)) if together else _with_streak(calls, buffers)
-    )
-    tile = images if together else min(_tile(calls, buffers, total_bytes), images)
+    """Threads that work together have all the images as their tile. Any other tile is made of whole
+    groups of images, and then no call takes one image at a time."""
+    order, streak = list(range(len(calls))), range(0)
+    if not together and group == 1:
+        order, streak = _with_streak(calls, buffers)
+    tile = images if together else min(round_up(_tile(calls, buffers, total_bytes), group), images)
     last_use = {number: at for at, index in enumerate(order) for number in calls[index].buffers}
     space, offsets = _Space(), dict[int, int]()
 

@@ -118,6 +118,7 @@ class Program:
         self.steps: list[RecordedCall] = []
         self.images = 0
         self.together = False  # whether its kernels were built for threads that share each call
+        self.group = 1  # images in a row that no tile may part
         self.work = self.largest_work = 0  # multiply-adds an image: of all calls, and of one
         self._total = np.empty(0)
         self._calls: list[PlannedCall] = []
@@ -167,7 +168,8 @@ class Program:
     def _plan(self, together: bool) -> tuple[Plan, np.ndarray]:
         """And the runner's steps."""
         buffers, addresses = zip(*map(_buffer, self._operands), strict=True)
-        found = plan(tuple(self._calls), buffers, self.images, self._total.nbytes, together)
+        sizes = self.images, self._total.nbytes
+        found = plan(tuple(self._calls), buffers, *sizes, together, self.group)
         return found, found.steps_at(list(addresses))
 
     def run(self, crew: Crew, tally: bool) -> np.ndarray | None:

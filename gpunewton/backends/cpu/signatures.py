@@ -73,6 +73,12 @@ SIGNATURES = (
     _declare("node_tangent", "weights direction first second moved second_moved result"),
     _declare("node_transpose", "weights first second cotangent result second_result"),
     _declare("node_blocks", "first second cotangent result"),
+    # Those of norm_kernels.py
+    _declare("norm_moments", "first result"),
+    _declare("norm_forward", "weights first moments result saved slopes"),
+    _declare("norm_blocks", "first saved slopes change result"),
+    _declare("norm_tangent", "weights direction first saved slopes change blocks result"),
+    _declare("norm_transpose", "weights first saved slopes change blocks result"),
     # A network's ends
     _declare("stretch_bytes", "pixels mean result"),
     _declare("normalise_bytes", "pixels scale mean gain result"),
