@@ -12,7 +12,9 @@ from torch import nn
 
 from ..io.model import Model
 from ..nn import layers as kinds
+from ..nn.layers.batch_norm import FixedNorm
 from ..nn.network import Network
+from ..nn.nodes import Node
 from .torch_input import Preprocess
 
 
@@ -73,7 +75,17 @@ _ACTIVATIONS: dict[str, Any] = {
     "hardsigmoid": nn.Hardsigmoid,
 }
 
-Parameters = Iterator[tuple[np.ndarray, np.ndarray]]
+Parameters = Iterator[tuple[np.ndarray, ...]]
+
+
+def _parameters(net: Network, node: Node, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The weight and the bias. A batch normalisation's mean and variance follow, and stay apart."""
+    if not isinstance(node, FixedNorm):
+        return net.weights_of(node, theta)
+    channels = node.out_channels
+    own = {"weight": np.ones(channels, theta.dtype), "bias": np.zeros(channels, theta.dtype)}
+    own |= {role: net.layout.values(use, theta) for role, use in node.uses.items()}
+    return own["weight"], own["bias"], own["mean"], own["variance"]
 
 
 def _loaded(module: Any, weight: np.ndarray, bias: np.ndarray) -> Any:
@@ -106,6 +118,18 @@ def _dense(layer: kinds.Dense, weight: np.ndarray, bias: np.ndarray) -> Iterator
         yield nn.ReLU()
 
 
+def _batch_norm(layer: kinds.BatchNorm, parameters: Parameters) -> nn.Module:
+    weight, bias, mean, variance = next(parameters)
+    module = nn.BatchNorm2d(len(weight), layer.epsilon)
+    module.running_mean, module.running_var = torch.tensor(mean), torch.tensor(variance)
+    return _loaded(module, weight, bias)
+
+
+def _whiten(layer: kinds.Whiten, weight: np.ndarray, bias: np.ndarray) -> nn.Module:
+    (module,) = _conv(kinds.Conv(len(weight), layer.size, padding=0, relu=False), weight, bias)
+    return module.requires_grad_(False)
+
+
 def _module(layer: kinds.Layer, parameters: Parameters) -> Any:
     match layer:
         case kinds.Activation(slope=None):
@@ -121,6 +145,10 @@ def _module(layer: kinds.Layer, parameters: Parameters) -> Any:
             return nn.AdaptiveAvgPool2d(1)
         case kinds.Scale():
             return _loaded(ChannelScale(), *next(parameters))
+        case kinds.BatchNorm():
+            return _batch_norm(layer, parameters)
+        case kinds.Whiten():
+            return _whiten(layer, *next(parameters))
         case kinds.LayerNorm():
             weight, bias = next(parameters)
             return _loaded(ChannelNorm(len(weight), layer.epsilon), weight, bias)
@@ -170,7 +198,7 @@ def _branch(layers: Sequence[kinds.Layer], parameters: Parameters) -> nn.Sequent
 def network_module(net: Network, theta: np.ndarray) -> nn.Sequential:
     """Each of its layers has a weight and a bias of its own, in the order of the nodes."""
     layers = [*net.layers[:-1], kinds.Dense(net.classes, relu=False)]
-    weights = (net.weights_of(node, theta) for node in net.weighted)
+    weights = (_parameters(net, node, theta) for node in net.weighted)
     modules = list(_modules(layers, weights, may_end_flat=True))
     if net.given and net.input_shape[:2] == (1, 1):  # its module may have taken rows
         modules.insert(0, nn.Sequential(nn.Flatten(), nn.Unflatten(1, (-1, 1, 1))))

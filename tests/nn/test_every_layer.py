@@ -218,7 +218,10 @@ def test_pytorch_computes_the_same_and_gives_it_back(layer):
         1e-12,
     )
     back, weights = gn.from_torch(module, net.input_shape)
-    assert np.array_equal(weights, theta)
+    counts = [name for name in back.layout.places if name.endswith("num_batches_tracked")]
+    counted = [back.layout.places[name].offset for name in counts]
+    assert np.array_equal(np.delete(weights, counted), theta)
+    assert back.size - back.parameters_before(0) == net.size - net.parameters_before(0)
     assert_close(back.plain_outputs(weights, X), net.plain_outputs(theta, X), 1e-12)
 
 

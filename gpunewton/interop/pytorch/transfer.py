@@ -8,6 +8,8 @@ import numpy as np
 import torch
 
 from ...nn.layers import Conv, Dense, Layer
+from ...nn.layers.batch_norm import FixedNorm
+from ...nn.layers.whiten import Whitening
 from ...nn.network import Network
 from ...nn.nodes import Node, Shape
 from .. import heads
@@ -18,6 +20,10 @@ from .tracing import TracedModule, trace
 _ROUNDING = 10  # times the root of the module's precision, which also covers a GPU's TF32
 _MOST_ROUNDING = 0.15  # which binds for 16 bits
 _SINGLE_ROUNDING = 1e-3  # between networks of which one went through float32
+_MEASURED: dict[type, tuple[str, ...]] = {
+    FixedNorm: ("mean", "variance"),
+    Whitening: ("weight", "bias"),
+}
 
 
 def _head(last: Layer | None, found: Description) -> Dense | None:
@@ -76,11 +82,12 @@ def import_module(module: Any, shape: Shape) -> tuple[Network, np.ndarray]:
 
 
 def _trained_values(net: Network, theta: np.ndarray, node: Node) -> dict[str, np.ndarray]:
-    """By their roles, with a row for each channel."""
+    """And those that a run measures. By their roles, with a row for each channel."""
+    measured = _MEASURED.get(type(node), ())
     return {
         role: net.layout.values(use, theta).reshape(node.out_channels, -1)
         for role, use in node.uses.items()
-        if net.layout.place_of(use).parameter.trains
+        if net.layout.place_of(use).parameter.trains or role in measured
     }
 
 
