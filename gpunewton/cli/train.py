@@ -184,16 +184,18 @@ def _check_outputs(args: argparse.Namespace) -> None:
         plot.check(args.plot)
 
 
-def _resumable(args: argparse.Namespace) -> tuple[Path, Reading] | None:
-    """The checkpoint, or else the finished model, that --resume goes on from."""
+def _resumable(args: argparse.Namespace) -> tuple[Path, Reading, int] | None:
+    """The checkpoint, or else the finished model, that --resume goes on from. With it come how its
+    data was read, and its views."""
     if not args.resume:
         return None
     if args.checkpoint.exists():
-        return args.checkpoint, model_file.read(args.checkpoint).reading
+        saved = model_file.read(args.checkpoint)
+        return args.checkpoint, saved.reading, saved.record.options.views
     model = model_file.read_if_model(args.out)
     # Any other model is what a warm start begins with, and not its result.
     if model and (not args.warm_start or model.record.options.warm_start):
-        return args.out, model.reading
+        return args.out, model.reading, model.record.options.views
     return None
 
 
@@ -310,7 +312,8 @@ def run(args: argparse.Namespace) -> int:
             _protect_inputs(args)
             _check_outputs(args)
             resumable = _resumable(args)
-    source, resumed_reading = ranks.gather(resumable)[0] or (None, None)
+    source, resumed_reading, resumed_views = ranks.gather(resumable)[0] or (None, None, None)
+    args.views = args.views or resumed_views
     with ranks.together():
         request = _request(args, net, earlier, resumed_reading)
     request = replace(request, part=(ranks.rank, ranks.size))

@@ -1,6 +1,6 @@
 """The fixed views of an image whose outputs a prediction averages (Jordan 2024).
 
-Like the flips and shifts of training, they are taken of the preprocessed image.
+They are taken at the network's size, and each is preprocessed as an image of its own would be.
 """
 
 from __future__ import annotations

@@ -154,29 +154,26 @@ class Inference:
         visit: Callable[[slice, Array, Array], object],
     ) -> None:
         """Likewise, and those of the first `layers` layers beside them."""
-        self._visit_outputs(self.weights(theta), selection, visit, layers)
+        both = partial(self.passes.with_inner_outputs, layers=layers)
+        weights = self.weights(theta)
 
-    def _visit_outputs(
-        self,
-        weights: AllWeights,
-        selection: Selection,
-        visit: Callable[..., object],
-        inner_layers: int = 0,
-    ) -> None:
-        passes = self.passes
+        def show(span: slice, found: tuple[Array, Array]) -> None:
+            outputs, inner = found
+            visit(span, self._over_views(weights, selection, span, outputs), inner)
+
+        self._visit(weights, selection, show, run=both)
+
+    def _over_views(
+        self, weights: AllWeights, selection: Selection, span: slice, outputs: Array
+    ) -> Array:
         averaging = self._averaging
+        return averaging.mean(weights, selection, span, outputs) if averaging else outputs
 
-        def run(weights: AllWeights, images: Array) -> tuple[Array, ...]:
-            kept = images if averaging else None
-            if inner_layers:
-                return kept, *passes.with_inner_outputs(weights, images, inner_layers)
-            return kept, passes.outputs(weights, images)
+    def _visit_outputs(self, weights: AllWeights, selection: Selection, visit: Visit) -> None:
+        def show(span: slice, outputs: Array) -> None:
+            visit(span, self._over_views(weights, selection, span, outputs))
 
-        def show(span: slice, found: tuple[Array, ...]) -> None:
-            images, outputs, *inner = found
-            visit(span, averaging.mean(weights, images, outputs) if averaging else outputs, *inner)
-
-        self._visit(weights, selection, show, run=run)
+        self._visit(weights, selection, show)
 
     def visit_inputs_of(
         self, theta: Array, selection: Selection, names: Sequence[str], visit: Visit

@@ -23,7 +23,7 @@ def _notes(model: Model) -> dict[str, str]:
     return {}
 
 
-def _preprocessed(graph: Builder, model: Model, images: str) -> str:
+def _preprocessed(graph: Builder, model: Model, images: str, views: list[View]) -> str:
     """Channels first."""
     preprocessing = model.preprocessing
 
@@ -36,6 +36,8 @@ def _preprocessed(graph: Builder, model: Model, images: str) -> str:
         wide = photos.admitted(OnnxOperations(graph), turned.then("Cast", to=DOUBLE), "float")
         turned = wide.then("Cast", to=FLOAT)
     x = turned.name
+    if len(views) > 1:
+        x = _stacked(graph, x, views, model.network.input_shape)
     if preprocessing.kind == "paper":
         x = graph.apply("Sub", x, graph.apply("ReduceMin", x, axes=[1, 2, 3]))
         spread = graph.apply("ReduceMax", x, axes=[1, 2, 3])
@@ -81,9 +83,7 @@ def to_onnx(model: Model) -> bytes:
     theta = model.theta_for_targets()
     graph = Builder(onnx)
     views = views_of(model.record.options.views, net.input_shape)
-    values = {IMAGES: _preprocessed(graph, model, "images")}
-    if len(views) > 1:
-        values[IMAGES] = _stacked(graph, values[IMAGES], views, net.input_shape)
+    values = {IMAGES: _preprocessed(graph, model, "images", views)}
     for node in net.nodes:
         weights = net.weights_of(node, theta) if node.parameter_count else None
         values[node.index] = add_node(

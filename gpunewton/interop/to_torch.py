@@ -10,12 +10,14 @@ import numpy as np
 import torch
 from torch import nn
 
+from ..data.views import views_of
 from ..io.model import Model
 from ..nn import layers as kinds
 from ..nn.layers.batch_norm import FixedNorm
 from ..nn.network import Network
 from ..nn.nodes import Node
 from .torch_input import Preprocess
+from .torch_views import AverageViews
 
 
 class ChannelsLastFlatten(nn.Module):
@@ -208,5 +210,9 @@ def network_module(net: Network, theta: np.ndarray) -> nn.Sequential:
 def to_module(model: Model) -> nn.Module:
     net = model.network
     theta = model.theta_for_targets()
-    preprocess = Preprocess(model, torch.tensor(theta[:1]).dtype)
-    return nn.Sequential(preprocess, *network_module(net, theta)).eval()
+    dtype = torch.tensor(theta[:1]).dtype
+    views = views_of(model.record.options.views, net.input_shape)
+    module = nn.Sequential(Preprocess(model, dtype, views), *network_module(net, theta))
+    if len(views) > 1:
+        module.append(AverageViews(views, dtype))
+    return module.eval()

@@ -10,9 +10,11 @@ from torch import Tensor, nn
 
 from ..data.images import refuse_one_image
 from ..data.preprocessing import pixel_type_of
+from ..data.views import View
 from ..io.model import Model
 from ..nn.lowering import describe_shape
 from .photo_input import PhotoInput
+from .torch_views import StackViews
 
 
 class TorchOperations:
@@ -73,11 +75,12 @@ class Preprocess(nn.Module):
     mean: Tensor
     gain: Tensor
 
-    def __init__(self, model: Model, dtype: torch.dtype) -> None:
+    def __init__(self, model: Model, dtype: torch.dtype, views: list[View]) -> None:
         super().__init__()
         preprocessing = model.preprocessing
         self.shape = model.network.input_shape
         self.photos = PhotoInput.of(model)
+        self.views = StackViews(views, self.shape) if len(views) > 1 else None
         self.scale = preprocessing.scale
         self.min_max = preprocessing.kind == "paper"
         mean = 0.0 if preprocessing.mean is None else preprocessing.mean
@@ -114,6 +117,8 @@ class Preprocess(nn.Module):
         has_size = images.shape[2:] == self.shape[:2]
         images = images.to(self.mean.dtype if has_size else torch.float64)
         images = self.photos.admitted(TorchOperations(images), images, pixel_type, has_size)
+        if self.views is not None:
+            images = self.views(images)
         rows = images.permute(0, 2, 3, 1).expand(-1, *self.shape).flatten(1).to(self.mean.dtype)
         if self.min_max:
             rows = rows - rows.amin(1, keepdim=True)
