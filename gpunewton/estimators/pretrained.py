@@ -44,7 +44,7 @@ class Pretrained:
     origin: str | None = None  # its name on the hub, with the revision
 
     def under_new_head(self, shape: Shape, outputs: int, task: Task) -> Network:
-        net = heads.with_new_head(self.network, shape, outputs, task)
+        net = heads.with_new_head(self.network.with_fixed_statistics(), shape, outputs, task)
         pairs = zip(net.weighted[:-1], self.network.weighted, strict=False)
         if any(new.weight_shape != old.weight_shape for new, old in pairs):
             own = describe_shape(self.network.input_shape)

@@ -71,7 +71,7 @@ def with_new_head(net: Network, shape: Shape, outputs: int, task: Task = Task.CL
     if old.names is None:
         return plain
     depth = plain.nodes[-1].depth
-    shared = {use.parameter.name for node in net.nodes[: old.index] for use in node.uses.values()}
+    shared = net.parameters_used_before(len(backbone))
     is_alike = depth == old.depth and all(
         _is_by_rows(use, old.out_channels)
         and not (use.parameter.is_constant or use.parameter.name in shared)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..support import checks
 from ..support.arrays import Array, as_real_array, at_home, namespace
 from .checks import check_keeps_images_apart, check_names
 from .initial import draw
-from .layers import Activation, AvgPool, Conv, Dense, Layer, MaxPool, Whiten
+from .layers import Activation, AvgPool, BatchNorm, Conv, Dense, Layer, MaxPool, Scale, Whiten
 from .layers.batch_norm import FixedNorm
 from .layout import Layout
 from .lowering import Graph, WeightedLayer
@@ -35,17 +35,22 @@ def image_shape(name: str, shape: Sequence[int]) -> Shape:
     return sizes[0], sizes[1], sizes[2]
 
 
-def without_names(layers: Any) -> Any:
-    """The same layers, each with a weight and a bias of its own."""
+def rewritten(layers: Any, change: Callable[[WeightedLayer], Layer]) -> Any:
+    """With a change of each layer that has weights, in the order of their nodes."""
     if isinstance(layers, WeightedLayer):
-        return replace(layers, names=None)
+        return change(layers)
     if isinstance(layers, list | tuple):
-        return tuple(map(without_names, layers))
+        return tuple(rewritten(layer, change) for layer in layers)
     if not isinstance(layers, Layer):
         return layers
     layer: Any = layers
-    own = {each.name: without_names(getattr(layer, each.name)) for each in fields(layer)}
+    own = {each.name: rewritten(getattr(layer, each.name), change) for each in fields(layer)}
     return replace(layer, **own)
+
+
+def without_names(layers: Sequence[Layer]) -> Any:
+    """The same layers, each with a weight and a bias of its own."""
+    return rewritten(layers, lambda layer: replace(layer, names=None))
 
 
 def _lower(layers: Sequence[Layer], input_shape: Shape) -> tuple[PlainNode, ...]:
@@ -120,17 +125,38 @@ class Network:
         return math.lcm(*(node.group for node in self.nodes))
 
     def batch_norms(self, frozen_layers: int = 0) -> list[FixedNorm]:
-        """Those after so many layers."""
-        nodes = self.nodes[self.nodes_before(frozen_layers) :]
-        return [node for node in nodes if isinstance(node, FixedNorm)]
+        """Those after so many layers, unless one of those layers has the same statistics."""
+        frozen = self.parameters_used_before(frozen_layers)
+        norms = (node for node in self.nodes if isinstance(node, FixedNorm))
+        return [norm for norm in norms if norm.uses["mean"].parameter.name not in frozen]
+
+    def parameters_used_before(self, layer: int) -> set[str]:
+        nodes = self.nodes[: self.nodes_before(layer)]
+        return {use.parameter.name for node in nodes for use in node.uses.values()}
+
+    def with_fixed_statistics(self) -> Network:
+        """The same parameters, where each `BatchNorm` is a `Scale` that keeps its statistics. All
+        layers get names, as an imported network's have."""
+        if not self.batch_norms():
+            return self
+        nodes = iter(self.weighted[1:] if isinstance(self.layers[0], Whiten) else self.weighted)
+
+        def named(layer: WeightedLayer) -> Layer:
+            names = next(nodes).named
+            return replace(Scale() if isinstance(layer, BatchNorm) else layer, names=names)
+
+        return Network(self.input_shape, rewritten(self.layers, named), self.given, self.ending)
 
     def in_training(self, frozen_layers: int = 0) -> Network:
         """The same θ, where the norms after so many layers take the images' own statistics."""
-        grouped = {norm.index: norm.in_training() for norm in self.batch_norms(frozen_layers)}
-        if not grouped:
-            return self
+        norms = self.batch_norms(frozen_layers)
+        return self.with_nodes(norm.in_training() for norm in norms) if norms else self
+
+    def with_nodes(self, nodes: Iterable[PlainNode]) -> Network:
+        """The same θ, where these stand in for the nodes of their indices."""
+        others = {node.index: node for node in nodes}
         net = copy.copy(self)
-        net.nodes = tuple(grouped.get(node.index, node) for node in self.nodes)
+        net.nodes = tuple(others.get(node.index, node) for node in self.nodes)
         net.weighted = [node for node in net.nodes if node.parameter_count]
         return net
 

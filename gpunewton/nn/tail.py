@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .network import Network
+from .layers import BatchNorm, Layer, Scale
+from .lowering import WeightedLayer
+from .network import Network, rewritten
 
 
 class Tail:
@@ -34,7 +36,17 @@ class Tail:
             for place in places
             if place.offset < first_trained
         ]
-        return Network(whole.nodes[nodes - 1].out_shape, whole.layers[layers:], fixed)
+        frozen = whole.parameters_used_before(layers)
+
+        def kept(layer: WeightedLayer) -> Layer:
+            """A norm that the frozen layers call too keeps its statistics."""
+            if isinstance(layer, BatchNorm) and (names := layer.names) and names.mean:
+                fixed = Scale(names=replace(names, epsilon=layer.epsilon))
+                return fixed if names.mean.parameter.name in frozen else layer
+            return layer
+
+        own = rewritten(whole.layers[layers:], kept)
+        return Network(whole.nodes[nodes - 1].out_shape, own, fixed)
 
     def theta_of(self, whole_theta: np.ndarray) -> np.ndarray:
         if self.network is self._whole:

@@ -467,6 +467,7 @@ def test_an_exported_program_imports_as_its_module_does(batch, mode, tmp_path):
     program = torch.export.export(getattr(module, mode)(), (images,), dynamic_shapes=sizes)
     torch.export.save(program, tmp_path / "program.pt2")
     expected, theta = gn.from_torch(module, SQUARE)
+    assert len(expected.batch_norms()) == (mode == "train")
     for given in program.module(), torch.export.load(tmp_path / "program.pt2"):
         net, found = gn.from_torch(given, SQUARE)
         assert net.nodes == expected.nodes

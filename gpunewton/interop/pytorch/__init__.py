@@ -13,7 +13,8 @@ from ...support.arrays import Array, to_host
 
 def from_torch(sequential: Any, input_shape: Sequence[int]) -> tuple[Network, np.ndarray]:
     """`(net, theta)` for an exported program, or for any module that `torch.export` can trace, as
-    it computes in evaluation mode. The module is left as it was.
+    it computes in evaluation mode. The module is left as it was. A batch normalisation in training
+    mode becomes a `BatchNorm`, whose statistics follow the training. One in `eval()` keeps them.
 
     θ holds the module's whole `state_dict`, and what trains is what has `requires_grad`.
     `input_shape` is (height, width, channels), (1, length, channels) for a signal, or (features,),
@@ -30,9 +31,9 @@ def to_torch(net: Network, theta: Array, into: Any = None) -> Any:
     """A `torch.nn.Module` that maps (images, channels, height, width) to the network's outputs,
     with no preprocessing.
 
-    With `into`, the module that `net` was imported from gets the weights that train, and is
-    returned. In evaluation mode it then gives the network's outputs. If it cannot, it is left as
-    it was.
+    With `into`, the module that `net` was imported from gets the weights that train and the
+    statistics of each `BatchNorm`, and is returned. In evaluation mode it then gives the network's
+    outputs. If it cannot, it is left as it was.
     """
     if not isinstance(net, Network):
         raise ValueError(f"to_torch takes a Network and its theta, not a {type(net).__name__}")

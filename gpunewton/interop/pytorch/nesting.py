@@ -8,6 +8,7 @@ from functools import reduce
 
 from ...nn.layers import (
     Activation,
+    BatchNorm,
     Block,
     Concat,
     Conv,
@@ -96,9 +97,9 @@ class _Graph:
 def _completes(group: list[Layer], layer: Layer) -> bool:
     """Whether it is the norm, the ReLU or the tiling pool of the layers before it."""
     first = group[0]
-    if isinstance(layer, Scale):
+    if isinstance(layer, Scale | BatchNorm):
         has_relu = _RELU in group or getattr(first, "relu", False)
-        return isinstance(first, Conv | Dense | Flatten | Scale) and not has_relu
+        return isinstance(first, Conv | Dense | Flatten | Scale | BatchNorm) and not has_relu
     if isinstance(layer, MaxPool):
         is_tiling = isinstance(layer.size, int) and layer == MaxPool(layer.size)
         return is_tiling and isinstance(first, Conv)

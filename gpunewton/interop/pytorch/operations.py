@@ -7,6 +7,7 @@ tensor that depends on the images.
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,6 +17,7 @@ import torch
 from ...nn.layers import (
     Activation,
     AvgPool,
+    BatchNorm,
     Conv,
     Dense,
     Flatten,
@@ -271,7 +273,18 @@ def _batch_norm(
     tensors = {"weight": gain, "bias": shift, "mean": mean, "variance": variance}
     sizes = -1, *[1] * (len(x.axes) - 2)
     along_axis_1 = {role: each.view(sizes) for role, each in tensors.items() if each is not None}
-    return _scale(call, x, epsilon, **along_axis_1)
+    scaled = _scale(call, x, epsilon, **along_axis_1)
+    if call.state.is_updated(mean):
+        names = call.action_of(scaled.step).names
+        if epsilon and 0 not in names.mean.strides:
+            layer = BatchNorm(epsilon=epsilon, names=names)
+            call.steps[scaled.step] = call.steps[scaled.step]._replace(action=layer)
+        else:
+            why = "it does not normalise each channel by itself" if epsilon else "its eps is 0"
+            warnings.warn(
+                f"{call.name} will keep its statistics, as in eval(): {why}", stacklevel=1
+            )
+    return scaled
 
 
 @_reads("native_batch_norm_legit native_batch_norm_legit_functional")

@@ -73,7 +73,7 @@ def _all_arguments(node: Any, given: Any, named: Any) -> list[Any]:
 
 def describe(trace: TracedModule, shape: Shape) -> Description:
     last, ending = _without_softmax(trace.last)
-    state = ModuleState(trace.state, trace.trained)
+    state = ModuleState(trace.state, trace.trained, trace.updated)
     found: dict[fx.Node, Any] = {node: state.stand_in(x) for node, x in trace.tensors.items()}
     found[trace.first] = Value(IMAGES, shape, _INPUT_AXES[trace.images.ndim], len(trace.images))
     steps: list[ModuleStep] = []

@@ -10,12 +10,9 @@ import torch
 from torch import Tensor
 
 from ...nn.names import Parameter, Use
+from .tracing import storage
 
 _COPIES = {"clone", "contiguous", "to", "to_copy", "type_as"}
-
-
-def _storage(tensor: Tensor) -> int:
-    return int(tensor.untyped_storage().data_ptr())
 
 
 def _widened(result: Any) -> Any:
@@ -46,8 +43,11 @@ class ModuleState:
     """The graph's tensors stand in for the module's, each in a storage of its own. So a view's
     storage says which parameter it is of, and its strides say how."""
 
-    def __init__(self, tensors: Mapping[str, Tensor], trained: Collection[int]) -> None:
-        """`trained` has the ids of those of the `tensors` that train."""
+    def __init__(
+        self, tensors: Mapping[str, Tensor], trained: Collection[int], updated: Collection[int]
+    ) -> None:
+        """`trained` has the ids of those of the `tensors` that train, and `updated` those of the
+        running means of the norms in training mode."""
         self.values: dict[str, np.ndarray] = {}  # of the constants too
         self._stand_ins: dict[Tensor, Tensor] = {}
         self._owners: dict[int, Parameter] = {}
@@ -59,9 +59,12 @@ class ModuleState:
             own = _widened(tensor.detach()).clone(memory_format=torch.contiguous_format)
             self.values[parameter.name] = own.numpy()
             self._stand_ins[tensor] = own
-            self._owners[_storage(own)] = parameter
+            self._owners[storage(own)] = parameter
             if parameter.trains:
-                self._follows[_storage(own)] = parameter.name
+                self._follows[storage(own)] = parameter.name
+        self._updated = {
+            storage(own) for tensor, own in self._stand_ins.items() if id(tensor) in updated
+        }
         # Once for each of its names, so that a network knows their order.
         self.parameters = [described[tensor] for tensor in tensors.values()]
 
@@ -71,10 +74,13 @@ class ModuleState:
     def _trained_in(self, argument: Any) -> str | None:
         if isinstance(argument, list | tuple):
             return next(filter(None, map(self._trained_in, argument)), None)
-        return self._follows.get(_storage(argument)) if isinstance(argument, Tensor) else None
+        return self._follows.get(storage(argument)) if isinstance(argument, Tensor) else None
 
     def trains(self, argument: Any) -> bool:
         return self._trained_in(argument) is not None
+
+    def is_updated(self, mean: Tensor) -> bool:
+        return storage(mean) in self._updated
 
     def computed(self, operation: str, function: Any, *given: Any, **named: Any) -> Any:
         source = self._trained_in([*given, *named.values()])
@@ -87,7 +93,7 @@ class ModuleState:
         result = given[0].clone() if operation == "detach" else _widened(function(*given, **named))
         for part in result if isinstance(result, list | tuple) else [result]:
             if isinstance(part, Tensor):
-                self._follows.setdefault(_storage(part), source)
+                self._follows.setdefault(storage(part), source)
                 self._kept.append(part)
         if operation == "mul":
             self._factors[result] = list(given)
@@ -109,7 +115,7 @@ class ModuleState:
 
     def use(self, tensor: Tensor) -> Use:
         """What depends on no trained parameter, and is no view of the state, is a constant."""
-        if parameter := self._owners.get(_storage(tensor)):
+        if parameter := self._owners.get(storage(tensor)):
             return Use(
                 parameter, tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset())
             )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,11 @@ from torch.overrides import TorchFunctionMode
 from ...nn.nodes import Shape
 
 _EXAMPLES = 2  # more than one, so that the axis of the images can be told from the others
+_BATCH_NORMS: dict[Any, str] = {  # with their first arguments
+    nn.functional.batch_norm: "input running_mean running_var weight bias training",
+    torch.batch_norm: "input weight bias running_mean running_var training",
+    torch.ops.aten.batch_norm.default: "input weight bias running_mean running_var training",
+}
 
 
 class _AsInEvaluation(TorchFunctionMode):
@@ -115,6 +120,56 @@ def _trained(module: nn.Module, images: torch.Tensor) -> set[int]:
     return set(map(id, asked))
 
 
+def storage(tensor: torch.Tensor) -> int:
+    return int(tensor.untyped_storage().data_ptr())
+
+
+class _NotingUpdates(TorchFunctionMode):
+    """Skips each batch normalisation, and notes the running means that it would have updated."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.storages: set[int] = set()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func not in _BATCH_NORMS:
+            return func(*args, **kwargs or {})
+        given = dict(zip(_BATCH_NORMS[func].split(), args, strict=False)) | (kwargs or {})
+        if given.get("training") and given["running_mean"] is not None:
+            self.storages.add(storage(given["running_mean"]))
+        return given["input"].clone()
+
+
+def _updated(module: nn.Module, images: torch.Tensor) -> set[int]:
+    """The ids of the running means that the module would update in the mode that it is in.
+
+    A flag alone does not tell, as a frozen norm may ignore it. So the module runs, and those parts
+    that may hold statistics keep their mode, on copies of their buffers.
+    """
+    parts = [part for part in module.modules() if part.training]
+    noting = _NotingUpdates()
+    copies = []
+    with _evaluating(module), ExitStack() as undoing:
+        for part in parts:
+            buffers = dict(part.named_buffers(recurse=False))
+            if isinstance(part, nn.SyncBatchNorm):  # it would wait for other processes
+                noting.storages.update(map(storage, buffers.values()))
+            elif sum(each.ndim == 1 for each in buffers.values()) >= 2:
+                part.training = True
+                for name, buffer in buffers.items():
+                    undoing.callback(setattr, part, name, buffer)
+                    setattr(part, name, copy := buffer.clone())
+                    copies.append((buffer, copy))
+        try:
+            with noting:
+                module(images.clone())
+        except Exception as error:  # it runs the module's own code
+            failure = _failure(module, error)
+            raise ValueError(f"in training mode, {failure}; call eval() on it") from None
+    originals = ((buffer, buffer) for buffer in module.buffers())
+    return {id(buffer) for buffer, ran in (*originals, *copies) if storage(ran) in noting.storages}
+
+
 @dataclass(frozen=True)
 class TracedModule:
     images: torch.Tensor
@@ -124,6 +179,7 @@ class TracedModule:
     tensors: dict[fx.Node, torch.Tensor]  # the module's own parameters and buffers, not copies
     state: dict[str, torch.Tensor]  # likewise, by name
     trained: set[int]
+    updated: set[int]
 
 
 def trace(module: Any, shape: Shape) -> TracedModule:
@@ -151,4 +207,5 @@ def trace(module: Any, shape: Shape) -> TracedModule:
     last = nodes[next(iter(signature.user_outputs))]
     entries = module.state_dict(keep_vars=True).items()
     state = {name: entry for name, entry in entries if isinstance(entry, torch.Tensor)}
-    return TracedModule(images, outputs, first, last, tensors, state, _trained(module, images))
+    changing = _trained(module, images), _updated(module, images)
+    return TracedModule(images, outputs, first, last, tensors, state, *changing)

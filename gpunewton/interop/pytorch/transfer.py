@@ -143,9 +143,9 @@ def _moved(
         outputs = outputs @ own.head(moved).weight @ weight.T + bias
     if not _gap(outputs, net.plain_outputs(theta, image)) <= _SINGLE_ROUNDING:
         raise ValueError(
-            "the module would not give the network's outputs. Only what trains is written, so it "
-            "must have the layers, the sharing, the frozen weights and the buffers that it was "
-            "imported with"
+            "the module would not give the network's outputs. Only what trains or is measured is "
+            "written, so it must have the layers, the sharing, the frozen weights and the buffers "
+            "that it was imported with"
         )
     return moved
 
