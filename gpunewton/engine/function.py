@@ -46,14 +46,19 @@ class BatchFunction(Inference):
         is_built_in = isinstance(loss, BuiltIn)
         self.ends = device.ends() if is_built_in else OwnLossEnds(device, net.nodes[-1])
 
+    def twin(self, net: Network) -> BatchFunction:
+        """Of other nodes over the same θ, whose passes take turns with these."""
+        rest = self._memory_limit, self.ranks, self._frozen_layers, self.loss
+        twin = BatchFunction(net, self.device, *rest)
+        twin.memory.share(self.memory)
+        return twin
+
     def in_training(self) -> BatchFunction:
         """With the statistics of the images at hand. All ranks must ask together."""
         if not self.batch_norms:
             return self
         if self._in_training is None:
-            net = self.net.in_training(self._frozen_layers)
-            rest = self._memory_limit, self.ranks, self._frozen_layers, self.loss
-            self._in_training = BatchFunction(net, self.device, *rest)
+            self._in_training = self.twin(self.net.in_training(self._frozen_layers))
         twin = self._in_training
         twin.penalty = self.penalty
         twin.memory.share(self.memory)

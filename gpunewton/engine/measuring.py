@@ -44,7 +44,7 @@ def _of_all_ranks(f: BatchFunction, parts: Sequence[_Spread]) -> _Spread:
     return _pooled([part for own in f.ranks.gather(list(parts)) for part in own])
 
 
-def _write(f: BatchFunction, theta: Array, use: Use, values: np.ndarray) -> None:
+def write(f: BatchFunction, theta: Array, use: Use, values: np.ndarray) -> None:
     placed = f.device.asarray(values.ravel())
     indices = f.net.layout.indices(use)
     if indices is None:
@@ -82,7 +82,7 @@ def measure_whitening(f: BatchFunction, theta: Array, node: Whitening, images: S
     f.visit_images(images, keep)
     _, mean, covariance = _of_all_ranks(f, [_pooled(list(parts.values()))] if parts else [])
     for use, values in zip(node.uses.values(), node.measured(mean, covariance), strict=True):
-        _write(f, theta, use, values)
+        write(f, theta, use, values)
 
 
 def has_unmeasured_statistics(net: Network, theta: Array, norms: Sequence[FixedNorm]) -> bool:
@@ -100,8 +100,8 @@ def images_for_statistics(images: int) -> int:
 def measure_statistics(
     f: BatchFunction, theta: Array, norms: Sequence[FixedNorm], images: Selection
 ) -> None:
-    """Of each norm's input over all these images, in one pass of `f`, whose norms are in training.
-    Norms that share their statistics pool their inputs."""
+    """Of each norm's input over all these images, in one pass of `f`, which must not fold its
+    norms. Norms that share their statistics pool their inputs."""
     found: dict[int, list[tuple[int, Array, Array]]] = {}
 
     def keep(span: slice, inputs: Sequence[Array]) -> None:
@@ -119,8 +119,8 @@ def measure_statistics(
             own.append(_Spread(count, to_host(mean), to_host(variance)))
     for (of_mean, of_variance), own in parts.items():
         _, mean, variance = _of_all_ranks(f, own)
-        _write(f, theta, of_mean, mean)
-        _write(f, theta, of_variance, variance)
+        write(f, theta, of_mean, mean)
+        write(f, theta, of_variance, variance)
 
 
 def _mean_and_variance(f: BatchFunction, rows: Array) -> tuple[Array, Array]:

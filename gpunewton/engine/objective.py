@@ -21,7 +21,7 @@ from ..nn.losses import Loss, Targets
 from ..nn.network import Network
 from ..support import checks, progress
 from ..support.arrays import Array, as_array
-from . import measuring
+from . import measuring, restating
 from .centred_factors import CentredFactors
 from .feed import Batch
 from .function import BatchFunction
@@ -229,6 +229,15 @@ class Objective:
             images = f.source.draw(measuring.images_for_statistics(self.count), rng).batch.own
             with progress.uncounted():
                 measuring.measure_statistics(f.function, theta, norms, images)
+
+    def restated(self, theta: Array, rng: np.random.Generator) -> Array:
+        """With the same outputs, and norms whose statistics are those of their inputs."""
+        if not self.function.batch_norms:
+            return theta
+        source = GroupedSource.of(self.source, 1)
+        images = source.draw(measuring.images_for_statistics(self.count), rng).batch.own
+        with self.active(), progress.uncounted():
+            return restating.restated(self.function, self.vector("theta", theta), images)
 
     def active(self) -> AbstractContextManager[None]:
         return self.device.active()

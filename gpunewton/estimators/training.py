@@ -159,6 +159,7 @@ class Training:
                     )
                 self._show(state, standing)
                 state.report(partial(self._report, callback, standing) if callback else None, f)
+        best = solver.finished(f, state, best, self._recipe.seed)
         record = checking.checked(data, self._stage, self._model.record, state, best)
         self._model = replace(self._model, record=record)
         for problem in self._problems(state, best):

@@ -213,6 +213,13 @@ class Solver(HasParams, ABC, Generic[S]):
                 state.history.append(replace(record, seconds=time.perf_counter() - began))
                 yield state.history[-1]
 
+    def finished(self, f: Problem, state: S, theta: Array, seed: int) -> Array:
+        """What the run hands on, for a θ that it reached. A solver that is not on batches has held
+        the statistics of batch normalisation fixed, and the weights have left them behind."""
+        if self.takes_batches or not state.history:
+            return theta
+        return f.restated(theta, np.random.default_rng([seed, 0, 2]))
+
     def minimize(
         self,
         f: Problem,
@@ -231,9 +238,10 @@ class Solver(HasParams, ABC, Generic[S]):
         state = self.start(f, theta, seed)
         for _ in self.advance(f, state, seed):
             state.report(callback, f)
+        theta = self.finished(f, state, state.theta, seed)
         # On batches, the state has only the mean value along the last epoch.
-        value = f.value(state.theta) if self.takes_batches else state.value
-        return Result(state.theta, value, state.status, state.history)
+        value = f.value(theta) if self.takes_batches or theta is not state.theta else state.value
+        return Result(theta, value, state.status, state.history)
 
 
 AnySolver = Solver[Any]

@@ -122,12 +122,13 @@ def test_a_run_ends_with_the_statistics_of_its_weights(solver):
     assert result.value < gn.KFAC(0).minimize(f, NET.init()).value
 
 
-def test_newton_keeps_the_statistics_that_it_measured_first():
+def test_newton_steps_with_the_statistics_that_it_measured_first():
     f = gn.Objective(NET, X[: 3 * GROUP], Y[: 3 * GROUP], backend="numpy", dtype="float64")
-    result = gn.Newton(3, 1.0).minimize(f, NET.init())
+    seen = []
+    gn.Newton(3, 1.0).minimize(f, NET.init(), callback=seen.append)
     mean, _ = first_statistics(NET.init(), X[: 3 * GROUP])
-    assert_close(NET.parameters(result.theta)["norm2.mean"], mean, 1e-10)
-    assert_close(f.value(result.theta), result.value, 1e-12)
+    assert_close(NET.parameters(seen[-1].theta)["norm2.mean"], mean, 1e-10)
+    assert_close(f.value(seen[-1].theta), seen[-1].value, 1e-12)
 
 
 @pytest.mark.parametrize("solver", ON_BATCHES[:2], ids=lambda solver: solver.name)
