@@ -54,6 +54,39 @@ def agreement(backend):
     assert_close(found.theta_, expected.theta_, 1e-8)
 
 
+NORMALISED = [
+    *[gn.Whiten(), gn.Conv(4, 3, pool=2, relu=False), gn.BatchNorm(), gn.Activation("gelu")],
+    *[gn.Dense(5, relu=False), gn.BatchNorm(), gn.Activation("gelu")],
+]
+
+
+def norms(backend, folder):
+    """A group's images lie on several ranks, and some batches have fewer groups than ranks."""
+    own = f"cuda:{COMM.rank % 2}" if backend == "cuda" else backend
+    weights = np.arange(len(X)) % 4 * np.where(np.arange(len(X)) < 7, 0, 1)  # none on a rank
+    jitter = ["flip", "crop"]
+    jobs = [
+        (gn.Classifier, gn.KFAC(2, batch_size=40), jitter, None),
+        (gn.Classifier, gn.BatchNewton(2), jitter, weights),
+        (gn.Regressor, gn.KFAC(2, batch_size=16, factors="centred"), [], weights),
+        (gn.Classifier, gn.Newton(2, 20, 3), [], weights),
+    ]
+
+    def fit(kind, solver, augment, weights, rows=OWN, comm=COMM, backend=backend, **job):
+        settings = {"augment": augment, "dtype": "float64", "backend": backend, "comm": comm}
+        model = kind(NORMALISED, solver, C=1.0, **settings)
+        return model.fit(X[rows], Y[rows], None if weights is None else weights[rows], **job).theta_
+
+    for number, job in enumerate(jobs):
+        found = fit(*job)
+        assert_close(found, fit(*job, slice(None), None, own), 1e-8)
+        assert len(set(COMM.allgather(found.tobytes()))) == 1
+        checkpoint = f"{folder}/{number}"
+        with pytest.raises(KeyboardInterrupt):
+            fit(*job, checkpoint=checkpoint, callback=interrupt_after(1))
+        assert np.array_equal(fit(*job, checkpoint=checkpoint, resume=True), found)
+
+
 def errors():
     spoilt = X[OWN] * (np.nan if COMM.rank == 0 else 1)
     with pytest.raises(ValueError, match="NaN"):
@@ -136,5 +169,6 @@ if __name__ == "__main__":
     task, *arguments = sys.argv[1:]
     tasks = {"cpu": lambda: (agreement("cpu"), errors()), "cuda": with_nccl}
     tasks |= {"nccl": nccl_fails, "sharing": sharing, "resume": resume, "fail": fail}
+    tasks["norms"] = norms
     tasks[task](*arguments)
     print("finished")

@@ -23,6 +23,18 @@ def test_ranks_agree_with_one_process(ranks):
     assert mpiexec(ranks, "-m", "tests.engine.mpi_program", "cpu").stdout.count("finished") == ranks
 
 
+@pytest.mark.parametrize("ranks", [pytest.param(2, marks=pytest.mark.sweep), 3])
+def test_batch_normalisation_agrees_with_one_process_and_resumes(ranks, tmp_path):
+    said = mpiexec(ranks, "-m", "tests.engine.mpi_program", "norms", "cpu", tmp_path).stdout
+    assert said.count("finished") == ranks
+
+
+@pytest.mark.sweep
+def test_batch_normalisation_on_several_gpus(machine, tmp_path):
+    said = mpiexec(2, *EMULATED, "-m", "tests.engine.mpi_program", "norms", "cuda", tmp_path).stdout
+    assert said.count("finished") == 2
+
+
 @pytest.mark.parametrize(
     ("ranks", "task"),
     [(2, "cuda"), (3, "cuda"), (3, "sharing"), (2, "nccl id"), (2, "nccl start"), (2, "nccl sum")],
