@@ -53,6 +53,13 @@ class Damping(NamedTuple):
         return float(np.sqrt(self.damping * balance) + self.least * self.own[0] + TINY)
 
 
+class ColumnMoments(NamedTuple):
+    """Of some runs of a matrix's rows."""
+
+    rows: list[int]  # of each run
+    values: Array  # (runs, 2, columns): the means, and the variances about them
+
+
 class Algebra:
     xp: Any = np
     tally_parts = 1
@@ -115,6 +122,13 @@ class Algebra:
         """In bands that stay in cache."""
         for band in spans(len(matrix), max(1, _CACHED_VALUES // len(row))):
             matrix[band] -= column[band, None] * row
+
+    def column_moments(self, matrix: Array) -> ColumnMoments:
+        ones, values = self.ones(len(matrix))[None], self.empty(1, 2, matrix.shape[1])
+        centred = matrix - self.matmul(ones, matrix, values[:, 0], 1 / len(matrix))
+        centred *= centred
+        self.matmul(ones, centred, values[:, 1], 1 / len(matrix))
+        return ColumnMoments([len(matrix)], values)
 
     def layer_matmul(self, left: Array, right: Array, add_to: Array) -> Array:
         """A layer's product, where the user may allow lower precision."""

@@ -145,10 +145,15 @@ class Device(ABC):
         """The first `frozen` nodes are asked for no derivative."""
 
     def foresee(  # noqa: B027
-        self, net: Network, nodes: int | None, frozen: int | None, pixels: np.dtype
+        self,
+        net: Network,
+        nodes: int | None,
+        frozen: int | None,
+        pixels: np.dtype,
+        in_training: Network | None = None,
     ) -> None:
-        """A job is about to run parts of this network, as `fuse` takes it, on such pixels. A
-        device may compile for all of it at once."""
+        """A job is about to run parts of this network, as `fuse` takes it, on such pixels, and
+        perhaps of its form `in_training` too. A device may compile for all of it at once."""
 
     def fold_kernels(self, folds: Sequence[Fold]) -> FoldKernels:
         return FoldKernels(folds)

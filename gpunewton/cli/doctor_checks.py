@@ -15,6 +15,7 @@ from ..estimators.classifier import Classifier
 from ..nn.layers import (
     Activation,
     AvgPool,
+    BatchNorm,
     Conv,
     Dense,
     Gate,
@@ -79,10 +80,31 @@ def _folded_norm(device: Device) -> Array:
     return f.gauss_newton(rng.random(net.size), jacobian="free") @ rng.random(net.size)
 
 
+def _normalised(device: Device) -> Objective:
+    """Its images are a whole group and a short one, and lie far from zero."""
+    layers = [BatchNorm(), Activation("gelu"), Dense(3)]
+    X = 5 + np.random.default_rng(0).standard_normal((19, 4, 3, 4))
+    net = Network(X.shape[1:], [Scale(), *layers])
+    return Objective(net, X, np.arange(19) % 3, "squared", 1.0, device, device.dtype)
+
+
+def _norm_in_training(device: Device) -> Array:
+    f = _normalised(device).on_batches()
+    return f.gauss_newton(f.net.init(0), jacobian="free") @ f.net.init(1)
+
+
+def _measured_norm(device: Device) -> Array:
+    f = _normalised(device)
+    theta = f.vector("theta", f.net.init(0))
+    with f.active():
+        f.measure_statistics(theta, np.random.default_rng(0))
+    return f.outputs(theta)
+
+
 def _wide_layer(device: Device) -> Array:
     """On whole numbers, which the tensor cores' float16 holds exactly."""
     device.precision = "auto"
-    net = Network((2, 2, 2), [Conv(160, 1), Conv(160, 3), Dense(2)])
+    net = Network((2, 2, 2), [Conv(160, 1), Scale(), Activation("relu"), Conv(160, 3), Dense(2)])
     rng = np.random.default_rng(0)
     X = rng.integers(-2, 3, (3, 2, 2, 2))
     f = Objective(net, X, [0, 1, 0], "squared", 1.0, device, device.dtype)
@@ -134,6 +156,8 @@ def checks(backend: str, dtype: str) -> dict[str, Callable[[], Array]]:
         | {
             "other layers": lambda: _other_layers(untuned),
             "folded norm": lambda: _folded_norm(untuned),
+            "norm in training": lambda: _norm_in_training(untuned),
+            "measured norm": lambda: _measured_norm(untuned),
             "wide layer": lambda: _wide_layer(_device(backend, dtype, "first")),
             "graph": lambda: _graph(untuned),
             "comparison": lambda: _gaps(untuned),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..backends.algebra import ColumnMoments
 from ..nn.layers.batch_norm import FixedNorm
 from ..nn.layers.whiten import Whitening
 from ..nn.names import Use
@@ -102,33 +103,22 @@ def measure_statistics(
 ) -> None:
     """Of each norm's input over all these images, in one pass of `f`, which must not fold its
     norms. Norms that share their statistics pool their inputs."""
-    found: dict[int, list[tuple[int, Array, Array]]] = {}
+    found: dict[int, list[ColumnMoments]] = {}
 
     def keep(span: slice, inputs: Sequence[Array]) -> None:
         if span.start == 0:  # a sweep starts again if memory runs out
             found.clear()
         pairs = zip(inputs, norms, strict=True)
         rows = (values.reshape(-1, norm.out_channels) for values, norm in pairs)
-        found[span.start] = [(len(own), *_mean_and_variance(f, own)) for own in rows]
+        found[span.start] = list(map(f.algebra.column_moments, rows))
 
     f.visit_inputs_of(theta, images, [norm.name for norm in norms], keep)
     parts: dict[tuple[Use, Use], list[_Spread]] = defaultdict(list)
     for number, norm in enumerate(norms):
         own = parts[norm.uses["mean"], norm.uses["variance"]]
-        for count, mean, variance in (chunk[number] for chunk in found.values()):
-            own.append(_Spread(count, to_host(mean), to_host(variance)))
+        for counts, values in (chunk[number] for chunk in found.values()):
+            own += map(_Spread, counts, *to_host(values).swapaxes(0, 1))
     for (of_mean, of_variance), own in parts.items():
         _, mean, variance = _of_all_ranks(f, own)
         write(f, theta, of_mean, mean)
         write(f, theta, of_variance, variance)
-
-
-def _mean_and_variance(f: BatchFunction, rows: Array) -> tuple[Array, Array]:
-    """Of each column."""
-    algebra = f.algebra
-    ones = algebra.ones(len(rows))[None]
-    mean = algebra.matmul(ones, rows, algebra.empty(1, rows.shape[1]), 1 / len(rows))
-    centred = rows - mean
-    centred *= centred
-    variance = algebra.matmul(ones, centred, algebra.empty(1, rows.shape[1]), 1 / len(rows))
-    return mean[0], variance[0]

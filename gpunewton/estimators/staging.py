@@ -147,7 +147,8 @@ def stage(data: Prepared, recipe: Recipe) -> Stage:
     if data.checkpoint:
         data.checkpoint.claim(model, data.digests(model.theta), device)
     running = net.in_training(recipe.frozen_layers) if recipe.solver.takes_batches else net
-    device.foresee(running, None, net.nodes_before(recipe.frozen_layers), data.train.images.dtype)
+    frozen_nodes = net.nodes_before(recipe.frozen_layers)
+    device.foresee(net, None, frozen_nodes, data.train.images.dtype, running)
     trained = net.size - net.parameters_before(recipe.frozen_layers)
     progress.say(f"{recipe.solver.name} trains {trained:,} weights on the {device.name} backend")
     progress.say(f"{net}\n{recipe.solver}", detail=True)

@@ -3,6 +3,7 @@
 //
 // A set is the values that are normalised together. A warp takes a pixel's, and a block takes a
 // group's at all pixels. Each set's mean, and one over its spread, are saved.
+// With ACTIVATES, a mere rescaling does the forward pass of the activation after it; see activating.cuh.
 // Launcher: backends/cuda/node_kernels.py. Reference: nn/layers/norms.py. Test: tests/nn/test_every_layer.py.
 
 constexpr int SETS = PER_PIXEL ? PIXELS : GROUPS, SET_CHANNELS = CHANNELS / GROUPS, SET_VALUES = OUTPUTS / SETS;
@@ -54,6 +55,12 @@ INLINE void linearise(const T* image, int set, Statistics of, Change change, Fin
     });
 }
 
+#if ACTIVATES
+
+KERNEL channelwise_forward(ACTIVATING_OPERANDS) { activate<true>(ACTIVATING_ARGUMENTS); }
+
+#else
+
 KERNEL channelwise_forward(FORWARD_OPERANDS) {
     Largest largest;
     EACH_SET(number) {
@@ -76,6 +83,8 @@ KERNEL channelwise_forward(FORWARD_OPERANDS) {
     }
     largest.note(peak);
 }
+
+#endif
 
 KERNEL channelwise_tangent(TANGENT_OPERANDS) {
     EACH_SET(number) {

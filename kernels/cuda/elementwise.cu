@@ -1,20 +1,7 @@
-// An activation, whose `formula` gives its value and its slope. The slopes are saved, so a
-// derivative is one multiplication.
+// An activation; see activating.cuh. Its slopes are saved, so a derivative is one multiplication.
 // Launcher: backends/cuda/node_kernels.py. Reference: nn/layers/activation.py. Test: tests/nn/test_every_layer.py.
 
-KERNEL elementwise_forward(FORWARD_OPERANDS) {
-    OWN_VALUES(at, CV, OUTPUTS);
-    Largest largest;
-    FOR_EACH_ALONG_Y(image, all_rows) {
-        const Values inputs = load<CV>(first + image * OUTPUTS + at);
-        Values values, slopes;
-        UNROLL for (int v = 0; v < CV; v++) formula(&values[v], &slopes[v], inputs[v]);
-        store(result + image * OUTPUTS + at, values);
-        if (saved) store(saved + image * OUTPUTS + at, slopes);
-        largest.see(values);
-    }
-    largest.note(peak);
-}
+KERNEL elementwise_forward(ACTIVATING_OPERANDS) { activate<false>(ACTIVATING_ARGUMENTS); }
 
 INLINE void by_slopes(T* result, flag_t* peak, const T* slopes, const T* source, index_t all_rows, int rows) {
     OWN_VALUES(at, CV, OUTPUTS);

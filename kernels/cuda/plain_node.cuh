@@ -24,6 +24,13 @@ typedef Pack<T, CV> Values;
     const unsigned at = thread_x() * (width); \
     if (thread_x() >= (count) / (width)) return
 
+// Parameters lie anywhere in their vector, so they are read one at a time.
+INLINE Values parameters_at(const T* first) {
+    Values values;
+    UNROLL for (int v = 0; v < CV; v++) values[v] = first[v];
+    return values;
+}
+
 INLINE int own_channel() { return blockIdx.y * WARP + threadIdx.x % WARP; }
 #define EACH_OWN_PIXEL(pixel) \
     for (int pixel = threadIdx.x / WARP; pixel < PIXELS && own_channel() < CHANNELS; pixel += WARPS)

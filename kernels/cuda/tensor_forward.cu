@@ -23,9 +23,9 @@ TENSOR_KERNEL tensor_forward(const half_t* __restrict__ input, const float* __re
                              const int* __restrict__ corners, const int* __restrict__ taps, const float* __restrict__ bias,
                              const float* __restrict__ addend, const choice_t* __restrict__ pattern, float* __restrict__ output,
                              choice_t* __restrict__ choice, flag_t* __restrict__ peak, int rows, int positions,
-                             int image_chunks, int depth_chunks, int filters, int relu, half_t* __restrict__ copy,
-                             float* __restrict__ copy_unit, const flag_t* __restrict__ input_peak,
+                             int image_chunks, int depth_chunks, int filters, int relu, const flag_t* __restrict__ input_peak,
                              const flag_t* __restrict__ layer_peaks, const flag_t* __restrict__ addend_peak,
+                             half_t* __restrict__ copy, float* __restrict__ copy_unit,
                              const int* __restrict__ spots, const int* __restrict__ border, int border_chunks, int copy_chunks) {
     Scale scale(0);
     if (copy) {

@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from ...support.arrays import Array, to_host
+from ...support.arrays import Array, spans, to_host
 from ...support.formulas import Rule
-from ..algebra import TINY, Algebra, Damping, Inverses
+from ..algebra import TINY, Algebra, ColumnMoments, Damping, Inverses
 from . import kernels, libraries
-from .kernels import THREADS, WARP, Argument, Grid, Module, image_grid, tally_grid
+from .kernels import THREADS, WARP, Argument, Grid, Module, ceil_div, image_grid, tally_grid
 from .launching import LaunchingDevice
 
 _MOST_WORK_IN_TWO_LAUNCHES = 5e8  # multiply-adds
+_MOMENT_BLOCKS = 512
+_LEAST_MOMENT_RUN = 64  # rows
 
 
 def _kronecker_tasks(layers: Sequence[Inverses], from_left: int) -> np.ndarray:
@@ -69,6 +71,7 @@ class CudaAlgebra(Algebra):
     def ones(self, length: int) -> Array:
         if len(self._ones) < length:
             self._ones = self._gpu.table(np.ones(length, self.dtype), self.dtype.type)
+        self._gpu.keep_with_graph(self._ones)
         return self._ones[:length]
 
     def combine(
@@ -107,6 +110,17 @@ class CudaAlgebra(Algebra):
 
     def subtract_outer(self, matrix: Array, column: Array, row: Array) -> None:
         self.matmul(column[:, None], row[None], matrix, -1.0, add=True)
+
+    def column_moments(self, matrix: Array) -> ColumnMoments:
+        rows, columns = matrix.shape
+        across = ceil_div(columns, WARP)
+        run = max(_LEAST_MOMENT_RUN, ceil_div(rows * across, _MOMENT_BLOCKS))
+        counts = [span.stop - span.start for span in spans(rows, run)]
+        values = self.empty(len(counts), 2, columns)
+        arguments = matrix, values, np.int64(rows), columns, run
+        grid = Grid((across, len(counts)))
+        self._launch(self._shared, "column_moments", matrix.size, grid, *arguments)
+        return ColumnMoments(counts, values)
 
     def layer_matmul(self, left: Array, right: Array, add_to: Array) -> Array:
         return self._gemm(left, right, add_to, 1.0, add_to is not None, self._gpu.uses_tf32)

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ...data.preprocessing import Preprocessing
+from ...nn.layers.batch_norm import GroupedNorm
 from ...nn.network import Network
 from ...nn.nodes import Node, PlainNode
 from ...support import machine
@@ -40,13 +41,15 @@ from . import graphs, kernels, libraries, notes
 from .algebra import CudaAlgebra
 from .candidates import Role
 from .common import PARTS_SHARE, mixing_module, mixing_operation
+from .copies import Copier
 from .ends import CudaEnds
 from .folding import CudaFoldKernels
 from .gpu import Gpu, supported
+from .grouped_norm import CudaGroupedNorm
 from .kernels import PACK_BYTES, Module
 from .launching import LaunchingDevice
-from .node_kernels import CudaFamilyOperation, families, family_module
-from .tensor_cores import TensorCores
+from .node_kernels import CudaFamilyOperation, by_maker, families, family_module
+from .tensor_cores import TensorCores, copiers
 from .tensor_weights import WideLayers
 from .tuner import Tuner
 
@@ -205,31 +208,46 @@ class CudaDevice(LaunchingDevice):
             found += [kernels.shared_module(self.dtype), kernels.updates_module(self.dtype)]
         return found
 
-    def foresee(
+    def _foreseen(
         self, net: Network, nodes: int | None, frozen: int | None, pixels: np.dtype
-    ) -> None:
+    ) -> list[Module]:
         schedule = fuse(net, nodes, frozen)
         has_features = 0 < schedule.frozen < len(schedule.nodes)  # which are loaded as images are
         loaded = [supported(pixels), self.dtype] if has_features else [supported(pixels)]
         others = [kernels.loading_module(self.dtype, each) for each in loaded]
         if schedule.first_trained or any(node.names for node in net.weighted):
             others.append(kernels.folding_module(self.dtype))
+        tuner = Tuner(self, _roles(schedule.nodes, schedule.frozen))
+        return [*self._modules(schedule.nodes, schedule.frozen, tuner), *others]
+
+    def foresee(
+        self,
+        net: Network,
+        nodes: int | None,
+        frozen: int | None,
+        pixels: np.dtype,
+        in_training: Network | None = None,
+    ) -> None:
         with self.active():
-            tuner = Tuner(self, _roles(schedule.nodes, schedule.frozen))
-            modules = self._modules(schedule.nodes, schedule.frozen, tuner)
-            self.gpu.compile([*modules, *others], self.threads)
+            modules = self._foreseen(net, nodes, frozen, pixels)
+            if in_training and in_training is not net:
+                modules += self._foreseen(in_training, nodes, frozen, pixels)
+            self.gpu.compile(modules, self.threads)
 
     def compile(self, nodes: Sequence[Node], frozen: int, classes: int) -> list[Operation]:
         tuner = Tuner(self, _roles(nodes, frozen))
         self.gpu.compile(self._modules(nodes, frozen, tuner), self.threads)
         tuned = tuner.operations()
         own = families(nodes)
-        found = [
-            tuned[node] if isinstance(node, Affine) else self._untuned(node, own.get(node.index))
+        wide = [node for node, each in tuned.items() if isinstance(each.derivatives, TensorCores)]
+        copying = by_maker(nodes, copiers(wide, self.gpu))
+        self._has_wide_layers |= bool(wide)
+        return [
+            tuned[node]
+            if isinstance(node, Affine)
+            else self._untuned(node, own.get(node.index), copying.get(node.index))
             for node in nodes
         ]
-        self._has_wide_layers |= _wide_layers(found) is not None
-        return found
 
     def fold_kernels(self, folds: Sequence[Fold]) -> CudaFoldKernels:
         return CudaFoldKernels(folds, self)
@@ -243,12 +261,13 @@ class CudaDevice(LaunchingDevice):
         with notes.taken(self.gpu) if self._has_wide_layers else nullcontext():
             return chunk_pass(*arguments)
 
-    def _untuned(self, node: Node, family: Family | None) -> Operation:
+    def _untuned(self, node: Node, family: Family | None, copier: Copier | None) -> Operation:
         if isinstance(node, Mixing):
             return mixing_operation(node, self)
         assert isinstance(node, PlainNode)
         if family:
-            return CudaFamilyOperation(node, family, self)
+            kind = CudaGroupedNorm if isinstance(node, GroupedNorm) else CudaFamilyOperation
+            return kind(node, family, self, copier)
         return PlainOperation(node, self)
 
     def call(self, node: Node, name: str, function: Callable[..., None], *operands: Array) -> None:

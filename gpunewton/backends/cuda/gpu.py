@@ -86,6 +86,7 @@ class Gpu:
         self.uses_tf32 = os.environ.get("GPUNEWTON_TF32", "").lower() in ("1", "on", "true", "yes")
         self.unrepeatable = 0  # calls so far that a CUDA graph cannot hold
         self.is_capturing = False
+        self.kept_with_graph: list[Array] = []  # of the capture that is under way
 
     def _attribute(self, number: int) -> int:
         return int(self.cupy.cuda.runtime.deviceGetAttribute(number, self.index))
@@ -101,6 +102,11 @@ class Gpu:
 
     def current(self) -> AbstractContextManager[None]:
         return on_gpu(self.index)
+
+    def keep_with_graph(self, array: Array) -> None:
+        """For one that a step reads, and that its owner may replace while the graph lives."""
+        if self.is_capturing:
+            self.kept_with_graph.append(array)
 
     def release_idle_memory(self) -> None:
         self.cupy.get_default_memory_pool().free_all_blocks()

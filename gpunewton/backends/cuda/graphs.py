@@ -88,6 +88,7 @@ class _Captured(NamedTuple):
     graph: Any
     result: Any
     block: Any  # of its temporaries
+    kept: list[Array]
 
 
 class Repeated:
@@ -165,9 +166,10 @@ class Repeated:
                 result = self._step(*placed)
             finally:
                 gpu.is_capturing = False
+                kept, gpu.kept_with_graph = gpu.kept_with_graph, []
                 graph = stream.end_capture()
         counts["built"] += 1
-        return _Captured(graph, result, block)
+        return _Captured(graph, result, block, kept)
 
 
 def _give_up(error: Exception) -> None:

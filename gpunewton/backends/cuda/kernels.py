@@ -87,7 +87,7 @@ def vector_module(dtype: np.dtype) -> Module:
 
 def shared_module(dtype: np.dtype) -> Module:
     """The other kernels that are the same for every network."""
-    names = "damp_factor loss augment add_parts kronecker_product"
+    names = "damp_factor loss augment add_parts kronecker_product column_moments"
     return Module(tuple(f"{name}.cu" for name in names.split()), (dtype,))
 
 

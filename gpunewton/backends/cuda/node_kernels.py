@@ -6,15 +6,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...nn.layers.activation import Elementwise
+from ...nn.layers.batch_norm import GroupedNorm
 from ...nn.nodes import Node, PlainNode
 from ...support.arrays import Array
 from ..fusing import activations_taken
-from ..node_kernels import Family, FamilyOperation, family_of, is_depthwise
+from ..node_kernels import (
+    Family,
+    FamilyOperation,
+    family_of,
+    grouped_norm_family,
+    is_depthwise,
+    is_rescaling,
+)
 from ..operations import Trace
 from . import notes
+from .copies import NO_COPY, Copier
 from .kernels import (
     THREADS,
     WARP,
+    Argument,
     Grid,
     Module,
     ceil_div,
@@ -24,30 +35,84 @@ from .kernels import (
     widest,
 )
 from .launching import LaunchingDevice
+from .tensor_tables import CHUNK_VALUES
 
 _MOST_BLOCKS = 2**20  # of a kernel that strides over its work
 _DEPTHWISE_PIXELS = 112  # of a block: about two runs for each of its warps
+_LINE_BYTES = 128  # of the cache
+_NO_ACTIVATION = (
+    "INLINE void formula(real* value, real* slope, real x) { *value = x, *slope = 1; }\n"
+)
+
+
+def _activates(node: Node) -> bool:
+    return is_depthwise(node) or is_rescaling(node) or isinstance(node, GroupedNorm)
+
+
+def _family(node: Node, activation: Elementwise | None) -> Family | None:
+    if isinstance(node, GroupedNorm):
+        grouped = grouped_norm_family(node, activation)
+        return grouped if activation else grouped._replace(code=grouped.code + _NO_ACTIVATION)
+    return family_of(node, activation)
 
 
 def families(nodes: Sequence[Node]) -> dict[int, Family]:
     """Of the nodes that have one, by their index."""
-    taken = activations_taken(nodes, is_depthwise)
-    found = {node.index: family_of(node, taken.get(node.index)) for node in nodes}
-    return {index: family for index, family in found.items() if family}
+    taken = activations_taken(nodes, _activates)
+    found = {node.index: _family(node, taken.get(node.index)) for node in nodes}
+    own = {index: family for index, family in found.items() if family}
+    for index, activation in taken.items():
+        if own[index].name == "grouped_norm":  # which finds the slopes again
+            own[activation.index] = own[activation.index]._replace(saved=0)
+    return own
+
+
+def by_maker(nodes: Sequence[Node], copiers: dict[int, Copier]) -> dict[int, Copier]:
+    """Those of the nodes' outputs, by the node whose kernel makes each."""
+    makers = {own.index: index for index, own in activations_taken(nodes, _activates).items()}
+    return {makers.get(index, index): copier for index, copier in copiers.items()}
+
+
+def _only_activates(family: Family) -> bool:
+    """Whether its forward kernel is that of activating.cuh."""
+    return family.name == "elementwise" or (family.name == "channelwise" and family.activates)
+
+
+def _can_copy(family: Family) -> bool:
+    return _only_activates(family) or family.name == "grouped_norm"
+
+
+def norm_lanes(channels: int, dtype: np.dtype) -> int:
+    """The threads of grouped_norm.cu that lie side by side at one pixel."""
+    pack = widest(channels, dtype)
+    return min(_LINE_BYTES // (pack * dtype.itemsize), 1 << (channels // pack - 1).bit_length())
 
 
 def family_module(family: Family, dtype: np.dtype) -> Module:
-    files = "plain_node.cuh", f"{family.name}.cu"
+    files = ["plain_node.cuh"]
     constants = family.constants | {"ACTIVATES": family.activates}
-    return Module(files, (dtype,), tuple(constants.items()), family.code)
+    if _can_copy(family):
+        files += ["tensor_instructions.cuh", "halves.cuh", "copying.cuh", "activating.cuh"]
+        constants["AMPERE"] = False
+    if family.name == "grouped_norm":
+        constants["LANES"] = norm_lanes(constants["CHANNELS"], dtype)
+    return Module((*files, f"{family.name}.cu"), (dtype,), tuple(constants.items()), family.code)
 
 
 class CudaFamilyOperation(FamilyOperation):
     _device: LaunchingDevice
 
-    def __init__(self, node: PlainNode, family: Family, device: LaunchingDevice) -> None:
+    def __init__(
+        self, node: PlainNode, family: Family, device: LaunchingDevice, copier: Copier | None
+    ) -> None:
+        """With a `copier`, a wide layer reads what its kernel makes."""
         super().__init__(node, family, device)
         self._module = family_module(family, device.dtype)
+        self._copier = None
+        if copier and _can_copy(family) and node.out_channels % CHUNK_VALUES == 0:
+            self._copier = copier
+            passing = self.footprint.responses + copier.image_bytes // 2
+            self.footprint = self.footprint._replace(responses=passing)
         # By job, which ends each name that the file defines.
         self._kernels = {name.rpartition("_")[2]: name for name in kernels_in(self._module)}
 
@@ -60,7 +125,7 @@ class CudaFamilyOperation(FamilyOperation):
             return Grid((rows * family.constants["SIZE_Y"], groups))
         if job == "blocks" or (family.name, job) == ("gate", "transpose"):
             return Grid((rows, groups))
-        if family.name == "channelwise":
+        if family.name == "channelwise" and not (job == "forward" and family.activates):
             by_pixel = ceil_div(rows * node.positions, THREADS // WARP)
             blocks = (
                 by_pixel if family.constants["PER_PIXEL"] else rows * family.constants["GROUPS"]
@@ -72,13 +137,21 @@ class CudaFamilyOperation(FamilyOperation):
             return Grid((min(blocks, ceil_div(_MOST_BLOCKS, groups)) * groups,))
         return image_grid(rows, values // widest(node.out_channels, self._device.dtype))
 
+    def _copying(self, result: Array, peak: Array) -> tuple[Argument, ...]:
+        """With no peak, no copy is made."""
+        return self._copier.operands(result, peak) if self._copier and peak is not None else NO_COPY
+
     def _launch(self, job: str, rows: int, **operands: Array) -> None:
         all_rows = len(operands["result"]) * rows
         if job in ("forward", "transpose"):
             operands["peak"] = notes.peak_to_fill(operands["result"])
         flops = 2 * all_rows * max(self.node.multiply_adds, self.node.outputs)
         grid = self._grid(job, all_rows)
-        arguments = *operands.values(), np.int64(all_rows), rows
+        arguments = [*operands.values(), np.int64(all_rows), rows]
+        if job == "forward" and _only_activates(self.family):
+            bound = notes.peak_of(operands["first"])
+            peak = None if bound is None else operands["peak"]
+            arguments += [bound, *self._copying(operands["result"], peak)]
         self._device.launch(self.node, self._module, self._kernels[job], flops, grid, *arguments)
 
     def _add_blocks(self, blocks: Array, total: Array) -> None:

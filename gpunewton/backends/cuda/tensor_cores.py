@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -23,11 +22,12 @@ from ..operations import Footprint, Trace, row_count
 from . import notes, tensor_tables
 from .candidates import Candidate, Role
 from .common import CudaCommon
+from .copies import NO_COPY, Copier, new_halves
 from .gpu import Gpu
 from .kernels import THREADS, Argument, Grid, Module, ceil_div, image_grid, node_module
 from .launching import LaunchingDevice
 from .notes import Halves
-from .tensor_tables import CHUNK_VALUES, Frame, PatchTables, Placing, Reach
+from .tensor_tables import CHUNK_VALUES, Frame, PatchTables, Reach
 from .tensor_weights import TO_HALVES, WideLayers, WideWeights
 from .trials import Contest
 
@@ -42,7 +42,7 @@ _RESIDENT_BLOCKS = 2
 _LEAST_RUN = 8 * _PANEL  # positions, which repay the writing of a part
 _FLOAT = np.dtype(np.float32)
 _MOST_PEAK_BLOCKS = 512
-_NO_COPY = (None,) * 7 + (0, 0)  # the last arguments of tensor_forward
+_NO_COPY = (None, None, None, *NO_COPY)  # the last arguments of tensor_forward
 
 
 def serves(node: Affine, role: Role, device: Device, gpu: Gpu) -> bool:
@@ -101,7 +101,7 @@ class TensorCores(Derivatives):
         node: Affine,
         device: LaunchingDevice,
         layers: WideLayers,
-        reader: Affine | None,
+        copier: Copier | None,
         width: int | None,
     ) -> None:
         self.node = node
@@ -113,13 +113,13 @@ class TensorCores(Derivatives):
         self._width = width
         self._inputs = tensor_tables.input_frame(node)
         self._responses = tensor_tables.response_frame(node)
-        self._copy = tensor_tables.input_frame(reader) if reader else None
+        self._copier = copier
         self._depth_chunks = node.size**2 * self._inputs.pixel_chunks
         chunk_bytes = 2 * CHUNK_VALUES
-        copy_chunks = self._copy.chunks if self._copy else 0
+        copy_bytes = copier.image_bytes if copier else 0
         self.footprint = Footprint(
             patches=self._inputs.chunks * chunk_bytes,
-            responses=max(self._responses.chunks, copy_chunks) * chunk_bytes // 2,
+            responses=max(self._responses.chunks * chunk_bytes, copy_bytes) // 2,
             pooled_row=node.outputs * _FLOAT.itemsize,
             explicit_row=node.parameter_count * _FLOAT.itemsize,
             inputs=node.inputs * _FLOAT.itemsize,
@@ -127,7 +127,8 @@ class TensorCores(Derivatives):
         tables = 2 * (node.positions + node.height * node.width) + 3 * node.parameter_count // 64
         # A step holds the weights, and beside them perhaps a direction.
         weights = 2 * tensor_tables.weight_chunks(node) * chunk_bytes
-        self.held_bytes = 4 * (tables + copy_chunks) + weights
+        tables += self._inputs.chunks  # of the kernel that may copy its inputs
+        self.held_bytes = 4 * tables + weights
         self._most_parts, self.passing_bytes = self.common.room_for_parts()
 
     @lazy
@@ -138,11 +139,6 @@ class TensorCores(Derivatives):
     def _reaches(self) -> list[Reach]:
         return [Reach(*map(self._gpu.table, each)) for each in tensor_tables.reaches(self.node)]
 
-    @lazy
-    def _placing(self) -> Placing:
-        assert self._copy
-        return Placing(*map(self._gpu.table, tensor_tables.placing(self._copy)))
-
     def _peak_of(self, values: Array) -> Array:
         if (peak := notes.peak_of(values)) is None:
             peak = notes.new_peaks(self._gpu)
@@ -150,15 +146,11 @@ class TensorCores(Derivatives):
             self._convert("find_peak", 0, grid, values, peak, np.int64(values.size))
         return peak
 
-    def _new_halves(self, frame: Frame, images: int, peak: Array) -> Halves:
-        size = (images * frame.chunks + 1) * CHUNK_VALUES
-        return Halves(self._gpu.cupy.empty(size, np.uint16), self.common.empty(1), peak)
-
     def _to_halves(self, frame: Frame, choice: Array, values: Array) -> Halves:
         if choice is None and (written := notes.take_copy(values, frame)):
             return written
         images = len(values)
-        halves = self._new_halves(frame, images, self._peak_of(values))
+        halves = new_halves(self._gpu, frame, images, self._peak_of(values))
         arrays = values, choice, halves.peak, halves.values, halves.unit
         grid = image_grid(images, frame.chunks)
         self._convert("to_halves", 0, grid, *arrays, np.int64(images), *frame)
@@ -212,13 +204,10 @@ class TensorCores(Derivatives):
         output, choice = self.common.new_output(len(patches.inputs), choose)
         peak = notes.peak_to_fill(output)
         copying: tuple[Array | int, ...] = _NO_COPY
-        if self._copy and peak is not None:
-            copy = self._new_halves(self._copy, len(output), peak)
-            notes.leave_copy(output, self._copy, copy)
+        if self._copier and peak is not None:
             addend_peak = None if addend is None else self._peak_of(addend)
             bounds = patches.written.peak, weights.halves.peak, addend_peak
-            sizes = len(self._placing.border), self._copy.chunks
-            copying = *copy.factor, *bounds, *self._placing, *sizes
+            copying = *bounds, *self._copier.operands(output, peak)
         terms = weights.bias, addend, None
         self._convolve(weights, patches, terms, (output, choice, peak), copying)
         return output, choice
@@ -270,16 +259,20 @@ class TensorCores(Derivatives):
         self.common.add_parts(node.part_of(total), parts)
 
 
+def copiers(wide: Sequence[Affine], gpu: Gpu) -> dict[int, Copier]:
+    """By the index of each node whose output a wide layer takes next."""
+    return {
+        node.source: Copier(gpu, tensor_tables.input_frame(node))
+        for node in wide
+        if node.source == node.index - 1
+    }
+
+
 def operations(
     nodes: Sequence[Affine], device: LaunchingDevice, width: int | None = None
 ) -> dict[Affine, FusedOperation]:
     """Of all the wide layers of a network, in their order. A `width` is that of every tile."""
     layers = WideLayers(nodes, device)
-    # A layer writes the copy for one that takes its output next.
-    readers = {
-        node: following
-        for node, following in pairwise(nodes)
-        if following.source == node.index == following.index - 1
-    }
-    sets = (TensorCores(node, device, layers, readers.get(node), width) for node in nodes)
+    own = copiers(nodes, device.gpu)
+    sets = (TensorCores(node, device, layers, own.get(node.index), width) for node in nodes)
     return {each.node: FusedOperation(each.forward, each, each.common) for each in sets}

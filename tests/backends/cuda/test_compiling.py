@@ -39,6 +39,10 @@ print(*(len(each) for each in rounds if each))
 """
 JOBS = {
     "newton": "gn.Classifier(LAYERS, gn.Newton(1, 1.0, 2)).fit(X, y).predict(X)",
+    "batch normalisation": """
+block = [gn.Conv(8, 3, pool=2, relu=False), gn.BatchNorm(), gn.Activation("gelu")]
+gn.Classifier([gn.Whiten(), *block], gn.KFAC(1)).fit(X, y).predict(X)
+""",
     "fine-tuning": """
 gn.Classifier(WIDE, gn.Newton(0), backend="numpy").fit(X, y).save("{folder}/start")
 gn.Classifier(pretrained="{folder}/start", solver=gn.KFAC(1), trainable=3).fit(X, y)

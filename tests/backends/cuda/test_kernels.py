@@ -27,7 +27,7 @@ def modules_of(net, dtype, monkeypatch):
     """Those that a job on this network compiles."""
     modules = []
     monkeypatch.setattr(gpu.Gpu, "compile", lambda _, own, threads: modules.extend(own))
-    gn.backends.select("cuda", dtype).foresee(net, None, 0, np.dtype("uint8"))
+    gn.backends.select("cuda", dtype).foresee(net, None, 0, np.dtype("uint8"), net.in_training())
     assert modules
     return modules
 
@@ -63,7 +63,8 @@ def test_compiles_without_spills_or_atomics(tuned_machine, monkeypatch, architec
     real = np.dtype(dtype)
     layers = [gn.Conv(32, 5, pool=2), gn.MaxPool(3, 1, 1), gn.Conv(64, 3, pool=2), gn.Dense(10)]
     modules = [kernels.vector_module(real), kernels.gap_module(real), kernels.folding_module(real)]
-    for net in gn.Network((14, 14, 1), layers), MODERN:
+    normalised = [gn.BatchNorm(), gn.Activation("gelu"), gn.Dense(10)]
+    for net in gn.Network((14, 14, 1), layers), gn.Network((15, 15, 64), normalised), MODERN:
         modules += modules_of(net, dtype, monkeypatch)
     if dtype == "float32":
         wide = gn.Network((8, 8, 96), [gn.Conv(96, 1), gn.Conv(128, 3, pool=2), gn.Dense(2)])
