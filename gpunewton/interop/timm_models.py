@@ -49,4 +49,4 @@ def build(config: dict[str, Any], tensors: dict[str, np.ndarray], channels: int,
     except (RuntimeError, AssertionError) as error:
         reason = " ".join(str(error).split())[:300]
         raise ValueError(f"{why}; nor can timm build it: {reason}") from None
-    return module
+    return module.eval()
