@@ -143,7 +143,7 @@ def test_a_folder_gives_the_network_of_its_module(resnets, folder, dtype, has_he
         module.fc = torch.nn.Identity()
     save_file(module.state_dict(), folder / "model.safetensors")
     found = pretrained.fetch(folder)
-    net, theta = gn.from_torch(module, (16, 16, 3))
+    net, theta = gn.from_torch(module.eval(), (16, 16, 3))
     assert found.network == net
     assert np.array_equal(found.theta, theta)
 
