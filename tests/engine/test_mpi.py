@@ -23,9 +23,11 @@ def test_ranks_agree_with_one_process(ranks):
     assert mpiexec(ranks, "-m", "tests.engine.mpi_program", "cpu").stdout.count("finished") == ranks
 
 
-@pytest.mark.parametrize("ranks", [pytest.param(2, marks=pytest.mark.sweep), 3])
-def test_batch_normalisation_agrees_with_one_process_and_resumes(ranks, tmp_path):
-    said = mpiexec(ranks, "-m", "tests.engine.mpi_program", "norms", "cpu", tmp_path).stdout
+@pytest.mark.parametrize(
+    ("ranks", "name"), [(3, "numpy"), pytest.param(2, "cpu", marks=pytest.mark.sweep)]
+)
+def test_batch_normalisation_agrees_with_one_process_and_resumes(ranks, name, tmp_path):
+    said = mpiexec(ranks, "-m", "tests.engine.mpi_program", "norms", name, tmp_path).stdout
     assert said.count("finished") == ranks
 
 

@@ -66,14 +66,17 @@ def test_each_norm_follows_its_own_mode_and_the_module_stays_as_it_was():
     assert_close(net.plain_outputs(theta, X), module(IMAGES).detach().numpy(), 1e-12)
 
 
-def test_on_batches_the_gradient_is_that_of_training_mode():
+@pytest.mark.sweep_with("cuda")
+def test_on_batches_the_gradient_is_that_of_training_mode(backend):
     shared = nn.BatchNorm2d(4)
-    module = around(shared, nn.Tanh(), shared, nn.BatchNorm2d(4).eval())
+    module = around(
+        shared, nn.Tanh(), shared, nn.BatchNorm2d(4).eval(), nn.BatchNorm2d(4, affine=False)
+    )
     module.insert(-1, nn.BatchNorm1d(64).double())
     module[-2].weight.data.normal_()
     shared.bias.requires_grad_(False)
     net, theta = gn.from_torch(module, SHAPE)
-    f = gn.Objective(net, X[:16], Y[:16], backend="numpy", dtype="float64").on_batches()
+    f = gn.Objective(net, X[:16], Y[:16], backend=backend, dtype="float64").on_batches()
     F.cross_entropy(module(IMAGES[:16]), torch.tensor(Y[:16])).backward()
     trained = {name: each.grad for name, each in module.named_parameters() if each.requires_grad}
     expected = net.theta_of({name: each.numpy() for name, each in trained.items()})
