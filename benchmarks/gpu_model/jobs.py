@@ -1,4 +1,4 @@
-"""What is modelled: the passes of the paper's networks, and whole K-FAC steps of the ResNets."""
+"""What is modelled: the passes of the paper's networks, and whole K-FAC steps of the others."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ STEPS_A_REFRESH = 40  # of the factors, in all but the start of a run
 SOLVERS = {
     "resnet9": gn.KFAC(1, batch_size=256, factors="patches", refresh=1),
     "resnet18": gn.KFAC(1, batch_size=32, factors="centred", refresh=1),
+    "airnet": gn.KFAC(1, batch_size=512, factors="patches", refresh=1),
 }
 _STEPS = 5
 
@@ -75,7 +76,8 @@ def of_passes(recorder: Recorder, net: gn.Network, images: int, tunes: bool) -> 
 def _around_each_step(f: gn.Objective, solver: gn.KFAC, note: Callable[[], Any]) -> list[Any]:
     """What `note` gives before and after each of a few steps."""
     notes = []
-    usual = f.function.repeated
+    stepped_on = f.on_batches().function
+    usual = stepped_on.repeated
 
     def repeated(step: Callable[..., Any]) -> Callable[..., Any]:
         own = usual(step)
@@ -88,7 +90,7 @@ def _around_each_step(f: gn.Objective, solver: gn.KFAC, note: Callable[[], Any])
 
         return noted
 
-    f.function.repeated = repeated
+    stepped_on.repeated = repeated
     solver.minimize(f, f.net.init(0))
     return notes
 

@@ -73,7 +73,7 @@ def _real_choices(net: gn.Network) -> dict[str, np.ndarray]:
     weights = f.function.passes.weights(f.vector("theta", net.init(0)))
     _, tape = f.function.passes.record(weights, inputs, keep_choices=True)
     pairs = zip(f.function.passes.operations, tape, strict=True)
-    return {operation.node.name: trace.choice.ravel() for operation, trace in pairs}
+    return {own.node.name: trace.choice.ravel() for own, trace in pairs if trace.choice is not None}
 
 
 class Recorder(profiling.Profile):
@@ -119,7 +119,9 @@ class Recorder(profiling.Profile):
             return
         for array in written:
             if array.dtype == np.int16:
-                choices = np.resize(self._choices[self._layer], array.size)
+                # A pool by itself has none from `numpy`, and its kernels do not branch on them.
+                own = self._choices.get(self._layer, np.zeros(1, np.int16))
+                choices = np.resize(own, array.size)
                 ctypes.memmove(array.data.ptr, choices.ctypes.data, array.nbytes)
 
     def _of_library(self, cost: emulated.Cost) -> tuple[float, float]:
