@@ -19,7 +19,7 @@ STEPS_A_REFRESH = 40  # of the factors, in all but the start of a run
 SOLVERS = {
     "resnet9": gn.KFAC(1, batch_size=256, factors="patches", refresh=1),
     "resnet18": gn.KFAC(1, batch_size=32, factors="centred", refresh=1),
-    "airnet": gn.KFAC(1, batch_size=512, factors="patches", refresh=1),
+    "airnet": gn.KFAC(1, batch_size=256, factors="patches", refresh=1),
 }
 _STEPS = 5
 

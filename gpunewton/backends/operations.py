@@ -96,7 +96,8 @@ class Operation(ABC):
     def apply(
         self, weights: NodeWeights, inputs: Sequence[Array], records: bool, keeps_choice: bool
     ) -> tuple[Array, Trace]:
-        """The output, and if it `records` the trace."""
+        """The output, and if it `records` the trace. `keeps_choice` is set wherever the pass's
+        caller reads what lies between nodes, which may else have a form of the backend's own."""
 
     def with_patches(self, trace: Trace) -> Trace:
         """From a trace whose patches were dropped."""

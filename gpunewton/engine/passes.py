@@ -89,10 +89,11 @@ class Passes:
     ) -> Array:
         """It fills `wanted` with the outputs of the nodes that are its keys."""
         values = {IMAGES: x}
+        is_inspected = keep_choices or bool(wanted)
         for each in self.operations:
             node = each.node
             records = tape is not None and node.index in self._varies
-            keeps_choice = keep_choices or not self._varies.isdisjoint(node.reads[1:])
+            keeps_choice = is_inspected or not self._varies.isdisjoint(node.reads[1:])
             inputs = self._read(values, node)
             values[node.index], trace = each.apply(
                 weights[node.index], inputs, records, keeps_choice

@@ -11,6 +11,8 @@
 enum : int { SUMS = 1, FINISHES = 2 };
 constexpr int TEAMS = THREADS / LANES, SLABS = ceil_div(CHANNELS, LANES * CV);
 constexpr int IN_FLIGHT = 4;  // pixels that a thread loads before it uses one
+constexpr int MOST_PLACES = 4;  // of a wide layer's pooling window
+typedef Pack<choice_t, CV> Choices;
 
 // A part is a `run` of pixels, counted through the group's images. The operands after these serve the finish alone.
 #define SHARE_OPERANDS T *sums, index_t images, int parts, int run, int stages
@@ -66,19 +68,22 @@ struct Share {
 
     INLINE bool leads() const { return threadIdx.x < LANES && has_channels; }
     INLINE index_t at(int pixel) const { return start + (index_t)pixel * CHANNELS; }
+    INLINE index_t image_of(unsigned pixel) const { return group * GROUP + pixel / PIXELS; }
     INLINE index_t statistics_at() const { return group * 2 * CHANNELS + channel; }
 
-    // Calls visit(pixel, its inputs, its changes), which are zeros if there are none.
+    // Calls visit(pixel, its inputs, its changes, its choices), which are zeros if there are none.
     template <typename Visit>
-    INLINE void each_pixel(const T* inputs, const T* changes, Visit visit) const {
+    INLINE void each_pixel(const T* inputs, const T* changes, const choice_t* choices, Visit visit) const {
         ROLLED for (int first = begin; first < end; first += IN_FLIGHT * TEAMS) {
             Values input[IN_FLIGHT] = {}, change[IN_FLIGHT] = {};
+            Choices chosen[IN_FLIGHT] = {};
             UNROLL for (int k = 0; k < IN_FLIGHT; k++) {
                 if (first + k * TEAMS < end) input[k] = load_whole<CV>(inputs + at(first + k * TEAMS));
                 if (first + k * TEAMS < end && changes) change[k] = load_whole<CV>(changes + at(first + k * TEAMS));
+                if (MAY_COPY && first + k * TEAMS < end && choices) chosen[k] = load_whole<CV>(choices + at(first + k * TEAMS));
             }
             UNROLL for (int k = 0; k < IN_FLIGHT; k++)
-                if (first + k * TEAMS < end) visit(first + k * TEAMS, input[k], change[k]);
+                if (first + k * TEAMS < end) visit(first + k * TEAMS, input[k], change[k], chosen[k]);
         }
     }
 
@@ -87,7 +92,7 @@ struct Share {
     INLINE Sums means(const T* inputs, const T* changes, Add add) const {
         Sums own;
         if (stages & SUMS) {
-            each_pixel(inputs, changes, [&](int, const Values& input, const Values& change) {
+            each_pixel(inputs, changes, nullptr, [&](int, const Values& input, const Values& change, const Choices&) {
                 UNROLL for (int v = 0; v < CV; v++) add(own, v, input[v], change[v]);
             });
         } else {
@@ -151,8 +156,9 @@ INLINE float normalised_bound(const flag_t* input_peak) {
     return by_peak < by_count ? by_peak : by_count;
 }
 
-KERNEL grouped_norm_forward(const T* weights, const T* inputs, const flag_t* input_peak, SHARE_OPERANDS, T* result,
-                            T* statistics, flag_t* peak, COPY_OPERANDS) {
+// `statistics` may be null, and so may `gain_peak`, which is that of weight * gain.
+KERNEL grouped_norm_forward(const T* weights, const T* inputs, SHARE_OPERANDS, const flag_t* input_peak, T* statistics,
+                            flag_t* gain_peak, RESULT_OPERANDS) {
     const Share share(SHARE_ARGUMENTS);
     Norm norm(share, weights, nullptr);
     norm.mean = rough_mean(share, inputs);
@@ -168,16 +174,19 @@ KERNEL grouped_norm_forward(const T* weights, const T* inputs, const flag_t* inp
     if (statistics && share.part == 0 && share.leads()) {
         store(statistics + share.statistics_at(), norm.mean);
         store(statistics + share.statistics_at() + CHANNELS, norm.gain);
+        Largest gains;
+        UNROLL for (int v = 0; v < CV; v++) gains.see(norm.weight[v] * norm.gain[v]);
+        gains.note(gain_peak);
     }
 
-    const Copy narrow(COPY_ARGUMENTS, images, [&] { return rescaled_bound(weights, normalised_bound(input_peak)); });
+    const Copy narrow(COPY_ARGUMENTS, images, [&] { return activated_bound(rescaled_bound(weights, normalised_bound(input_peak))); });
     Largest largest;
-    share.each_pixel(inputs, nullptr, [&](int pixel, const Values& input, const Values&) {
+    share.each_pixel(inputs, nullptr, nullptr, [&](int pixel, const Values& input, const Values&, const Choices&) {
         const int spot = narrow.spot_of((unsigned)pixel % PIXELS);
         Values values;
         UNROLL for (int v = 0; v < CV; v++) values[v] = norm.activated(v, input[v]).value;
-        store_whole(result + share.at(pixel), values);
-        narrow.write(share.group * GROUP + (unsigned)pixel / PIXELS, spot, share.channel, values);
+        if (result) store_whole(result + share.at(pixel), values);
+        narrow.write(share.image_of(pixel), spot, share.channel, values);
         largest.see(values);
     });
     largest.note(peak);
@@ -194,7 +203,7 @@ KERNEL grouped_norm_tangent(const T* weights, const T* inputs, const T* statisti
     if (stages == SUMS) return;
     const Values weight = parameters_at(direction + share.channel), bias = parameters_at(direction + CHANNELS + share.channel);
     Largest largest;
-    share.each_pixel(inputs, moved, [&](int pixel, const Values& input, const Values& change) {
+    share.each_pixel(inputs, moved, nullptr, [&](int pixel, const Values& input, const Values& change, const Choices&) {
         Values values;
         UNROLL for (int v = 0; v < CV; v++) {
             const T own = weight[v] * norm.normalised(v, input[v]) + bias[v];
@@ -207,20 +216,36 @@ KERNEL grouped_norm_tangent(const T* weights, const T* inputs, const T* statisti
 }
 
 // Its `sums` are the parts of the weights' gradient. With a part for each image they are the images' own.
+//
+// Its copy is the responses of the wide layer before it: each value goes to the one of the `places` of its window
+// that is its `choice`, and `spots` has them all. With no choices there is one place, and no unit is dead.
 KERNEL grouped_norm_transpose(const T* weights, const T* inputs, const T* statistics, const T* cotangent, SHARE_OPERANDS,
-                              T* result, flag_t* peak) {
+                              const flag_t* gain_peak, const flag_t* cotangent_peak, const choice_t* choice, int places,
+                              RESULT_OPERANDS) {
     const Share share(SHARE_ARGUMENTS);
     const Norm norm(share, weights, statistics);
     const Sums means = share.means(inputs, cotangent, [&](Sums& own, int v, T input, T change) {
         own.add_product(v, change * norm.activated(v, input).slope, norm.normalised(v, input));
     });
     if (stages == SUMS) return;
+
+    // Neither mean is larger than the largest change.
+    const Copy narrow(COPY_ARGUMENTS, images, [&] {
+        return ceiling_of(gain_peak) * ceiling_of(cotangent_peak) * slope_bound() * (2 + normalised_bound(nullptr));
+    });
     Largest largest;
-    share.each_pixel(inputs, cotangent, [&](int pixel, const Values& input, const Values& change) {
+    share.each_pixel(inputs, cotangent, choice, [&](int pixel, const Values& input, const Values& change, const Choices& chosen) {
         Values values;
         UNROLL for (int v = 0; v < CV; v++) values[v] = norm.linearised(v, input[v], change[v] * norm.activated(v, input[v]).slope, means);
-        store_whole(result + share.at(pixel), values);
+        if (result) store_whole(result + share.at(pixel), values);
         largest.see(values);
+        if (!narrow.halves) return;
+        UNROLL for (int place = 0; place < MOST_PLACES; place++) {
+            if (place >= places) break;
+            Values own;
+            UNROLL for (int v = 0; v < CV; v++) own[v] = chosen[v] == place ? values[v] : T(0);
+            narrow.write(share.image_of(pixel), narrow.spot_of((unsigned)pixel % PIXELS * places + place), share.channel, own);
+        }
     });
     largest.note(peak);
 }

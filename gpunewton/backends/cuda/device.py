@@ -38,18 +38,19 @@ from ..node_kernels import Family
 from ..operations import NodeWeights, Operation
 from ..plain_operation import PlainOperation
 from . import graphs, kernels, libraries, notes
+from .activating import CudaActivating
 from .algebra import CudaAlgebra
 from .candidates import Role
 from .common import PARTS_SHARE, mixing_module, mixing_operation
-from .copies import Copier
+from .copies import Neighbours, neighbours
 from .ends import CudaEnds
 from .folding import CudaFoldKernels
 from .gpu import Gpu, supported
 from .grouped_norm import CudaGroupedNorm
 from .kernels import PACK_BYTES, Module
 from .launching import LaunchingDevice
-from .node_kernels import CudaFamilyOperation, by_maker, families, family_module
-from .tensor_cores import TensorCores, copiers
+from .node_kernels import CudaFamilyOperation, families, family_module, makers, only_activates
+from .tensor_cores import TensorCores
 from .tensor_weights import WideLayers
 from .tuner import Tuner
 
@@ -240,12 +241,12 @@ class CudaDevice(LaunchingDevice):
         tuned = tuner.operations()
         own = families(nodes)
         wide = [node for node, each in tuned.items() if isinstance(each.derivatives, TensorCores)]
-        copying = by_maker(nodes, copiers(wide, self.gpu))
+        around = neighbours(nodes, wide, self.gpu, makers(nodes))
         self._has_wide_layers |= bool(wide)
         return [
             tuned[node]
             if isinstance(node, Affine)
-            else self._untuned(node, own.get(node.index), copying.get(node.index))
+            else self._untuned(node, own.get(node.index), around[node.index])
             for node in nodes
         ]
 
@@ -261,14 +262,17 @@ class CudaDevice(LaunchingDevice):
         with notes.taken(self.gpu) if self._has_wide_layers else nullcontext():
             return chunk_pass(*arguments)
 
-    def _untuned(self, node: Node, family: Family | None, copier: Copier | None) -> Operation:
+    def _untuned(self, node: Node, family: Family | None, around: Neighbours) -> Operation:
         if isinstance(node, Mixing):
             return mixing_operation(node, self)
         assert isinstance(node, PlainNode)
-        if family:
-            kind = CudaGroupedNorm if isinstance(node, GroupedNorm) else CudaFamilyOperation
-            return kind(node, family, self, copier)
-        return PlainOperation(node, self)
+        if not family:
+            return PlainOperation(node, self)
+        if isinstance(node, GroupedNorm):
+            return CudaGroupedNorm(node, family, self, around)
+        if only_activates(family):
+            return CudaActivating(node, family, self, around)
+        return CudaFamilyOperation(node, family, self)
 
     def call(self, node: Node, name: str, function: Callable[..., None], *operands: Array) -> None:
         earlier = matrix_product.set(self.algebra.matmul)

@@ -21,11 +21,9 @@ from ..node_kernels import (
 )
 from ..operations import Trace
 from . import notes
-from .copies import NO_COPY, Copier
 from .kernels import (
     THREADS,
     WARP,
-    Argument,
     Grid,
     Module,
     ceil_div,
@@ -35,7 +33,6 @@ from .kernels import (
     widest,
 )
 from .launching import LaunchingDevice
-from .tensor_tables import CHUNK_VALUES
 
 _MOST_BLOCKS = 2**20  # of a kernel that strides over its work
 _DEPTHWISE_PIXELS = 112  # of a block: about two runs for each of its warps
@@ -67,19 +64,14 @@ def families(nodes: Sequence[Node]) -> dict[int, Family]:
     return own
 
 
-def by_maker(nodes: Sequence[Node], copiers: dict[int, Copier]) -> dict[int, Copier]:
-    """Those of the nodes' outputs, by the node whose kernel makes each."""
-    makers = {own.index: index for index, own in activations_taken(nodes, _activates).items()}
-    return {makers.get(index, index): copier for index, copier in copiers.items()}
+def makers(nodes: Sequence[Node]) -> dict[int, int]:
+    """The node whose kernel applies an activation in its place, by the activation's index."""
+    return {own.index: index for index, own in activations_taken(nodes, _activates).items()}
 
 
-def _only_activates(family: Family) -> bool:
+def only_activates(family: Family) -> bool:
     """Whether its forward kernel is that of activating.cuh."""
     return family.name == "elementwise" or (family.name == "channelwise" and family.activates)
-
-
-def _can_copy(family: Family) -> bool:
-    return _only_activates(family) or family.name == "grouped_norm"
 
 
 def norm_lanes(channels: int, dtype: np.dtype) -> int:
@@ -91,7 +83,7 @@ def norm_lanes(channels: int, dtype: np.dtype) -> int:
 def family_module(family: Family, dtype: np.dtype) -> Module:
     files = ["plain_node.cuh"]
     constants = family.constants | {"ACTIVATES": family.activates}
-    if _can_copy(family):
+    if only_activates(family) or family.name == "grouped_norm":
         files += ["tensor_instructions.cuh", "halves.cuh", "copying.cuh", "activating.cuh"]
         constants["AMPERE"] = False
     if family.name == "grouped_norm":
@@ -102,17 +94,9 @@ def family_module(family: Family, dtype: np.dtype) -> Module:
 class CudaFamilyOperation(FamilyOperation):
     _device: LaunchingDevice
 
-    def __init__(
-        self, node: PlainNode, family: Family, device: LaunchingDevice, copier: Copier | None
-    ) -> None:
-        """With a `copier`, a wide layer reads what its kernel makes."""
+    def __init__(self, node: PlainNode, family: Family, device: LaunchingDevice) -> None:
         super().__init__(node, family, device)
         self._module = family_module(family, device.dtype)
-        self._copier = None
-        if copier and _can_copy(family) and node.out_channels % CHUNK_VALUES == 0:
-            self._copier = copier
-            passing = self.footprint.responses + copier.image_bytes // 2
-            self.footprint = self.footprint._replace(responses=passing)
         # By job, which ends each name that the file defines.
         self._kernels = {name.rpartition("_")[2]: name for name in kernels_in(self._module)}
 
@@ -125,7 +109,7 @@ class CudaFamilyOperation(FamilyOperation):
             return Grid((rows * family.constants["SIZE_Y"], groups))
         if job == "blocks" or (family.name, job) == ("gate", "transpose"):
             return Grid((rows, groups))
-        if family.name == "channelwise" and not (job == "forward" and family.activates):
+        if family.name == "channelwise":
             by_pixel = ceil_div(rows * node.positions, THREADS // WARP)
             blocks = (
                 by_pixel if family.constants["PER_PIXEL"] else rows * family.constants["GROUPS"]
@@ -137,21 +121,13 @@ class CudaFamilyOperation(FamilyOperation):
             return Grid((min(blocks, ceil_div(_MOST_BLOCKS, groups)) * groups,))
         return image_grid(rows, values // widest(node.out_channels, self._device.dtype))
 
-    def _copying(self, result: Array, peak: Array) -> tuple[Argument, ...]:
-        """With no peak, no copy is made."""
-        return self._copier.operands(result, peak) if self._copier and peak is not None else NO_COPY
-
     def _launch(self, job: str, rows: int, **operands: Array) -> None:
         all_rows = len(operands["result"]) * rows
         if job in ("forward", "transpose"):
             operands["peak"] = notes.peak_to_fill(operands["result"])
         flops = 2 * all_rows * max(self.node.multiply_adds, self.node.outputs)
         grid = self._grid(job, all_rows)
-        arguments = [*operands.values(), np.int64(all_rows), rows]
-        if job == "forward" and _only_activates(self.family):
-            bound = notes.peak_of(operands["first"])
-            peak = None if bound is None else operands["peak"]
-            arguments += [bound, *self._copying(operands["result"], peak)]
+        arguments = *operands.values(), np.int64(all_rows), rows
         self._device.launch(self.node, self._module, self._kernels[job], flops, grid, *arguments)
 
     def _add_blocks(self, blocks: Array, total: Array) -> None:

@@ -42,6 +42,7 @@ class _Note:
     array: weakref.ref[Array]
     peak: Array
     copy: tuple[Frame, Halves] | None = None
+    choice: weakref.ref[Array] | None = None
 
 
 def new_peaks(gpu: Gpu, *shape: int) -> Array:
@@ -73,6 +74,12 @@ def taken(gpu: Gpu) -> Iterator[None]:
         _current.reset(token)
 
 
+def new_peak() -> Array:
+    """None if no one will ask."""
+    notes = _current.get()
+    return next(notes.unused_peaks) if notes else None
+
+
 def peak_to_fill(array: Array) -> Array:
     """For the kernel that is about to make the array; None if no one will ask."""
     if (notes := _current.get()) is None:
@@ -92,6 +99,19 @@ def peak_of(array: Array) -> Array:
     """None if it was not noted."""
     note = _note_on(array)
     return note.peak if note else None
+
+
+def leave_choice(array: Array, choice: Array) -> None:
+    """That of a wide layer's output, by which its reader can write that layer's responses."""
+    note = _note_on(array)
+    assert note
+    note.choice = None if choice is None else weakref.ref(choice)
+
+
+def choice_of(array: Array) -> Array:
+    """None if there was nothing to choose, or the pass records none."""
+    note = _note_on(array)
+    return note.choice() if note and note.choice else None
 
 
 def leave_copy(array: Array, frame: Frame, halves: Halves) -> None:

@@ -22,7 +22,7 @@ from ..operations import Footprint, Trace, row_count
 from . import notes, tensor_tables
 from .candidates import Candidate, Role
 from .common import CudaCommon
-from .copies import NO_COPY, Copier, new_halves
+from .copies import NO_COPY, Copier, Narrowed, new_halves
 from .gpu import Gpu
 from .kernels import THREADS, Argument, Grid, Module, ceil_div, image_grid, node_module
 from .launching import LaunchingDevice
@@ -127,7 +127,7 @@ class TensorCores(Derivatives):
         tables = 2 * (node.positions + node.height * node.width) + 3 * node.parameter_count // 64
         # A step holds the weights, and beside them perhaps a direction.
         weights = 2 * tensor_tables.weight_chunks(node) * chunk_bytes
-        tables += self._inputs.chunks  # of the kernel that may copy its inputs
+        tables += self._inputs.chunks + self._responses.chunks  # for the kernels that write those
         self.held_bytes = 4 * tables + weights
         self._most_parts, self.passing_bytes = self.common.room_for_parts()
 
@@ -147,6 +147,8 @@ class TensorCores(Derivatives):
         return peak
 
     def _to_halves(self, frame: Frame, choice: Array, values: Array) -> Halves:
+        if isinstance(values, Narrowed):
+            return values.halves
         if choice is None and (written := notes.take_copy(values, frame)):
             return written
         images = len(values)
@@ -203,11 +205,13 @@ class TensorCores(Derivatives):
     ) -> tuple[Array, Array]:
         output, choice = self.common.new_output(len(patches.inputs), choose)
         peak = notes.peak_to_fill(output)
+        if peak is not None and (self.node.pool > 1 or self.node.relu):
+            notes.leave_choice(output, choice)
         copying: tuple[Array | int, ...] = _NO_COPY
         if self._copier and peak is not None:
             addend_peak = None if addend is None else self._peak_of(addend)
             bounds = patches.written.peak, weights.halves.peak, addend_peak
-            copying = *bounds, *self._copier.operands(output, peak)
+            copying = *bounds, *self._copier.beside(output, peak)
         terms = weights.bias, addend, None
         self._convolve(weights, patches, terms, (output, choice, peak), copying)
         return output, choice
@@ -221,7 +225,8 @@ class TensorCores(Derivatives):
         return output
 
     def scatter(self, pattern: Array, cotangent: Array) -> Halves:
-        assert row_count(self.node, cotangent) == 1, "tensor cores make no Jacobian"
+        is_one_row = isinstance(cotangent, Narrowed) or row_count(self.node, cotangent) == 1
+        assert is_one_row, "tensor cores make no Jacobian"
         return self._to_halves(self._responses, pattern, cotangent)
 
     def input_gradient(self, pattern: Array, weights: WideWeights, responses: Halves) -> Array:
@@ -259,20 +264,16 @@ class TensorCores(Derivatives):
         self.common.add_parts(node.part_of(total), parts)
 
 
-def copiers(wide: Sequence[Affine], gpu: Gpu) -> dict[int, Copier]:
-    """By the index of each node whose output a wide layer takes next."""
-    return {
-        node.source: Copier(gpu, tensor_tables.input_frame(node))
-        for node in wide
-        if node.source == node.index - 1
-    }
-
-
 def operations(
     nodes: Sequence[Affine], device: LaunchingDevice, width: int | None = None
 ) -> dict[Affine, FusedOperation]:
     """Of all the wide layers of a network, in their order. A `width` is that of every tile."""
     layers = WideLayers(nodes, device)
-    own = copiers(nodes, device.gpu)
-    sets = (TensorCores(node, device, layers, own.get(node.index), width) for node in nodes)
+    # A layer writes the copy for one that takes its output next.
+    copiers = {
+        node.source: Copier(device.gpu, tensor_tables.input_frame(node))
+        for node in nodes
+        if node.source == node.index - 1
+    }
+    sets = (TensorCores(node, device, layers, copiers.get(node.index), width) for node in nodes)
     return {each.node: FusedOperation(each.forward, each, each.common) for each in sets}

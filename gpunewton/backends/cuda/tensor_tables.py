@@ -58,9 +58,9 @@ class Reach(NamedTuple):
 
 
 class Placing(NamedTuple):
-    """Of an image in its frame, for the layer that makes the image; see tensor_forward.cu."""
+    """Of an image in its frame, for the kernel that makes the image; see copying.cuh."""
 
-    spots: Array  # of each pixel, or -1 for one that no patch reaches
+    spots: Array  # of each pixel and each place of its window, or -1 where no patch reaches
     border: Array  # the chunks that stay zero
 
 
@@ -76,9 +76,10 @@ def weight_chunks(node: Affine) -> int:
 
 
 def placing(frame: Frame) -> Placing:
-    y, x = np.indices((frame.height, frame.width)).reshape(2, -1)
-    y += frame.top
-    x += frame.left
+    pool = frame.pool
+    top, left, down, across = np.indices((frame.height, frame.width, pool, pool)).reshape(4, -1)
+    y = frame.top + top * pool + down
+    x = frame.left + left * pool + across
     is_in_frame = (y < frame.frame_height) & (x < frame.frame_width)
     spots = frame.chunk_at(y, x)
     covered = spots[is_in_frame, None] + np.arange(frame.pixel_chunks)

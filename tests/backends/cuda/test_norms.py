@@ -1,6 +1,7 @@
 """Batch normalisation's kernels beside the plain node, and how a fit launches them."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -121,11 +122,12 @@ def test_the_moments_of_columns(card, shape):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_every_activation_keeps_the_bound_that_scales_its_copy(name):
-    """That of copying.cuh."""
+def test_every_activation_keeps_the_bounds_that_scale_the_copies(name):
+    """Those of copying.cuh."""
     formula = gn.Network((1, 1, 1), [gn.Activation(name), gn.Dense(2)]).nodes[0].rule.formula
     for bound in np.geomspace(1e-6, 1e3, 50):
-        sizes = np.abs(formula(np.linspace(-bound, bound, 2001))[0])
+        sizes, slopes = np.abs(formula(np.linspace(-bound, bound, 2001)))
+        assert slopes.max() <= 2
         assert sizes.max() <= max(sizes[0], sizes[-1], min(bound, 1))
 
 
@@ -144,32 +146,87 @@ def mixed():
     return device
 
 
+def with_and_without_notes(card, monkeypatch, net, theta, job):
+    """Both results, and what the first launched. The scales are powers of two, so both ways round
+    all but the tiniest values alike."""
+    X = images(GROUP + 2, net.input_shape)
+
+    def result():
+        f = gn.Objective(net, X, np.arange(len(X)) % 3, "squared", backend=mixed())
+        card.kernels.clear()
+        return to_host(job(f, f.vector("theta", theta)))
+
+    found, launches = result(), card.kernels.copy()
+    monkeypatch.setattr(notes, "taken", lambda _: nullcontext())
+    expected = result()
+    assert card.kernels["find_peak"] > launches["find_peak"]
+    return found, expected, launches
+
+
+def with_gains_of(size, net=WIDE_NET):
+    """In its first norm."""
+    theta, rng = net.init(0), np.random.default_rng(0)
+    for role in "weight", "bias":
+        net.layout.values(net.batch_norms()[0].uses[role], theta)[:] = size * rng.normal(size=64)
+    return theta
+
+
+def gradient(f, theta):
+    return f.on_batches().value_and_gradient(theta)[1]
+
+
+def assert_close_in_each_weight(net, found, expected):
+    """A bias before a norm has a gradient of zero, and so only rounding."""
+    for node in net.weighted:
+        if node.uses["weight"].parameter.trains:
+            own = (net.layout.values(node.uses["weight"], each) for each in (found, expected))
+            assert_close(*own, 1e-4)
+
+
 @pytest.mark.parametrize("trains", [True, False])
 @pytest.mark.parametrize("size", [1, 1e-9, 1e6])
-def test_the_copies_for_tensor_cores_are_what_a_conversion_gives(
+def test_the_inputs_of_wide_layers_are_what_a_conversion_gives(
     tuned_card, monkeypatch, trains, size
 ):
-    """With gains and shifts of this size. The scales are powers of two, so both ways round all but
-    the tiniest values alike."""
-    theta = WIDE_NET.init(0)
-    rng = np.random.default_rng(0)
-    norm = WIDE_NET.batch_norms()[0]
-    for role in "weight", "bias":
-        WIDE_NET.layout.values(norm.uses[role], theta)[:] = size * rng.standard_normal(64)
-    X = images(GROUP + 2, WIDE_NET.input_shape)
+    def outputs(f, theta):
+        return (f.on_batches() if trains else f).outputs(theta)
 
-    def outputs():
-        f = gn.Objective(WIDE_NET, X, np.arange(len(X)) % 3, backend=mixed())
-        f = f.on_batches() if trains else f
-        tuned_card.kernels.clear()
-        return to_host(f.outputs(theta))
+    job = WIDE_NET, with_gains_of(size), outputs
+    found, expected, launches = with_and_without_notes(tuned_card, monkeypatch, *job)
+    assert launches["tensor_forward"] == 3 and not launches["to_halves"]
+    assert_close(found, expected, 1e-5)
 
-    found = outputs()
-    assert tuned_card.kernels["tensor_forward"] == 3
-    assert not tuned_card.kernels["to_halves"] and not tuned_card.kernels["find_peak"]
-    monkeypatch.setattr(notes, "peak_to_fill", lambda _: None)
-    assert_close(found, outputs(), 1e-5)
-    assert tuned_card.kernels["to_halves"] == 3
+
+@pytest.mark.parametrize(("size", "dead_filters"), [(1e-3, 0), (1e6, 0), (1, 1)])
+def test_their_responses_are_too(tuned_card, monkeypatch, size, dead_filters):
+    """A dead filter's channel has hundreds of times the others' gain, and so sets the bound."""
+    theta, second = with_gains_of(size), WIDE_NET.weighted[3]
+    WIDE_NET.layout.values(second.uses["weight"], theta)[: dead_filters * second.depth] = 0
+    job = WIDE_NET, theta, gradient
+    found, expected, launches = with_and_without_notes(tuned_card, monkeypatch, *job)
+    assert launches["tensor_weight_gradient"] == 3 and not launches["to_halves"]
+    assert_close_in_each_weight(WIDE_NET, found, expected)
+
+
+def test_so_they_are_after_a_relu_or_a_stride_and_where_branches_meet(tuned_card, monkeypatch):
+    layers = [*WIDE[:2], gn.Conv(64, 3), *block(64)[1:], gn.Residual(block(64), relu=False)]
+    layers += [*block(64, stride=2, padding=1), gn.MaxPool(1), gn.Dense(3)]
+    net = gn.Network(WIDE_NET.input_shape, layers)
+    job = net, with_gains_of(1, net), gradient
+    found, expected, launches = with_and_without_notes(tuned_card, monkeypatch, *job)
+    assert launches["to_halves"] < launches["tensor_weight_gradient"] == 3
+    assert_close_in_each_weight(net, found, expected)
+
+
+def test_a_pass_that_is_looked_into_writes_float32_too(tuned_card):
+    f = gn.Objective(WIDE_NET, images(2, WIDE_NET.input_shape), [0, 1], backend=mixed())
+    theta, seen = WIDE_NET.init(0), []
+    with f.active():
+        own = f.source.everything.own
+        f.function.visit_with_inner_outputs(theta, own, 2, lambda *found: seen.append(found[-1]))
+    whitening, activation = WIDE_NET.nodes[:2]
+    whitened = whitening.forward(WIDE_NET.weights_of(whitening, theta), [images(2, (5, 6, 2))])
+    assert_close(seen[0], activation.forward(None, [whitened]).reshape(2, -1), 1e-5)
 
 
 def launches_of(card, job):
@@ -192,9 +249,9 @@ def test_what_an_airnet_launches(tuned_card, preset, wide):
 
     f = f.on_batches()
     launches = launches_of(tuned_card, lambda: f.value_and_gradient(theta))
-    assert launches["tensor_weight_gradient"] == launches["to_halves"] == wide
+    assert launches["tensor_weight_gradient"] == wide
     assert launches["elementwise_forward"] == 1 and 6 <= launches["grouped_norm_forward"] <= 12
-    assert not {"find_peak", "elementwise_transpose", "im2col", "gemm"} & set(launches)
+    assert not {"to_halves", "find_peak", "elementwise_transpose", "im2col", "gemm"} & set(launches)
     assert sum(isinstance(each, CudaGroupedNorm) for each in f.function.passes.operations) == 6
 
 
