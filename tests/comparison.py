@@ -100,6 +100,17 @@ POINTWISE = gn.Network(
         gn.Dense(3),
     ],
 )
+# Norms with an activation, a ReLU and neither, on channels that fill no vector. Before them are a
+# convolution that applies its activation, and one that pools with no ReLU.
+NORMALISED = gn.Network(
+    (14, 12, 3),
+    [
+        *[gn.Conv(19, 2, padding=0, relu=False), gn.Activation("gelu")],
+        *[gn.Conv(37, 3, pool=2, relu=False), gn.BatchNorm(), gn.Activation("gelu")],
+        *[gn.BatchNorm(), gn.Activation("relu")],
+        *[gn.Dense(6, relu=False), gn.BatchNorm(), gn.Dense(3)],
+    ],
+)
 # Its filters end within a vector, a warp's width, and a lane's run of loads.
 LONG_FILTERS = gn.Network(
     (2, 2, 3),
@@ -148,6 +159,26 @@ def compare(
         preprocessing = Preprocessing("paper", rng.random(X[0].size))
     expected = results(net, X, "numpy", "float64", theta, loss, preprocessing, trainable)
     found = results(net, X, backend, dtype, theta, loss, preprocessing, trainable)
+    for own, right in zip(found, expected, strict=True):
+        assert_close(own, right, TOLERANCE[dtype])
+
+
+def results_in_training(net, backend, dtype, images, offset=0.0):
+    """Each weight's gradient also comes by itself, so that a norm's few entries count."""
+    rng = np.random.default_rng(0)
+    X = np.float32(offset + rng.standard_normal((images, *net.input_shape)))
+    theta = net.init() + 0.1 * rng.standard_normal(net.size)
+    v, y = rng.standard_normal(net.size), np.arange(images) % net.classes
+    f = gn.Objective(net, X, y, backend=backend, dtype=dtype).on_batches()
+    gradient = f.value_and_gradient(theta)[1]
+    places = [net.layout.place_of(node.uses["weight"]) for node in net.nodes if node.uses]
+    moved = f.batch_gauss_newton(theta, f.source.everything).jvp(v)
+    return [f.outputs(theta), moved, gradient, *(at.part_of(gradient) for at in places)]
+
+
+def compare_in_training(net, dtype, images, offset=0.0):
+    expected = results_in_training(net, "numpy", "float64", images, offset)
+    found = results_in_training(net, "cpu", dtype, images, offset)
     for own, right in zip(found, expected, strict=True):
         assert_close(own, right, TOLERANCE[dtype])
 
@@ -278,6 +309,7 @@ if __name__ == "__main__":
         compare(GROUPED, "cpu", "float32", 3)
         compare_curvature(GROUPED, "float32", 3)
         compare(POINTWISE, "cpu", "float32", 3, spread=0.01)
+        compare_in_training(NORMALISED, "float32", 21)
         compare_kronecker_solvers("cpu", "float32")
         compare_folding("cpu", "float32")
         if "wide" in sys.argv:

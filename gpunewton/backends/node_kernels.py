@@ -4,7 +4,7 @@ gates. A family of them is one file of that name in each folder of kernels/.
 Each file has a kernel for each job: "forward", "tangent" and "transpose", and with weights
 "blocks", which gives each image's gradient. The derivatives read two arrays of the forward pass,
 `first` and `second`: the inputs, and then what the forward kernel saved. Batch
-normalisation in training has other operands, which norm_kernels.py describes.
+normalisation in training has other kernels, and each backend its own.
 """
 
 from __future__ import annotations

@@ -21,6 +21,7 @@ from ..engine.feed import Feed, Selection
 from ..engine.inference import Inference
 from ..io.model import Model
 from ..io.reference import Reference
+from ..nn.layers.activation import Elementwise
 from ..nn.network import Network
 from ..nn.nodes import Shape
 from ..support import progress
@@ -76,7 +77,10 @@ def _describing_layers(model: Model) -> int:
     def kernels(nodes: int) -> int:
         return len(fuse(net, nodes, None).nodes)
 
-    while (nodes := net.nodes_before(layers)) and kernels(nodes + 1) == kernels(nodes):
+    def may_be_spanned(nodes: int) -> bool:
+        return kernels(nodes + 1) == kernels(nodes) or isinstance(net.nodes[nodes], Elementwise)
+
+    while (nodes := net.nodes_before(layers)) and may_be_spanned(nodes):
         layers += 1
     return layers if nodes else 0
 

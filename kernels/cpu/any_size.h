@@ -5,14 +5,6 @@
 /* A node's constant that depends on its sizes. `Library.constant` calls it. */
 #define SIZED_CONSTANT(name) int64_t name##_of(const sizes *size)
 
-#if defined(__AVX512F__) && LANES * REAL_BYTES == 64 && !defined(__SANITIZE_ADDRESS__)
-#if REAL_BYTES == 4
-#define MASKED(verb) __builtin_ia32_##verb##ups512_mask
-#else
-#define MASKED(verb) __builtin_ia32_##verb##upd512_mask
-#endif
-#endif
-
 /* The first `count` lanes, or all if it is more. The others read as zero. */
 INLINE vec load_first(const real *from, int64_t count) {
     if (count >= LANES) return load(from);

@@ -26,6 +26,9 @@ typedef struct {
     typedef type name##_scratch_type; \
     const int64_t name##_scratch_bytes = sizeof(type)
 
+/* Says that a node's forward kernel applies the activation behind it, if `size` has its function. */
+#define APPLIES_ACTIVATION const int64_t applies_activation = 1
+
 /* Threads share another kernel's work by images. They all call one of these with the same job, and
  * each takes parts of it. No part may write what another does, so their order cannot matter. */
 #define PARTED_KERNEL(name)            \

@@ -74,7 +74,11 @@ INLINE vec linearised(vec change, vec values, statistics of, projection out) {
     return NORMALISES ? of.gain * (change - out.constant - out.along * values) : change;
 }
 
-/* With the activation behind it, if the call has one. It then saves that one's slopes. */
+#if !NORMALISES
+APPLIES_ACTIVATION;
+#endif
+
+/* With an activation, what it saves is the slopes. */
 static int64_t rescale(const call *job) {
     const real *restrict weights = job->node_forward.weights;
     EACH(i, job->images) {
@@ -83,7 +87,7 @@ static int64_t rescale(const call *job) {
         EACH_BAND(start, end) {
             for (int64_t at = start; at < end; at += CHANNELS)
                 EACH(v, VECTORS) put(result + at, v, get(weights, v) * get(image + at, v) + get(weights + CHANNELS, v));
-            activate_band(job, result, slopes ? slopes + i * OUTPUTS : 0, start, end);
+            activate_span(job, result, slopes ? slopes + i * OUTPUTS : 0, start, end);
         }
     }
     return 2 * job->images * OUTPUTS;

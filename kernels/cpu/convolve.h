@@ -93,3 +93,12 @@ INLINE division divide(const call *job, int64_t rows, int64_t largest_group, int
     int64_t slices = job->threads == 1 ? 1 : MIN(CEIL_DIV(4 * job->threads, groups), most_slices);
     return (division){group, groups, slices};
 }
+
+/* Adds to vector `v` of a row of `length` reals. */
+INLINE void add_part(real *row, int64_t v, int64_t length, vec value) {
+    store_part(row, v, length, load_part(row, v, length) + value);
+}
+
+/* Even groups of the rows from `first` to `end`. */
+#define EACH_GROUP(first, count, end) \
+    for (int64_t count; first < end && (count = CEIL_DIV(end - first, CEIL_DIV(end - first, SUM_GROUP))); first += count)

@@ -71,6 +71,7 @@ INLINE void gather_row(int direction, row_job row) {
 __attribute__((noinline)) static void convolve_row(row_job row) { gather_row(FORWARD, row); }
 
 /* The activation that follows, if there is one, takes each row while it is in cache. Its slopes are saved. */
+APPLIES_ACTIVATION;
 KERNEL(node_forward) {
     enum { ROW = OUT_X * CHANNELS };
     const real *weights = job->node_forward.weights, *images = job->node_forward.first;

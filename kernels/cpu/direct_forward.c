@@ -62,6 +62,7 @@ INLINE void pool_row(const direct_scratch *work, const direct_panel *panels, int
         }
 }
 
+APPLIES_ACTIVATION;
 PARTED_KERNEL(forward) {
     const direct_panel *panels = job->convolve.weights;
     const real *input = job->convolve.source;
@@ -75,8 +76,10 @@ PARTED_KERNEL(forward) {
                   input + i * INPUTS);
         for (int64_t p = 0; p < PANELS; p++)
             for (int64_t y = 0; y < height; y++) {
+                const int64_t at = i * OUTPUTS + (top + y) * OUT_WIDTH * FILTERS;
                 convolve_rows(work, panels + p, y * POOL);
-                pool_row(work, panels, p, to, i * OUTPUTS + (top + y) * OUT_WIDTH * FILTERS);
+                pool_row(work, panels, p, to, at);
+                if (p == PANELS - 1) activate_span(job, to.output, job->convolve.slopes, at, at + OUT_WIDTH * FILTERS);
             }
         rows += height;
     }

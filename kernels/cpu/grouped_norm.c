@@ -1,9 +1,9 @@
 /* Batch normalisation over each GROUP images in a row, and the activation behind it, if the call has
- * one. gpunewton/backends/norm_kernels.py describes the operands. The build defines GROUP and EPSILON.
+ * one. gpunewton/backends/cpu/norm_kernels.py describes the operands. The build defines GROUP and EPSILON.
  *
  * A call starts at a group's first image, and only the last group of all may be short. The kernels
  * that pool a group's sums are parted, since those are given all of a call's images.
- * Launcher: backends/norm_kernels.py. Reference: nn/layers/batch_norm.py. Test: tests/backends/test_grouped_norm.py. */
+ * Launcher: backends/cpu/norm_kernels.py. Reference: nn/layers/batch_norm.py. Test: tests/backends/test_grouped_norm.py. */
 #include <math.h>
 
 #include "plain_node.h"
@@ -76,6 +76,7 @@ static void pool_moments(statistics *of, const real *moments, int64_t images, co
     }
 }
 
+APPLIES_ACTIVATION;
 PARTED_KERNEL(norm_forward) {
     const real *weights = job->norm_forward.weights;
     statistics *of = job->scratch;
@@ -96,7 +97,7 @@ PARTED_KERNEL(norm_forward) {
                     vec centred = load_channels(image + at, v) - of->mean[v];
                     store_channels(result + at, v, centred * of->scale[v] + load_channels(weights + CHANNELS, v));
                 }
-            activate_band(job, result, slopes, start, end);
+            activate_span(job, result, slopes, start, end);
         }
         done++;
     }

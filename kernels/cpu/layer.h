@@ -28,6 +28,19 @@ INLINE ivec load_choices(const choice_t *pixel, int64_t v) {
     return __builtin_convertvector(narrow, ivec);
 }
 
+/* A bit for each of `count` choices, at most 16, that is `place`. */
+INLINE uint64_t bits_of(const choice_t *choice, int count, choice_t place) {
+#ifdef __SSE2__
+    typedef choice_t eight __attribute__((vector_size(16), aligned(2)));
+    const eight *halves = (const eight *)choice;
+    if (count == 16)
+        return __builtin_ia32_pmovmskb128(__builtin_ia32_packsswb128(halves[0] == place, halves[1] == place));
+#endif
+    uint64_t bits = 0;
+    for (int f = 0; f < count; f++) bits |= (uint64_t)(choice[f] == place) << f;
+    return bits;
+}
+
 typedef struct {
     vec value;
     ivec choice;

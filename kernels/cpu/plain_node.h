@@ -17,9 +17,3 @@ INLINE void store_channels(real *pixel, int64_t v, vec value) { store_part(pixel
 #define BAND_VALUES (MAX(4096 / REAL_BYTES / CHANNELS, 1) * (int64_t)CHANNELS)
 #define EACH_BAND(start, end) \
     for (int64_t start = 0, end; end = MIN(start + BAND_VALUES, OUTPUTS), start < OUTPUTS; start = end)
-
-/* For the node after this one, if the call has its function. The slopes may be null. */
-INLINE void activate_band(const call *job, real *image, real *slopes, int64_t start, int64_t end) {
-    activation *function = (activation *)job->size->activation;
-    if (function) function(image + start, slopes ? slopes + start : 0, end - start);
-}

@@ -164,6 +164,7 @@ __attribute__((noinline)) static int64_t convolve(const call *job, layout of, in
     return operations;
 }
 
+APPLIES_ACTIVATION;
 PARTED_KERNEL(forward) {
     const sizes *size = job->size;
     const ending end = {1, job->convolve.extra, size->relu, job->convolve.pattern, (activation *)size->activation,

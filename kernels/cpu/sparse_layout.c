@@ -30,19 +30,6 @@ void unpack_sum(const filter_slab *packed, real *parameters) {
 }
 
 #if GROUPED
-/* A bit for each of `count` choices, at most 16, that is `place`. */
-INLINE uint64_t bits_of(const choice_t *choice, int count, choice_t place) {
-#ifdef __SSE2__
-    typedef choice_t eight __attribute__((vector_size(16), aligned(2)));
-    const eight *halves = (const eight *)choice;
-    if (count == 16)
-        return __builtin_ia32_pmovmskb128(__builtin_ia32_packsswb128(halves[0] == place, halves[1] == place));
-#endif
-    uint64_t bits = 0;
-    for (int f = 0; f < count; f++) bits |= (uint64_t)(choice[f] == place) << f;
-    return bits;
-}
-
 static void mark_positions(pattern *units, const choice_t *choice) {
     ROLLED for (int64_t w = 0; w < WINDOWS; w++, choice += FILTERS)
         ROLLED for (int place = 0; place < POOL * POOL; place++) {

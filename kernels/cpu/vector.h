@@ -39,6 +39,12 @@ typedef void activation(real *values, real *slopes, int64_t count);
 #define CACHE_LINE 64
 #define ZERO ((vec){0})
 
+/* For the node after this one, if the call has its function. The slopes may be null. */
+INLINE void activate_span(const call *job, real *values, real *slopes, int64_t start, int64_t end) {
+    activation *function = (activation *)job->size->activation;
+    if (function) function(values + start, slopes ? slopes + start : 0, end - start);
+}
+
 INLINE vec load(const real *from) { return *(const vec *)from; }
 INLINE void store(real *to, vec value) { *(vec *)to = value; }
 INLINE vec splat(real value) { return value - ZERO; }
@@ -49,11 +55,24 @@ INLINE void fetch(uintptr_t address, int64_t bytes) {
         __builtin_prefetch((const void *)(address + at), 0, 2);
 }
 
+/* Part of a vector that is copied through memory stalls the load behind it. A sanitizer would not see these. */
+#if defined(__AVX512F__) && LANES * REAL_BYTES == 64 && !defined(__SANITIZE_ADDRESS__)
+#if REAL_BYTES == 4
+#define MASKED(verb) __builtin_ia32_##verb##ups512_mask
+#else
+#define MASKED(verb) __builtin_ia32_##verb##upd512_mask
+#endif
+#endif
+
 /* Vector `index` of a row of `length` reals; lanes past the row's end read as zero. */
 INLINE vec load_within(const real *row, int64_t index, int64_t length) {
     if (index < length / LANES) return load(row + index * LANES);
     vec value = ZERO;
+#ifdef MASKED
+    if (index == length / LANES) value = MASKED(load)(row + index * LANES, ZERO, (1u << length % LANES) - 1);
+#else
     if (index == length / LANES) memcpy(&value, row + index * LANES, length % LANES * REAL_BYTES);
+#endif
     return value;
 }
 
@@ -61,7 +80,11 @@ INLINE void store_within(real *row, int64_t index, int64_t length, vec value) {
     if (index < length / LANES)
         store(row + index * LANES, value);
     else if (index == length / LANES)
+#ifdef MASKED
+        MASKED(store)(row + index * LANES, value, (1u << length % LANES) - 1);
+#else
         memcpy(row + index * LANES, &value, length % LANES * REAL_BYTES);
+#endif
 }
 
 /* The same for a vector that starts within the row, which spares the test if none can overhang. */

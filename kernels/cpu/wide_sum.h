@@ -36,12 +36,3 @@ __attribute__((noinline)) static void multiply_strip(strip_sum sums, strip_respo
             multiply_rows(sums, row, LOW, panel, responses, values, count, add);
     }
 }
-
-/* Adds to vector `v` of a row of `length` reals. */
-INLINE void add_part(real *row, int64_t v, int64_t length, vec value) {
-    store_part(row, v, length, load_part(row, v, length) + value);
-}
-
-/* Even groups of the rows from `first` to `end`. */
-#define EACH_GROUP(first, count, end) \
-    for (int64_t count; first < end && (count = CEIL_DIV(end - first, CEIL_DIV(end - first, SUM_GROUP))); first += count)

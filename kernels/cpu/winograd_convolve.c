@@ -13,7 +13,7 @@
 #define WEIGHT_BLOCKS (PANELS / BLOCK_PANELS)
 #define STRETCH_DEPTH (STRETCH_VECTORS * LANES)
 #define STRETCHES CEIL_DIV(SOURCE_VECTORS, STRETCH_VECTORS)
-#define CLEARS_BLANKS (DIRECTION == FORWARD && SQUARE > 2)
+#define CLEARS_BLANKS (DIRECTION == FORWARD && SQUARE > 2 && KEEPS_ZEROS)
 #define SPARE (128 / sizeof(vec)) /* keeps planes out of each other's cache sets */
 
 typedef vec stretch_planes[PLANES][BLOCK_VECTORS * STRETCH_DEPTH + SPARE]; /* by panel, then channel */

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ...nn.layers.activation import Elementwise
 from ...nn.layers.batch_norm import GroupedNorm
 from ...nn.nodes import Node, PlainNode
 from ...support import machine, profiling, threads
@@ -20,7 +21,6 @@ from ..fold_kernels import Fold
 from ..fused_nodes import Fused
 from ..fused_operation import FusedOperation, derivatives_of
 from ..fusing import activations_taken
-from ..node_kernels import is_depthwise, is_rescaling
 from ..operations import Operation
 from ..plain_operation import PlainOperation
 from . import measuring, tiling
@@ -30,12 +30,14 @@ from .curvature import CpuConvolution
 from .ends import CpuEnds
 from .folding import CpuFoldKernels
 from .library import Library
-from .node_kernels import CpuFamilyOperation, CpuNormOperation, cpu_family
+from .node_kernels import CpuFamilyOperation, cpu_family
+from .norm_kernels import NormOperation
 from .operations import Calls, CpuCommon, CpuDerivatives, PackedSum, calls_of, sum_bytes
 from .planning import MAX_TILE, tile_bytes
 from .program import Crew, Deferred, Program, Workspace, allocate, replace_deferred
 from .recording import HostCall, Recording
 from .signatures import Sizes
+from .tabulating import table_for
 
 T = TypeVar("T")
 _Source = tuple[list[str], dict[str, int], str]  # of a unit: files, constants and text
@@ -57,12 +59,6 @@ def _sizes(node: Node, together: bool) -> Sizes:
     if tiling.is_pointwise(node):
         sizes = sizes._replace(copies=tiling.pointwise_copies(node, together))
     return sizes
-
-
-def _activates(node: Node) -> bool:
-    """Whether its kernel can apply the activation that follows it."""
-    is_norm = isinstance(node, GroupedNorm) or is_rescaling(node)
-    return is_norm or tiling.is_pointwise(node) or is_depthwise(node)
 
 
 class CpuDevice(Device):
@@ -96,27 +92,36 @@ class CpuDevice(Device):
         """That this thread's calls are now added to."""
         return self._local.recording.program
 
-    def _sources(self, node: Node, frozen: int, classes: int, together: bool) -> list[_Source]:
+    def _sources(self, node: Node, frozen: int, demands: tiling.Demands) -> list[_Source]:
         if isinstance(node, Fused):
-            demands = tiling.Demands(classes, node.index >= frozen, node.source >= frozen, together)
+            demands = demands._replace(
+                trains=node.index >= frozen, passes_back=node.source >= frozen
+            )
             return [(*each, "") for each in tiling.choose(node, demands, self.target)]
         if family := cpu_family(node):
             # Those without weights only stream through memory, and gain nothing from fixed sizes.
             shape = family.constants | {"PARAMETERS": node.parameter_count}
             code = f'#include "formulas.h"\n{family.code}'
+            if isinstance(node, Elementwise):
+                code += table_for(node, self.target)
             return [([f"{family.name}.c"], shape if node.parameter_count else {}, code)]
         return []
 
     def compile(self, nodes: Sequence[Node], frozen: int, classes: int) -> list[Operation]:
         together = tiling.works_together(nodes)
-        sources = [self._sources(node, frozen, classes, together) for node in nodes]
+        # The noise of a group's statistics is far greater than any rounding.
+        exact = not any(isinstance(node, GroupedNorm) for node in nodes)
+        demands = tiling.Demands(classes, True, True, together, exact)
+        sources = [self._sources(node, frozen, demands) for node in nodes]
         distinct = list({repr(each): each for own in sources for each in own}.values())
         threads.each(lambda source: self._unit(*source), distinct, self.threads)
         units = {
             node.index: [self._unit(*each) for each in own]
             for node, own in zip(nodes, sources, strict=True)
         }
-        taken = activations_taken(nodes, _activates)
+        taken = activations_taken(
+            nodes, lambda node: Library(*units[node.index]).has("applies_activation")
+        )
 
         def operation(node: Node) -> Operation:
             sizes = _sizes(node, together)
@@ -129,7 +134,7 @@ class CpuDevice(Device):
             assert isinstance(node, PlainNode)
             if not (family := cpu_family(node, activation)):
                 return PlainOperation(node, self)
-            kind = CpuNormOperation if isinstance(node, GroupedNorm) else CpuFamilyOperation
+            kind = NormOperation if isinstance(node, GroupedNorm) else CpuFamilyOperation
             return kind(node, family, calls)
 
         return list(map(operation, nodes))

@@ -12,7 +12,6 @@ from ...nn.nodes import Node, PlainNode
 from ...support.arrays import Array
 from ...support.threads import lazy
 from ..node_kernels import Family, FamilyOperation, family_of, grouped_norm_family
-from ..norm_kernels import NormOperation
 from ..operations import Trace, row_count
 from .operations import Calls, PackedSum
 from .program import Deferred, Shared
@@ -79,13 +78,3 @@ class CpuFamilyOperation(FamilyOperation):
     ) -> None:
         operands = {"gradient": total.part(self.node), "jacobian": jacobian, "shares": shares}
         self.calls.add("explicit_transpose", option=jacobian.shape[1], **operands)
-
-
-class CpuNormOperation(NormOperation, CpuFamilyOperation):
-    _kernels: ClassVar = {
-        "moments": "norm_moments",
-        "forward": "norm_forward",
-        "tangent": "norm_tangent",
-        "transpose": "norm_transpose",
-        "blocks": "norm_blocks",
-    }

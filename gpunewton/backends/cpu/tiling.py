@@ -21,6 +21,8 @@ _SPREAD_BYTES = 2**22  # of such planes, past which they are made anew for each 
 _WIDE_PARTS = 16  # that a dense weight gradient offers to the threads, at least
 _POINTWISE_ROWS = 6  # of a tile, each of which takes a register for its address
 _POINTWISE_STRETCH = 384  # of the depth, that a tile is summed over at a time
+_SUMMED_WINDOWS = 40  # of pooling, whose pixels stay in the first-level cache for all filters
+_SPREAD_WINDOWS = 128  # that repay fetching a run of filters into that cache
 _GRAM_SQUARE = 160  # the most values of a row that one part of a Gram matrix takes
 _ON_ANY_SUM = ("hadamard.c", "image_gradients.c", "sample.c")  # for every layout of a sum
 _FORWARD, _RESPOND, _TRANSPOSE = range(3)  # as in convolve.h
@@ -52,6 +54,7 @@ class Demands(NamedTuple):
     trains: bool
     passes_back: bool  # whether a node before it trains too
     together: bool
+    exact: bool = True  # whether equal patches must tie, and blank ones give zero, to the bit
 
 
 def works_together(nodes: Sequence[Node]) -> bool:
@@ -148,12 +151,13 @@ def _convolve(node: Affine, direction: int, square: int, demands: Demands, targe
         "STREAMS": streams,
         "SPREADS_LATE": late,
         "FETCHES": demands.together,
+        "KEEPS_ZEROS": demands.exact,
     }
 
 
 def _forward(node: Affine, demands: Demands, target: Target) -> Build:
     if _has_winograd(node):
-        exact = node.pool > 1 or not demands.together
+        exact = demands.exact and (node.pool > 1 or not demands.together)
         return _convolve(node, _FORWARD, 2 if exact else _square(node), demands, target)
     if node.size > _LARGEST_SMALL_FILTER or (demands.together and node.channels > 2 * target.lanes):
         return _convolve(node, _FORWARD, 0, demands, target)
@@ -223,6 +227,36 @@ def _wide_sum(node: Affine, demands: Demands, target: Target) -> Build:
         "FETCHES": demands.together,
         "COPIES": _copies(node, demands.together, blocks),
     }
+
+
+def _suits_chosen(node: Affine) -> bool:
+    """With no ReLU one unit in four is live, in every window alike."""
+    return _has_winograd(node) and node.pool == 2 and not node.relu
+
+
+def _chosen_sum(node: Affine, demands: Demands, target: Target) -> Build:
+    filters = target.lanes * even_part(ceil(node.filters / target.lanes), 128 // target.lanes)
+    vectors = even_part(ceil(node.channels / target.lanes), 64 // target.lanes)
+    blocks = ceil(node.filters / filters) * ceil(node.channels / (vectors * target.lanes))
+    return ["chosen_weight_gradient.c", "wide_weight_gradient.c", *_ON_ANY_SUM], {
+        "DIRECTION": _RESPOND,
+        "TILE_ROWS": target.registers // 16,
+        "TILE_VECTORS": 1,
+        "SUM_FILTERS": filters,
+        "SUM_VECTORS": vectors,
+        "SUM_GROUP": ceil(_SUMMED_WINDOWS / node.out_width),
+        "COPIES": _copies(node, demands.together, blocks),
+    }
+
+
+def _chosen(node: Affine, demands: Demands, target: Target) -> list[Build]:
+    respond = _convolve(node, _RESPOND, _square(node), demands, target)
+    builds = [_chosen_sum(node, demands, target), respond]
+    if demands.passes_back:
+        sizes = {"DIRECTION": _TRANSPOSE, "TILE_ROWS": 1, "TILE_VECTORS": 1}
+        sizes["GROUP"] = ceil(_SPREAD_WINDOWS / node.windows)
+        builds.append((["chosen_input_gradient.c"], sizes))
+    return builds
 
 
 def _wide(node: Affine, demands: Demands, target: Target) -> list[Build]:
@@ -323,6 +357,8 @@ def _affine(node: Affine, demands: Demands, target: Target) -> list[Build]:
     files, sizes = forward = _forward(node, demands, target)
     if not demands.trains:
         return [forward]
+    if _suits_chosen(node):
+        return [forward, *_chosen(node, demands, target)]
     if demands.together or _suits_dense(node) or node.size > _LARGEST_SMALL_FILTER:
         return [forward, *_wide(node, demands, target)]
     # The lane kernels have no input gradient.

@@ -49,7 +49,9 @@ def _hardsigmoid(x: Vector) -> ValueAndSlope:
 
 
 def _normal_share(x: Vector) -> ValueAndSlope:
-    return 0.5 + 0.5 * erf(x * 0.5**0.5), exp(-0.5 * x * x) * (2 * math.pi) ** -0.5
+    """In C, erf takes the same exponential, which is then computed once."""
+    scaled = x * 0.5**0.5
+    return 0.5 + 0.5 * erf(scaled), exp(-scaled * scaled) * (2 * math.pi) ** -0.5
 
 
 def _normal_share_by_tanh(x: Vector) -> ValueAndSlope:

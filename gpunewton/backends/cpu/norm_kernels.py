@@ -12,14 +12,23 @@ image's group and applies them. So both can share out single images. An image ha
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import ClassVar
 
-from ..support.arrays import Array
-from .node_kernels import FamilyOperation
-from .operations import Activated, Cotangents, GradientSum, NodeWeights, Trace, row_count
+from ...support.arrays import Array
+from ..operations import Activated, Cotangents, GradientSum, NodeWeights, Trace, row_count
+from .node_kernels import CpuFamilyOperation
 
 
-class NormOperation(FamilyOperation):
+class NormOperation(CpuFamilyOperation):
     """It keeps the activation's slopes, and so does that node's work in every pass."""
+
+    _kernels: ClassVar = {
+        "moments": "norm_moments",
+        "forward": "norm_forward",
+        "tangent": "norm_tangent",
+        "transpose": "norm_transpose",
+        "blocks": "norm_blocks",
+    }
 
     def apply(
         self, weights: NodeWeights, inputs: Sequence[Array], records: bool, keeps_choice: bool
