@@ -46,7 +46,8 @@ bench: $(TESTS) $(CHECKS)
 	$(TOOLS)/bin/$(BENCH) benchmarks/test_versus_torch.py
 
 gpu-report: .venv/report.$(CUDA).installed
-	$(BIN)/python -m benchmarks.gpu_report gpu-report $(if $(MNIST),--mnist "$(MNIST)")
+	$(BIN)/python -m benchmarks.gpu_report gpu-report $(if $(MNIST),--mnist "$(MNIST)") \
+		$(if $(CIFAR),--cifar "$(CIFAR)")
 
 # What a machine with CuPy, PyTorch and the usual scientific packages lacks for the report.
 WHEELS_FOR ?= 3.12

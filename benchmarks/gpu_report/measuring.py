@@ -14,6 +14,7 @@ import numpy as np
 import gpunewton as gn
 from gpunewton.backends.device import Device
 from gpunewton.cli.demo import DATA
+from gpunewton.nn.lowering import Layer
 
 from ..problems import Shape
 from ..timing import Job
@@ -22,7 +23,7 @@ from .running import step_command
 
 class Case(NamedTuple):
     name: str
-    layers: str | list[gn.Conv]
+    layers: str | list[Layer]
     shape: Shape
     batch_size: int = 0  # of training
 
@@ -32,14 +33,21 @@ _CASES = {
     "cnn5": Case("cnn5", "cnn5", (32, 32, 3)),
     "resnet9": Case("resnet9", "resnet9", (32, 32, 3), 256),
     "resnet18": Case("resnet18", "resnet18", (224, 224, 3), 32),
+    "airnet": Case("airnet", "airnet", (32, 32, 3), 256),
+    "airnet-narrow": Case("airnet-narrow", "airnet-narrow", (32, 32, 3), 256),
 }
 _TINY_NARROW = Case(
     "two small layers", [gn.Conv(8, 5, pool=2), gn.Conv(16, 3, pool=2)], (28, 28, 1)
 )
 _TINY_WIDE = Case("two wide layers", [gn.Conv(8, 3), gn.Conv(64, 3), gn.Conv(64, 3)], (4, 4, 3), 4)
+_GELU = gn.Activation("gelu")
+_TINY_BLOCK = gn.Conv(64, 3, pool=2, relu=False), gn.BatchNorm(), _GELU
+_TINY_AIRNET = Case("one block", [gn.Whiten(), _GELU, *_TINY_BLOCK, gn.MaxPool(2)], (5, 5, 3), 16)
 
 
 def case_of(name: str, tiny: bool) -> Case:
+    if tiny and name.startswith("airnet"):
+        return _TINY_AIRNET
     if tiny:
         return _TINY_WIDE if name.startswith("resnet") else _TINY_NARROW
     return _CASES[name]

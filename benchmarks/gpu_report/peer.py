@@ -15,13 +15,17 @@ import torch
 from torch.nn import functional
 
 import gpunewton as gn
+from gpunewton.io.readers.base import Dataset
 
 from .. import timing
 from ..peers.by_hand import HandPeer, batch_sizes, channels_last
+from ..peers.training import ADAMW, Forward, Training
 from ..timing import Job
+from .torch_airnet import airnet
 
 _WARM_UPS = 3  # which compile, let cuDNN choose, and make the optimiser's state
 _ROUNDS, _REPEATS = 5, 10
+_WHOLE_RUN = ADAMW._replace(smoothing=0.1, batch_size=256)
 # Each gives the way that PyTorch ran, and then its seconds.
 Timings = Iterator[tuple[str, float]]
 
@@ -32,6 +36,7 @@ class Peer:
         self._tiny = tiny
         self._device = "cpu" if tiny else "cuda"
         has_bfloat16 = tiny or torch.cuda.get_device_capability()[0] >= 8
+        self._compiler = "aot_eager" if tiny else "inductor"
         self._half = torch.bfloat16 if has_bfloat16 else torch.float16
 
     def _own_stream(self) -> AbstractContextManager[object]:
@@ -43,7 +48,7 @@ class Peer:
         for way in ("eager", "compiled"):
             own = HandPeer(self._net, self._net.init(0), self._device, tf32=True)
             if way == "compiled":
-                own.compiled("aot_eager" if self._tiny else "inductor")
+                own.compiled(self._compiler)
             yield way, own
 
     def _replayed(self, job: Job) -> Job:
@@ -86,15 +91,28 @@ class Peer:
                         yield name, f"{way}, batches of {size}", seconds
                 sizes = (min(gradient_seconds, key=gradient_seconds.__getitem__),)
 
-    def _training_step(self, own: HandPeer, X: np.ndarray, y: np.ndarray) -> Job:
-        images = channels_last(X / 255 - 0.5, self._device)
+    def _trainable(self, X: np.ndarray) -> Iterator[tuple[str, Forward, list[torch.Tensor]]]:
+        """Each way's forward pass and parameters."""
+        if not self._net.batch_norms():
+            yield from ((way, own.forward, own.parameters) for way, own in self._versions())
+            return
+        torch.backends.cudnn.benchmark = True
+        module = airnet(self._net, X, self._device)
+        parameters = [each for each in module.parameters() if each.requires_grad]
+        yield "eager", module, parameters
+        yield "compiled", torch.compile(module, dynamic=False, backend=self._compiler), parameters
+
+    def _training_step(
+        self, forward: Forward, parameters: list[torch.Tensor], X: np.ndarray, y: np.ndarray
+    ) -> Job:
+        images = channels_last(X, self._device)
         labels = torch.tensor(y, device=self._device)
-        optimiser = torch.optim.SGD(own.parameters, 1e-4, momentum=0.9, fused=True)
+        optimiser = torch.optim.SGD(parameters, 1e-4, momentum=0.9, fused=True)
 
         def step() -> None:
             optimiser.zero_grad()
             with torch.autocast(self._device, self._half, cache_enabled=False):
-                loss = functional.cross_entropy(own.forward(images), labels)
+                loss = functional.cross_entropy(forward(images), labels)
             loss.backward()
             optimiser.step()
 
@@ -102,9 +120,22 @@ class Peer:
 
     def training(self, X: np.ndarray, y: np.ndarray) -> Timings:
         """Of a step of SGD with momentum, on this batch."""
+        X = X / 255 - 0.5
         with self._own_stream():
-            for way, own in self._versions():
-                yield way, self._seconds(self._training_step(own, X, y))
+            for way, *own in self._trainable(X):
+                yield way, self._seconds(self._training_step(*own, X, y))
+
+    def whole_run(self, train: Dataset, test: Dataset, epochs: int) -> tuple[float, float]:
+        """Of an airnet: the seconds of its epochs, and the test accuracy in percent."""
+        torch.backends.cudnn.benchmark = True
+
+        def build(images: torch.Tensor) -> torch.nn.Module:
+            module = airnet(self._net, images.movedim(1, 3).cpu().numpy(), self._device)
+            module.forward = torch.autocast(self._device, self._half)(module.forward)
+            return module
+
+        run = Training(self._net, train, test, self._device)
+        return run.normalised(_WHOLE_RUN, epochs, 0, build)
 
     def _prediction(self, own: HandPeer, photo: np.ndarray) -> Job:
         own.layers = [[part.detach().to(self._half) for part in pair] for pair in own.layers]

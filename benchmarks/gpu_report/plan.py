@@ -21,6 +21,7 @@ class Setting(NamedTuple):
     is_emulated: bool
     mnist: Path | None
     scratch: Path
+    cifar: Path | None = None
 
     def python(self, module: str, *arguments: str) -> list[str]:
         return python_command(self.is_emulated, module, *arguments)
@@ -70,6 +71,7 @@ def right(setting: Setting) -> Part:
         Step("The doctor", setting.python("gpunewton", "doctor", "--backend", "cuda")),
         _tests(setting),
         setting.measuring("Newton and K-FAC on real images, beside numpy", 1, "checks.agreement"),
+        setting.measuring("Batch normalisation at full size", 1, "airnets.norm_agreement"),
         setting.measuring("The demo, cold and warm", 1, "checks.demo_twice"),
         _sanitizer(setting, "memcheck"),
         _sanitizer(setting, "racecheck"),
@@ -77,19 +79,27 @@ def right(setting: Setting) -> Part:
     return setting.part("Is it right?", steps, min(len(steps), max(2, _CORES)))
 
 
+def _on_data(setting: Setting, title: str, share: float, function: str, option: str) -> Step:
+    source = getattr(setting, option)
+    step = setting.measuring(title, share, function, str(source or ""))
+    if source or setting.is_emulated:
+        return step
+    return step._replace(left_out_because=f"no --{option} was given")
+
+
 def fast(setting: Setting) -> Part:
-    paper = setting.measuring("The paper's MNIST run", 17, "fits.paper", str(setting.mnist or ""))
-    if not (setting.mnist or setting.is_emulated):
-        paper = paper._replace(left_out_because="no --mnist was given")
     steps = [
-        paper,
+        _on_data(setting, "The paper's MNIST run", 12, "fits.paper", "mnist"),
         setting.measuring("Memory over long fits", 6, "fits.memory"),
-        setting.measuring("The passes of cnn3", 9, "versus.passes", "cnn3"),
-        setting.measuring("Training resnet9", 10, "versus.training", "resnet9"),
-        setting.measuring("The passes of cnn5", 9, "versus.passes", "cnn5"),
-        setting.measuring("Training ResNet-18", 6, "versus.training", "resnet18"),
+        setting.measuring("The passes of cnn3", 7, "versus.passes", "cnn3"),
+        setting.measuring("Training resnet9", 7, "versus.training", "resnet9"),
+        setting.measuring("Training airnet", 7, "airnets.training", "airnet"),
+        _on_data(setting, "The airnets on CIFAR-10", 6, "airnets.whole_runs", "cifar"),
+        setting.measuring("Training airnet-narrow", 4, "airnets.training", "airnet-narrow"),
+        setting.measuring("The passes of cnn5", 6, "versus.passes", "cnn5"),
+        setting.measuring("Training ResNet-18", 5, "versus.training", "resnet18"),
     ]
-    return setting.part("How fast is it?", steps[:4] if setting.is_emulated else steps)
+    return setting.part("How fast is it?", steps[:6] if setting.is_emulated else steps)
 
 
 def why(setting: Setting) -> Part:

@@ -23,12 +23,12 @@ if TYPE_CHECKING:
     from .peer import Peer
 
 _PASS_IMAGES = 6000
-_STEPS_AN_EPOCH = 120  # which hold three refreshes of K-FAC's factors
+STEPS_AN_EPOCH = 120  # which hold three refreshes of K-FAC's factors
 _CALLS_TO_BUILD = 3  # of a repeated step, the last of which makes its graph
 _PREDICTIONS = 200
 
 
-def _peer(net: gn.Network, tiny: bool) -> Peer:
+def peer_of(net: gn.Network, tiny: bool) -> Peer:
     if importlib.util.find_spec("torch"):
         import torch
 
@@ -80,11 +80,11 @@ def passes(tiny: bool, name: str) -> None:
     heading("pass", "by", "µs an image", "over ours")
     ours = _our_passes(net, X, tiny)
     gpu().release_idle_memory()
-    for job, way, seconds in _peer(net, tiny).passes(X):
+    for job, way, seconds in peer_of(net, tiny).passes(X):
         row(job, f"PyTorch, {way}", 1e6 * seconds / images, seconds / ours[job])
 
 
-def _kfac_step_seconds(model: gn.Classifier, X: np.ndarray, y: np.ndarray, steps: int) -> float:
+def step_seconds(model: gn.Classifier, X: np.ndarray, y: np.ndarray, steps: int) -> float:
     """Over the last epoch, by events at its two ends."""
     device = gpu()
     marks = []
@@ -97,7 +97,7 @@ def _kfac_step_seconds(model: gn.Classifier, X: np.ndarray, y: np.ndarray, steps
 def training(tiny: bool, name: str) -> None:
     case = case_of(name, tiny)
     size = case.batch_size
-    steps = 2 if tiny else _STEPS_AN_EPOCH
+    steps = 2 if tiny else STEPS_AN_EPOCH
     X, y = noise(case, size * steps, min(10, size))
     factors = "centred" if name == "resnet18" else "patches"  # as fine-tuning takes it
     solver = gn.KFAC(3, batch_size=size, factors=factors)
@@ -109,9 +109,9 @@ def training(tiny: bool, name: str) -> None:
     ours = {}
     for precision in ("auto", "full") if name == "resnet9" else ("auto",):
         model = gn.Classifier(case.layers, solver, backend="cuda", precision=precision)
-        ours[precision] = seconds = _kfac_step_seconds(model, X, y, steps)
+        ours[precision] = seconds = step_seconds(model, X, y, steps)
         row(f'gpunewton, precision="{precision}"', 1e3 * seconds, size / seconds, "")
-    for way, seconds in _peer(network_of(case), tiny).training(X[:size], y[:size]):
+    for way, seconds in peer_of(network_of(case), tiny).training(X[:size], y[:size]):
         row(f"PyTorch, {way}", 1e3 * seconds, size / seconds, seconds / ours["auto"])
 
 
@@ -137,5 +137,5 @@ def latency(tiny: bool) -> None:
     row("gpunewton, the second call", 1e3 * timing.seconds(predict), "")
     ours = median_seconds(predict)
     row("gpunewton, later calls", 1e3 * ours, "")
-    for way, seconds in _peer(model.network_, tiny).latency(photo, median_seconds):
+    for way, seconds in peer_of(model.network_, tiny).latency(photo, median_seconds):
         row(f"PyTorch, {way}", 1e3 * seconds, seconds / ours)

@@ -21,6 +21,8 @@ from gpunewton.nn.nodes import IMAGES, Node
 from .by_hand import HandPeer, channels_last
 
 Forward = Callable[[torch.Tensor], torch.Tensor]
+Build = Callable[[torch.Tensor], nn.Module]  # from some images, as the module will get them
+_SHOWN_IMAGES = 1000
 
 
 class Recipe(NamedTuple):
@@ -135,12 +137,16 @@ class Training(NamedTuple):
         )
         return seconds, _percent_right(peer.forward, held, self.test.y)
 
-    def normalised(self, recipe: Recipe, epochs: int, seed: int) -> tuple[float, float]:
-        """With batch normalisation after each convolution, and with augmentation."""
+    def normalised(
+        self, recipe: Recipe, epochs: int, seed: int, build: Build | None = None
+    ) -> tuple[float, float]:
+        """With augmentation. Unless `build` makes the module, batch normalisation is put after each
+        convolution."""
         torch.manual_seed(seed)
-        module = _Normalised(self.net).to(self.device, memory_format=torch.channels_last)
         images, held = (channels_last(each.X, self.device) for each in (self.train, self.test))
         spread, mean = torch.std_mean(images)
+        module = build((images[:_SHOWN_IMAGES] - mean) / spread) if build else _Normalised(self.net)
+        module.to(self.device, memory_format=torch.channels_last)
         padded = nn.functional.pad((images - mean) / spread, (recipe.shift,) * 4, mode="reflect")
         padded = padded.movedim(1, 3).contiguous()
 

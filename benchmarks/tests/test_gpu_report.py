@@ -9,10 +9,14 @@ import sysconfig
 import venv
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import gpunewton as gn
 
 from ..gpu_report import plan
 from ..gpu_report.running import Part, Step, run_part
+from ..problems import random_images
 from ..processes import ROOT
 from .helpers import figures, needs
 
@@ -73,6 +77,7 @@ def test_is_it_right(emulator, bare_python, tmp_path):
     for solver in ("newton", "kfac"):
         error, _, replays, _ = figures(report, solver, "2")
         assert error < 1e-8 and replays > 0
+    assert max(figures(report, "19", "4x3x4")) < 1e-4
     launched = re.search("launched (.*)", report)[1]
     assert "gathered_respond" in launched and "im2col" not in launched
 
@@ -85,6 +90,8 @@ def test_how_fast_is_it(emulator, bare_python, tmp_path):
     theirs, ratio = figures(report, "product", "PyTorch, compiled, batches of 2")
     assert ratio == pytest.approx(theirs / ours, rel=0.02)
     assert len(figures(report, "PyTorch, compiled")) == 3
+    assert len(figures(report, "PyTorch's norms, compiled")) == 4
+    assert len(figures(report, "airnet", "PyTorch, AdamW")) == 3
     assert "NO GRAPH" not in report and "| newton | 4 | max_iter |" in report
 
 
@@ -96,6 +103,26 @@ def test_why(emulator, bare_python, tmp_path):
     *_, built, replayed, given_up = figures(report, "kfac")
     assert replayed > built > given_up == 0
     assert len(figures(report, "PyTorch, compiled")) == 2
+
+
+def test_pytorchs_airnet_is_ours():
+    needs("torch")
+    import torch
+
+    from ..gpu_report.torch_airnet import airnet
+
+    net, X = gn.Network.preset("airnet-narrow", (17, 16, 3)), random_images((17, 16, 3), 16)
+    module = airnet(net, X, "cpu")
+    theta = net.init(0)
+    layers = [each for each in module.modules() if getattr(each, "weight", None) is not None]
+    for node, layer in zip(net.weighted, layers, strict=True):
+        weight = layer.weight.detach()
+        own = net.layout.values(node.uses["weight"], theta)
+        own[:] = (weight.movedim(1, 3) if weight.ndim == 4 else weight).flatten()
+        if layer.bias is not None:
+            net.layout.values(node.uses["bias"], theta)[:] = layer.bias.detach()
+    expected = module(torch.tensor(X).movedim(3, 1)).detach().numpy()
+    np.testing.assert_allclose(net.in_training().plain_outputs(theta, X), expected, atol=1e-4)
 
 
 def python_step(title, code):

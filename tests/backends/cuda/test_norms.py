@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from gpunewton.backends.cuda import notes
-from gpunewton.backends.cuda.grouped_norm import CudaGroupedNorm
+from gpunewton.backends.cuda import candidates, notes, tensor_cores
+from gpunewton.backends.fused_nodes import Affine
 from gpunewton.backends.fusing import fuse
 from gpunewton.backends.operations import Cotangents
 from gpunewton.nn.layers.activation import FUNCTIONS
@@ -229,30 +229,23 @@ def test_a_pass_that_is_looked_into_writes_float32_too(tuned_card):
     assert_close(seen[0], activation.forward(None, [whitened]).reshape(2, -1), 1e-5)
 
 
-def launches_of(card, job):
-    if card.emulator:
-        card.emulator.is_dry = True
-    card.kernels.clear()
-    job()
-    return card.kernels
-
-
 @pytest.mark.parametrize(("preset", "wide"), [("airnet", 6), ("airnet-narrow", 4)])
-def test_what_an_airnet_launches(tuned_card, preset, wide):
-    net = gn.Network.preset(preset, (16, 16, 3))
-    f = gn.Objective(net, np.ones((GROUP, 16, 16, 3)), np.arange(GROUP) % 10, backend=mixed())
-    theta = f.vector("theta", net.init(0))
-    launches = launches_of(tuned_card, lambda: f.outputs(theta))
-    # A fixed norm is folded into its convolution, or else shares its activation's launch.
-    assert launches["channelwise_forward"] + launches["elementwise_forward"] == 7
-    assert launches["tensor_forward"] == wide and not launches["to_halves"]
+def test_each_convolution_of_an_airnet_has_fast_kernels(cupy, preset, wide):
+    device, role = mixed(), candidates.Role(True, True)
+    nodes = fuse(gn.Network.preset(preset, (32, 32, 3)).in_training()).nodes
+    whitening, *trained, _ = (node for node in nodes if isinstance(node, Affine))
+    assert [node.pool for node in trained] == [2, 1] * 3
+    assert sum(tensor_cores.serves(node, role, device, device.gpu) for node in trained) == wide
+    assert all(candidates.for_forward(node, device.dtype) for node in (whitening, *trained))
+    assert all(candidates.for_derivatives(node, role, device.dtype) for node in trained)
 
-    f = f.on_batches()
-    launches = launches_of(tuned_card, lambda: f.value_and_gradient(theta))
-    assert launches["tensor_weight_gradient"] == wide
-    assert launches["elementwise_forward"] == 1 and 6 <= launches["grouped_norm_forward"] <= 12
-    assert not {"to_halves", "find_peak", "elementwise_transpose", "im2col", "gemm"} & set(launches)
-    assert sum(isinstance(each, CudaGroupedNorm) for each in f.function.passes.operations) == 6
+
+def test_at_prediction_a_norm_has_no_launch_of_its_own(tuned_card):
+    """It is folded into its convolution, or behind a pool shares its activation's."""
+    f = gn.Objective(WIDE_NET, images(2, WIDE_NET.input_shape), [0, 1], backend=mixed())
+    f.outputs(WIDE_NET.init(0))
+    launches = tuned_card.kernels
+    assert launches["channelwise_forward"] == launches["elementwise_forward"] == 2
 
 
 SMALL = gn.Network((4, 4, 1), [*block(4, pool=2), *block(4, "relu"), gn.Dense(3)])
