@@ -43,7 +43,8 @@ def _distance(found: object, right: object) -> float:
 
 
 def _norm_results(images: int, shape: Shape, backend: str, dtype: str) -> list[object]:
-    net = gn.Network(shape, [gn.Scale(), gn.BatchNorm(), gn.Activation("gelu"), gn.Dense(3)])
+    mixing = gn.Conv(shape[2], 1, relu=False)
+    net = gn.Network(shape, [mixing, gn.BatchNorm(), gn.Activation("gelu"), gn.Dense(3)])
     X, y = 5 + random_images(shape, images), np.arange(images) % 3
     f = gn.Objective(net, X, y, "squared", backend=backend, dtype=dtype).on_batches()
     theta = net.init(0)

@@ -82,9 +82,9 @@ def _folded_norm(device: Device) -> Array:
 
 def _normalised(device: Device) -> Objective:
     """Its images are a whole group and a short one, and lie far from zero."""
-    layers = [BatchNorm(), Activation("gelu"), Dense(3)]
+    layers = [Conv(4, 1, relu=False), BatchNorm(), Activation("gelu"), Dense(3)]
     X = 5 + np.random.default_rng(0).standard_normal((19, 4, 3, 4))
-    net = Network(X.shape[1:], [Scale(), *layers])
+    net = Network(X.shape[1:], layers)
     return Objective(net, X, np.arange(19) % 3, "squared", 1.0, device, device.dtype)
 
 
