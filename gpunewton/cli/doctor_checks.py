@@ -59,8 +59,8 @@ def _other_layers(device: Device) -> Array:
     """A product through each family of node kernels."""
     gate = Gate([GlobalAvgPool(), Activation("sigmoid")])
     layers = [Scale(), Conv(4, 3, groups=4, relu=False), LayerNorm(), gate, Dense(3)]
-    net = Network((4, 3, 4), layers)
-    X = np.random.default_rng(0).standard_normal((3, 4, 3, 4))
+    net = Network((7, 5, 4), layers)  # whose global mean shares out its pixels
+    X = np.random.default_rng(0).standard_normal((3, *net.input_shape))
     f = Objective(net, X, np.arange(3), "squared", 1.0, device, device.dtype)
     return f.gauss_newton(net.init(0), jacobian="free") @ net.init(1)
 
