@@ -14,6 +14,9 @@ constexpr int IN_FLIGHT = 4;  // pixels that a thread loads before it uses one
 constexpr int MOST_PLACES = 4;  // of a wide layer's pooling window
 typedef Pack<choice_t, CV> Choices;
 
+// In double, two blocks on a multiprocessor would spill registers.
+#define NORM_KERNEL extern "C" __global__ void __launch_bounds__(THREADS, sizeof(T) == 4 ? 2 : 1)
+
 // A part is a `run` of pixels, counted through the group's images. The operands after these serve the finish alone.
 #define SHARE_OPERANDS T *sums, index_t images, int parts, int run, int stages
 #define SHARE_ARGUMENTS sums, images, parts, run, stages
@@ -157,7 +160,7 @@ INLINE float normalised_bound(const flag_t* input_peak) {
 }
 
 // `statistics` may be null, and so may `gain_peak`, which is that of weight * gain.
-KERNEL grouped_norm_forward(const T* weights, const T* inputs, SHARE_OPERANDS, const flag_t* input_peak, T* statistics,
+NORM_KERNEL grouped_norm_forward(const T* weights, const T* inputs, SHARE_OPERANDS, const flag_t* input_peak, T* statistics,
                             flag_t* gain_peak, RESULT_OPERANDS) {
     const Share share(SHARE_ARGUMENTS);
     Norm norm(share, weights, nullptr);
@@ -193,7 +196,7 @@ KERNEL grouped_norm_forward(const T* weights, const T* inputs, SHARE_OPERANDS, c
 }
 
 // `moved` is null where the input stands still.
-KERNEL grouped_norm_tangent(const T* weights, const T* inputs, const T* statistics, const T* direction, const T* moved,
+NORM_KERNEL grouped_norm_tangent(const T* weights, const T* inputs, const T* statistics, const T* direction, const T* moved,
                             SHARE_OPERANDS, T* result, flag_t* peak) {
     const Share share(SHARE_ARGUMENTS);
     const Norm norm(share, weights, statistics);
@@ -219,7 +222,7 @@ KERNEL grouped_norm_tangent(const T* weights, const T* inputs, const T* statisti
 //
 // Its copy is the responses of the wide layer before it: each value goes to the one of the `places` of its window
 // that is its `choice`, and `spots` has them all. With no choices there is one place, and no unit is dead.
-KERNEL grouped_norm_transpose(const T* weights, const T* inputs, const T* statistics, const T* cotangent, SHARE_OPERANDS,
+NORM_KERNEL grouped_norm_transpose(const T* weights, const T* inputs, const T* statistics, const T* cotangent, SHARE_OPERANDS,
                               const flag_t* gain_peak, const flag_t* cotangent_peak, const choice_t* choice, int places,
                               RESULT_OPERANDS) {
     const Share share(SHARE_ARGUMENTS);

@@ -1,8 +1,8 @@
 """A wide convolution on tensor cores, with float16 factors and float32 sums.
 
-Weights, activations and gradients stay in float32. Each is copied to float16 under a scale of its
-own, which keeps it from overflowing and underflowing. It has no Jacobian, as only the mini-batch
-solvers and their models take it.
+Weights, activations and gradients are computed in float32. Each is copied to float16 under a scale
+of its own, which keeps it from overflowing and underflowing. It has no Jacobian, as only the
+mini-batch solvers and their models take it.
 """
 
 from __future__ import annotations
