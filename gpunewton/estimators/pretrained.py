@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -86,9 +87,11 @@ def _converter(config: dict[str, Any]) -> families.Convert:
     except ValueError as error:
         if "architecture" not in config:
             raise
-        if not timm_models.is_installed():
-            raise ValueError(f"{error}; {timm_models.NEEDS}") from None
-        if not timm_models.knows(config["architecture"]):
+        try:
+            is_known = timm_models.knows(config["architecture"])
+        except timm_models.Unusable as lack:
+            raise ValueError(f"{error}; {lack}") from None
+        if not is_known:
             raise ValueError(f"{error}; timm has no model of that name") from None
         return partial(_by_timm, str(error))
 
@@ -140,6 +143,32 @@ def is_short_name(source: object) -> bool:
     return source == AUTO or source in hub.SHORT_NAMES
 
 
+def _on_the_hub(source: PathLike) -> _Published:
+    text = str(source)
+    name = text.partition("@")[0]
+    if name == AUTO and text != AUTO:
+        raise ValueError(
+            f"pretrained={text!r} cannot be used: {AUTO} is made for one revision of its network, "
+            f"and takes no other; give {AUTO}, or {text.replace(AUTO, _AUTOS_NETWORK, 1)}"
+        )
+    repository, others = None, "nor a name of timm's"
+    try:
+        if isinstance(source, str):
+            repository = hub.repository(_AUTOS_NETWORK if source == AUTO else source)
+    except timm_models.Unusable as lack:
+        others = str(lack)
+    if repository:
+        repository = hub.at_its_commit(repository, _CONFIG)
+        return _Published(text, partial(hub.fetch_file, repository), str(repository))
+    short_names = [AUTO, *hub.SHORT_NAMES]
+    near = get_close_matches(name.lower(), short_names, cutoff=0.7)
+    guess = f" (did you mean {' or '.join(near)}?)" if near else ""
+    raise ValueError(
+        f"pretrained={text!r}{guess} is no file or folder, no name on the hub like "
+        f"'timm/resnet50.a1_in1k', and none of {', '.join(short_names)}; {others}"
+    )
+
+
 def _located(source: PathLike) -> Model | _Published:
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         raise ValueError(
@@ -167,14 +196,7 @@ def _located(source: PathLike) -> Model | _Published:
             return hub.read_file(found)
 
         return _Published(str(source), read)
-    name = _AUTOS_NETWORK if source == AUTO else source
-    if isinstance(name, str) and (repository := hub.repository(name)):
-        return _Published(str(source), partial(hub.fetch_file, repository), str(repository))
-    others = "nor a name of timm's" if timm_models.is_installed() else timm_models.NEEDS
-    raise ValueError(
-        f"pretrained={str(source)!r} is no file or folder, no name on the hub like "
-        f"'timm/resnet50.a1_in1k', and none of {AUTO}, {', '.join(hub.SHORT_NAMES)}; {others}"
-    )
+    return _on_the_hub(source)
 
 
 def input_shape(source: PathLike) -> Shape:

@@ -30,6 +30,8 @@ PINNED = {
     "timm/resnet50.a1_in1k": "767268603ca0cb0bfe326fa87277f19c419566ef",
     "timm/tf_efficientnetv2_s.in21k": "91e43067637cfaf6f3d55d927a7d6a96a481ff8c",
 }
+_COMMIT = re.compile(r"[0-9a-f]{40}")
+_SHORT_COMMIT = re.compile(r"[0-9a-f]{4,39}")
 _WORD = r"\w[\w.-]*"
 _OF_NUMPY = ("F16", "F32", "F64", "I64")  # types of tensors
 _NAME = re.compile(
@@ -57,14 +59,16 @@ def _full_name(name: str) -> str | None:
     kind, _, tag = name.partition(".")
     if tag and families.of_kind(kind):
         return f"timm/{name}"
-    return timm_models.hub_name(name) if timm_models.is_installed() else None
+    return timm_models.hub_name(name)
 
 
 def repository(text: str) -> Repository | None:
-    """For a name, which "@" and a revision may follow."""
+    """For a name, which "@" and a revision may follow. It may raise `timm_models.Unusable`."""
     if not (found := _NAME.fullmatch(text)) or not (name := _full_name(found["name"])):
         return None
-    return Repository(name, found["revision"] or PINNED.get(name))
+    asked, pinned = found["revision"], PINNED.get(name, "")
+    is_pinned = not asked or (_SHORT_COMMIT.fullmatch(asked) and pinned.startswith(asked))
+    return Repository(name, (pinned or None) if is_pinned else asked)
 
 
 def download(source: Repository, file: str, again: bool = False) -> Path:
@@ -79,10 +83,20 @@ def download(source: Repository, file: str, again: bool = False) -> Path:
         return Path(hf_hub_download(name, file, revision=revision, force_download=again))
     except Exception as error:  # its errors and those of its HTTP client share no narrower base
         reason = next(filter(None, str(error).splitlines()), type(error).__name__)
+        advice = "check the name and the connection, or give a folder that holds the model"
+        if _SHORT_COMMIT.fullmatch(revision or ""):
+            advice = f"give all 40 digits of the commit, or else {advice}"
         raise OSError(
-            f"cannot get {file} of {source} from huggingface.co ({reason}); check the name and the "
-            "connection, or give a folder that holds the model"
+            f"cannot get {file} of {source} from huggingface.co ({reason}); {advice}"
         ) from None
+
+
+def at_its_commit(source: Repository, file: str) -> Repository:
+    """A branch or a tag may move. The client keeps `file` in a folder named for its commit."""
+    if _COMMIT.fullmatch(source.revision or ""):
+        return source
+    folder = download(source, file).parent.name
+    return source._replace(revision=folder) if _COMMIT.fullmatch(folder) else source
 
 
 def _read_json(path: Path) -> dict[str, Any]:

@@ -10,14 +10,30 @@ import numpy as np
 NEEDS = "timm's other CNNs need PyTorch: pip install 'gpunewton[torch]'"
 
 
+class Unusable(ValueError):
+    """timm is not there, or cannot be imported."""
+
+
 def is_installed() -> bool:
     return find_spec("timm") is not None
 
 
+def _timm() -> Any:
+    if not is_installed():
+        raise Unusable(NEEDS)
+    try:
+        import timm
+    except Exception as error:  # as it does beside a torchvision that was built for another PyTorch
+        reason = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+        raise Unusable(
+            f"timm, which has the other CNNs, is installed but cannot be imported ({reason})"
+        ) from None
+    return timm
+
+
 def hub_name(name: str) -> str | None:
     """For a name of timm's own, such as "convnext_tiny" or "convnext_tiny.fb_in1k"."""
-    import timm
-
+    timm = _timm()
     try:
         config = timm.models.get_pretrained_cfg(name) if knows(name) else None
     except RuntimeError:  # it has no weights under that tag
@@ -26,14 +42,12 @@ def hub_name(name: str) -> str | None:
 
 
 def knows(architecture: object) -> bool:
-    import timm
-
-    return bool(timm.models.is_model(str(architecture)))
+    return bool(_timm().models.is_model(str(architecture)))
 
 
 def build(config: dict[str, Any], tensors: dict[str, np.ndarray], channels: int, why: str) -> Any:
     """The module. `why` says why timm is needed for it."""
-    import timm
+    timm = _timm()
     import torch
 
     arguments: dict[str, Any] = {

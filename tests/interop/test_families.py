@@ -1,6 +1,7 @@
 """ConvNeXts and EfficientNets from their files, against timm."""
 
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import gpunewton as gn
 from gpunewton.estimators import pretrained
 from gpunewton.interop import hub, timm_models
 from tests.helpers import assert_close, from_the_hub, optional, python
+from tests.tiny_efficientnet import stand_in_for_auto
 
 SMALL_CONVNEXT = {"depths": (1, 2, 1, 1), "dims": (4, 8, 12, 16)}
 
@@ -103,6 +105,8 @@ def test_a_variant_needs_timm(tmp_path, monkeypatch, config, message):
         ("resnet18", "timm/resnet18.a1_in1k", hub.PINNED["timm/resnet18.a1_in1k"]),
         ("microsoft/resnet-50", "microsoft/resnet-50", hub.PINNED["microsoft/resnet-50"]),
         ("efficientnet_b0@main", "timm/efficientnet_b0.ra_in1k", "main"),
+        ("resnet18@491b427", "timm/resnet18.a1_in1k", hub.PINNED["timm/resnet18.a1_in1k"]),
+        ("resnet18@491b428", "timm/resnet18.a1_in1k", "491b428"),
         ("convnext_base.fb_in22k", "timm/convnext_base.fb_in22k", None),
         ("some/name@refs/pr/1", "some/name", "refs/pr/1"),
     ],
@@ -122,6 +126,33 @@ def test_the_revision_that_is_asked_for(monkeypatch, text, name, revision):
         pretrained.fetch(text)
     assert asked == [(name, revision)]
     assert pretrained.described(text) == text
+
+
+def test_a_branch_is_recorded_as_its_commit(tmp_path, monkeypatch):
+    commit = "0123456789" * 4
+    stand_in_for_auto(monkeypatch, tmp_path / commit)
+    assert pretrained.fetch("some/name@main").origin == f"some/name@{commit}"
+    assert pretrained.fetch("some/name").origin == f"some/name@{commit}"
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("atuo", r"did you mean auto\?.*timm.*cannot be imported \(RuntimeError: no such op\)"),
+        ("efficientnet-b0@main", r"did you mean efficientnet_b0\?"),
+        ("auto@main", "takes no other; give auto, or timm/tf_efficientnetv2_s.in21k@main"),
+        ("./other", "no plain ResNet.*cannot be imported"),
+    ],
+)
+def test_a_wrong_name_gets_one_line_also_beside_a_broken_timm(tmp_path, monkeypatch, name, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "timm.py").write_text("raise RuntimeError('no such\\nop')")
+    (tmp_path / "other").mkdir()
+    (tmp_path / "other/config.json").write_text('{"architecture": "regnety_002"}')
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "timm", raising=False)
+    with pytest.raises(ValueError, match=message):
+        pretrained.input_shape(name)
 
 
 def test_a_short_name_means_what_it_does_in_timm(timm):
