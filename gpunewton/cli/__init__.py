@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Sequence
 
 from .. import __version__
+from ..estimators import feature_cache
 from ..support import gpu_errors, progress
 from ..support.checks import USER_ERRORS
 from ..support.display import Display
@@ -95,6 +96,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             if args.command == "train":
                 launcher.communicator()  # which finds this process's rank
+            if args.command in ("train", "audit", "explain"):
+                feature_cache.bound()
             shows = launcher.rank() == 0 and args.command not in ("doctor", "profile")
             display = Display(details=getattr(args, "verbose", False), is_command=True)
             with progress.shown_to(display if shows else None):

@@ -35,7 +35,8 @@ _LEAST_WORK_ON_A_GPU = 1000
 _FIXED_BATCHES = {"numpy": 1, "cuda": 32}
 
 
-def _bound() -> int:
+def bound() -> int:
+    """In bytes. Ask for it before any slow work, as it refuses a bad value."""
     given = os.environ.get(_VARIABLE) or _DEFAULT_BOUND
     if given.strip().lower() in ("off", "0"):
         return 0
@@ -49,7 +50,7 @@ def pays(net: Network, nodes: int, images: int, device: Device) -> bool:
     work = sum(node.multiply_adds for node in net.nodes[:nodes])
     moved = math.prod(net.input_shape) + net.nodes[nodes - 1].outputs * device.dtype.itemsize
     least = _LEAST_WORK_ON_THE_HOST if device.xp is np else _LEAST_WORK_ON_A_GPU
-    return work >= least * (moved + _FILE_BYTES) and _bound() > 0
+    return work >= least * (moved + _FILE_BYTES) and bound() > 0
 
 
 def _digest(*parts: np.ndarray | str) -> str:
@@ -144,7 +145,7 @@ class CachedLayers:
         # The outputs are held as they are computed, as they are shown, and by whoever saw the last.
         held = 3 * size + (image_bytes if is_copied else 0)
         padding = _FIXED_BATCHES.get(device.name, 0) * size
-        store = PrivateStore(cache_folder() / FOLDER, _bound(), len(images), size)
+        store = PrivateStore(cache_folder() / FOLDER, bound(), len(images), size)
         with closing(store):
             for span in pieces(len(images), image_bytes + 3 * size, memory.limit):
                 memory.resident["images"] = held * (span.stop - span.start) + padding

@@ -36,7 +36,7 @@ from ..nn.network import Network
 from ..solvers.base import RUNNING
 from ..support import checks, progress
 from ..support.arrays import Array, at_home, float_type
-from . import decision, holding_out, pretrained
+from . import decision, feature_cache, holding_out, pretrained
 from .checkpoint import Checkpoint, fingerprint
 from .coding import Coding, check_weights
 from .examples import Examples
@@ -154,6 +154,8 @@ def _checked(given: Options, job: Job) -> Options:
     checks.flag("warm_start", options.warm_start)
     checks.one_of("preprocess", options.preprocess, CHOICES)
     checks.one_of("precision", options.precision, PRECISIONS)
+    if options.pretrained is not None:
+        feature_cache.bound()
     options.views = check_views(options.views)
     options.solver = copy.copy(solvers.resolve(options.solver))
     options.solver.check()

@@ -18,7 +18,8 @@ import numpy as np
 
 _KEY = re.compile(r"[0-9a-f]{64}")  # files of other names are not ours, and are left alone
 _CHECKSUM_BYTES = 4
-_LEAST_BYTES = 2**15  # that an entry counts for, so that there are never too many to list
+_LEAST_BYTES = 2**12  # that a file takes on a disk
+_MOST_ENTRIES = 2**17  # so that there are never too many to list
 # A set that filled the whole store would push its own entries out just before it needs them.
 _SHARE_OF_BOUND = 1 / 2
 _SHARE_OF_FREE_DISK = 1 / 4
@@ -61,7 +62,8 @@ class PrivateStore:
         self._folder = folder
         self._bound = bound
         self._is_usable = _made_private(folder)
-        self._charge = max(size + _CHECKSUM_BYTES, _LEAST_BYTES)
+        self._least_charge = max(_LEAST_BYTES, bound // _MOST_ENTRIES)
+        self._charge = max(size + _CHECKSUM_BYTES, self._least_charge)
         # How many more entries this pass may read or write before it stops writing.
         self._allowance = min(count, int(_SHARE_OF_BOUND * bound) // self._charge)
         self._has_made_room = False
@@ -105,8 +107,8 @@ class PrivateStore:
                 path.unlink()
 
     def close(self) -> None:
-        """Other processes may have written meanwhile."""
-        if self._has_made_room:
+        """Other processes may have written meanwhile, or under a larger bound."""
+        if self._is_usable:
             self._trim(self._bound)
 
     def _make_room(self) -> None:
@@ -128,7 +130,7 @@ class PrivateStore:
                         entries.append((status.st_mtime_ns, status.st_size, entry.name))
         kept_bytes = 0
         for _, size, name in sorted(entries, reverse=True):
-            kept_bytes += max(size, _LEAST_BYTES)
+            kept_bytes += max(size, self._least_charge)
             if kept_bytes > most_bytes:
                 with suppress(OSError):
                     (self._folder / name).unlink()

@@ -11,6 +11,7 @@ from gpunewton.data.preprocessing import Preprocessing
 from gpunewton.engine.inference import Inference
 from gpunewton.estimators import feature_cache
 from gpunewton.estimators.feature_cache import CachedLayers
+from gpunewton.interop import hub
 from gpunewton.support.arrays import to_host
 from tests import tiny_resnet
 from tests.engine.measuring import least_limit, peak_of
@@ -162,10 +163,21 @@ def test_it_can_be_turned_off_and_a_wrong_setting_is_named(folder, monkeypatch):
     assert not folder.exists()
     monkeypatch.setenv("GPUNEWTON_FEATURE_CACHE", "200kB")
     tiny_resnet.head().fit(X, Y)
-    assert len(list(folder.iterdir())) == 3
+    assert len(list(folder.iterdir())) == len(X)
     monkeypatch.setenv("GPUNEWTON_FEATURE_CACHE", "no")
     with pytest.raises(ValueError, match="GPUNEWTON_FEATURE_CACHE, unless it is 'off', must"):
         tiny_resnet.head().fit(X, Y)
+
+
+@pytest.mark.parametrize(
+    "command", ["train set --out model --pretrained auto", "audit model set", "explain model set a"]
+)
+def test_a_wrong_setting_is_refused_before_anything_is_loaded(folder, monkeypatch, run, command):
+    monkeypatch.setenv("GPUNEWTON_FEATURE_CACHE", "no")
+    monkeypatch.setattr(hub, "download", pytest.fail)
+    assert "GPUNEWTON_FEATURE_CACHE" in run(command, 1).err
+    with pytest.raises(ValueError, match="GPUNEWTON_FEATURE_CACHE"):
+        gn.Classifier(pretrained="auto").fit(X, Y)
 
 
 @pytest.mark.parametrize(

@@ -104,6 +104,22 @@ def test_a_set_that_is_over_the_bound_keeps_a_part_that_serves_every_time(folder
     assert held_bytes(folder) <= BOUND
 
 
+def test_a_lowered_bound_holds_though_nothing_is_written(folder):
+    one_pass(folder, range(10))
+    for number in range(10):
+        os.utime(folder / key(number), (number, number))
+    assert one_pass(folder, [0], bound=3 * (SIZE + 4)) == [0]
+    assert names(folder) == set(map(key, [0, 8, 9]))
+
+
+def test_small_entries_count_for_their_own_size(folder):
+    values = np.zeros(2880, "f4")
+    with closing(PrivateStore(folder, 10**6, 31, values.nbytes)) as store:
+        for number in range(31):
+            store.write(key(number), values)
+    assert len(names(folder)) == 31
+
+
 def test_files_of_the_users_own_are_never_removed(folder):
     folder.mkdir()
     (folder / "notes.txt").write_bytes(bytes(2 * BOUND))
