@@ -45,7 +45,8 @@ def _recall_line(recall: Recall, classes: np.ndarray) -> str:
     return (
         f"the decision finds {recall.share:.1%} of the {recall.images:,} held-out images of {name} "
         f"(95% interval {recall.low:.1%} to {recall.high:.1%}), with false alarms on "
-        f"{recall.false_alarms:.1%} of the others"
+        f"{recall.false_alarms:.1%} of the others (95% interval "
+        f"{recall.false_alarms_low:.1%} to {recall.false_alarms_high:.1%})"
     )
 
 

@@ -139,6 +139,12 @@ class Source:
         folds = folds_by_content(self._pixels, count, seed, strata, self._ranks.gather)
         return [np.flatnonzero(folds == fold) for fold in range(count)]
 
+    def served_by(self, feed: Feed) -> Source:
+        """The same images under another preprocessing."""
+        if feed is self.feed:
+            return self
+        return Source(feed, self.targets, self._ranks, self._augment, self._pixels)
+
     def without(self, indices: np.ndarray) -> Source | None:
         """Those images have weight 0 in it. None if no other has any."""
         values, weights, smoothing = self.targets

@@ -21,7 +21,7 @@ from ..solvers import AutoSolver, Newton
 from ..solvers.base import AnySolver, State
 from ..support import intervals, progress
 from ..support.arrays import Array
-from . import calibration, decision, holding_out, verdict, viewing
+from . import calibration, decision, holding_out, recentring, verdict, viewing
 from .judging import Judge
 from .preparation import Prepared
 from .staging import Stage, cached_layers
@@ -150,10 +150,11 @@ def _of_trials(data: Prepared, stage: Stage, record: Record) -> Answers | None:
     for number, held in enumerate(folds[: recipe.trials], 1):
         if (source := whole.source.without(held)) is None:
             continue
-        f = copy.copy(whole)
-        f.source = source
         rows = whole.source.own_rows(held)
         others = np.setdiff1d(np.arange(len(stage.training.examples.targets)), rows)
+        feed = recentring.on_rows(data, source.feed, others)
+        f = copy.copy(whole)
+        f.source = source.served_by(feed)
         theta = stage.first_theta(others)
         if is_convex:
             theta = np.concatenate([theta[: f.first_trained], 0 * theta[f.first_trained :]])
@@ -164,7 +165,7 @@ def _of_trials(data: Prepared, stage: Stage, record: Record) -> Answers | None:
         if state.status in _BREAKDOWNS:
             continue
         rows = _affordable(data, judge, rows)
-        parts.append(judge.answers(state.theta, data.ranks, rows))
+        parts.append(judge._replace(feed=feed).answers(state.theta, data.ranks, rows))
         wanted = _WANTED_OF_A_HEAD if is_convex else _WANTED_IMAGES
         if len(parts[-1].targets) and _are_enough(Answers.joined(parts), wanted, data):
             break
@@ -193,9 +194,14 @@ def _has_own_temperature(data: Prepared, record: Record) -> bool:
 
 def _for_all_the_images(found: HeldOut, task: Task, folds: int) -> HeldOut:
     """The model has more images than a trial had. Its errors seldom fall faster than their root."""
-    left = (1 - found.high) * math.sqrt(1 - 1 / folds)
+    fall = math.sqrt(1 - 1 / folds)
+    left = (1 - found.high) * fall
     high = 1 - left if task == Task.REGRESS else found.high / (found.high + left)
-    return found._replace(high=high)
+    recalls = []
+    for each in found.recalls:
+        low = each.false_alarms_low
+        recalls.append(each._replace(false_alarms_low=low * fall / (low * fall + 1 - low)))
+    return found._replace(high=high, recalls=tuple(recalls))
 
 
 def checked(data: Prepared, stage: Stage, record: Record, state: State, best: Array) -> Record:

@@ -84,9 +84,12 @@ def shifts_for_recalls(
         if not (count := len(own[number])):
             raise ValueError(f"no image of {name} was held out, so its recall cannot be set")
         if share > count / (count + 1):
+            given = np.count_nonzero(belongs(encoded, number))
+            copies = f" (of {given}, as copies count once)" if given > count else ""
             warnings.warn(
                 f"a recall of {share:.1%} takes {math.ceil(share / (1 - share) - 1e-9)} held-out "
-                f"images of {name} to set; with {count}, expect about {count / (count + 1):.0%}",
+                f"images of {name} to set; with {count}{copies}, expect about "
+                f"{count / (count + 1):.0%}",
                 stacklevel=2,
             )
     if coding.task == Task.MULTILABEL:

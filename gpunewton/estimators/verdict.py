@@ -70,11 +70,16 @@ def _recall(
 ) -> Recall:
     has = decision.belongs(targets, number)
     is_called = decision.belongs(decided, number)
-    found = float(np.average(is_called[has], weights=weights[has]))
-    false_alarms = weights[is_called & ~has].sum() / (weights[~has].sum() or 1)
-    images = intervals.independent_images(weights[has], groups[has])
-    low, high = intervals.of_share(found, images)
-    return Recall(number, found, low, high, int(has.sum()), float(false_alarms))
+
+    def called(among: np.ndarray) -> tuple[float, float, float]:
+        """The share of those images, with its interval."""
+        if not among.any():
+            return 0.0, 0.0, 1.0
+        share = float(np.average(is_called[among], weights=weights[among]))
+        images = intervals.independent_images(weights[among], groups[among])
+        return share, *intervals.of_share(share, images)
+
+    return Recall(number, *called(has), int(has.sum()), *called(~has))
 
 
 def scored(

@@ -75,6 +75,14 @@ class Digests(NamedTuple):
     starting_weights: str | None
 
 
+class Labelling(NamedTuple):
+    """How the command `train` got its labels. Each digest is of the whole set, in any order."""
+
+    has_table: bool  # that `--labels` named
+    files: str  # of their names and contents, also of those that the table left out
+    labels: str  # of the images' names with their labels
+
+
 class Recall(NamedTuple):
     """Of one class or label, with its 95% interval."""
 
@@ -84,6 +92,8 @@ class Recall(NamedTuple):
     high: float
     images: int  # of that class
     false_alarms: float  # the share of the other images that are taken for it
+    false_alarms_low: float = 0.0
+    false_alarms_high: float = 1.0
 
 
 class HeldOut(NamedTuple):
@@ -110,7 +120,8 @@ class Record:
     held_out: HeldOut | None = None
     shifts: tuple[float, ...] | None = None  # of each class's calibrated output, when it decides
     warm_start_state: dict[str, float] = field(default_factory=dict)  # the solver's, to go on with
-    origin: str | None = None  # the pretrained network's name on the hub, with its revision
+    origin: str | None = None  # the pretrained network's name on the hub, with its commit
+    labelling: Labelling | None = None
 
 
 def describe_record(record: Record) -> dict[str, Any]:
@@ -122,7 +133,7 @@ def describe_record(record: Record) -> dict[str, Any]:
     solver = record.recipe.solver
     recipe = record.recipe._asdict() | {"solver": {"name": solver.name, **solver.get_params()}}
     described = {"options": options, "recipe": recipe}
-    for name in "split", "held_out":
+    for name in "split", "held_out", "labelling":
         if part := getattr(record, name):
             described[name] = part._asdict()
     return vars(record) | described
@@ -142,4 +153,6 @@ def build_record(description: dict[str, Any]) -> Record:
     if held_out := description.get("held_out"):
         recalls = tuple(Recall(*each) for each in held_out.get("recalls", ()))
         built["held_out"] = HeldOut(**held_out | {"recalls": recalls})
+    if labelling := description.get("labelling"):
+        built["labelling"] = Labelling(**labelling)
     return Record(**description | built)

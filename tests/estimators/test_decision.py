@@ -51,6 +51,9 @@ def test_a_recall_holds_on_new_images_and_its_cost_is_told(share, tmp_path):
     assert said.low < is_called[TRUE == "defect"].mean() < said.high
     assert share <= said.share < share + 0.02
     assert is_called[TRUE == "sound"].mean() == pytest.approx(said.false_alarms, abs=0.03)
+    assert said.false_alarms_low < is_called[TRUE == "sound"].mean() < said.false_alarms_high
+    # Two standard errors of a share of 1,000 images are at most 0.032.
+    assert said.false_alarms < said.false_alarms_high < said.false_alarms + 0.035
     assert np.array_equal(model.predict_proba(T), classifier().fit(X, Y).predict_proba(T))
 
 
@@ -98,12 +101,35 @@ def test_too_few_images_for_a_recall_are_told():
         classifier(recall={"defect": 0.99}).fit(X[:200], Y[:200])
 
 
+def test_copies_are_said_to_count_once():
+    rows = [*np.flatnonzero(Y == "sound")[:60], *np.flatnonzero(Y == "defect")[:10].repeat(2)]
+    with pytest.warns(UserWarning, match=r"with \d+ \(of 20, as copies count once\)"):
+        classifier(recall={"defect": 0.95}).fit(X[rows], Y[rows])
+
+
+def test_few_rows_of_many_features_bias_neither_the_recall_nor_the_false_alarms():
+    """Each trial must be centred on its own rows."""
+    rng = np.random.default_rng(0)
+    y = (np.arange(2080) % 4 == 0).astype(int)
+    found = []
+    for _ in range(12):
+        rows = rng.standard_normal((len(y), 100)) + 0.3 * y[:, None]
+        model = classifier(recall={1: 0.9}, C=0.05).fit(rows[:80], y[:80])
+        called = model.predict(rows[80:])
+        said = model.model_.record.held_out.recalls[0].false_alarms
+        found.append((called[y[80:] == 1].mean(), called[y[80:] == 0].mean() - said))
+    recall, excess = np.mean(found, axis=0)
+    assert recall > 0.87 and abs(excess) < 0.05
+
+
 def test_train_sets_a_recall_and_says_its_cost(tmp_path, capsys):
     np.savez(tmp_path / "parts.npz", X=X.reshape(-1, 2, 2).repeat(4, 1).repeat(4, 2), y=Y)
     options = ["--recall", "defect=90%", "--solver", "kfac", "--epochs", "1", "--backend", "numpy"]
     assert main(["train", str(tmp_path / "parts.npz"), "--out", str(tmp_path / "m"), *options]) == 0
     said = capsys.readouterr().out
-    assert "held-out images of defect (95% interval" in said and "false alarms on" in said
+    assert (
+        "held-out images of defect (95% interval" in said and "of the others (95% interval" in said
+    )
     assert gn.load(tmp_path / "m").recall == {"defect": 0.9}
     main(["predict", str(tmp_path / "m"), str(tmp_path / "parts.npz"), "--top", "2", "--proba"])
     rows = list(csv.DictReader(capsys.readouterr().out.splitlines()))
