@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from ..data.labels import label_texts
 from ..data.tasks import Task
 from ..estimators.base import Estimator
 from ..io import datasets
+from ..io.model import Model
 from ..io.model_terms import in_columns, with_labels_of
 from ..io.readers.base import Dataset, Request
 from ..support.text import listed
@@ -25,8 +27,8 @@ def read_labelled(path: Path, request: Request) -> tuple[Dataset, np.ndarray]:
     found = datasets.read(path, request)
     if found.y is None:
         raise ValueError(
-            f"{path}: it has no labels; images need one folder a class or a table of labels, "
-            "and other formats a label column, array or file"
+            f"{path}: it has no labels; images need one folder a class or a table of labels "
+            "(--labels), and other formats a label column, array or file"
         )
     labels = in_columns(path, found, request.outputs)
     columns = list(request.outputs) if request.outputs and found.columns else found.columns
@@ -41,10 +43,16 @@ def request_for(model: Estimator, args: argparse.Namespace, split: str = "test")
     return with_labels_of(model.model_, replace(request, shape=shape))
 
 
-def read_training_set(model: Estimator, args: argparse.Namespace) -> Dataset:
-    """In the model's own terms. Where DATA has two splits, the training one."""
+def read_training_set(
+    model: Estimator,
+    args: argparse.Namespace,
+    check: Callable[[argparse.Namespace, Model, Dataset], None],
+) -> Dataset:
+    """In the model's own terms. Where DATA has two splits, the training one. `check` may refuse its
+    labels."""
     request = replace(request_for(model, args, "train"), streams=True)
     found, labels = read_labelled(args.data, request)
+    check(args, model.model_, found)
     classes = model.model_.classes
     if model.model_.task != Task.CLASSIFY:
         return found

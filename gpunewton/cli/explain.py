@@ -20,7 +20,7 @@ from ..estimators.base import Estimator
 from ..estimators.coding import Coding
 from ..io import datasets
 from ..io.readers.base import Dataset
-from . import csv_output, pages, predict, texts
+from . import csv_output, labelling, pages, predict, texts
 from .data import read_training_set, request_for
 
 _SHOWN = 5  # training images of each kind
@@ -140,7 +140,7 @@ def run(args: argparse.Namespace) -> None:
     sets = [datasets.read(path, request) for path in args.photos]
     if (count := sum(len(each.X) for each in sets)) > _MOST_PHOTOS:
         raise ValueError(f"there are {count:,} photos to explain; give at most {_MOST_PHOTOS}")
-    data = read_training_set(model, args)
+    data = read_training_set(model, args, labelling.check_for_explain)
     pages.check(args, [data, *sets], args.photos)
 
     pairs = zip(args.photos, sets, strict=True)

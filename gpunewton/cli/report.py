@@ -11,7 +11,7 @@ from .ranking import Curve, Ranking
 
 MOST_MISTAKES = 48
 _PLOT = 260  # pixels along each axis
-_MARGIN = 50
+_MARGIN = 64  # room for the title of the upright axis, beside its widest tick
 _TOP = 15
 _MOST_CURVES = 12
 _DASHED = 'stroke="#888" stroke-dasharray="4"'

@@ -43,7 +43,16 @@ from ..solvers import NAMES, AutoSolver
 from ..solvers.base import AnySolver, Iteration
 from ..support import checks, progress
 from ..support.text import printable
-from . import class_weights, launcher, options, plot, solver_options, summary, training_data
+from . import (
+    class_weights,
+    labelling,
+    launcher,
+    options,
+    plot,
+    solver_options,
+    summary,
+    training_data,
+)
 from .data import request_for
 from .options import UsageError
 from .outputs import protect
@@ -326,10 +335,12 @@ def run(args: argparse.Namespace) -> int:
     training_data.describe(args, sets, ranks)
     training_data.advise(args, sets, ranks)
 
+    labelled = labelling.of(args, sets.train, sets.task, ranks)
     model = _estimator(args, net, solver, sets, ranks, earlier)
     watcher = _Watcher(args.log)
     watches = ranks.rank == 0 and (args.log or args.plot)
     _fit(args, model, sets, source, watcher if watches else None)
+    model.model_ = replace(model.model_, record=replace(model.model_.record, labelling=labelled))
     broke_down = model.status_ in _BREAKDOWNS
     spares_out = broke_down and args.out.is_file()
     out = ranks.gather(spare_name(f"{args.out}.last-good") if spares_out else args.out)[0]

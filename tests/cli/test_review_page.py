@@ -18,7 +18,7 @@ import gpunewton as gn
 from tests.cli.tables import rows_of, table
 
 pytestmark = [pytest.mark.sweep, pytest.mark.usefixtures("files")]
-CLASSES = ["007", '=a,"b"|c', "größe <img src=x> & <!--"]
+CLASSES = ["007", '=a,"b"|c', "größe <img src=x> & <!-- "]
 ODD_NAMES = ["=1+1", "a,b; c", 'say "x"', "0012", "12", "'é 日本", "<script>", " line\nbreak"]
 TRAIN = "train photos --net head.json --out model -C 1 --backend numpy "
 TRAIN += "--solver newton --preprocess scale"
@@ -73,12 +73,15 @@ class Page:
         script = "return [...document.querySelectorAll(arguments[0])].map(e => +e.dataset.image)"
         return self.browser.execute_script(script, selector)
 
+    def focused(self):
+        return self.images("figure:focus")
+
     def saved(self):
         """Once the table has come. A script's error, or a file that was asked for, is logged."""
-        file = Path("downloads/reviewed.csv")
+        file = Path("downloads", self.find("#table").text)
         WebDriverWait(self.browser, 60, 0.05).until(lambda _: file.exists() and file.stat().st_size)
         assert self.browser.get_log("browser") == []
-        return file.replace("reviewed.csv")
+        return shutil.copy(file, "reviewed.csv")
 
 
 def photos(brightness, outputs=3):
@@ -131,7 +134,7 @@ def test_labels_are_mended_by_mouse_and_trained_on(chromium, run, folders):
     assert page.find("dialog img").size["height"] > 2 * small
     other = next(name for name in CLASSES[::-1] if name != folders[names[changed]])
     Select(page.find("select")).select_by_index(CLASSES.index(other))
-    assert page.find("dialog b").text == other
+    assert page.find("dialog b").text == other.strip()
     page.click("#close")
     page.click("#save")
 
@@ -144,19 +147,83 @@ def test_labels_are_mended_by_mouse_and_trained_on(chromium, run, folders):
 
     # A second round keeps the verdicts of the first.
     page = Page(chromium, run, "photos --labels reviewed.csv")
+    before = Path("reviewed.csv").read_text("utf-8").splitlines()
     (_, copy) = page.images("section figure")
     page.click("#thin")
     page.click("#save")
     del expected[list(expected)[copy]]
     with warnings.catch_warnings(action="error"):
         assert labels_by_name(labels=page.saved()) == expected
+    (lost,) = set(before) - set(Path("reviewed.csv").read_text("utf-8").splitlines())
+    assert ",," in lost  # the copy's row, which had no verdict
+    assert len(list(Path("downloads").glob("reviewed-*[0-9].csv"))) == 2
+
+
+def test_a_label_that_was_kept_is_not_flagged_again(chromium, run, folders):
+    page = Page(chromium, run)
+    wrong = page.images()[0]
+    page.press(Keys.RIGHT, "k", "s")
+    page.saved()
+    page = Page(chromium, run, "photos --labels reviewed.csv")
+    assert (page.rows[0]["id"], page.rows[0]["flagged"]) == (list(folders)[wrong], "no")
+    assert page.images().count(wrong) == 1 and wrong in page.images("#settled figure")
+    assert page.find(f"[data-image='{wrong}'] .earlier").text == "kept before"
+    assert page.find("#tally").text == "0 kept, 0 changed, 0 dropped."
+
+
+def test_the_focus_is_on_the_photo_that_was_undone_or_last_shown(chromium, run, folders):
+    page = Page(chromium, run)
+    first, second, third, *_ = page.images()
+    page.press(Keys.RIGHT, "d", "u")
+    assert page.focused() == [first]
+    page.press(Keys.ENTER, "d", "d", "u")
+    assert page.images("dialog[open] figure") == page.focused() == [second]
+    page.press(Keys.RIGHT, Keys.ESCAPE)
+    assert page.focused() == [third]
+    page.click("#undo")
+    assert page.focused() == [first]
+
+    page.press("c", Keys.DOWN, Keys.DOWN, Keys.ENTER)
+    assert page.find("dialog b").text == CLASSES[2].strip()
+    page.press("u")
+    assert page.find("#tally").text == "0 kept, 0 changed, 0 dropped."
+    page.click("#next")
+    page.click("#close")
+    assert page.focused() == [second]
+
+
+def test_the_best_copy_is_kept_and_what_a_table_left_out_stays_out(chromium, run, folders):
+    folder = Path("photos", CLASSES[0])
+    with Image.open(folder / "130.png") as photo:
+        photo.resize((36, 36), Image.Resampling.NEAREST).save(folder / "large copy.png")
+        photo.resize((36, 36), Image.Resampling.NEAREST).save(folder / "the largest one.png")
+    listed = labels_by_name(shape=(12, 12, 3))
+    del listed["007/133.png"]
+    Path("some.json").write_text(json.dumps({n: v for n, v in listed.items() if n[:4] == "007/"}))
+    page = Page(chromium, run, "photos --labels some.json --shape 12 12 3")
+    assert page.find("section .size").text == "36 \N{MULTIPLICATION SIGN} 36"
+    page.click("#thin")
+    page.click("#save")
+    kept = set(labels_by_name(labels=page.saved(), shape=(12, 12, 3)))
+    copies = {f"007/{name}.png" for name in ("=1+1", "130", "160", "large copy")}
+    assert kept == {name for name in listed if name[:4] == "007/"} - copies
+
+
+def test_no_two_texts_of_a_plot_touch(chromium, run, folders):
+    run("evaluate model photos --report page.html")
+    chromium.get(Path("page.html").absolute().as_uri())
+    title, *ticks = chromium.execute_script(
+        "return [...document.querySelector('svg').querySelectorAll("
+        "'[transform], [text-anchor=end]')].map(e => e.getBoundingClientRect().toJSON())"
+    )
+    assert len(ticks) == 5 and title["right"] + 3 < min(tick["left"] for tick in ticks)
 
 
 def test_the_keyboard_does_it_all_and_edits_outlast_the_page(chromium, run, folders):
     names = list(folders)
     page = Page(chromium, run)
     wrong = page.images()[0]
-    page.press("d", Keys.RIGHT, "d", "u", Keys.LEFT, Keys.ENTER)
+    page.press("d", Keys.RIGHT, "d", "u", Keys.ENTER)
     assert page.images("dialog[open] figure") == [wrong]
     assert page.find("#tally").text.startswith("0 kept, 0 changed, 0 dropped")
     page.press("c", "gr", Keys.ENTER, Keys.ESCAPE)

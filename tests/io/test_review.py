@@ -93,10 +93,49 @@ def test_another_table_with_a_column_of_reviews_is_read_as_usual():
     assert read(text).y.tolist() == [1, 2, 1, 2]
 
 
-def test_photos_that_came_since_are_reported():
-    Image.new("L", (4, 4)).save("photos/dog/3.png")
+def add_photos(*names):
+    for name in names:
+        Path("photos", name).parent.mkdir(exist_ok=True)
+        Image.new("L", (4, 4)).save(Path("photos", name))
+
+
+def test_photos_that_came_since_take_their_folders_labels():
+    add_photos("cat/0.png", "fox/1.png")
+    expected = {"cat/0.png": "cat", "dog/2.png": "dog", "fox/1.png": "fox"}
+    assert by_name(read(TABLE.replace("'=bird", "dog"))) == KEPT | expected
+    parts = [Request(table=Path("reviewed.csv"), part=(rank, 2)) for rank in (0, 1)]
+    first, second = (by_name(datasets.read("photos", part)) for part in parts)
+    assert first | second == KEPT | expected
+
+
+def test_photos_that_came_since_take_their_tables_labels_but_not_from_another_split():
+    add_photos("cat/3.png", "cat/4.png")
+    rows = [f"{name},train,{k}.5,0.5\n" for k, name in enumerate([*ALL, "cat/3.png"])]
+    Path("photos/sizes.csv").write_text(f"file,split,a,b\n{''.join(rows)}cat/4.png,test,9.5,1.5\n")
+    rows = [f"{name},,0.5,{k}.5\n" for k, name in enumerate(ALL)]
+    with pytest.warns(UserWarning, match="left out 1 images that reviewed.csv lacks.* cat/4.png"):
+        found = by_name(read("image,audit_verdict,value:b,value:a\n" + "".join(rows)))
+    assert (len(found), found["cat/3.png"]) == (5, [0.5, 4.5])
+
+
+def test_folders_that_are_not_its_classes_label_nothing():
+    add_photos("dog/3.png")
     with pytest.warns(UserWarning, match="left out 1 images that reviewed.csv lacks.* dog/3.png"):
-        assert by_name(read(TABLE)) == KEPT
+        assert set(read(TABLE.replace(",dog", ",young")).y) == {"young", "=bird"}
+
+
+def test_rows_that_came_since_keep_their_labels():
+    np.savez("d.npz", X=np.ones((4, 6, 6)), y=[0, 1, 0, 1])
+    data = read("image,audit_verdict,label\n0,,0\n1,dropped,1\n2,changed,1\n", "d.npz")
+    assert by_name(data) == {"0": 0, "2": 1, "3": 1}
+
+
+@pytest.mark.parametrize(
+    ("cell", "label"),
+    [("'=bird ", "=bird"), ("'=bird '", "=bird "), ("'a '' ", "a '"), ("''a'", "'a'")],
+)
+def test_a_space_at_the_end_counts_only_before_an_apostrophe(cell, label):
+    assert by_name(read(TABLE.replace("'=bird", cell)))["dog/2.png"] == label
 
 
 def test_it_counts_only_when_it_is_asked_for():

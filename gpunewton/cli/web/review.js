@@ -59,15 +59,17 @@ const task = TASKS[audit.task];
 const STORAGE_KEY = `gpunewton audit ${audit.key}`;
 let edits = {};
 let savedEdits = {}; // as they were when the table was last saved
+let savedAt = 0; // in milliseconds since 1970
 let canStore = true;
-const earlierEdits = [];
+const steps = []; // that can be undone: { before, card }, where a step for many photos has no card
+let isChoosing = false; // whether the last step is the editor's, and may still change
 
 const labelOf = (image) => edits[image]?.label ?? audit.labels[image];
 const isDropped = (image) => edits[image]?.review === "dropped";
 
 function restore() {
   try {
-    ({ edits = {}, savedEdits = {} } = JSON.parse(localStorage.getItem(STORAGE_KEY)) ?? {});
+    ({ edits = {}, savedEdits = {}, savedAt = 0 } = JSON.parse(localStorage.getItem(STORAGE_KEY)) ?? {});
   } catch {
     canStore = false;
   }
@@ -75,24 +77,28 @@ function restore() {
 
 function store() {
   try {
-    localStorage.setItem(STORAGE_KEY, JSON.stringify({ edits, savedEdits }));
+    localStorage.setItem(STORAGE_KEY, JSON.stringify({ edits, savedEdits, savedAt }));
   } catch {
     canStore = false;
   }
   render();
 }
 
-function replaceEdits(replacement) {
-  if (isSame(replacement, edits)) return;
-  earlierEdits.push(edits);
+function replaceEdits(replacement, card) {
+  isChoosing = false;
+  if (!isSame(replacement, edits)) steps.push({ before: edits, card });
   edits = replacement;
   store();
 }
 
 function undo() {
-  edits = earlierEdits.pop() ?? edits;
+  if (!steps.length) return;
+  const { before, card } = steps.pop();
+  isChoosing = false;
+  edits = before;
   store();
-  showInEditor();
+  if (card) goTo(card);
+  else showInEditor();
 }
 
 function labelled(image, label) {
@@ -104,15 +110,17 @@ function keepingOnly(kept) {
   return groupOf.get(kept).map((image) => [image, verdict(image)]);
 }
 
-function edit(entries) {
-  replaceEdits({ ...edits, ...Object.fromEntries(entries) });
+function edit(entries, card = current) {
+  replaceEdits({ ...edits, ...Object.fromEntries(entries) }, card);
 }
 
+// A group lists its best copy first. That gets no verdict, as nobody need have looked at it.
 function thinGroups() {
   const remaining = audit.groups.map((group) => group.filter((image) => !isDropped(image)));
   const agrees = (group) => group.every((image) => isSame(labelOf(image), labelOf(group[0])));
   const thinned = remaining.filter((group) => group.length > 1 && agrees(group));
-  edit(thinned.flatMap(([first]) => keepingOnly(first)));
+  const others = thinned.flatMap((group) => group.slice(1));
+  edit(others.map((image) => [image, { review: "dropped" }]), null);
 }
 
 // The table
@@ -120,21 +128,36 @@ function thinGroups() {
 // An apostrophe keeps a spreadsheet from running text as a formula, or making 7 of 007.
 function asCell(value) {
   if (typeof value === "number") return String(value);
-  const text = /^[\s'=+\-@]|^0\d+$|\s$/.test(value) ? `'${value}` : value;
+  let text = /^[\s'=+\-@]|^0\d+$/.test(value) ? `'${value}` : value;
+  // A space at the end is closed by another, which tells it from a stray one.
+  if (/\p{White_Space}'*$/u.test(value)) text = `'${value}'`;
   return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
 }
 
+// A browser would rename a second file of one name, and the command would then take the first.
+function tableName() {
+  const local = new Date(savedAt - 60_000 * new Date(savedAt).getTimezoneOffset());
+  return `reviewed-${local.toISOString().slice(0, 19).replace("T", "-").replaceAll(":", "")}.csv`;
+}
+
+// A label that was changed in an earlier round is still a changed one when it is kept.
+function verdictOf(image) {
+  const [before, now] = [audit.verdictsBefore[image], edits[image]?.review];
+  return (now === "kept" ? before : now) ?? now ?? before ?? "";
+}
+
 function save() {
+  savedAt = Math.max(Date.now(), savedAt + 1000);
   const rows = [
     ["image", "audit_verdict", ...task.headings],
-    ...audit.names.map((name, k) => [name, edits[k]?.review ?? "", ...task.cells(labelOf(k))]),
-    ...audit.droppedBefore.map((name) => [name, "dropped", ...task.headings.map(() => "")]),
+    ...audit.names.map((name, k) => [name, verdictOf(k), ...task.cells(labelOf(k))]),
+    ...audit.droppedBefore.map(([name, ...cells]) => [name, "dropped", ...cells]),
   ];
   const lines = rows.map((row) => `${row.map(asCell).join(",")}\n`);
   const link = document.createElement("a");
   // Without the byte-order mark, Excel would not take it for UTF-8.
   link.href = URL.createObjectURL(new Blob(["\ufeff", ...lines], { type: "text/csv" }));
-  link.download = "reviewed.csv";
+  link.download = tableName();
   link.click();
   savedEdits = edits;
   store();
@@ -167,12 +190,13 @@ function render() {
   document.querySelectorAll("figure").forEach(renderCard);
   const reviews = Object.values(edits).map((each) => each.review);
   const counted = (review) => `${reviews.filter((each) => each === review).length} ${review}`;
-  let standing = reviews.length ? " The table is saved." : "";
+  let standing = reviews.length ? ` Saved as ${tableName()}.` : "";
   if (!isSame(edits, savedEdits)) {
     standing = canStore ? " Not yet saved as a table." : " Save the table: this browser keeps no edits.";
   }
   byId("tally").textContent = `${["kept", "changed", "dropped"].map(counted).join(", ")}.${standing}`;
-  byId("undo").disabled = !earlierEdits.length;
+  if (savedAt) byId("table").textContent = tableName();
+  byId("undo").disabled = !steps.length;
   byId("reset").disabled = !reviews.length;
 }
 
@@ -184,8 +208,18 @@ function enlarge() {
   const copy = current.cloneNode(true);
   byId("enlarged").replaceChildren(copy);
   showInEditor();
-  if (!dialog.open) dialog.showModal();
+  isChoosing = false;
+  if (!dialog.open) {
+    document.activeElement.blur(); // or the browser would go back to it when the dialog closes
+    dialog.showModal();
+  }
   copy.focus();
+}
+
+// The dialog's own event comes later, perhaps after the next key.
+function shrink() {
+  dialog.close();
+  current.focus();
 }
 
 function goTo(card) {
@@ -242,7 +276,7 @@ const KEYS = {
   arrowright: () => step(1),
   arrowup: () => stepVertically(-1),
   arrowdown: () => stepVertically(1),
-  enter: () => (dialog.open ? dialog.close() : enlarge()),
+  enter: () => (dialog.open ? shrink() : enlarge()),
   k: () => actAndGoOn("keep"),
   a: () => actAndGoOn("accept"),
   d: () => actAndGoOn("drop"),
@@ -261,6 +295,8 @@ function onKey(event) {
     return;
   } else if (event.ctrlKey || event.metaKey) {
     command = { s: save, z: isInEditor ? null : undo }[key];
+  } else if (key === "escape") {
+    command = dialog.open && shrink;
   } else if (isInEditor) {
     command = key === "enter" && (() => editor.reportValidity() && enlarge());
   } else if (key === "enter" && !event.target.matches("figure")) {
@@ -285,7 +321,13 @@ function onClick({ target }) {
 function onEditorInput() {
   if (!editor.checkValidity()) return;
   const image = imageOf(current);
-  edit([[image, labelled(image, task.read([...editor.elements]))]]);
+  const label = task.read([...editor.elements]);
+  if (isSame(label, labelOf(image))) return;
+  // Labels that are scrolled past, and numbers that are half typed, are no steps of their own.
+  if (isChoosing) edits = steps.pop().before;
+  const count = steps.length;
+  edit([[image, labelled(image, label)]]);
+  isChoosing = steps.length > count;
 }
 
 function prepare(card) {
@@ -310,17 +352,18 @@ dialog.addEventListener("close", () => current.focus());
 document.addEventListener("keydown", onKey);
 document.addEventListener("click", onClick);
 byId("undo").addEventListener("click", undo);
-byId("reset").addEventListener("click", () => replaceEdits({}));
+byId("reset").addEventListener("click", () => replaceEdits({}, null));
 byId("save").addEventListener("click", save);
 byId("thin").addEventListener("click", thinGroups);
 byId("thin").hidden = !audit.groups.length;
 byId("previous").addEventListener("click", () => step(-1));
 byId("next").addEventListener("click", () => step(1));
-byId("close").addEventListener("click", () => dialog.close());
+byId("close").addEventListener("click", shrink);
 // The same page may be open twice.
 addEventListener("storage", ({ key }) => {
   if (key !== STORAGE_KEY) return;
-  earlierEdits.length = 0;
+  steps.length = 0;
+  isChoosing = false;
   restore();
   render();
 });

@@ -37,6 +37,7 @@ class Dataset:
     split: str | None = None  # that was taken, if the source names it
     reading: Reading = field(default_factory=Reading)
     sources: tuple[Path, ...] = ()  # the files that it came from
+    passed_over: tuple[str, ...] = ()  # the names of image files that a given table left out
     columns: list[str] | None = None  # the names of y's, if it has several
     task: Task | None = None  # if the source says what kind its labels are
     white: float | None = None  # of image files

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -101,6 +104,55 @@ def _names(folder: Folder, files: list[File]) -> list[str]:
     return ["/".join(file.path.parts[len(folder.path.parts) :]) for file in files]
 
 
+def _paths(files: list[File]) -> tuple[Path, ...]:
+    return tuple(file.path for file in files if file.source is None)
+
+
+def _own_labels(
+    reviewed: review.Review,
+    folder: Folder,
+    files: list[File],
+    classes: dict[File, str],
+    split: str | None,
+    request: Request,
+) -> dict[int, Any]:
+    """By their places, as they are without the audit's table. Another split's images have none."""
+    has_folders = len({classes[file] for file in files if file in classes}) > 1
+    try:
+        with warnings.catch_warnings(action="ignore"):  # what stays unlabelled is reported later
+            as_audited = replace(request, split="train", task=reviewed.task)
+            found = label_table.read(folder, files, split, as_audited, has_folders)
+    except ValueError as error:
+        warn(f"no other table can label the images that {reviewed.path} lacks: {error}")
+        return {}
+    labelled, labels = found.files, found.labels
+    if labels is None:
+        labelled = [file for file in labelled if file in classes]
+        labels = np.array([classes[file] for file in labelled], str)
+    places = {file: place for place, file in enumerate(files)}
+    return reviewed.in_its_terms((places[file] for file in labelled), labels, found.columns)
+
+
+def _reviewed(
+    reviewed: review.Review,
+    folder: Folder,
+    files: list[File],
+    classes: dict[File, str],
+    split: str | None,
+    request: Request,
+) -> Dataset:
+    """Folders and other tables have a say only in the images that the audit's table lacks."""
+    names = _names(folder, files)
+    reviewed.check_names(names)
+    own = {}
+    if reviewed.lacks_some(names):
+        own = _own_labels(reviewed, folder, files, classes, split, request)
+    places, labels = reviewed.labels_of(names, own, request)
+    taken = [files[place] for place in places]
+    data = pictures.read(taken, labels, _names(folder, taken), request)
+    return reviewed.as_source_of(replace(data, sources=_paths(files), split=split))
+
+
 def read(folder: Folder, split: str | None, request: Request) -> Dataset:
     """`split` is the one whose folder this is, if any."""
     everything = list(folder.walk())
@@ -114,13 +166,13 @@ def read(folder: Folder, split: str | None, request: Request) -> Dataset:
     if within := _splits_within_classes(holder):
         split, taken = splits.choose(filter(within.get, files), within.get, request.split)
     reviewed = review.read(request.review)
-    if reviewed and request.split == "train":  # other tables have no more to say
-        found = label_table.Labelled(taken)
-    else:
-        found = label_table.read(folder, taken, split, request, has_folders=count > 1)
+    if reviewed and request.split == "train":
+        return _reviewed(reviewed, folder, taken, classes, split, request)
+    found = label_table.read(folder, taken, split, request, has_folders=count > 1)
     if reviewed and reviewed.is_for(split or found.split, request):
-        taken = [taken[place] for place in reviewed.kept_among(_names(folder, taken))]
-        return replace(pictures.read(taken, None, _names(folder, taken), request), split=split)
+        return _reviewed(reviewed, folder, taken, classes, split, request)
+    chosen = set(found.files)
+    passed_over = [file for file in taken if file not in chosen] if request.table else []
     taken, labels = found.files, found.labels
     if labels is None:
         others = set(everything).difference(files, found.tables)
@@ -137,5 +189,6 @@ def read(folder: Folder, split: str | None, request: Request) -> Dataset:
                 f"folder, such as {_described(strays) or strays[0].path}"
             )
     data = pictures.read(taken, labels, _names(folder, taken), request)
-    sources = (*data.sources, *(table.path for table in found.tables))
+    sources = (*data.sources, *_paths(passed_over), *(table.path for table in found.tables))
+    data = replace(data, passed_over=tuple(_names(folder, passed_over)))
     return replace(data, split=split or found.split, columns=found.columns, sources=sources)

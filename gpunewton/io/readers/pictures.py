@@ -65,6 +65,12 @@ class PictureFiles(ImageSource):
             )
         return pixels
 
+    def own_size(self, row: int) -> tuple[int, int]:
+        """The width and the height of the upright photo."""
+        with _ignoring_metadata():
+            height, width, _ = picture_file.own_shape(self._files[row])
+        return width, height
+
     def whole(self, row: int, most_side: int) -> np.ndarray:
         """To be looked at: neither cropped nor stretched, and larger than the network takes it."""
         with _ignoring_metadata():

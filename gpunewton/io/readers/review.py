@@ -9,15 +9,17 @@ from __future__ import annotations
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ...data.labels import label_text
+from ...data.labels import label_text, label_texts
 from ...data.sources import ImageSource, Subset
 from ...data.tasks import Task
+from ...support import progress
 from ...support.arrays import Array
 from ...support.text import listed, printable
 from ..text import preview
@@ -40,7 +42,8 @@ class Review:
     task: Task
     names: Column  # of the images that are not dropped, as `printable` spells them
     labels: list[Column]
-    dropped: list[str]
+    verdicts: list[str]  # of the same images
+    dropped: dict[str, dict[str, str]]  # by their names, their cells under each label's name
 
     def is_for(self, taken_split: str | None, request: Request) -> bool:
         """The audit reads the training split, and a test split may have files of the same names."""
@@ -54,64 +57,116 @@ class Review:
         found = (rows.get(name, rows.get(label_text(name))) for name in spellings)
         return {place: row for place, row in enumerate(found) if row is not None}
 
-    def kept_among(self, names: Sequence[str]) -> list[int]:
-        """The places of those that are not dropped, among all of a set's images."""
+    def lacks_some(self, names: Sequence[str]) -> bool:
+        return len(self._rows_of(names)) < len(names)
+
+    def verdicts_of(self, names: Sequence[str]) -> dict[int, str]:
+        """By their places, for the images whose labels were kept or changed."""
+        rows = self._rows_of(names).items()
+        return {place: self.verdicts[row] for place, row in rows if row >= 0 and self.verdicts[row]}
+
+    def check_names(self, names: Sequence[str]) -> None:
+        """Of all of a set's images."""
         rows = self._rows_of(names)
         if missing := sorted(set(range(len(self.names.cells))) - set(rows.values())):
             raise ValueError(
                 f"{self.names.place(missing[0])} of {self.path}: {self.names.cells[missing[0]]!r} "
                 f"is no image here; give the data that was audited, or write {_DROPPED} in that row"
             )
-        if unlisted := [name for place, name in enumerate(names) if place not in rows]:
-            warn(f"left out {len(unlisted)} images that {self.path} lacks, such as {unlisted[0]}")
-        return [place for place, row in rows.items() if row >= 0]
 
-    def _values(self, request: Request) -> np.ndarray:
+    def _values(self, request: Request) -> list[Any]:
+        """For each row, its class as text or its list of numbers."""
         if self.task != Task.CLASSIFY:
             values = np.column_stack([column.numbers() for column in self.labels])
             if self.task == Task.MULTILABEL and len(odd := np.argwhere(~np.isin(values, (0, 1)))):
                 raise ValueError(f"{self.names.place(odd[0][0])}: a tag must be 0 or 1")
-            return values
+            return list(values.tolist())
         cells = list(map(label_text, self.labels[0].cells))
         if "" in cells:
             place = self.names.place(cells.index(""))
             raise ValueError(f"{place} has no label; fill it in, or write {_DROPPED} in that row")
-        if request.text_classes:
-            return np.array(list(map(targets.speller(request.text_classes), cells)))
-        are_numbers = all(map(_WHOLE_NUMBER.fullmatch, cells))
-        return np.array(cells).astype(np.int64 if are_numbers else str)
+        return (
+            list(map(targets.speller(request.text_classes), cells))
+            if request.text_classes
+            else cells
+        )
+
+    def in_its_terms(
+        self, places: Iterable[int], labels: np.ndarray | None, columns: list[str] | None
+    ) -> dict[int, Any]:
+        """The labels that the images have without the table, unless they are of another kind."""
+        if labels is None or not len(labels):
+            return {}
+        rows = np.reshape(labels, (len(labels), -1))
+        wanted = [each.name for each in self.labels]
+        if columns and set(wanted) <= set(columns):
+            rows = rows[:, list(map(columns.index, wanted))]
+        if rows.shape[1] != len(wanted):
+            return {}
+        values = label_texts(rows[:, 0]) if self.task == Task.CLASSIFY else rows.tolist()
+        return dict(zip(places, values, strict=False))
+
+    def labels_of(
+        self, names: Sequence[str], own: dict[int, Any], request: Request
+    ) -> tuple[list[int], np.ndarray]:
+        """The places of the images that are taken, and their labels. One that the table lacks has
+        its `own`, unless those are mostly not the table's, as of folders that are no classes."""
+        rows = self._rows_of(names)
+        with blaming(self.path):
+            values = self._values(request)
+        labels = {place: values[row] for place, row in rows.items() if row >= 0}
+        agreements = [own[place] == label for place, label in labels.items() if place in own]
+        unlisted = [place for place in range(len(names)) if place not in rows]
+        if 2 * sum(agreements) >= len(agreements) > 0:
+            labels |= {place: own[place] for place in unlisted if place in own}
+        if added := [names[place] for place in unlisted if place in labels]:
+            progress.say(
+                f"{len(added):,} images that {self.path} lacks keep their own labels, such as "
+                f"{printable(added[0])}"
+            )
+        if left := [names[place] for place in unlisted if place not in labels]:
+            warn(
+                f"left out {len(left):,} images that {self.path} lacks and that nothing else "
+                f"labels as it does, such as {left[0]}; to take them, give each a row"
+            )
+        places = sorted(labels)
+        found = np.array([labels[place] for place in places])
+        if self.task == Task.CLASSIFY and not request.text_classes:
+            are_numbers = all(map(_WHOLE_NUMBER.fullmatch, [*values, *labels.values()]))
+            found = found.astype(np.int64 if are_numbers else str)
+        return places, found
+
+    def as_source_of(self, found: Dataset) -> Dataset:
+        """For images that have its labels."""
+        columns = [each.name for each in self.labels] if len(self.labels) > 1 else None
+        return replace(found, columns=columns, task=self.task, sources=(*found.sources, self.path))
 
     def applied_to(self, found: Dataset, request: Request) -> Dataset:
         """Images with no names go by their numbers, and this rank's part of them is taken."""
+        if self.path in found.sources:  # a folder's reader has done it, to open no dropped file
+            return found
         names = found.names or list(map(str, range(len(found.X))))
-        rows = self._rows_of(names)
+        if found.names is None or request.part[1] == 1:  # else only this rank's part has been read
+            self.check_names(names)
+        own = self.in_its_terms(range(len(names)), found.y, found.columns)
+        kept, labels = self.labels_of(names, own, request)
         if found.names is None:
-            kept = self.kept_among(names)
-            kept = kept[request.own(len(kept))]
-        elif request.part[1] == 1:
-            kept = self.kept_among(names)
-        else:  # only this rank's part has been read
-            kept = [place for place, row in rows.items() if row >= 0]
+            part = request.own(len(kept))
+            kept, labels = kept[part], labels[part]
         images: Array = found.X
         if len(kept) < len(names):
             places = np.array(kept, np.intp)
             images = Subset(images, places) if isinstance(images, ImageSource) else images[places]
-        with blaming(self.path):
-            labels = self._values(request)[[rows[place] for place in kept]]
-        return replace(
-            found,
-            X=images,
-            y=labels,
-            names=[names[place] for place in kept],
-            columns=[each.name for each in self.labels] if len(self.labels) > 1 else None,
-            task=self.task,
-            sources=(*found.sources, self.path),
-        )
+        return self.as_source_of(replace(found, X=images, y=labels, names=[names[k] for k in kept]))
 
 
 def _cell(text: str) -> str:
     """An apostrophe keeps a spreadsheet from taking the text after it for a formula or a number."""
-    return text[1:] if text.startswith("'") else text.strip()
+    text = text.strip()
+    if not text.startswith("'"):
+        return text
+    # A space at the end counts only before a closing apostrophe, as a stray one cannot be seen.
+    return re.sub(r"(\s'*)'\Z", r"\1", text[1:])
 
 
 def _role(heading: str) -> str:
@@ -185,9 +240,15 @@ def _parsed(path: Path, text: str) -> Review:
         raise ValueError("it leaves no image; keep some")
     kind = next(role for role in by_role if role in _TASKS)
     labels = [
-        replace(column.take(kept), name=column.name.split(":", 1)[-1])
+        replace(column, name=column.name.split(":", 1)[-1])
         for column in columns
         if _role(column.name) == kind
     ]
-    dropped = [names.cells[row] for row, verdict in enumerate(verdicts) if verdict == _DROPPED]
-    return Review(path, _TASKS[kind], names.take(kept), labels, dropped)
+    dropped = {
+        names.cells[row]: {column.name: column.cells[row] for column in labels}
+        for row, verdict in enumerate(verdicts)
+        if verdict == _DROPPED
+    }
+    labels = [column.take(kept) for column in labels]
+    verdicts = [verdicts[row] for row in kept]
+    return Review(path, _TASKS[kind], names.take(kept), labels, verdicts, dropped)
