@@ -204,6 +204,7 @@ def test_every_stored_option_comes_back(tmp_path):
         "class_weight": {0: 2.0},
         "precision": "full",
         "recall": {1: 0.5},
+        "views": 2,
     }
     assert given.keys() | {"pretrained", "warm_start"} == set(STORED_OPTIONS)
     model = gn.Classifier(solver=gn.Adam(epochs=0), backend="numpy", **given)

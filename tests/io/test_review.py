@@ -47,6 +47,7 @@ def by_name(data):
     "text",
     [
         TABLE,
+        TABLE.replace("audit_verdict", "Audit Verdict"),
         TABLE.replace("\n", ",note\n").replace(",", ", ").replace("image", "Image") + " \n",
         "\n".join("\t".join(line.split(",")[::-1]) for line in TABLE.splitlines()),
         "\ufeff" + TABLE.replace(",", ";").replace("\n", "\r\n") + ";;\r\n",

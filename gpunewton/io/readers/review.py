@@ -170,8 +170,8 @@ def _cell(text: str) -> str:
 
 
 def _role(heading: str) -> str:
-    """Such as `image`, or `tag:` for `tag:cat`."""
-    return "".join(heading.partition(":")[:2]).strip().lower()
+    """Such as `image`, or `tag:` for `tag:cat`. A user may have spelt a heading as words."""
+    return "".join(heading.partition(":")[:2]).strip().lower().replace(" ", "_")
 
 
 def _delimiter(text: str) -> str | None:
@@ -191,7 +191,7 @@ def is_review(file: File) -> bool:
 
 def refuse_if_rearranged(columns: list[Column]) -> None:
     """As any other table, it would bring back the images that were dropped."""
-    if any(column.name.lower() == _VERDICT for column in columns):
+    if any(_role(column.name) == _VERDICT for column in columns):
         raise ValueError(
             "it is from an audit, but its first line does not have the columns image, "
             f"{_VERDICT}, and label, tag:NAME or value:NAME; restore that header"
