@@ -6,6 +6,7 @@ SUBCOMMANDS = (
     "peers",
     "imported",
     "curvature",
+    "normalised",
     "checkout",
     "scaling",
     "startup",

@@ -76,7 +76,7 @@ def grouped_norm_family(node: GroupedNorm, activation: Elementwise | None) -> Fa
 
 
 def family_of(node: Node, activation: Elementwise | None = None) -> Family | None:
-    """A depthwise convolution or a rescaling may take the `activation` that follows it."""
+    """A depthwise convolution, a rescaling or a batch norm may take the `activation` after it."""
     code, activates = activation.rule.c_function if activation else "", activation is not None
     sizes = {"PIXELS": node.positions, "CHANNELS": node.out_channels}
     if isinstance(node, Elementwise):
@@ -85,6 +85,8 @@ def family_of(node: Node, activation: Elementwise | None = None) -> Family | Non
         return Family("gate", sizes)
     if isinstance(node, Convolution) and is_depthwise(node):
         return Family("depthwise", sizes | _depthwise(node), code, activates=activates)
+    if isinstance(node, GroupedNorm):
+        return grouped_norm_family(node, activation)
     if isinstance(node, Channelwise):
         sizes |= {"NORMALISES": node.groups > 0, "PER_PIXEL": node.per_pixel}
         sizes["GROUPS"] = max(node.groups, 1)

@@ -14,14 +14,18 @@
 #define LINE REACH(OUT_WIDTH)
 #define MOST_IMAGES (CEIL_DIV(SUM_GROUP - 1, OUT_HEIGHT) + 1) /* in a group */
 
+/* Loads bound the sums. So a last vector of channels that is half empty is staged and read as this. */
+typedef real half_vec __attribute__((vector_size(LANES * REAL_BYTES / 2), aligned(REAL_BYTES), may_alias));
+INLINE int is_half(int64_t v) { return CHANNELS % LANES && CHANNELS - v * LANES <= LANES / 2; }
+
 /* A vector of filters in one window. */
 typedef struct {
-    ivec patch; /* in bytes, among the staged pixels */
+    ivec patch; /* in bytes, among staged pixels of half a vector */
     vec response;
 } winners;
 
 typedef struct {
-    vec staged[2 * (SUM_GROUP + MOST_IMAGES)][LINE];
+    vec staged[2 * (SUM_GROUP + MOST_IMAGES) * LINE];
     winners units[SUM_FILTERS / LANES][SUM_GROUP * OUT_WIDTH];
 } sum_scratch;
 
@@ -37,7 +41,7 @@ static vec stage_winners(winners *units, const call *job, int64_t v, int64_t fir
         lane_int corner = line_of(first, row) * LINE;
         ROLLED for (int64_t x = 0; x < OUT_WIDTH; x++, units++, choice += FILTERS, responses += FILTERS, corner += 2) {
             ivec place = load_choices(choice, v);
-            units->patch = (corner + (place & 1) + ((place > 1) & LINE)) * (lane_int)sizeof(vec);
+            units->patch = (corner + (place & 1) + ((place > 1) & LINE)) * (lane_int)sizeof(half_vec);
             total += units->response = load_part(responses, v, FILTERS);
         }
     }
@@ -48,14 +52,18 @@ static void stage_pixels(sum_scratch *work, const real *inputs, int64_t v, int64
     ROLLED for (int64_t row = first; row < end; row++) {
         const int64_t top = row % OUT_HEIGHT * 2 - PAD, shared = row > first && row % OUT_HEIGHT ? 2 : 0;
         ROLLED for (int64_t y = shared; y < 4; y++) {
-            vec *line = work->staged[line_of(first, row) + y];
-            for (int64_t x = 0; x < LINE; x++)
-                line[x] = inside(top + y, x - PAD) ? input_at(inputs + row / OUT_HEIGHT * INPUTS, top + y, x - PAD, v) : ZERO;
+            const int64_t line = (line_of(first, row) + y) * LINE;
+            for (int64_t x = 0; x < LINE; x++) {
+                vec value = inside(top + y, x - PAD) ? input_at(inputs + row / OUT_HEIGHT * INPUTS, top + y, x - PAD, v) : ZERO;
+                if (is_half(v))
+                    ((half_vec *)work->staged)[line + x] = *(half_vec *)&value;
+                else
+                    work->staged[line + x] = value;
+            }
         }
     }
 }
 
-/* Loads bound this loop. So a last vector of channels that is half empty is read as a shorter `type`. */
 #define ADD_WINDOWS(name, type)                                                                          \
     INLINE void name(vec found[TILE_ROWS][TAPS], const void *staged, const winners *units, int64_t lane, \
                      int64_t windows) {                                                                  \
@@ -64,24 +72,28 @@ static void stage_pixels(sum_scratch *work, const real *inputs, int64_t v, int64
         const real *responses = (const real *)&units->response + lane;                                   \
         ROLLED for (int64_t at = 0; at < windows * 2 * LANES; at += 2 * LANES)                           \
             UNROLL for (int r = 0; r < TILE_ROWS; r++) {                                                 \
-                const vec *patch = OPAQUE((const vec *)((const char *)staged + patches[at + r]));        \
+                const int64_t bytes = patches[at + r] * (sizeof(type) / sizeof(half_vec));               \
+                const type *patch = OPAQUE((const type *)((const char *)staged + bytes));                \
                 UNROLL for (int tap = 0; tap < TAPS; tap++)                                              \
-                    sum[r][tap] += responses[at + r] * *(const type *)(patch + tap / 3 * LINE + tap % 3); \
+                    sum[r][tap] += responses[at + r] * patch[tap / 3 * LINE + tap % 3];                  \
             }                                                                                            \
         UNROLL for (int r = 0; r < TILE_ROWS; r++)                                                       \
             UNROLL for (int tap = 0; tap < TAPS; tap++) *(type *)&found[r][tap] = sum[r][tap];           \
     }
 
-typedef real half_vec __attribute__((vector_size(LANES * REAL_BYTES / 2), aligned(REAL_BYTES), may_alias));
 ADD_WINDOWS(add_whole_vectors, vec)
 ADD_WINDOWS(add_half_vectors, half_vec)
 
-static void add_filters(const sum_scratch *work, real *sum, int64_t start, int64_t stop, int64_t v, int64_t windows) {
+/* Meanwhile it fetches the same channels of the next group's pixels, from `ahead`. */
+static void add_filters(const sum_scratch *work, real *sum, int64_t start, int64_t stop, int64_t v, int64_t windows,
+                        uintptr_t ahead) {
+    enum { FETCHED = CEIL_DIV(2 * (SUM_GROUP + MOST_IMAGES) * WIDTH * TILE_ROWS, SUM_FILTERS) };
     ROLLED for (int64_t filter = start; filter < stop; filter += TILE_ROWS) {
         const winners *units = work->units[(filter - start) / LANES];
         real *own = sum + filter * DEPTH;
         vec found[TILE_ROWS][TAPS];
-        if (CHANNELS % LANES && CHANNELS - v * LANES <= LANES / 2) {
+        EACH(pixel, FETCHED) fetch(ahead, 1), ahead += CHANNELS * REAL_BYTES;
+        if (is_half(v)) {
             memset(found, 0, sizeof found);
             add_half_vectors(found, work->staged, units, filter % LANES, windows);
         } else {
@@ -104,9 +116,11 @@ static int64_t add_to_block(sum_scratch *work, real *sum, int64_t block, const c
             vec total = stage_winners(work->units[(filter - start) / LANES], job, filter / LANES, first, first + count);
             if (!vector) add_part(sum + FILTERS * DEPTH, filter / LANES, FILTERS, total);
         }
+        const int64_t next = first + count, later = next / OUT_HEIGHT * INPUTS + next % OUT_HEIGHT * 2 * WIDTH * CHANNELS;
         ROLLED for (int64_t v = vector; v < vector + vectors; v++) {
             stage_pixels(work, job->gather.inputs, v, first, first + count);
-            add_filters(work, sum, start, stop, v, count * OUT_WIDTH);
+            add_filters(work, sum, start, stop, v, count * OUT_WIDTH,
+                        (uintptr_t)job->gather.inputs + (later + v * LANES) * REAL_BYTES);
         }
     }
     return operations;

@@ -4,34 +4,45 @@
 #include "any_size.h"
 
 #ifdef TABLE
-/* From backends/cpu/tabulating.py: by power, then by interval. It takes under half the formula's time. */
+/* From backends/cpu/tabulating.py: by power, then by interval. It takes about half the formula's time. */
 static const vec table[] = TABLE;
 
-INLINE vec looked_up(vec *slope, vec x) {
+/* A polynomial is one long chain, so `count` vectors go through it side by side. */
+enum { ABREAST = 4 };
+#define EACH_ABREAST(k) UNROLL for (int k = 0; k < count; k++)
+
+/* Each has at most so many `values`. */
+INLINE void look_up(real *output, real *slopes, const real *input, int count, int64_t values) {
     enum { DEGREE = sizeof table / sizeof *table - 1 };
     const real rounder = 0x1.8p23f, end = (LANES - 1) / DENSITY; /* adding the first leaves the interval in the low bits */
-    vec size = (vec)((ivec)x & INT32_MAX);
-    size = blend(size > end, splat(end), size);
-    const vec shifted = size * DENSITY + rounder, within = size * DENSITY - (shifted - rounder);
-    vec rise = permute(table[DEGREE], (ivec)shifted), tail = rise * within + permute(table[DEGREE - 1], (ivec)shifted);
-    UNROLL for (int power = DEGREE - 2; power >= 0; power--) {
-        rise = rise * within + tail;
-        tail = tail * within + permute(table[power], (ivec)shifted);
+    ivec x[ABREAST], interval[ABREAST];
+    vec within[ABREAST], tail[ABREAST], rise[ABREAST];
+    EACH_ABREAST(k) {
+        x[k] = (ivec)load_first(input + k * LANES, values);
+        vec size = (vec)(x[k] & INT32_MAX);
+        size = blend(size > end, splat(end), size); /* a NaN stays */
+        const vec shifted = size * DENSITY + rounder;
+        interval[k] = (ivec)shifted, within[k] = size * DENSITY - (shifted - rounder);
+        tail[k] = permute(table[DEGREE], interval[k]);
     }
-    *slope = blend(x > 0, 1 + rise * DENSITY, rise * -DENSITY);
-    return blend(x > 0, x + tail, tail);
+    UNROLL for (int power = DEGREE - 1; power >= 0; power--) EACH_ABREAST(k) {
+        rise[k] = power == DEGREE - 1 ? tail[k] : rise[k] * within[k] + tail[k];
+        tail[k] = tail[k] * within[k] + permute(table[power], interval[k]);
+    }
+    EACH_ABREAST(k) {
+        store_first(output + k * LANES, values, tail[k] + (vec)(x[k] & ~(x[k] >> 31)));
+        if (slopes) store_first(slopes + k * LANES, values, 0.5f + (vec)((ivec)(0.5f + rise[k] * DENSITY) ^ (x[k] & INT32_MIN)));
+    }
 }
 
 INLINE void apply(real *output, real *restrict slopes, const real *input, int64_t count) {
     int64_t at = 0;
-    vec slope;
-    if (slopes)
-        for (; at + LANES <= count; at += LANES) store(output + at, looked_up(&slope, load(input + at))), store(slopes + at, slope);
-    else
-        for (; at + LANES <= count; at += LANES) store(output + at, looked_up(&slope, load(input + at)));
-    if (at == count) return;
-    store_first(output + at, count - at, looked_up(&slope, load_first(input + at, count - at)));
-    if (slopes) store_first(slopes + at, count - at, slope);
+    for (; at + ABREAST * LANES <= count; at += ABREAST * LANES)
+        if (slopes)
+            look_up(output + at, slopes + at, input + at, ABREAST, LANES);
+        else
+            look_up(output + at, 0, input + at, ABREAST, LANES);
+    for (; at < count; at += LANES) look_up(output + at, slopes ? slopes + at : 0, input + at, 1, count - at);
 }
 #else
 /* The output may be the input. The slopes may be null. */

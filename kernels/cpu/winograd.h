@@ -1,9 +1,9 @@
-/* Winograd's F(SQUARE x SQUARE, 3x3) for filters at stride 1, with SQUARE 2 or 4 (Lavin and Gray
+/* Winograd's F(SQUARE x SQUARE, 3x3) for filters at stride 1, with SQUARE from 2 to 6 (Lavin and Gray
  * 2016). A square of results takes SPAN x SPAN multiplications, one in each plane: 16 where the
- * direct way has 36, or 36 for 144.
+ * direct way has 36, 36 for 144, or 64 for 324.
  *
  * With a SQUARE of 2 each result depends on its own inputs alone, so ties stay exact, as pooling
- * needs them. With 4 they are exact to rounding only. */
+ * needs them. With more they are exact to rounding only. */
 #pragma once
 #include "convolve.h"
 
@@ -34,48 +34,94 @@ INLINE void spread_results(vec *out, const vec *r) {
     out[0] = r[0], out[1] = r[0] + r[1], out[2] = r[0] - r[1], out[3] = -r[1];
 }
 #else
-/* The polynomials are taken at 0, at plus and minus NEAR and FAR, and at infinity. These points
- * round half as much as the paper's 1 and 2 do. */
-#define NEAR ((real)0.75)
-#define FAR ((real)1.5)
-#define NEAR2 (NEAR * NEAR)
-#define FAR2 (FAR * FAR)
-#define ZERO_SCALE (1 / (NEAR2 * FAR2))
-#define NEAR_SCALE (1 / (2 * NEAR2 * (NEAR2 - FAR2)))
-#define FAR_SCALE (1 / (2 * FAR2 * (FAR2 - NEAR2)))
+/* The polynomials are taken at plus and minus each of the `points`, at infinity, and with an even SPAN at
+ * 0. The planes come in that order, but 0's is first. These points round about the least: for a SQUARE
+ * of 4, half as much as the paper's 1 and 2. The compiler works out all the coefficients. */
+enum { PAIRS = (SPAN - 1) / 2, AT_ZERO = SPAN % 2 == 0, NO_PAIR = -1 };
+static const double points[][3] = {[3] = {0.375, 1.25}, {0.75, 1.5}, {0.25, 0.875, 1.75}, {0.5, 1, 2}};
+
+#define EACH_PAIR(pair) UNROLL for (int pair = 0; pair < PAIRS; pair++)
+#define PLUS(pair) (AT_ZERO + 2 * (pair))
+#define MINUS(pair) (PLUS(pair) + 1)
+
+INLINE double power_of(int pair, int exponent) {
+    double product = 1;
+    UNROLL for (int k = 0; k < SPAN; k++) product *= k < exponent ? points[SQUARE][pair] : 1;
+    return product;
+}
+
+/* Of s^power, in the product of s - point^2 over all pairs but one. */
+INLINE double coefficient(int left_out, int power) {
+    double found[PAIRS + 1] = {1};
+    EACH_PAIR(pair) UNROLL for (int k = PAIRS; k >= 0; k--)
+        if (pair != left_out) found[k] = (k ? found[k - 1] : 0) - power_of(pair, 2) * found[k];
+    return found[power];
+}
+
+/* That product, with every other pixel in the place of the powers of s. */
+INLINE vec applied(int left_out, const vec *d) {
+    const int degree = left_out == NO_PAIR ? PAIRS : PAIRS - 1;
+    vec sum = d[2 * degree];
+    UNROLL for (int k = PAIRS - 1; k >= 0; k--) if (k < degree) sum += (real)coefficient(left_out, k) * d[2 * k];
+    return sum;
+}
+
+/* Of a tap in a pair's planes. */
+INLINE real share_of(int pair, int tap) {
+    double divisor = 2 * power_of(pair, 1 + AT_ZERO);
+    EACH_PAIR(other) if (other != pair) divisor *= power_of(pair, 2) - power_of(other, 2);
+    return power_of(pair, tap) / divisor;
+}
+#define ZERO_SHARE ((real)(1 / coefficient(NO_PAIR, 0)))
 
 INLINE void spread_pixels(vec *out, const vec *d) {
-    vec a = d[4] - FAR2 * d[2], b = d[3] - FAR2 * d[1], c = d[4] - NEAR2 * d[2], e = d[3] - NEAR2 * d[1];
-    out[0] = a - NEAR2 * (d[2] - FAR2 * d[0]), out[5] = (d[5] - FAR2 * d[3]) - NEAR2 * b;
-    out[1] = a + NEAR * b, out[2] = a - NEAR * b;
-    out[3] = c + FAR * e, out[4] = c - FAR * e;
+    if (AT_ZERO) out[0] = applied(NO_PAIR, d);
+    out[SPAN - 1] = applied(NO_PAIR, d + AT_ZERO);
+    EACH_PAIR(pair) {
+        const real point = power_of(pair, 1);
+        vec even = applied(pair, d + AT_ZERO + 1), odd = applied(pair, d + AT_ZERO);
+        out[PLUS(pair)] = even + point * odd, out[MINUS(pair)] = AT_ZERO ? even - point * odd : point * odd - even;
+    }
 }
 
 INLINE void spread_taps(vec *out, const vec *g) {
-    vec a = NEAR_SCALE * (g[0] + NEAR2 * g[2]), c = FAR_SCALE * (g[0] + FAR2 * g[2]);
-    out[0] = ZERO_SCALE * g[0], out[5] = g[2];
-    out[1] = a + NEAR_SCALE * NEAR * g[1], out[2] = a - NEAR_SCALE * NEAR * g[1];
-    out[3] = c + FAR_SCALE * FAR * g[1], out[4] = c - FAR_SCALE * FAR * g[1];
+    if (AT_ZERO) out[0] = ZERO_SHARE * g[0];
+    out[SPAN - 1] = g[2];
+    EACH_PAIR(pair) {
+        vec even = share_of(pair, 0) * g[0] + share_of(pair, 2) * g[2];
+        out[PLUS(pair)] = even + share_of(pair, 1) * g[1], out[MINUS(pair)] = even - share_of(pair, 1) * g[1];
+    }
 }
 
+/* Of a pair's planes, for an even or an odd power. */
+INLINE vec paired(const vec *m, int pair, int power) {
+    return power % 2 ? m[PLUS(pair)] - m[MINUS(pair)] : m[PLUS(pair)] + m[MINUS(pair)];
+}
+
+/* The sums start at -0, as adding to that costs nothing. */
 INLINE void gather_results(vec *out, const vec *m) {
-    vec a = m[1] + m[2], b = m[1] - m[2], c = m[3] + m[4], e = m[3] - m[4];
-    out[0] = m[0] + a + c, out[1] = NEAR * b + FAR * e;
-    out[2] = NEAR2 * a + FAR2 * c, out[3] = m[5] + NEAR2 * NEAR * b + FAR2 * FAR * e;
+    UNROLL for (int k = 0; k < SQUARE; k++) {
+        out[k] = k == SQUARE - 1 ? m[SPAN - 1] : k == 0 && AT_ZERO ? m[0] : -ZERO;
+        EACH_PAIR(pair) out[k] += (real)power_of(pair, k) * paired(m, pair, k);
+    }
 }
 
 INLINE void gather_taps(vec *out, const vec *m) {
-    vec a = m[1] + m[2], c = m[3] + m[4];
-    out[0] = ZERO_SCALE * m[0] + NEAR_SCALE * a + FAR_SCALE * c;
-    out[1] = NEAR_SCALE * NEAR * (m[1] - m[2]) + FAR_SCALE * FAR * (m[3] - m[4]);
-    out[2] = m[5] + NEAR_SCALE * NEAR2 * a + FAR_SCALE * FAR2 * c;
+    UNROLL for (int k = 0; k < 3; k++) {
+        out[k] = k == 2 ? m[SPAN - 1] : k == 0 && AT_ZERO ? ZERO_SHARE * m[0] : -ZERO;
+        EACH_PAIR(pair) out[k] += share_of(pair, k) * paired(m, pair, k);
+    }
 }
 
 INLINE void spread_results(vec *out, const vec *r) {
-    vec a = r[0] + NEAR2 * r[2], b = r[1] + NEAR2 * r[3], c = r[0] + FAR2 * r[2], e = r[1] + FAR2 * r[3];
-    out[0] = r[0], out[5] = r[3];
-    out[1] = a + NEAR * b, out[2] = a - NEAR * b;
-    out[3] = c + FAR * e, out[4] = c - FAR * e;
+    if (AT_ZERO) out[0] = r[0];
+    out[SPAN - 1] = r[SQUARE - 1];
+    EACH_PAIR(pair) {
+        const real point = power_of(pair, 1);
+        vec parts[2] = {r[0], r[1]};
+        UNROLL for (int k = 2; k < SQUARE; k++) parts[k % 2] += (real)power_of(pair, k - k % 2) * r[k];
+        out[PLUS(pair)] = parts[0] + point * parts[1], out[MINUS(pair)] = parts[0] - point * parts[1];
+    }
 }
 #endif
 

@@ -21,6 +21,7 @@ from ..fold_kernels import Fold
 from ..fused_nodes import Fused
 from ..fused_operation import FusedOperation, derivatives_of
 from ..fusing import activations_taken
+from ..node_kernels import family_of
 from ..operations import Operation
 from ..plain_operation import PlainOperation
 from . import measuring, tiling
@@ -30,7 +31,7 @@ from .curvature import CpuConvolution
 from .ends import CpuEnds
 from .folding import CpuFoldKernels
 from .library import Library
-from .node_kernels import CpuFamilyOperation, cpu_family
+from .node_kernels import CpuFamilyOperation
 from .norm_kernels import NormOperation
 from .operations import Calls, CpuCommon, CpuDerivatives, PackedSum, calls_of, sum_bytes
 from .planning import MAX_TILE, tile_bytes
@@ -98,7 +99,7 @@ class CpuDevice(Device):
                 trains=node.index >= frozen, passes_back=node.source >= frozen
             )
             return [(*each, "") for each in tiling.choose(node, demands, self.target)]
-        if family := cpu_family(node):
+        if family := family_of(node):
             # Those without weights only stream through memory, and gain nothing from fixed sizes.
             shape = family.constants | {"PARAMETERS": node.parameter_count}
             code = f'#include "formulas.h"\n{family.code}'
@@ -132,7 +133,7 @@ class CpuDevice(Device):
             if isinstance(node, Fused):
                 return self._fused(node, calls)
             assert isinstance(node, PlainNode)
-            if not (family := cpu_family(node, activation)):
+            if not (family := family_of(node, activation)):
                 return PlainOperation(node, self)
             kind = NormOperation if isinstance(node, GroupedNorm) else CpuFamilyOperation
             return kind(node, family, calls)

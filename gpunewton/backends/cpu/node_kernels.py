@@ -6,21 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...nn.layers.activation import Elementwise
-from ...nn.layers.batch_norm import GroupedNorm
 from ...nn.nodes import Node, PlainNode
 from ...support.arrays import Array
 from ...support.threads import lazy
-from ..node_kernels import Family, FamilyOperation, family_of, grouped_norm_family
+from ..node_kernels import Family, FamilyOperation
 from ..operations import Trace, row_count
 from .operations import Calls, PackedSum
 from .program import Deferred, Shared
-
-
-def cpu_family(node: Node, activation: Elementwise | None = None) -> Family | None:
-    if isinstance(node, GroupedNorm):
-        return grouped_norm_family(node, activation)
-    return family_of(node, activation)
 
 
 class _FamilyWeights:

@@ -23,6 +23,7 @@ _POINTWISE_ROWS = 6  # of a tile, each of which takes a register for its address
 _POINTWISE_STRETCH = 384  # of the depth, that a tile is summed over at a time
 _SUMMED_WINDOWS = 40  # of pooling, whose pixels stay in the first-level cache for all filters
 _SPREAD_WINDOWS = 128  # that repay fetching a run of filters into that cache
+_PLANE_COSTS = {2: 1.0, 3: 1.15, 4: 1.25, 5: 1.4, 6: 1.5}  # by the side of Winograd's square
 _GRAM_SQUARE = 160  # the most values of a row that one part of a Gram matrix takes
 _ON_ANY_SUM = ("hadamard.c", "image_gradients.c", "sample.c")  # for every layout of a sum
 _FORWARD, _RESPOND, _TRANSPOSE = range(3)  # as in convolve.h
@@ -110,13 +111,17 @@ def _has_winograd(node: Affine) -> bool:
     return is_3x3 and node.channels >= _MIN_WINOGRAD_CHANNELS
 
 
-def _square(node: Affine) -> int:
-    """The larger of Winograd's squares takes fewer multiplications, unless it overhangs much."""
+def _square(node: Affine, demands: Demands) -> int:
+    """A larger one of Winograd's squares takes fewer multiplications, unless it overhangs much. But
+    its transforms cost more, and it rounds more."""
     if not _has_winograd(node):
         return 0
-    sides = node.out_height * node.pool, node.out_width * node.pool
-    small, large = (ceil(sides[0] / m) * ceil(sides[1] / m) * (m + 2) ** 2 for m in (2, 4))
-    return 4 if large < 0.8 * small else 2
+
+    def cost(side: int) -> float:
+        rows, columns = (ceil(each * node.pool / side) for each in node.out_shape[:2])
+        return rows * columns * (side + 2) ** 2 * _PLANE_COSTS[side]
+
+    return min((2, 4) if demands.exact else range(2, 7, node.pool), key=cost)
 
 
 def _convolve(node: Affine, direction: int, square: int, demands: Demands, target: Target) -> Build:
@@ -158,7 +163,7 @@ def _convolve(node: Affine, direction: int, square: int, demands: Demands, targe
 def _forward(node: Affine, demands: Demands, target: Target) -> Build:
     if _has_winograd(node):
         exact = demands.exact and (node.pool > 1 or not demands.together)
-        return _convolve(node, _FORWARD, 2 if exact else _square(node), demands, target)
+        return _convolve(node, _FORWARD, 2 if exact else _square(node, demands), demands, target)
     if node.size > _LARGEST_SMALL_FILTER or (demands.together and node.channels > 2 * target.lanes):
         return _convolve(node, _FORWARD, 0, demands, target)
     row_bytes = node.width * node.channels * node.stride * target.real_bytes
@@ -204,7 +209,7 @@ def _direct_sum(node: Affine, demands: Demands, target: Target) -> Build:
 
 
 def _wide_sum(node: Affine, demands: Demands, target: Target) -> Build:
-    square = _square(node)
+    square = _square(node, demands)
     values, most_values, most_filters = (
         (node.channels, 64, 256) if square else (node.depth, 256, 128)
     )
@@ -223,7 +228,7 @@ def _wide_sum(node: Affine, demands: Demands, target: Target) -> Build:
         "STRIP": strip,
         "SUM_FILTERS": filters,
         "SUM_VECTORS": panels * vectors,
-        "SUM_GROUP": 128 if square != 4 else 64 if node.filters > 64 else 32,
+        "SUM_GROUP": 128 if square <= 2 else 64 if node.filters > 64 else 32,
         "FETCHES": demands.together,
         "COPIES": _copies(node, demands.together, blocks),
     }
@@ -250,7 +255,7 @@ def _chosen_sum(node: Affine, demands: Demands, target: Target) -> Build:
 
 
 def _chosen(node: Affine, demands: Demands, target: Target) -> list[Build]:
-    respond = _convolve(node, _RESPOND, _square(node), demands, target)
+    respond = _convolve(node, _RESPOND, _square(node, demands), demands, target)
     builds = [_chosen_sum(node, demands, target), respond]
     if demands.passes_back:
         sizes = {"DIRECTION": _TRANSPOSE, "TILE_ROWS": 1, "TILE_VECTORS": 1}
@@ -263,7 +268,8 @@ def _wide(node: Affine, demands: Demands, target: Target) -> list[Build]:
     """Dense derivatives. Each has its own tile under the same names, so each is a library."""
     directions = [_RESPOND, _TRANSPOSE] if demands.passes_back else [_RESPOND]
     convolutions = [
-        _convolve(node, direction, _square(node), demands, target) for direction in directions
+        _convolve(node, direction, _square(node, demands), demands, target)
+        for direction in directions
     ]
     is_thin = node.channels < _MIN_WINOGRAD_CHANNELS and 1 < node.size <= _LARGEST_SMALL_FILTER
     return [(_direct_sum if is_thin else _wide_sum)(node, demands, target), *convolutions]
