@@ -13,7 +13,6 @@
 #define WEIGHT_BLOCKS (PANELS / BLOCK_PANELS)
 #define STRETCH_DEPTH (STRETCH_VECTORS * LANES)
 #define STRETCHES CEIL_DIV(SOURCE_VECTORS, STRETCH_VECTORS)
-#define CLEARS_BLANKS (DIRECTION == FORWARD && SQUARE > 2 && KEEPS_ZEROS)
 #define SPARE (128 / sizeof(vec)) /* keeps planes out of each other's cache sets */
 
 typedef vec stretch_planes[PLANES][BLOCK_VECTORS * STRETCH_DEPTH + SPARE]; /* by panel, then channel */
@@ -92,7 +91,7 @@ INLINE void spread_responses(vec *planes, int64_t stride, const call *job, squar
 }
 
 /* A bit for each result whose patch is all zeros. The larger square would leave a rounding error
- * there, which could bring a dead unit to life. */
+ * there, which could bring a dead unit to life. CLEARS_BLANKS asks for it, with a SQUARE of 4. */
 static uint16_t blank_results(const real *input, square at) {
     const real *image = input + at.image * INPUTS;
     uint64_t filled = 0; /* a byte for each row of pixels */

@@ -156,7 +156,7 @@ def _convolve(node: Affine, direction: int, square: int, demands: Demands, targe
         "STREAMS": streams,
         "SPREADS_LATE": late,
         "FETCHES": demands.together,
-        "KEEPS_ZEROS": demands.exact,
+        "CLEARS_BLANKS": direction == _FORWARD and square > 2 and demands.exact,
     }
 
 
