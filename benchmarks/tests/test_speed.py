@@ -82,6 +82,14 @@ def test_the_folded_peer_computes_what_the_import_does(name):
 
 
 @pytest.mark.sweep
+def test_normalised():
+    report = speed("normalised", "airnet-narrow", "--batch", 16, "--rounds", 2)
+    cells = report.splitlines()[-1].strip("| ").split(" | ")
+    norms, gelu, pool, together = (float(each.removesuffix("%")) for each in cells[2:])
+    assert norms > pool and together == pytest.approx(norms + gelu + pool, abs=0.2)
+
+
+@pytest.mark.sweep
 def test_checkout():
     report = speed("checkout", ROOT, "--cases", "cnn3", "--pairs", 1, "--rounds", 1)
     for job in "value", "product, with a stored Jacobian", "a K-FAC step":
