@@ -5,6 +5,7 @@ from ..subcommands import run
 SUBCOMMANDS = (
     "solvers",
     "default",
+    "airnet",
     "few-images",
     "paper",
     "photos",

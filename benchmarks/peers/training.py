@@ -68,13 +68,20 @@ class _Normalised(nn.Module):
         return x
 
 
-def _augmented(padded: torch.Tensor, rows: torch.Tensor, shift: int) -> torch.Tensor:
-    """Each image has its own shift and flip. The result is channels-last."""
+def augmented(
+    padded: torch.Tensor, rows: torch.Tensor, shift: int, mirrored: torch.Tensor | slice
+) -> torch.Tensor:
+    """Each image has its own shift, and some of the batch are `mirrored`. It is channels-last."""
     height, width = (side - 2 * shift for side in padded.shape[1:3])
     views = padded.unfold(1, height, 1).unfold(2, width, 1).movedim(3, 5)
     images = views[rows, *torch.randint(2 * shift + 1, (2, len(rows)), device=rows.device)]
-    images[::2] = images[::2].flip(2)  # their order is random
+    images[mirrored] = images[mirrored].flip(2)
     return images.contiguous().movedim(3, 1)
+
+
+def padded_by(shift: int, images: torch.Tensor) -> torch.Tensor:
+    """As `augmented` takes them."""
+    return nn.functional.pad(images, (shift,) * 4, mode="reflect").movedim(1, 3).contiguous()
 
 
 def _seconds_of_training(
@@ -111,7 +118,7 @@ def _seconds_of_training(
 
 
 @torch.inference_mode()
-def _percent_right(forward: Forward, images: torch.Tensor, y: np.ndarray) -> float:
+def percent_right(forward: Forward, images: torch.Tensor, y: np.ndarray) -> float:
     outputs = torch.cat([forward(batch) for batch in images.split(1000)])
     return 100 * float((outputs.argmax(1).cpu().numpy() == y).mean())
 
@@ -135,7 +142,7 @@ class Training(NamedTuple):
         seconds = _seconds_of_training(
             lambda rows: peer.forward(images[rows]), peer.parameters, self.train.y, recipe, epochs
         )
-        return seconds, _percent_right(peer.forward, held, self.test.y)
+        return seconds, percent_right(peer.forward, held, self.test.y)
 
     def normalised(
         self, recipe: Recipe, epochs: int, seed: int, build: Build | None = None
@@ -147,13 +154,12 @@ class Training(NamedTuple):
         spread, mean = torch.std_mean(images)
         module = build((images[:_SHOWN_IMAGES] - mean) / spread) if build else _Normalised(self.net)
         module.to(self.device, memory_format=torch.channels_last)
-        padded = nn.functional.pad((images - mean) / spread, (recipe.shift,) * 4, mode="reflect")
-        padded = padded.movedim(1, 3).contiguous()
+        padded = padded_by(recipe.shift, (images - mean) / spread)
 
         def outputs(rows: torch.Tensor) -> torch.Tensor:
-            return module(_augmented(padded, rows, recipe.shift))
+            return module(augmented(padded, rows, recipe.shift, slice(None, None, 2)))
 
         seconds = _seconds_of_training(
             outputs, list(module.parameters()), self.train.y, recipe, epochs
         )
-        return seconds, _percent_right(module.eval(), (held - mean) / spread, self.test.y)
+        return seconds, percent_right(module.eval(), (held - mean) / spread, self.test.y)

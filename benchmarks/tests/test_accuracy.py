@@ -82,3 +82,11 @@ def check_the_simulated_rounding():
 @pytest.mark.sweep
 def test_half_precision_rounds_as_the_tensor_cores_do(emulator):
     on_the_emulator(check_the_simulated_rounding)
+
+
+@pytest.mark.sweep
+def test_airnet(clothes):
+    needs("torch")
+    report = accuracy("airnet", clothes, "--tools", "kfac", "muon", "--epochs", 6, "--batch", 32)
+    for name in "kfac", "muon":
+        assert figures(report, name)[0] > ABOVE_CHANCE
