@@ -208,6 +208,10 @@ class PatchFactors(Factors):
     def _solve_factored(self, vector: Array) -> Array:
         return self._solve(vector)
 
+    def _damping_shares(self, node: Node) -> tuple[float, float]:
+        """For A and for S."""
+        return 1.0, 1.0
+
     def _invert(self, damping: float) -> None:
         """A + π·√damping·I and S + √damping/π·I, where π balances their scales."""
         algebra = self._f.algebra
@@ -220,10 +224,11 @@ class PatchFactors(Factors):
                 last[-1, :-1] = last[:-1, -1] = 0
             means = algebra.tallies(2)
             for side, factor in enumerate(pair):
+                own = damping * self._damping_shares(node)[side]
                 for square, block in zip(factor.squares, factor.blocks, strict=True):
                     algebra.add_dot(means[side], square.diagonal(), scale=1 / factor.size)
                     least = _LEAST_DAMPING * factor.size
                     jobs.append(
-                        Damping(square, means[side], means[1 - side], damping, least, block.inverse)
+                        Damping(square, means[side], means[1 - side], own, least, block.inverse)
                     )
         self._invert_all(jobs)

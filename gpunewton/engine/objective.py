@@ -29,6 +29,7 @@ from .gauss_newton import GaussNewton
 from .image_parts import image_gradients
 from .inference import Inference
 from .kronecker import Factors, PatchFactors
+from .normalised_factors import NormalisedFactors
 from .penalty import Penalty
 from .ranks import ranks_of
 from .source import GroupedSource, Source
@@ -53,6 +54,8 @@ def set_aside(f: Inference, solver: Any, images: int, setup: Setup | None = None
     """Plans for what a solver holds; without one, for θ, a direction, a result and their copies."""
     vectors, kind = solver.memory_needs if solver else (5, None)
     real, setup = f.device.dtype.itemsize, setup or Setup()
+    if solver and solver.takes_batches and f.net.in_training().group > 1:
+        vectors += 1  # which says what shrinks
     f.memory.resident["vectors"] = vectors * f.net.size * real + setup.spare_bytes
     factors = FACTORS[kind].memory(f.passes, real, images, setup.saves_state) if kind else (0, 0)
     f.memory.resident["factors"], f.memory.sampled_bytes = factors
@@ -212,6 +215,22 @@ class Objective:
                 twin.function.memory.enforce()
         return twin
 
+    @property
+    def is_normalised(self) -> bool:
+        """By the images at hand."""
+        return self.function is not self._with_fixed_statistics
+
+    def shrinking(self) -> Array | None:
+        """1 for each trained entry that shrinks, or None if all do. A norm's gain would not grow
+        back as a filter does, and would leave its activation all but linear."""
+        if not self.is_normalised:
+            return None
+        shrinks = np.ones(self.net.size)
+        for norm in self._with_fixed_statistics.batch_norms:
+            for use in norm.uses.values():
+                self.net.layout.place_of(use).part_of(shrinks)[:] = 0
+        return self.device.asarray(shrinks[self.penalty.trained])
+
     def measure_what_is_fresh(self, theta: Array, rng: np.random.Generator) -> None:
         """In place. Filters or statistics that were measured before stay as they are."""
         if node := measuring.unmeasured_whitening(self.net, theta):
@@ -253,6 +272,8 @@ class Objective:
         return GaussNewton(self.function, theta, batch, "free")
 
     def kronecker(self, arrays: dict[str, Array], kind: str) -> Factors:
+        if kind == "patches" and self.is_normalised:
+            return NormalisedFactors(self.function, self.source, arrays)
         return FACTORS[kind](self.function, self.source, arrays)
 
     def merit(self, theta: Array, indices: np.ndarray) -> float:

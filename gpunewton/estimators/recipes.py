@@ -39,6 +39,11 @@ _BATCH_SIZES = {0: 32, 4096: 64, 8192: 128, 32768: 256}  # K-FAC's, from so many
 _FEWEST_TO_SHRINK = 8192  # images
 _MOST_SHRINKING = 0.025  # of the outputs
 _NEWTON_SHRINKING = 2.8e-3  # likewise, over the root of BatchNewton's first batch
+_FEWEST_NORMALISED_STEPS = 600
+_NORMALISED_MOMENTUM = 0.65
+_NORMALISED_TRUST = 1.4e-4  # for each image of a batch
+_NORMALISED_SHRINKING = 0.04  # of the weights, over the root of the trust
+_NORMALISED_NEWTON_SHRINKING = 1e-3  # of the weights, over the root of the first batch
 
 
 @dataclass(frozen=True)
@@ -63,9 +68,15 @@ class Situation:
         return any(isinstance(layer, GlobalAvgPool) for layer in self.net.layers)
 
     @property
+    def is_normalised(self) -> bool:
+        """By batches, in the layers that train."""
+        return bool(self.net.batch_norms(self.frozen_layers))
+
+    @property
     def suits_batch_newton(self) -> bool:
         """Elsewhere K-FAC ends ahead of it in less time."""
-        return not (self.is_pretrained or self.task == Task.REGRESS or self.is_pooled)
+        is_plain = not (self.is_pretrained or self.is_pooled or self.is_normalised)
+        return is_plain and self.task != Task.REGRESS
 
     @property
     def is_small_regression(self) -> bool:
@@ -87,12 +98,16 @@ def _centred(solver: KFAC, job: Situation, **settings: float) -> KFAC:
     return _for_steps(filled, job, _FEWEST_TUNING_STEPS, 2, 10)
 
 
+def _batch_size(job: Situation) -> int:
+    return max(size for fewest, size in _BATCH_SIZES.items() if job.images >= fewest)
+
+
 def _with_patches(solver: KFAC, job: Situation) -> KFAC:
     if job.is_pooled and is_auto(solver.trust) and is_auto(solver.damping):
         solver = solver.filled(factors="calibrated")
     # Under global pooling, factors that are not calibrated understate the curvature.
     trust = 1e-4 if job.is_pooled and solver.factors != "calibrated" else 1e-3
-    size = max(size for fewest, size in _BATCH_SIZES.items() if job.images >= fewest)
+    size = _batch_size(job)
     if is_auto(solver.batch_size):
         trust *= max(1, size // 128)  # fewer steps have as far to go
     return _for_steps(solver.filled(batch_size=size, trust=trust), job, _FEWEST_KFAC_STEPS, 3, 30)
@@ -167,6 +182,29 @@ def _kfac(solver: KFAC, job: Situation) -> Recipe:
     return _on_batches(filled, job, min(math.sqrt(filled.setting("trust")) / 2, _MOST_SHRINKING))
 
 
+def _under_norms(solver: KFAC | BatchNewton, job: Situation, shrink: float) -> Recipe:
+    """A regulariser would only rescale the filters, so the weights shrink on a set of any size."""
+    if not job.may_shrink or not (filled := solver.filled(shrink=shrink)).shrink:
+        return _on_batches(solver, job, 0.0)
+    return Recipe(filled, math.inf, _SMOOTHING)
+
+
+def _normalised_kfac(solver: KFAC, job: Situation) -> Recipe:
+    """Shrinking sets how fast the filters turn, and so it follows the step's length."""
+    if solver.factors == "centred":
+        return _kfac(solver, job)
+    solver = solver.filled(batch_size=_batch_size(job), momentum=_NORMALISED_MOMENTUM, refresh=5)
+    solver = solver.filled(trust=_NORMALISED_TRUST * min(solver.images_a_step, job.images))
+    solver = _for_steps(solver, job, _FEWEST_NORMALISED_STEPS, 4, 30)
+    shrink = _NORMALISED_SHRINKING * math.sqrt(solver.setting("trust"))
+    return _under_norms(solver, job, min(shrink, _MOST_SHRINKING))
+
+
+def _normalised_batch_newton(solver: BatchNewton, job: Situation) -> Recipe:
+    shrink = _NORMALISED_NEWTON_SHRINKING * math.sqrt(first_batch(job.images))
+    return _under_norms(solver, job, shrink)
+
+
 def _batch_newton(solver: BatchNewton, job: Situation) -> Recipe:
     return _on_batches(solver, job, _NEWTON_SHRINKING * math.sqrt(first_batch(job.images)))
 
@@ -192,6 +230,8 @@ _TABLE = (
     _Row(KFAC, lambda job: job.is_pretrained, _tuning_by_kfac),
     _Row(BatchNewton, lambda job: job.is_pretrained, _tuning_by_batch_newton, is_offered=False),
     _Row(Solver, lambda job: job.is_pretrained, _tuning, is_offered=False),
+    _Row(KFAC, lambda job: job.is_normalised, _normalised_kfac),
+    _Row(BatchNewton, lambda job: job.is_normalised, _normalised_batch_newton, is_offered=False),
     _Row(BatchNewton, lambda job: job.suits_batch_newton, _batch_newton),
     _Row(BatchNewton, lambda job: True, _batch_newton, is_offered=False),
     _Row(KFAC, lambda job: True, _kfac),

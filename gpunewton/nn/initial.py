@@ -8,12 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..support.arrays import spans
+from .layers.batch_norm import FixedNorm
 from .layers.conv import Convolution
 from .layers.whiten import Whitening
 from .layout import Layout
 from .nodes import IMAGES, Node
 
 _DRAWN_AT_ONCE = 2**16
+_NORMALISED_OUTPUTS = 0.3  # of He's spread; behind a norm, the features cannot shrink to fit
 _BESIDE_IDENTITY = 6**-0.5  # of He's spread
 
 
@@ -44,6 +46,7 @@ def draw(
     body starts small: all of them together add about as much as one would."""
     sums = [node for node in nodes if node.is_sum]
     body_ends = {_last_with_weights(nodes, node) for node in sums}
+    is_normalised = any(isinstance(node, FixedNorm) for node in nodes)
     for node in nodes:
         if variance := node.uses.get("variance"):
             layout.place_of(variance).part_of(theta)[:] = 1
@@ -58,6 +61,8 @@ def draw(
             weights[:] = shrinking**-0.5
             continue
         spread = math.sqrt(2 / node.depth / shrinking)
+        if node is nodes[-1] and is_normalised:
+            spread *= _NORMALISED_OUTPUTS
         for span in spans(len(weights), _DRAWN_AT_ONCE):
             weights[span] = rng.standard_normal(span.stop - span.start) * spread
         if isinstance(node, Convolution) and node.identity:

@@ -215,7 +215,7 @@ class BatchNewton(Solver[BatchNewtonState]):
         products = 0
 
         for done, batches in enumerate(self._batches(f, epoch, steps, rng)):
-            rates = state.rates(self.setting("shrink"))
+            rates = state.rates(self.setting("shrink"), f.is_normalised)
             with progress.uncounted():
                 if needs_factors or refreshes_at(state.steps, _FIRST_REFRESH_INTERVAL):
                     self._refresh(f, state, factors, rng)

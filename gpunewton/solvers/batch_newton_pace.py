@@ -21,6 +21,7 @@ _GROWTH = 3.0  # of the batch's square, in an epoch of pure noise
 _LEAST_NOISE = 0.2  # so that every run ends
 _USUAL_NOISINESS = 0.55
 _TRUST = 3e-3  # as a share of the loss, over the root of the first batch
+_NORMALISED_TRUST = 4.0  # times that
 _NEWEST_BATCH = 0.3  # its share of a running mean
 _AVERAGED_SHARE = 0.1  # of the steps so far
 
@@ -96,7 +97,7 @@ class BatchNewtonState(State):
     def steps_of_epoch(self) -> int:
         return max(1, round(self.images / (first_batch(self.images) * self.growth)))
 
-    def rates(self, shrink: float) -> Rates:
+    def rates(self, shrink: float, is_normalised: bool = False) -> Rates:
         """A step may change the outputs by a share of the loss, so it has no scale to tune.
 
         Shrinking is there to undo noise. Where there is little, it would only keep the fit poor.
@@ -104,6 +105,8 @@ class BatchNewtonState(State):
         cooling = 1 / math.sqrt(self.growth)
         loss = min(abs(self.loss), abs(self.first_loss))  # a user's own may be negative
         trust = _TRUST * math.sqrt(first_batch(self.images)) * loss
+        if is_normalised:
+            trust *= _NORMALISED_TRUST
         return Rates(
             damping=self.damping,
             reach=cooling * math.sqrt(trust),

@@ -10,12 +10,13 @@ import numpy as np
 
 from ..support.arrays import Array
 from ..support.cg_recurrence import Recurrence
-from ..support.formulas import Rule, Tally, Vector, maximum, sqrt
+from ..support.formulas import Number, Rule, Tally, Vector, maximum, sqrt
 from .problem import Batch, Preconditioner, Problem
 from .trust import moved, trusted_size
 
 LONGEST_STEP = 0.5  # as a share of CG's solution; the momentum adds to it
 _MOMENTUM = 0.8
+_NORMALISED_MOMENTUM = 0.6
 _TINY = 1e-300
 
 
@@ -76,14 +77,32 @@ def averaged_step(
     reach: Tally,
     shrink: Tally,
     newest: Tally,
+    momentum: Number,
 ) -> tuple[Vector, ...]:
     """A short step shrinks less, or shrinking would outweigh it."""
     size = step_size(slope, reach)
     kept = 1 - shrink * size * sqrt(maximum(slope, 0.0)) / (reach + _TINY)
     move = size * direction
-    velocity = _MOMENTUM * velocity + move
-    point = moved(point, velocity, move, kept, _MOMENTUM, 1.0)
+    velocity = momentum * velocity + move
+    point = moved(point, velocity, move, kept, momentum, 1.0)
     return point, velocity, average + newest * (point - average)
+
+
+@Rule
+def averaged_step_sparing_some(
+    point: Vector,
+    velocity: Vector,
+    average: Vector,
+    direction: Vector,
+    slope: Tally,
+    reach: Tally,
+    shrink: Tally,
+    newest: Tally,
+    momentum: Number,
+    shrinks: Vector,
+) -> tuple[Vector, ...]:
+    vectors = point, velocity, average, direction
+    return averaged_step.formula(*vectors, slope, reach, shrinks * shrink, newest, momentum)
 
 
 class AveragingStep:
@@ -93,6 +112,8 @@ class AveragingStep:
         self._f = f
         self._factors = factors
         self._trajectory = trajectory
+        self._momentum = _NORMALISED_MOMENTUM if f.is_normalised else _MOMENTUM
+        self._shrinks = f.shrinking()
 
     def queue(self, batches: StepBatches, rates: Array, cg_steps: int) -> Array:
         """The `Rates` come as a matrix of one column. It returns the `Findings`, as tallies."""
@@ -114,8 +135,11 @@ class AveragingStep:
 
         trained = f.penalty.trained
         vectors = [vector[trained] for vector in (*self._trajectory, direction)]
-        scalars = found.slope, given.reach, given.shrink, given.newest
-        algebra.update(averaged_step, *vectors, *scalars)
+        scalars = found.slope, given.reach, given.shrink, given.newest, self._momentum
+        if self._shrinks is None:
+            algebra.update(averaged_step, *vectors, *scalars)
+        else:
+            algebra.update(averaged_step_sparing_some, *vectors, *scalars, self._shrinks)
         return tallies
 
     def wait(self, tallies: Array) -> Findings:

@@ -42,6 +42,7 @@ class KFAC(MinibatchSolver[KFACState]):
         "momentum": 0.9,
         "damping": 1e-2,
         "trust": 1e-3,
+        "refresh": 10,
         "shrink": 0.0,
     }
     state_type = KFACState
@@ -53,7 +54,7 @@ class KFAC(MinibatchSolver[KFACState]):
     damping: float | Auto = AUTO
     trust: float | Auto = AUTO
     max_step: float = 0.1
-    refresh: int = 10
+    refresh: int | Auto = AUTO
     factors: str = "auto"
     shrink: float | Auto = AUTO
 
@@ -64,7 +65,7 @@ class KFAC(MinibatchSolver[KFACState]):
         checks.number("trust", self.setting("trust"), "(0, inf)")
         checks.number("max_step", self.max_step, "(0, inf)")
         checks.number("shrink", self.setting("shrink"), "[0, 1)")
-        checks.integer("refresh", self.refresh, 1)
+        checks.integer("refresh", self.setting("refresh"), 1)
         checks.one_of("factors", self.factors, ("auto", "patches", "calibrated", "centred"))
 
     def _reported_damping(self) -> float:

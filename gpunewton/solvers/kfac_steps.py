@@ -18,6 +18,7 @@ _REFRESHES_TO_DOUBLE = 10
 _DOUBLINGS = 2
 _EARLY_REFRESHES = (3, 12)  # of centred factors, as a pretrained network's change fast at first
 _PATCH_MEMORY = 0.8  # the weight of the old factors at each refresh
+_NORMALISED_MEMORY = 0.5  # where the filters turn faster
 _CENTRED_MEMORY = 0.6
 _PROBED_IMAGES = 24
 _USUAL_RATIO = 20.0  # of curvatures, in networks with no global pooling, which the defaults suit
@@ -61,6 +62,25 @@ def trusted_step(
     return moved(theta, velocity, -(size * direction), kept, momentum, ahead), velocity
 
 
+@Rule
+def trusted_step_sparing_some(
+    theta: Vector,
+    velocity: Vector,
+    direction: Vector,
+    reach: Tally,
+    kept: Tally,
+    length2: Tally,
+    least: Number,
+    momentum: Number,
+    ahead: Number,
+    shrinks: Vector,
+) -> tuple[Vector, ...]:
+    own_kept = 1 - shrinks * (1 - kept)
+    return trusted_step.formula(
+        theta, velocity, direction, reach, own_kept, length2, least, momentum, ahead
+    )
+
+
 def refreshes_at(step: int, first_interval: int) -> bool:
     doublings = (1 + step // (_REFRESHES_TO_DOUBLE * first_interval)).bit_length() - 1
     return step % (first_interval << min(doublings, _DOUBLINGS)) == 0
@@ -71,6 +91,7 @@ class FactoredStepper:
         self._settings = settings
         self._f = f
         self._state = state
+        self._shrinks = f.shrinking()
         self._length2 = f.algebra.tallies(1)  # gᵀF⁻¹g
         self._is_centred = settings.factors == "centred"
         self._factors = f.kronecker(state.factors, "centred" if self._is_centred else "patches")
@@ -84,7 +105,8 @@ class FactoredStepper:
             return
         damping = self._settings.damping / (state.curvature_ratio or 1.0) ** 2
         damping = max(damping + self._f.penalty.weight_decay, LEAST_DAMPING)
-        self._factors.refresh(state.theta, turn.rng, damping, _PATCH_MEMORY)
+        memory = _NORMALISED_MEMORY if self._f.is_normalised else _PATCH_MEMORY
+        self._factors.refresh(state.theta, turn.rng, damping, memory)
         if self._settings.factors == "calibrated":
             self._calibrate(turn, _USUAL_RATIO)
             state.curvature_ratio = max(1.0, state.curvature_ratio or 1.0)
@@ -130,7 +152,10 @@ class FactoredStepper:
         vectors = state.theta[trained], state.velocity[trained], direction[trained]
         tallies = rates[0], rates[1], self._length2[0]
         numbers = self._least_length2, self._settings.momentum, float(state.nesterov)
-        algebra.update(trusted_step, *vectors, *tallies, *numbers)
+        if self._shrinks is None:
+            algebra.update(trusted_step, *vectors, *tallies, *numbers)
+        else:
+            algebra.update(trusted_step_sparing_some, *vectors, *tallies, *numbers, self._shrinks)
 
     def size(self, rates: list[float]) -> float:
         (length2,) = self._f.algebra.read(self._length2)
