@@ -42,7 +42,7 @@ _NEWTON_SHRINKING = 2.8e-3  # likewise, over the root of BatchNewton's first bat
 _FEWEST_NORMALISED_STEPS = 600
 _NORMALISED_MOMENTUM = 0.65
 _NORMALISED_TRUST = 1.4e-4  # for each image of a batch
-_NORMALISED_SHRINKING = 0.04  # of the weights, over the root of the trust
+_NORMALISED_SHRINKING = 0.048  # of the weights, over the root of the trust
 _NORMALISED_NEWTON_SHRINKING = 1e-3  # of the weights, over the root of the first batch
 
 
@@ -102,9 +102,13 @@ def _batch_size(job: Situation) -> int:
     return max(size for fewest, size in _BATCH_SIZES.items() if job.images >= fewest)
 
 
+def _calibrated_if_pooled(solver: KFAC, job: Situation) -> KFAC:
+    is_open = is_auto(solver.trust) and is_auto(solver.damping)
+    return solver.filled(factors="calibrated") if job.is_pooled and is_open else solver
+
+
 def _with_patches(solver: KFAC, job: Situation) -> KFAC:
-    if job.is_pooled and is_auto(solver.trust) and is_auto(solver.damping):
-        solver = solver.filled(factors="calibrated")
+    solver = _calibrated_if_pooled(solver, job)
     # Under global pooling, factors that are not calibrated understate the curvature.
     trust = 1e-4 if job.is_pooled and solver.factors != "calibrated" else 1e-3
     size = _batch_size(job)
@@ -193,6 +197,7 @@ def _normalised_kfac(solver: KFAC, job: Situation) -> Recipe:
     """Shrinking sets how fast the filters turn, and so it follows the step's length."""
     if solver.factors == "centred":
         return _kfac(solver, job)
+    solver = _calibrated_if_pooled(solver, job)
     solver = solver.filled(batch_size=_batch_size(job), momentum=_NORMALISED_MOMENTUM, refresh=5)
     solver = solver.filled(trust=_NORMALISED_TRUST * min(solver.images_a_step, job.images))
     solver = _for_steps(solver, job, _FEWEST_NORMALISED_STEPS, 4, 30)

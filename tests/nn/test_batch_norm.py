@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
+from gpunewton.engine.kronecker import PatchFactors
+from gpunewton.estimators import defaults
 from gpunewton.nn.layers.batch_norm import GROUP
+from gpunewton.solvers import AutoSolver
 from gpunewton.support.arrays import to_host
 from tests.helpers import assert_close, optional
 
@@ -178,3 +181,36 @@ def test_a_frozen_norm_keeps_its_statistics_and_a_trained_one_reaches_the_model(
     after = NET.parameters(model.set_params(trainable=6).fit(X + 1, Y).theta_)
     assert np.array_equal(after["norm2.mean"], before["norm2.mean"])
     assert not np.allclose(after["norm4.mean"], before["norm4.mean"])
+
+
+def test_the_default_is_kfac_with_larger_steps_and_shrinking():
+    normalised, plain = (
+        defaults.from_scratch(solver, gn.Network.preset(name, (32, 32, 3)), 50_000).solver
+        for name, solver in [("airnet", AutoSolver()), ("cnn5", gn.KFAC())]
+    )
+    assert normalised.name == "kfac"
+    assert normalised.trust > 10 * plain.trust
+    model = gn.Classifier(NET, backend="numpy").set_params(solver__epochs=1).fit(X, Y)
+    assert model.solver_.shrink > 0
+    assert np.isinf(model.C_)
+
+
+@pytest.mark.parametrize(
+    "solver", [gn.KFAC(1, trust=1e-30, shrink=0.5), gn.BatchNewton(2, shrink=0.5)], ids=repr
+)
+@pytest.mark.sweep_with("cuda")
+def test_filters_shrink_and_norms_do_not(solver, backend):
+    result = solver.minimize(objective(backend), NET.init())
+    before, after = NET.parameters(NET.init()), NET.parameters(to_host(result.theta))
+    length = np.linalg.norm
+    assert length(after["conv1.weight"]) < 0.7 * length(before["conv1.weight"])
+    assert length(after["norm2.weight"]) > 0.9 * length(before["norm2.weight"])
+
+
+def test_the_output_layer_takes_a_fifth_of_its_natural_step():
+    f = objective("numpy").on_batches()
+    steps = []
+    for factors in f.kronecker({}, "patches"), PatchFactors(f.function, f.source, {}):
+        factors.refresh(THETA, np.random.default_rng(0), 0.01)
+        steps.append(NET.head(factors.solve(THETA, np.ones(NET.size))).weight)
+    assert_close(steps[0], steps[1] / 5, 1e-10)
