@@ -78,6 +78,8 @@ def posterior_checks(job: Job) -> list[Check]:
         return []
     is_dear = job.is_pretrained and job.images > _FEW_IMAGES
     choices = ["head"] if job.trains_a_head or is_dear else ["head", 3, "all"]
+    if job.task == "400":  # each class takes a pass through all the layers for each image
+        choices = choices[:2]
     return [
         Check(f"loss with {each}", partial(_loss_over_the_models, trainable=each), most=1.05)
         for each in choices

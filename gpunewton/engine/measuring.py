@@ -4,7 +4,7 @@ layer, and the fixed statistics of batch normalisation."""
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from .function import BatchFunction
 
 _FEWEST_IMAGES = 512
 _SHARE_OF_IMAGES = 1 / 32  # so that measuring takes about a hundredth of an epoch
+SAMPLES = 6  # that those images are cut into
+_WILD = 3.0  # times the median sample's variance
 _WHITENED_PATCHES = 2**19
 _FEWEST_WHITENED = 32  # images
 
@@ -98,11 +100,10 @@ def images_for_statistics(images: int) -> int:
     return max(_FEWEST_IMAGES, round(_SHARE_OF_IMAGES * images))
 
 
-def measure_statistics(
+def _spreads(
     f: BatchFunction, theta: Array, norms: Sequence[FixedNorm], images: Selection
-) -> None:
-    """Of each norm's input over all these images, in one pass of `f`, which must not fold its
-    norms. Norms that share their statistics pool their inputs."""
+) -> list[_Spread]:
+    """Of each norm's input, on all ranks."""
     found: dict[int, list[ColumnMoments]] = {}
 
     def keep(span: slice, inputs: Sequence[Array]) -> None:
@@ -113,12 +114,33 @@ def measure_statistics(
         found[span.start] = list(map(f.algebra.column_moments, rows))
 
     f.visit_inputs_of(theta, images, [norm.name for norm in norms], keep)
-    parts: dict[tuple[Use, Use], list[_Spread]] = defaultdict(list)
-    for number, norm in enumerate(norms):
-        own = parts[norm.uses["mean"], norm.uses["variance"]]
+    spreads = []
+    for number in range(len(norms)):
+        own: list[_Spread] = []
         for counts, values in (chunk[number] for chunk in found.values()):
             own += map(_Spread, counts, *to_host(values).swapaxes(0, 1))
+        spreads.append(_of_all_ranks(f, own))
+    return spreads
+
+
+def _tame(samples: list[list[_Spread]]) -> list[list[_Spread]]:
+    """In training, a wild image upsets only its own group. Among fixed statistics it would upset
+    every answer, so a sample that is far wider than the others is left out."""
+    widths = np.array([[spread.variance.sum() for spread in sample] for sample in samples])
+    is_wild = (widths > _WILD * np.median(widths, axis=0)).any(axis=1)
+    return [sample for sample, wild in zip(samples, is_wild, strict=True) if not wild] or samples
+
+
+def measure_statistics(
+    f: BatchFunction, theta: Array, norms: Sequence[FixedNorm], samples: Iterable[Selection]
+) -> None:
+    """Of each norm's input over these samples of images, in one pass of `f`, which must not fold
+    its norms. Norms that share their statistics pool their inputs."""
+    parts: dict[tuple[Use, Use], list[_Spread]] = defaultdict(list)
+    for sample in _tame([_spreads(f, theta, norms, images) for images in samples]):
+        for norm, spread in zip(norms, sample, strict=True):
+            parts[norm.uses["mean"], norm.uses["variance"]].append(spread)
     for (of_mean, of_variance), own in parts.items():
-        _, mean, variance = _of_all_ranks(f, own)
+        _, mean, variance = _pooled(own)
         write(f, theta, of_mean, mean)
         write(f, theta, of_variance, variance)

@@ -20,7 +20,7 @@ from ..data.tasks import Task, task_of
 from ..nn.losses import Loss, Targets
 from ..nn.network import Network
 from ..support import checks, progress
-from ..support.arrays import Array, as_array
+from ..support.arrays import Array, as_array, spans
 from . import measuring, restating
 from .centred_factors import CentredFactors
 from .feed import Batch
@@ -36,6 +36,7 @@ from .source import GroupedSource, Source
 from .targets import agreed_task, loss_of, targets_of
 
 FACTORS: dict[str, type[Factors]] = {"patches": PatchFactors, "centred": CentredFactors}
+_FEWEST_TO_NORMALISE = 4  # values of a channel; two always come out as -1 and 1
 
 
 class Setup(NamedTuple):
@@ -215,6 +216,15 @@ class Objective:
                 twin.function.memory.enforce()
         return twin
 
+    def check_batch(self, images: int) -> None:
+        """Refuses a batch that gives a norm too few values to take statistics of."""
+        for norm in self._with_fixed_statistics.batch_norms:
+            if images * norm.positions < _FEWEST_TO_NORMALISE:
+                raise ValueError(
+                    f"batch_size={images} gives {norm.name} too few values to take a mean and a "
+                    "variance of; give 16 or more, or take LayerNorm for BatchNorm"
+                )
+
     @property
     def is_normalised(self) -> bool:
         """By the images at hand."""
@@ -245,9 +255,13 @@ class Objective:
         """In place, for the weights that θ has."""
         if norms := self._with_fixed_statistics.batch_norms:
             f = self.on_batches()
-            images = f.source.draw(measuring.images_for_statistics(self.count), rng).batch.own
+            count = min(self.count, measuring.images_for_statistics(self.count))
+            size = f.source.whole_groups(math.ceil(count / measuring.SAMPLES))
+            order = f.source.epoch_order(np.arange(self.count), size, rng)
+            order = order[: f.source.whole_groups(count)]
+            samples = (f.source.batch_of(order[span]).own for span in spans(len(order), size))
             with progress.uncounted():
-                measuring.measure_statistics(f.function, theta, norms, images)
+                measuring.measure_statistics(f.function, theta, norms, samples)
 
     def restated(self, theta: Array, rng: np.random.Generator) -> Array:
         """With the same outputs, and norms whose statistics are those of their inputs."""

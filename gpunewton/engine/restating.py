@@ -75,7 +75,7 @@ def restated(f: BatchFunction, theta: Array, images: Selection) -> Array:
     norms = f.batch_norms
     unfolded = f.net.with_nodes(map(_Unfolded.of, norms))
     measured = f.algebra.copy(theta)
-    measuring.measure_statistics(f.twin(unfolded), measured, norms, images)
+    measuring.measure_statistics(f.twin(unfolded), measured, norms, [images])
     if not f.algebra.is_finite(measured):
         return theta
     changes: Changes = {}

@@ -31,6 +31,7 @@ _FOLDS = 4
 _FOLDS_OF_MANY = 10  # images, so that a trial is more like the model
 _WANTED_IMAGES = 140  # they put the accuracy, and so the confidence, within about three points
 _WANTED_OF_A_HEAD = 1000  # whose trials are cheap
+_WANTED_UNUSUAL = 30  # images outside the largest class; only they can show too much confidence
 _WANTED_OF_A_CLASS = 60  # to set its recall by
 _FEWEST_IMAGES = 50  # to judge by. A named solver on fewer is only being tried out
 _FEWEST_BY_DEFAULT = 16
@@ -58,6 +59,20 @@ def _images_to_set_aside(images: int) -> int:
     return int(max(least, min(_SHARE * images, _MOST_SET_ASIDE)))
 
 
+def _unusual(encoded: np.ndarray) -> int:
+    """How many images are outside the largest class."""
+    return len(encoded) - int(np.unique(encoded, return_counts=True)[1].max())
+
+
+def _is_lopsided(data: Prepared) -> bool:
+    """So that the images which could be set aside would be nearly all of one class."""
+    if data.coding.task != Task.CLASSIFY:
+        return False
+    encoded = np.concatenate(data.ranks.gather(data.train.targets[data.train.weights_or_ones > 0]))
+    unusual = _unusual(encoded) / len(encoded) * _images_to_set_aside(len(encoded))
+    return len(encoded) >= _MOST_FOR_TRIALS and unusual < _WANTED_UNUSUAL / 2
+
+
 def _is_convex(data: Prepared, solver: AnySolver, frozen_layers: int) -> bool:
     """And solved, so that a trial from zero ends as it would from a warm start's weights."""
     return data.net.leaves_only_head(frozen_layers) and isinstance(solver, Newton)
@@ -83,7 +98,7 @@ def _usual_plan(data: Prepared, solver: AnySolver, frozen_layers: int, images: i
     if images < can_spare and work <= _MOST_WORK:
         least = 1 if data.start.pretrained else math.ceil(_FOLDS * _FEWEST_IMAGES / images)
         trials = max(trials, min(least, _FOLDS))
-    if trials and images < _MOST_FOR_TRIALS:
+    if trials and (images < _MOST_FOR_TRIALS or _is_lopsided(data)):
         return Plan(trials=trials)
     return Plan(set_aside=_images_to_set_aside(images))
 
@@ -128,13 +143,16 @@ def _are_enough(answers: Answers, wanted: int, data: Prepared) -> bool:
     groups = answers.groups()
     of_classes = (groups[decision.belongs(answers.targets, number)] for number in data.recalls)
     has_each = all(len(np.unique(own)) >= _WANTED_OF_A_CLASS for own in of_classes)
+    if _is_lopsided(data):
+        has_each &= _unusual(answers.targets) >= _WANTED_UNUSUAL
     return has_each and intervals.independent_images(answers.weights, groups) >= wanted
 
 
 def _folds(data: Prepared) -> int:
-    """A recall may need every image of its class."""
+    """A recall may need every image of its class, and so may a rare class's probabilities."""
     images = data.ranks.total(len(data.train.targets))
-    return min(_FOLDS, images) if images < _MOST_FOR_TRIALS or data.recalls else _FOLDS_OF_MANY
+    needs_all = images < _MOST_FOR_TRIALS or data.recalls or _is_lopsided(data)
+    return min(_FOLDS, images) if needs_all else _FOLDS_OF_MANY
 
 
 def _of_trials(data: Prepared, stage: Stage, record: Record) -> Answers | None:

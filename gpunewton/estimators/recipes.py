@@ -42,6 +42,7 @@ _NEWTON_SHRINKING = 2.8e-3  # likewise, over the root of BatchNewton's first bat
 _FEWEST_NORMALISED_STEPS = 600
 _NORMALISED_MOMENTUM = 0.65
 _NORMALISED_TRUST = 1.4e-4  # for each image of a batch
+_LEAST_NORMALISED_TRUST = 0.015
 _NORMALISED_SHRINKING = 0.048  # of the weights, over the root of the trust
 _NORMALISED_NEWTON_SHRINKING = 1e-3  # of the weights, over the root of the first batch
 
@@ -199,8 +200,9 @@ def _normalised_kfac(solver: KFAC, job: Situation) -> Recipe:
         return _kfac(solver, job)
     solver = _calibrated_if_pooled(solver, job)
     solver = solver.filled(batch_size=_batch_size(job), momentum=_NORMALISED_MOMENTUM, refresh=5)
-    solver = solver.filled(trust=_NORMALISED_TRUST * min(solver.images_a_step, job.images))
-    solver = _for_steps(solver, job, _FEWEST_NORMALISED_STEPS, 4, 30)
+    trust = max(_LEAST_NORMALISED_TRUST, _NORMALISED_TRUST * min(solver.images_a_step, job.images))
+    solver = solver.filled(trust=trust)
+    solver = _for_steps(solver, job, _FEWEST_NORMALISED_STEPS, 4, 200)
     shrink = _NORMALISED_SHRINKING * math.sqrt(solver.setting("trust"))
     return _under_norms(solver, job, min(shrink, _MOST_SHRINKING))
 

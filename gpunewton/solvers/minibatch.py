@@ -69,6 +69,10 @@ class MinibatchSolver(Solver[S]):
     @abstractmethod
     def _stepper(self, f: Problem, state: S) -> Stepper: ...
 
+    def start(self, f: Problem, theta: Array, seed: int) -> S:
+        f.check_batch(self.images_a_step)
+        return super().start(f, theta, seed)
+
     def _iterate(self, f: Problem, state: S, rng: np.random.Generator) -> Iteration | None:
         return self._epoch(f, state, rng, np.arange(f.count))
 

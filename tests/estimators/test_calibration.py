@@ -94,3 +94,14 @@ def test_stored_models_keep_their_probabilities(version):
     assert (
         gn.load(ROOT / "tests/stored" / version / "kfac.checkpoint").model_.record.temperature == 1
     )
+
+
+def test_a_rare_class_keeps_its_rate():
+    """The 150 images that could be set aside would hold two of it."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(23_000, 10))
+    y = rng.random(len(X)) < 1 / (1 + np.exp(6 - X[:, :4].sum(axis=1)))
+    model = gn.Classifier([gn.Dense(32), gn.Dense(2)], "kfac", backend="numpy")
+    found = model.fit(X[:3000], y[:3000]).predict_proba(X[3000:])[:, 1]
+    assert model.model_.record.held_out.how == "cross-validation"
+    assert found.mean() == pytest.approx(y[3000:].mean(), rel=0.4)

@@ -214,3 +214,18 @@ def test_the_output_layer_takes_a_fifth_of_its_natural_step():
         factors.refresh(THETA, np.random.default_rng(0), 0.01)
         steps.append(NET.head(factors.solve(THETA, np.ones(NET.size))).weight)
     assert_close(steps[0], steps[1] / 5, 1e-10)
+
+
+def test_a_wild_image_does_not_reach_the_fixed_statistics():
+    images = RNG.standard_normal((6 * GROUP, *X.shape[1:]))
+    expected = first_statistics(THETA, images)[1]
+    images[5] *= 300
+    theta = THETA.copy()
+    f = gn.Objective(NET, images, np.arange(len(images)) % 3, backend="numpy", dtype="float64")
+    f.measure_statistics(theta, np.random.default_rng(0))
+    np.testing.assert_allclose(NET.parameters(theta)["norm2.variance"], expected, rtol=0.2)
+
+
+def test_a_batch_too_small_for_statistics_is_refused():
+    with pytest.raises(ValueError, match="batch_size=2 gives norm6 too few values"):
+        fitted(solver=gn.KFAC(batch_size=2))

@@ -216,7 +216,7 @@ class CudaDevice(LaunchingDevice):
         has_features = 0 < schedule.frozen < len(schedule.nodes)  # which are loaded as images are
         loaded = [supported(pixels), self.dtype] if has_features else [supported(pixels)]
         others = [kernels.loading_module(self.dtype, each) for each in loaded]
-        if schedule.first_trained or any(node.names for node in net.weighted):
+        if net.parameters_before(0) or any(node.names for node in net.weighted):
             others.append(kernels.folding_module(self.dtype))
         tuner = Tuner(self, _roles(schedule.nodes, schedule.frozen))
         return [*self._modules(schedule.nodes, schedule.frozen, tuner), *others]

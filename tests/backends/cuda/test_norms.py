@@ -290,7 +290,7 @@ def test_a_step_on_tensor_cores_is_one_graph_and_does_not_wait(tuned_machine, so
     assert few["waits"] == more["waits"]
 
 
-def test_measuring_downloads_once_for_each_norm(machine):
+def test_measuring_downloads_once_for_each_norm_and_sample(machine):
     X = images(3 * GROUP, SMALL.input_shape)
     f = gn.Objective(SMALL, X, np.arange(len(X)) % 3, backend="cuda")
     theta = f.vector("theta", SMALL.init(0))
@@ -298,7 +298,7 @@ def test_measuring_downloads_once_for_each_norm(machine):
         f.measure_statistics(theta, np.random.default_rng(0))
         with counted(machine) as during:
             f.measure_statistics(theta, np.random.default_rng(0))
-    assert during["waits"] == during["downloads"] == during["column_moments"] == 2
+    assert during["waits"] == during["downloads"] == during["column_moments"] == 2 * 3
 
 
 def test_a_graph_keeps_the_ones_that_it_reads(card):
