@@ -268,6 +268,7 @@ def test_an_unusable_configuration_is_refused(own, message):
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", ["mobilenetv3_small_050", "convnext_atto", "resnet10t"])
 def test_the_default_recipe_tunes_any_of_timms_networks(name, timm, tmp_path):
+    torch.manual_seed(0)
     module = timm.create_model(name, num_classes=5)
     module(torch.randn(16, 3, 64, 64))  # for its running statistics
     timm.models._hub.save_for_hf(module, tmp_path, safe_serialization=True)

@@ -191,7 +191,7 @@ def test_the_real_resnet18_by_both_ways_in(resnets):
     found, module = from_the_hub("resnet18"), resnets.ResNet(64, [64, 128, 256, 512], [2] * 4, 1000)
     module.load_state_dict(load_file(hub.download(hub.repository("resnet18"), "model.safetensors")))
     X = found.preprocessing.apply(photos().reshape(2, -1), np.dtype("f4")).reshape(2, 224, 224, 3)
-    net, theta = gn.from_torch(module, X.shape[1:])
+    net, theta = gn.from_torch(module.eval(), X.shape[1:])
     assert net == found.network
     assert_close(theta, found.theta, 1e-6)
     f = gn.Objective(net, X, [0, 0], backend="cpu", trainable="head")
