@@ -223,9 +223,8 @@ def test_the_options_are_the_estimators_arguments():
 
 def test_an_earlier_files_settings_and_identity_make_one_record():
     model = gn.load(STORED / "v2/centred.checkpoint").model_
-    solver = gn.KFAC(
-        4, batch_size=16, momentum=0.9, damping=0.1, trust=3e-4, factors="centred", shrink=0.0
-    )
+    settings = {"momentum": 0.9, "damping": 0.1, "trust": 3e-4, "refresh": 10, "shrink": 0.0}
+    solver = gn.KFAC(4, batch_size=16, factors="centred", **settings)
     assert model.record.recipe == Recipe(solver, 1000 / 48, frozen_layers=2)
     options = model.record.options
     assert (options.C, options.trainable, options.preprocess) == (None, 3, "paper")

@@ -45,7 +45,7 @@ def test_a_pickle_with_format_3_is_fitted_again_as_it_was():
     held = stored("45526a0")
     model, _ = held["fitted"]["checkpointed"]
     assert_close(model.fit(X, Y).decision_function(X[:3]), held["refitted"]["checkpointed"], 1e-9)
-    assert held["unfitted"].solver == gn.KFAC(batch_size=16)
+    assert held["unfitted"].solver == gn.KFAC(batch_size=16, refresh=10)
     assert held["unfitted"].fit(X, Y).solver_.epochs > 3  # it was left open, and so is chosen
 
 
