@@ -285,8 +285,8 @@ def test_a_step_on_tensor_cores_is_one_graph_and_does_not_wait(tuned_machine, so
         assert state.history[0].value < 2
         return during
 
-    few, more = counts(4), counts(6)
-    assert few["tensor_forward"] and few["graphs"] + 2 == more["graphs"]
+    few, more = counts(6), counts(12)  # both measure their statistics on six samples
+    assert few["tensor_forward"] and few["graphs"] + 6 == more["graphs"]
     assert few["waits"] == more["waits"]
 
 
