@@ -23,7 +23,7 @@ from ..support import checks, progress
 from ..support.arrays import Array, as_array, spans
 from . import measuring, restating
 from .centred_factors import CentredFactors
-from .feed import Batch
+from .feed import Batch, Selection
 from .function import BatchFunction
 from .gauss_newton import GaussNewton
 from .image_parts import image_gradients
@@ -241,11 +241,14 @@ class Objective:
                 self.net.layout.place_of(use).part_of(shrinks)[:] = 0
         return self.device.asarray(shrinks[self.penalty.trained])
 
+    def _drawn_by_weight(self, count: int, rng: np.random.Generator) -> Selection:
+        """Images that all count alike, and none of weight 0."""
+        return GroupedSource.of(self.source, 1).draw(count, rng).batch.own
+
     def measure_what_is_fresh(self, theta: Array, rng: np.random.Generator) -> None:
         """In place. Filters or statistics that were measured before stay as they are."""
         if node := measuring.unmeasured_whitening(self.net, theta):
-            source = GroupedSource.of(self.source, 1)
-            images = source.draw(measuring.images_to_whiten_by(node), rng).batch.own
+            images = self._drawn_by_weight(measuring.images_to_whiten_by(node), rng)
             with progress.uncounted():
                 measuring.measure_whitening(self.function, theta, node, images)
         if measuring.has_unmeasured_statistics(self.net, theta, self.function.batch_norms):
@@ -267,8 +270,7 @@ class Objective:
         """With the same outputs, and norms whose statistics are those of their inputs."""
         if not self.function.batch_norms:
             return theta
-        source = GroupedSource.of(self.source, 1)
-        images = source.draw(measuring.images_for_statistics(self.count), rng).batch.own
+        images = self._drawn_by_weight(measuring.images_for_statistics(self.count), rng)
         with self.active(), progress.uncounted():
             return restating.restated(self.function, self.vector("theta", theta), images)
 
