@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from ..support.arrays import Array
+from ..support.duals import Dual, change_of
 from ..support.threads import lazy
 from .names import Names, Parameter, Use
 
@@ -21,6 +22,13 @@ class Weights(NamedTuple):
 
     weight: Array
     bias: Array  # one for each channel of the output
+
+
+class Pulled(NamedTuple):
+    """A cotangent that has been carried back through a node, or how that moves."""
+
+    inputs: list[Array]
+    weights: Weights | None = None  # summed over the images
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +72,12 @@ class Node(ABC):
     @property
     def is_sum(self) -> bool:
         """Of two branches."""
+        return False
+
+    @property
+    def is_straight(self) -> bool:
+        """Whether it has no weights, and is linear at least in pieces. Then it adds nothing of its
+        own to a Hessian."""
         return False
 
     @property
@@ -135,9 +149,10 @@ class Node(ABC):
 class PlainNode(Node):
     """A node whose mathematics is written once, over NumPy or CuPy arrays.
 
-    Its four functions alone make it work in every pass, with every solver, on every backend. All
-    their arrays are (images, height, width, channels), and none may be written to. `weights` and
-    `direction` are None for a node that has no parameters.
+    Its four functions alone make it work in every pass, with every solver, on every backend. A
+    Hessian takes a fifth, which follows from the others. All their arrays are (images, height,
+    width, channels), and none may be written to. `weights` and `direction` are None for a node that
+    has no parameters.
 
     A node treats each image alone: the passes cut the images into chunks as memory allows, and
     share them among threads and ranks. One that mixes images must declare a fixed `group`.
@@ -179,6 +194,33 @@ class PlainNode(Node):
         weight, bias = self.image_gradients(inputs, cotangent)
         return Weights(weight.sum(axis=0), bias.sum(axis=0))
 
+    def second_derivative(
+        self,
+        weights: Weights,
+        inputs: Sequence[Array],
+        cotangent: Array,
+        direction: Weights,
+        moved: Sequence[Array],
+    ) -> Pulled:
+        """How the results of `transpose` and `gradient` move, as the weights move by `direction`
+        and the inputs by `moved`. The cotangent stays as it is.
+
+        Unless it is overridden, dual numbers find it from those two functions. They follow
+        arithmetic, common functions, slices, sums and `matmul`, but no assignment to an array.
+        """
+        points = list(map(Dual, inputs, moved or [None] * len(inputs)))
+        point = weights and Weights(*map(Dual, weights, direction))
+        try:
+            back = self.transpose(point, points, Dual(cotangent))
+            gradient = self.gradient(points, Dual(cotangent)) if weights else None
+        except (TypeError, AttributeError) as error:
+            raise ValueError(
+                f"a Hessian needs the second derivative of {self.name}, which could not be found "
+                f"from its other functions ({error}); give {type(self).__name__} a method "
+                "second_derivative(weights, inputs, cotangent, direction, moved)"
+            ) from error
+        return Pulled(list(map(change_of, back)), gradient and Weights(*map(change_of, gradient)))
+
     def patches(self, inputs: Sequence[Array]) -> Array:
         """With `has_factors`: what the weights multiply, as (images, positions, depth)."""
         raise NotImplementedError(f"{type(self).__name__} has factors, but no patches")
@@ -208,3 +250,20 @@ class PlainNode(Node):
 
     def renumbered(self, number: Callable[[int], int]) -> Self:
         return replace(self, index=number(self.index), sources=tuple(map(number, self.sources)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class BilinearNode(PlainNode):
+    """Without its bias, it is linear in its weight, and linear in its one input."""
+
+    def second_derivative(
+        self,
+        weights: Weights,
+        inputs: Sequence[Array],
+        cotangent: Array,
+        direction: Weights,
+        moved: Sequence[Array],
+    ) -> Pulled:
+        weight = self.gradient(moved, cotangent).weight if moved else 0 * weights.weight
+        back = self.transpose(direction, inputs, cotangent)
+        return Pulled(back, Weights(weight, 0 * weights.bias))

@@ -15,6 +15,10 @@ from .branches import checked_branch
 @dataclass(frozen=True, kw_only=True)
 class Joined(PlainNode):
     @property
+    def is_straight(self) -> bool:
+        return True
+
+    @property
     def out_shape(self) -> Shape:
         height, width, _ = self.in_shapes[0]
         return height, width, sum(shape[2] for shape in self.in_shapes)

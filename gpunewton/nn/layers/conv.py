@@ -9,14 +9,14 @@ from typing import Any
 from ...support import checks
 from ...support.arrays import Array, matmul, namespace
 from ..lowering import Graph, WeightedLayer
-from ..nodes import PlainNode, Shape, Weights
+from ..nodes import BilinearNode, Shape, Weights
 from ..windows import Size, Windows, checked_size, pair
 from .activation import relu_if
 from .pools import MAX_POOL, MaxPool
 
 
 @dataclass(frozen=True, kw_only=True)
-class Convolution(PlainNode):
+class Convolution(BilinearNode):
     """A matrix product for each group, of its patches and its filters."""
 
     windows: Windows

@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from ...support import checks
 from ...support.arrays import Array, matmul
 from ..lowering import Graph, WeightedLayer
-from ..nodes import PlainNode, Shape, Weights
+from ..nodes import BilinearNode, Shape, Weights
 from .activation import relu_if
 
 
@@ -17,7 +17,7 @@ def _rows(images: Array) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Linear(PlainNode):
+class Linear(BilinearNode):
     units: int
 
     @property

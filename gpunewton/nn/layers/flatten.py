@@ -13,6 +13,10 @@ from ..nodes import PlainNode, Shape, Weights
 @dataclass(frozen=True, kw_only=True)
 class Flattened(PlainNode):
     @property
+    def is_straight(self) -> bool:
+        return True
+
+    @property
     def out_shape(self) -> Shape:
         return 1, 1, self.inputs
 

@@ -27,6 +27,10 @@ class Pooling(PlainNode):
     counts_padding: bool = True
 
     @property
+    def is_straight(self) -> bool:
+        return True
+
+    @property
     def out_shape(self) -> Shape:
         return self.windows.out_shape(self.in_shapes[0][2])
 

@@ -16,6 +16,10 @@ from .branches import checked_branch
 @dataclass(frozen=True, kw_only=True)
 class Sum(PlainNode):
     @property
+    def is_straight(self) -> bool:
+        return True
+
+    @property
     def is_sum(self) -> bool:
         return True
 
