@@ -28,6 +28,7 @@ from .nn.layers import (
     MaxPool,
     Residual,
     Scale,
+    Softmax,
     Whiten,
 )
 from .nn.losses import Loss
@@ -76,6 +77,7 @@ __all__ = [
     "Regressor",
     "Residual",
     "Scale",
+    "Softmax",
     "Whiten",
     "audit",
     "from_torch",

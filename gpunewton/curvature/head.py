@@ -18,6 +18,7 @@ from ..engine.account import Account, byte_limit, pieces
 from ..engine.ranks import Ranks, ranks_of
 from ..estimators.base import Estimator
 from ..estimators.coding import check_weights
+from ..estimators.pretrained import is_module
 from ..nn.losses import LOSSES, BuiltIn, softmax
 from ..support import progress
 from ..support.arrays import Array, to_host
@@ -28,6 +29,12 @@ _ROUNDING = 1e-13  # of eigenvalues, as a share of the largest
 
 
 def check_model(model: object) -> Estimator:
+    if is_module(model):
+        raise ValueError(
+            f"model is a PyTorch module, a {type(model).__name__}; wrap it first, as "
+            "gpunewton.Classifier.from_torch(module, (height, width, channels)), or likewise as a "
+            "Regressor"
+        )
     if not isinstance(model, Estimator):
         raise ValueError(f"model must be a fitted Classifier or Regressor, not {model!r}")
     model.network_  # noqa: B018  (it raises if the model is not fitted)

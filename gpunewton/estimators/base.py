@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import partial
@@ -34,8 +34,9 @@ from ..support import checks, progress
 from ..support.arrays import Array, like
 from ..support.display import Display
 from ..support.parameters import HasParams
-from . import defaults, familiarity, holding_out, prediction, viewing
+from . import defaults, familiarity, holding_out, imported, prediction, pretrained, viewing
 from .coding import Coding, check_weights
+from .imported import Imported
 from .intake import as_given
 from .preparation import Job, prepare
 from .staging import stage
@@ -57,6 +58,8 @@ class Estimator(Options, HasParams, ABC):
         state = vars(self) | {_PICKLE_VERSION: model_file.VERSION}
         state.pop("_seat", None)
         if "model_" in state:
+            if (start := self._imported) and start.theta is self.model_.theta:
+                state["pretrained"] = start.record.options.pretrained  # so θ goes only once
             with suppress(model_file.Unstorable):
                 state["model_"] = model_file.to_bytes(self.model_)
         return state
@@ -69,6 +72,33 @@ class Estimator(Options, HasParams, ABC):
         if isinstance(state.get("model_"), bytes):
             state["model_"] = model_file.from_bytes("the pickled model", state["model_"])
         vars(self).update(state)
+        self._start_from_own_weights()
+
+    def _start_from_own_weights(self) -> None:
+        """Where `pretrained` is only the words for the module that the model was imported from."""
+        model = vars(self).get("model_")
+        if (
+            model
+            and model.record.is_imported
+            and self.pretrained == model.record.options.pretrained
+        ):
+            self.pretrained = Imported.of(model)
+
+    @property
+    def _imported(self) -> Model | None:
+        return self.pretrained.model if isinstance(self.pretrained, Imported) else None
+
+    @classmethod
+    def _from_torch(
+        cls, module: Any, shape: Sequence[int], task: object, names: object, given: dict[str, Any]
+    ) -> Self:
+        imported.refuse_what_is_settled(given)
+        usual = {"dtype": None, "preprocess": "none", "trainable": "all", "warm_start": True}
+        estimator = cls().set_params(**usual | given)
+        name = pretrained.described(module)
+        estimator.model_ = imported.model_of(module, shape, estimator, name, task, names)
+        estimator.pretrained = Imported(estimator.model_)
+        return estimator
 
     def __copy__(self) -> Self:
         """It shares the model, which never changes."""
@@ -112,7 +142,7 @@ class Estimator(Options, HasParams, ABC):
     def _fit(self, job: Job, callback: Callback | None) -> Self:
         with self._shown():
             earlier = vars(self).get("model_") if self.warm_start else None
-            data = prepare(self, job, self._find_coding, earlier)
+            data = prepare(self, job, self._find_coding, earlier or self._imported)
             fitted_with = partial(self._with_model, seat=data.ranks.seat)
             staged = stage(data, defaults.resolve(data))
             viewing.refuse_a_small_limit(data, staged)
@@ -250,6 +280,16 @@ class Estimator(Options, HasParams, ABC):
         stranger. So one in twenty of those is below 0.05, and a photo of something else near 0."""
         reference = familiarity.reference_in(self._fitted)
         return like(X, familiarity.share_stranger(reference, self._strangeness(X)))
+
+    def fit_familiarity(self, X: Array) -> Self:
+        """Learns from the training images X which ones are familiar, by their pixels. It is for a
+        model from `from_torch`, as `fit` does this itself. No weight and no prediction changes."""
+        model = self._fitted
+        pixels, preprocessing = prediction.admitted(model, self._checked(X))
+        limit = byte_limit(self.memory_limit)
+        reference = familiarity.of_training_set(pixels, preprocessing, limit, ranks_of(self.comm))
+        self.model_ = replace(model, reference=reference)
+        return self
 
     def _targets(self, name: str, y: object, images: int, ranks: Ranks) -> Targets:
         """In the terms of training, with the weights of their classes if those weighed it."""

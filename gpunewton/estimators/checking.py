@@ -204,7 +204,10 @@ def _answers(
 
 
 def _has_own_temperature(data: Prepared, record: Record) -> bool:
-    """A head with a given C is plain logistic regression, unless it has a validation set."""
+    """A head with a given C is plain logistic regression, unless it has a validation set. An
+    imported module keeps its outputs as they are."""
+    if record.is_imported:
+        return False
     recipe = record.recipe
     is_plain = _is_convex(data, recipe.solver, recipe.frozen_layers) and data.options.C is not None
     return data.coding.loss != "squared" and (not is_plain or data.valid is not None)

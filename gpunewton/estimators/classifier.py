@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -57,6 +57,30 @@ class Classifier(Estimator):
     """
 
     _find_coding = staticmethod(Coding.to_classify)
+
+    @classmethod
+    def from_torch(
+        cls,
+        module: Any,
+        shape: Sequence[int],
+        classes: object = None,
+        *,
+        task: str | None = None,
+        **settings: Any,
+    ) -> Self:
+        """A fitted model that answers as the PyTorch `module` does in `eval()`. Nothing is trained,
+        calibrated, resized or preprocessed, and the module is left as it was.
+
+        shape: of one image, as (height, width, channels).
+        classes: their names, in the order of the outputs. Labels may still be the outputs' numbers.
+        task: "multilabel" for logits that each stand for a label. Several sigmoids imply it. One
+            output tells two classes apart.
+        settings: other arguments of `Classifier`, such as `backend`.
+
+        The module's outputs are taken for logits, unless it ends in a sigmoid, a softmax or a
+        log-softmax. `fit` goes on from its weights, and keeps its output layer.
+        """
+        return cls._from_torch(module, shape, task, classes, settings)
 
     @property
     def classes_(self) -> np.ndarray:

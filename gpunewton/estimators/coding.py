@@ -65,12 +65,16 @@ class Coding:
     loss: str = "squared"
     temperature: float = 1.0
     shifts: tuple[float, ...] | None = None
+    takes_numbers: bool = (
+        False  # of the outputs, for classes that are text, as PyTorch's labels are
+    )
 
     @classmethod
     def of(cls, model: Model) -> Coding:
         shown = model.task, model.classes, model.target_units, model.has_flat_targets
         record = model.record
-        return cls(*shown, model.network.classes, model.loss, record.temperature, record.shifts)
+        recorded = record.temperature, record.shifts, record.is_imported
+        return cls(*shown, model.network.classes, model.loss, *recorded)
 
     @classmethod
     def to_classify(
@@ -120,7 +124,14 @@ class Coding:
         """Class numbers, with -1 for a label that is no class; or a row an image, which
         for several labels is of bytes."""
         if self.task == Task.CLASSIFY:
-            return labels.class_numbers(name, labels.check_labels(name, y, images), self.classes)
+            given, known = labels.check_labels(name, y, images), self.classes
+            if (
+                self.takes_numbers
+                and isinstance(known[0], str | bytes)
+                and given.dtype.kind in "buif"
+            ):
+                known = np.arange(len(known))
+            return labels.class_numbers(name, given, known)
         rows = rows_for(name, check_rows(name, y, images), len(self.classes), self.task)
         if self.units is None:
             return rows.astype(np.uint8, copy=False)

@@ -156,8 +156,10 @@ def _recipe(given: AnySolver, data: Prepared, job: Situation) -> Recipe:
         recipe = recipe._replace(solver=copy.copy(recipe.solver).set_params(**settings))
     else:
         plan = checking.plan_for(data, row.solver, job.frozen_layers)
+        # A module has no place for the temperature that would undo the smoothing.
+        may_smooth = loss == "cross_entropy" and not data.start.is_imported
         recipe = row._replace(
-            smoothing=row.smoothing if loss == "cross_entropy" else 0.0,
+            smoothing=row.smoothing if may_smooth else 0.0,
             precision="auto" if isinstance(given, MinibatchSolver) else "full",
             set_aside=plan.set_aside,
             trials=plan.trials,

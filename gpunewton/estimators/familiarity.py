@@ -19,6 +19,7 @@ from ..data.splitting import folds_by_content
 from ..engine.account import byte_limit, piece_bytes, pieces
 from ..engine.feed import Feed, Selection
 from ..engine.inference import Inference
+from ..engine.ranks import Ranks
 from ..io.model import Model
 from ..io.reference import Reference
 from ..nn.layers.activation import Elementwise
@@ -68,7 +69,7 @@ def _describing_layers(model: Model) -> int:
     """The frozen ones if they are deep enough, and else the first half, which tuning moves little.
     Their outputs must be there in a pass of the whole network, so no kernel may span their end."""
     net = model.network
-    if model.record.options.pretrained is None:
+    if model.record.options.pretrained is None or model.record.is_imported:
         return 0
     layers = model.record.recipe.frozen_layers
     if net.nodes_before(layers) < _LEAST_DEPTH * len(net.nodes):
@@ -132,12 +133,11 @@ def _cached_layers(stage: Stage, model: Model) -> int:
     return len(model.network.layers) - len(stage.tail.network.layers)
 
 
-def _sample(data: Prepared, stage: Stage, most: int) -> np.ndarray:
-    """This rank's rows, of those with a weight."""
-    _, targets, weights, _ = stage.training.examples
-    rows = np.arange(len(targets)) if weights is None else np.flatnonzero(weights)
-    places = np.random.default_rng(0).permutation(data.ranks.total(len(rows)))
-    return rows[places[data.ranks.before(len(rows)) :][: len(rows)] < most]
+def _sample(rows: np.ndarray, most: int, shape: Shape, limit: float, ranks: Ranks) -> np.ndarray:
+    """Of this rank's `rows`. What describes an image has that `shape` before it is pooled."""
+    room = max(_SPARED_IMAGES, int(piece_bytes(limit)) // (8 * (pooled_width(shape) + SCALES)))
+    places = np.random.default_rng(0).permutation(ranks.total(len(rows)))
+    return rows[places[ranks.before(len(rows)) :][: len(rows)] < min(most, room)]
 
 
 def reference_of(descriptions: np.ndarray, folds: np.ndarray, layers: int) -> Reference | None:
@@ -161,33 +161,59 @@ def reference_of(descriptions: np.ndarray, folds: np.ndarray, layers: int) -> Re
     return Reference(layers, cloud, np.quantile(unseen, levels, method="weibull") + TINY)
 
 
-def measured(data: Prepared, stage: Stage, model: Model) -> Model:
-    """With its reference, from a sample of the images that it was trained on. All ranks call it."""
-    ranks = data.ranks
-    limit = byte_limit(data.options.memory_limit)
-    cached = _cached_layers(stage, model)
-    layers = _describing_layers(model)
-    width = pooled_width(_shape_after(model.network, layers)) + SCALES
-    room = max(_SPARED_IMAGES, int(piece_bytes(limit)) // (8 * width))
-    rows = _sample(data, stage, min(room, _MOST_RUN if layers > cached else _MOST_IMAGES))
-    images = stage.training.pixels
-    preprocessing = data.train.preprocessing
-    descriptions = np.empty((len(rows), width))
+def _reference(
+    images: Array,
+    rows: np.ndarray,
+    preprocessing: Preprocessing,
+    seed: int,
+    limit: float,
+    ranks: Ranks,
+    layers: int = 0,
+    features: np.ndarray | None = None,
+) -> Reference | None:
+    """From those `rows` of each rank's images, and their `features` after so many `layers`."""
+    width = pooled_width(images.shape[1:]) if features is None else features.shape[1]
+    descriptions = np.empty((len(rows), width + SCALES))
     with ranks.together(), progress.uncounted():
-        features = _sampled_features(stage, model, layers, rows, limit) if layers else None
         for span in _pieces(len(rows), images.shape[1:], limit):
             own = None if features is None else features[span]
             descriptions[span] = described(_on_host(images, rows[span]), preprocessing, own)
     descriptions = np.concatenate(ranks.gather(descriptions))
-    if len(descriptions) < FEWEST_IMAGES:  # a warm start on so few keeps what it knew
-        earlier = data.start.earlier
-        return replace(model, reference=earlier.reference if earlier else None)
-    seed = model.record.recipe.seed
+    if len(descriptions) < FEWEST_IMAGES:
+        return None
     count = 2 * _FOLDS if len(descriptions) < _FEW_IMAGES else _FOLDS
     folds = folds_by_content(Subset(images, rows), count, seed, gather=ranks.gather)
     with ranks.together():  # one rank for all, as their BLAS may round differently
         reference = reference_of(descriptions, folds, layers) if ranks.rank == 0 else None
-    return replace(model, reference=ranks.gather(reference)[0])
+    return ranks.gather(reference)[0]
+
+
+def measured(data: Prepared, stage: Stage, model: Model) -> Model:
+    """With its reference, from a sample of the images that it was trained on. All ranks call it."""
+    ranks = data.ranks
+    limit = byte_limit(data.options.memory_limit)
+    layers = _describing_layers(model)
+    most = _MOST_RUN if layers > _cached_layers(stage, model) else _MOST_IMAGES
+    rows = np.flatnonzero(stage.training.examples.weights_or_ones)
+    rows = _sample(rows, most, _shape_after(model.network, layers), limit, ranks)
+    if ranks.total(len(rows)) < FEWEST_IMAGES:  # a warm start on so few keeps what it knew
+        earlier = data.start.earlier
+        return replace(model, reference=earlier.reference if earlier else None)
+    with ranks.together(), progress.uncounted():
+        features = _sampled_features(stage, model, layers, rows, limit) if layers else None
+    sample = stage.training.pixels, rows, data.train.preprocessing
+    seed = model.record.recipe.seed
+    return replace(model, reference=_reference(*sample, seed, limit, ranks, layers, features))
+
+
+def of_training_set(
+    images: Array, preprocessing: Preprocessing, limit: float, ranks: Ranks
+) -> Reference:
+    """For a model that was trained elsewhere."""
+    rows = _sample(np.arange(len(images)), _MOST_IMAGES, images.shape[1:], limit, ranks)
+    if reference := _reference(images, rows, preprocessing, 0, limit, ranks):
+        return reference
+    raise ValueError(f"X must hold at least {FEWEST_IMAGES} different images")
 
 
 def _levels(quantiles: int) -> np.ndarray:
@@ -211,6 +237,11 @@ def strangeness_limit(reference: Reference) -> float:
 
 
 def reference_in(model: Model) -> Reference:
+    if model.reference is None and model.record.is_imported:
+        raise ValueError(
+            "this model came from from_torch, and has not seen its training images; give them to "
+            "model.fit_familiarity(X) first, and for a command save the model after that"
+        )
     if model.reference is None:
         raise ValueError(
             "this model does not know which images are familiar: fit measures that at its end, on "

@@ -36,7 +36,7 @@ from ..nn.network import Network
 from ..solvers.base import RUNNING
 from ..support import checks, progress
 from ..support.arrays import Array, at_home, float_type
-from . import decision, feature_cache, holding_out, pretrained
+from . import decision, feature_cache, holding_out, imported, pretrained
 from .checkpoint import Checkpoint, fingerprint
 from .coding import Coding, check_weights
 from .examples import Examples
@@ -113,6 +113,7 @@ class Prepared:
                 self.start.takes_features,
                 shifts=coding.shifts,
                 origin=self.start.origin,
+                is_imported=self.start.is_imported,
             ),
             task=coding.task,
             target_units=coding.units,
@@ -319,6 +320,9 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
     count = len(images.pixels)
     weights = _image_weights(job.sample_weight, count, ranks)
     earlier = start.earlier
+    if earlier and (earlier.status, earlier.task) == (imported.STATUS, Task.REGRESS):
+        earlier = imported.in_units_near(earlier, find_coding(job.y, count, ranks, weights))
+        start = replace(start, earlier=earlier)
     coding = Coding.of(earlier) if earlier else find_coding(job.y, count, ranks, weights)
     if columns and coding.task != Task.CLASSIFY and not earlier:
         coding = replace(coding, classes=np.array(columns))
@@ -332,7 +336,12 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
     with ranks.together():
         targets = coding.encode("y", job.y, count)
         if coding.task == Task.CLASSIFY and (targets < 0).any():
-            raise ValueError("y has a class that the model lacks; fit it without warm_start")
+            afresh = (
+                "give the module as pretrained="
+                if start.is_imported
+                else "fit it without warm_start"
+            )
+            raise ValueError(f"y has a class that the model lacks; {afresh}")
         train = Examples(_in_memory(images, options), targets, weights)
 
     valid = split = None

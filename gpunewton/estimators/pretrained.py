@@ -28,6 +28,7 @@ from ..io.record import Options
 from ..nn.lowering import describe_shape
 from ..nn.network import Network, image_shape
 from ..nn.nodes import Shape
+from .imported import Imported
 
 AUTO = "auto"
 _AUTOS_NETWORK = "timm/tf_efficientnetv2_s.in21k"
@@ -226,6 +227,8 @@ def described(source: object) -> str | None:
     """As a model file keeps it. That is handed on, so it gets no path, nor even a file's name."""
     if source is None:
         return None
+    if isinstance(source, Imported):
+        return source.name
     if is_module(source):
         return f"a {type(source).__name__} module"
     if not isinstance(source, str):

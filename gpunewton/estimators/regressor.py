@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
+from ..data.tasks import Task
 from .base import Estimator
 from .coding import Coding
 
@@ -28,6 +30,14 @@ class Regressor(Estimator):
     recall: None = field(default=None, init=False)
 
     _find_coding = staticmethod(Coding.to_regress)
+
+    @classmethod
+    def from_torch(
+        cls, module: Any, shape: Sequence[int], names: object = None, **settings: Any
+    ) -> Self:
+        """As `Classifier.from_torch`. It predicts the module's outputs, after any final sigmoid or
+        softmax. The commands take a table's columns by the outputs' `names`."""
+        return cls._from_torch(module, shape, Task.REGRESS, names, settings)
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, RegressorTags, Tags, TargetTags

@@ -111,6 +111,11 @@ class Start:
             return self.earlier.record.origin
         return self.pretrained.origin if self.pretrained else None
 
+    @property
+    def is_imported(self) -> bool:
+        """From a module as it was, whose output layer the run keeps."""
+        return self.earlier is not None and self.earlier.record.is_imported
+
     def loss(self, resumed: Model | None = None) -> str:
         """By the name that a user gives it."""
         if self.options.loss is not None:

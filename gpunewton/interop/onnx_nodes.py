@@ -18,6 +18,7 @@ from ..nn.layers.gate import Gated
 from ..nn.layers.norms import Channelwise
 from ..nn.layers.pools import Pooling
 from ..nn.layers.residual import Sum
+from ..nn.layers.softmax import Shares
 from ..nn.nodes import Node, Weights
 from ..nn.windows import Windows
 
@@ -141,6 +142,10 @@ def add_node(graph: Builder, node: Node, weights: Any, inputs: list[str]) -> str
             return _pool(graph, node, x)
         case Channelwise():
             return _channelwise(graph, node, weights, x)
+        case Shares():
+            rows = graph.apply("LogSoftmax" if node.log else "Softmax", graph.apply("Flatten", x))
+            height, width, channels = node.out_shape
+            return graph.reshaped(rows, channels, height, width)
         case Sum():
             return graph.apply("Add", *inputs)
         case Gated():

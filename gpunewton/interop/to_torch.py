@@ -51,6 +51,16 @@ class Branches(nn.ModuleList):
         return torch.cat([branch(images) for branch in self], 1)
 
 
+class ImageSoftmax(nn.Module):
+    def __init__(self, log: bool) -> None:
+        super().__init__()
+        self.log = log
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        rows = images.flatten(1)
+        return (rows.log_softmax(1) if self.log else rows.softmax(1)).reshape(images.shape)
+
+
 class ChannelScale(nn.Module):
     weight: torch.Tensor
     bias: torch.Tensor
@@ -157,6 +167,8 @@ def _module(layer: kinds.Layer, parameters: Parameters) -> Any:
         case kinds.GroupNorm():
             weight, bias = next(parameters)
             return _loaded(nn.GroupNorm(layer.groups, len(weight), layer.epsilon), weight, bias)
+        case kinds.Softmax():
+            return ImageSoftmax(layer.log)
         case kinds.Flatten():
             return nn.Sequential(ChannelsLastFlatten(), nn.Unflatten(1, (-1, 1, 1)))
         case kinds.Block():

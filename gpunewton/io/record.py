@@ -122,6 +122,7 @@ class Record:
     warm_start_state: dict[str, float] = field(default_factory=dict)  # the solver's, to go on with
     origin: str | None = None  # the pretrained network's name on the hub, with its commit
     labelling: Labelling | None = None
+    is_imported: bool = False  # it began as a PyTorch module, output layer and all
 
 
 def describe_record(record: Record) -> dict[str, Any]:

@@ -24,7 +24,8 @@ def from_torch(sequential: Any, input_shape: Sequence[int]) -> tuple[Network, np
     """
     from .transfer import import_module
 
-    return import_module(sequential, image_shape("input_shape", input_shape))
+    found = import_module(sequential, image_shape("input_shape", input_shape))
+    return found.network, found.theta
 
 
 def to_torch(net: Network, theta: Array, into: Any = None) -> Any:

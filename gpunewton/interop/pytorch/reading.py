@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import torch
 from torch import fx
 
-from ...nn.layers import Activation
+from ...nn.layers import Activation, Softmax
 from ...nn.nodes import IMAGES, Shape
 from .layout import Value
 from .operations import OPERATIONS, TAKE_TWO_VALUES, Call
@@ -18,17 +16,16 @@ from .state import ModuleState
 from .steps import ModuleStep, taking
 from .tracing import TracedModule, place
 
-_SOFTMAXES = {"softmax": torch.softmax, "log_softmax": torch.log_softmax}
+_SOFTMAXES = {"softmax": Softmax(), "log_softmax": Softmax(log=True)}
+_SIGMOID = Activation("sigmoid")
 _INPUT_AXES = {2: ("n", "chw"), 3: ("n", "c", "w"), 4: ("n", "c", "h", "w")}
-
-Ending = Callable[[torch.Tensor], torch.Tensor]
 
 
 class Description(NamedTuple):
     state: ModuleState
     steps: list[ModuleStep]
     last: Value  # the logits, or the features
-    ending: Ending | None  # what the module then does to those
+    ending: Softmax | Activation | None  # what the module then does to those
 
 
 def _operation(node: Any) -> str:
@@ -44,14 +41,14 @@ def _described(node: fx.Node) -> str:
     return f"{name} in {place(*owners[-1])}"
 
 
-def _without_softmax(last: Any) -> tuple[fx.Node, Ending | None]:
+def _without_softmax(last: Any) -> tuple[fx.Node, Softmax | None]:
     """The node of the logits, and what the module does to them."""
     if _operation(last) == "log" and _operation(last.args[0]) == "softmax":
         logits, softmax = _without_softmax(last.args[0])
         if softmax:
-            return logits, lambda outputs: softmax(outputs).log()
+            return logits, Softmax(log=True)
     if (name := _operation(last)) in _SOFTMAXES and last.args[1] % last.meta["val"].ndim == 1:
-        return last.args[0], lambda outputs: _SOFTMAXES[name](outputs, 1)
+        return last.args[0], _SOFTMAXES[name]
     return last, None
 
 
@@ -98,7 +95,7 @@ def describe(trace: TracedModule, shape: Shape) -> Description:
     outputs = found[last]
     if not isinstance(outputs, Value):
         raise ValueError("the module must return one tensor, computed from the images")
-    if last is trace.last and steps and steps[outputs.step].action == Activation("sigmoid"):
+    if last is trace.last and steps and steps[outputs.step].action == _SIGMOID:
         (logits,) = steps[outputs.step].inputs
-        return Description(state, steps, replace(outputs, step=logits), torch.sigmoid)
+        return Description(state, steps, replace(outputs, step=logits), _SIGMOID)
     return Description(state, steps, outputs, ending)

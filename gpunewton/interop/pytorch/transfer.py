@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ...nn.layers import Conv, Dense, Layer
+from ...nn.layers import Conv, Dense, Layer, Softmax
 from ...nn.layers.batch_norm import FixedNorm
 from ...nn.layers.whiten import Whitening
 from ...nn.network import Network
@@ -37,8 +37,15 @@ def _head(last: Layer | None, found: Description) -> Dense | None:
     return Dense(last.filters, relu=False, names=last.names) if is_whole else None
 
 
-def _network(found: Description, shape: Shape) -> tuple[Network, np.ndarray]:
+def _network(
+    found: Description, shape: Shape, keeps_ending: bool = False
+) -> tuple[Network, np.ndarray]:
+    """An ending that is kept is a layer, and else it is left to the loss."""
     layers = nest(found.steps, found.last.step)
+    ending = found.ending and ("softmax" if isinstance(found.ending, Softmax) else "sigmoid")
+    if keeps_ending and found.ending:
+        layers.append(found.ending)
+        ending = None
     values = dict(found.state.values)
     if head := _head(layers[-1] if layers else None, found):
         layers[-1] = head
@@ -46,7 +53,6 @@ def _network(found: Description, shape: Shape) -> tuple[Network, np.ndarray]:
         head, constant = heads.identity(found.last.places().numpy())
         layers.append(head)
         values |= constant
-    ending = found.ending and ("sigmoid" if found.ending is torch.sigmoid else "softmax")
     net = Network(shape, layers, found.state.parameters, ending)
     used = {use.parameter.name for node in net.weighted for use in node.uses.values()}
     for name in net.layout.places:
@@ -68,17 +74,31 @@ def _gap(found: np.ndarray, expected: np.ndarray) -> float:
     return float(abs(found - expected).max() / max(abs(expected).max(), 1e-30))
 
 
-def import_module(module: Any, shape: Shape) -> tuple[Network, np.ndarray]:
+def _ended(logits: torch.Tensor, ending: Layer | None) -> torch.Tensor:
+    if isinstance(ending, Softmax):
+        return logits.log_softmax(1) if ending.log else logits.softmax(1)
+    return logits.sigmoid()
+
+
+class ImportedModule(NamedTuple):
+    network: Network
+    theta: np.ndarray
+    dtype: str  # the narrower of ours that holds its outputs
+    is_flat: bool  # it gives one number an image, with no axis for it
+
+
+def import_module(module: Any, shape: Shape, keeps_ending: bool = False) -> ImportedModule:
     traced = trace(module, shape)
     found = describe(traced, shape)
-    net, theta = _network(found, shape)
-    logits = torch.tensor(net.plain_outputs(theta, _image(traced, shape)))
-    ours = found.ending(logits) if found.ending else logits
+    net, theta = _network(found, shape, keeps_ending)
+    outputs = torch.tensor(net.plain_outputs(theta, _image(traced, shape)))
+    ours = _ended(outputs, found.ending) if net.ending else outputs
     theirs = traced.outputs[:1].double().cpu().reshape(1, -1)
     share = min(_ROUNDING * torch.finfo(traced.outputs.dtype).eps ** 0.5, _MOST_ROUNDING)
     if not (gap := _gap(ours.numpy(), theirs.numpy())) <= share:
         raise ValueError(f"the module and the network differ by {gap:.1%} on a random image")
-    return net, theta
+    dtype = "float64" if traced.outputs.dtype == torch.float64 else "float32"
+    return ImportedModule(net, theta, dtype, traced.outputs.ndim == 1)
 
 
 def _trained_values(net: Network, theta: np.ndarray, node: Node) -> dict[str, np.ndarray]:
@@ -152,7 +172,9 @@ def _moved(
 
 def put_back(net: Network, theta: np.ndarray, module: Any) -> None:
     traced = trace(module, net.input_shape)
-    own, start = _network(describe(traced, net.input_shape), net.input_shape)
+    found = describe(traced, net.input_shape)
+    keeps_ending = heads.place_of_head(net) is None and net.layers[-2:-1] == (found.ending,)
+    own, start = _network(found, net.input_shape, keeps_ending)
     try:
         moved = _moved(net, theta.astype(np.float64), own, start, _image(traced, net.input_shape))
         before = own.layout.arrays(start)

@@ -12,6 +12,7 @@ from .gate import Gate
 from .norms import GroupNorm, LayerNorm, Scale
 from .pools import AvgPool, GlobalAvgPool, MaxPool
 from .residual import Residual
+from .softmax import Softmax
 from .whiten import Whiten
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "MaxPool",
     "Residual",
     "Scale",
+    "Softmax",
     "Whiten",
 ]
 
@@ -54,6 +56,7 @@ KINDS: dict[str, type[Layer]] = {
         MaxPool,
         Residual,
         Scale,
+        Softmax,
         Whiten,
     )
 }
