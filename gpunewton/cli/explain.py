@@ -20,7 +20,7 @@ from ..estimators.base import Estimator
 from ..estimators.coding import Coding
 from ..io import datasets
 from ..io.readers.base import Dataset
-from . import csv_output, labelling, pages, predict, texts
+from . import csv_output, labelling, options, pages, predict, texts
 from .data import read_training_set, request_for
 
 _SHOWN = 5  # training images of each kind
@@ -41,6 +41,13 @@ class Answer(NamedTuple):
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     predict.add_model_and_data(parser, "the model's training set")
     parser.add_argument("photos", type=Path, nargs="+", metavar="PHOTO", help="or a folder of them")
+    parser.add_argument(
+        "--trainable",
+        type=options.count_or_name,
+        default="head",
+        metavar="WHICH",
+        help="the layers that an image is taken to move: head, all, or a count from the end",
+    )
     pages.add_argument(parser, "the pictures")
 
 
@@ -148,7 +155,9 @@ def run(args: argparse.Namespace) -> None:
     targets = np.array([each.target for each in answers])
     white = sets[0].white if all(each.white for each in sets) else None
     asked = Dataset(np.concatenate([each.X for each in sets]), white=white)
-    rises, reach = leaving_out(model, data.images, data.y, asked.images, targets, is_strict=True)
+    rises, reach = leaving_out(
+        model, data.images, data.y, asked.images, targets, args.trainable, is_explained=True
+    )
     y = np.asarray(data.y)
     task = model.model_.task
     reasons = [

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import copy
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 
 from ..estimators.base import Estimator
-from ..nn.losses import softmax
+from ..nn.network import Network
 from ..support import progress
 from ..support.arrays import Array, like, to_host
-from . import head
+from . import head, layer_influence
+from .effects import Effects, log_odds, rises_by_odds
 from .head_hessian import HeadHessian
 
 # Where the model had no regulariser, as shares of the weighted features' squares.
@@ -25,11 +25,6 @@ _MOST_STEPS = 60
 _STEP_SIZES = 0.5 ** np.arange(20)
 _ARRAYS_OF_OUTPUTS = 14  # that are held at once, with a row for each image
 _ARRAYS_OF_WEIGHTS = 10
-
-
-class Effects(NamedTuple):
-    rises: np.ndarray  # (asked images, training images)
-    reach: np.ndarray  # how far the weights move without each training image, by the curvature
 
 
 class _Head:
@@ -49,7 +44,8 @@ class _Head:
             "the steps of its weights",
             (_ARRAYS_OF_WEIGHTS + _MOST_WILD) * net.classes * place.width,
         )
-        is_alone = net.leaves_only_head(model.model_.record.recipe.frozen_layers)
+        record = model.model_.record
+        is_alone = net.leaves_only_head(record.recipe.frozen_layers) and not record.is_imported
         share = _LEAST_PRIOR if is_alone else _USUAL_PRIOR
         self._prior = 1 / model.C_ or share * (float(to_host(spreads).sum()) or 1.0)
         if not is_alone:  # smoothing would have the surest images hold their own class back
@@ -145,12 +141,8 @@ class _Head:
             return self._hessian.outputs_of(self._hessian.solve(vectors)) * pushes
 
         if asked.loss.name == "cross_entropy":
-            # The loss is softplus of the log odds against the label, which are nearly linear.
-            rivals = np.where(asked.targets > 0, -np.inf, outputs)
-            odds = np.logaddexp.reduce(rivals, axis=1) - (outputs * asked.targets).sum(axis=1)
-            changes = to_host(moves(softmax(rivals) - asked.targets).sum(axis=0))
-            after = np.logaddexp(0, odds[:, None] + changes)
-            return np.asarray(after - np.logaddexp(0, odds[:, None]))
+            odds, slopes = log_odds(outputs, asked.targets)
+            return rises_by_odds(odds, to_host(moves(slopes).sum(axis=0)))
         targets = asked.targets * self._units
         moved = device.asarray(outputs[:, None]) + moves(np.ones_like(outputs)).transpose(1, 2, 0)
         repeated = device.xp.broadcast_to(device.asarray(targets[:, None]), moved.shape)
@@ -181,54 +173,83 @@ def _check_count(model: Estimator, given: int, is_strict: bool) -> None:
     warnings.warn(f"{counts}, so some are said to matter that never did; {remedy}", stacklevel=2)
 
 
+def _through_the_head(
+    model: Estimator, X: Array, y: object, T: Array, t: object, weights: object, is_strict: bool
+) -> Effects:
+    asked = _unsmoothed(head.seen_by(model, T, t, is_asked=True))
+    given = head.trained_on(model, X, y, weights)
+    count, outputs = asked.outputs.shape
+    images = len(given.weights)
+    place = head.Workplace(model)
+    place.hold(f"the influence of {images:,} images on {count:,}", count * images)
+    place.hold("their features", (given.features.nbytes + asked.features.nbytes) // head.REAL)
+    place.hold("their outputs", _ARRAYS_OF_OUTPUTS * images * outputs)
+    found = Effects(np.zeros((count, images)), np.zeros(images))
+    if asked.loss.name == "cross_entropy" and outputs == 1:  # the only class has no loss
+        return found
+    rows = np.flatnonzero(given.weights)
+    _check_count(model, len(rows), is_strict)
+    given = given.take(rows)
+    with place.active():
+        optimum = _Head(model, place, given)
+        found.reach[rows] = optimum.reach
+        with progress.job("weighing each image", total=count):
+            for span in place.chunks(
+                count, outputs * (4 * len(rows) + _ARRAYS_OF_WEIGHTS * place.width)
+            ):
+                found.rises[span, rows] = optimum.rises(asked.take(span))
+    return found
+
+
+def _is_the_head(net: Network, trainable: str | int) -> bool:
+    """A module that ends in no linear layer has a constant identity in the head's place."""
+    if isinstance(trainable, str) and trainable == "head":
+        return not net.nodes[-1].uses["weight"].parameter.is_constant
+    frozen = net.frozen_layers(trainable)
+    trained = net.size - net.parameters_before(frozen)
+    return net.leaves_only_head(frozen) and trained == net.nodes[-1].parameter_count
+
+
 def leaving_out(
     model: Estimator,
     X: Array,
     y: object,
     T: Array,
     t: object,
+    trainable: str | int = "head",
     sample_weight: object = None,
-    is_strict: bool = False,
+    *,
+    is_explained: bool = False,
 ) -> Effects:
-    """If it `is_strict`, it refuses more images than the model was trained on."""
+    """If the result `is_explained` to a reader, it has the reach, and more images than the model
+    was trained on are refused."""
     head.refuse_ranks(head.check_model(model), "influence")
     with model._shown():
-        asked = _unsmoothed(head.seen_by(model, T, t, is_asked=True))
-        given = head.trained_on(model, X, y, sample_weight)
-        count, outputs = asked.outputs.shape
-        images = len(given.weights)
-        place = head.Workplace(model)
-        place.hold(f"the influence of {images:,} images on {count:,}", count * images)
-        place.hold("their features", (given.features.nbytes + asked.features.nbytes) // head.REAL)
-        place.hold("their outputs", _ARRAYS_OF_OUTPUTS * images * outputs)
-        found = Effects(np.zeros((count, images)), np.zeros(images))
-        if asked.loss.name == "cross_entropy" and outputs == 1:  # the only class has no loss
-            return found
-        rows = np.flatnonzero(given.weights)
-        _check_count(model, len(rows), is_strict)
-        given = given.take(rows)
-        with place.active():
-            optimum = _Head(model, place, given)
-            found.reach[rows] = optimum.reach
-            with progress.job("weighing each image", total=count):
-                for span in place.chunks(
-                    count, outputs * (4 * len(rows) + _ARRAYS_OF_WEIGHTS * place.width)
-                ):
-                    found.rises[span, rows] = optimum.rises(asked.take(span))
-    return found
+        if _is_the_head(model.network_, trainable):
+            return _through_the_head(model, X, y, T, t, sample_weight, is_explained)
+        layers = layer_influence.Layers(model, X, y, sample_weight, trainable)
+        _check_count(model, len(layers.rows), is_explained)
+        return layers.effects(T, t, with_reach=is_explained)
 
 
 def influence(
-    model: Estimator, X: Array, y: object, T: Array, t: object, *, sample_weight: object = None
+    model: Estimator,
+    X: Array,
+    y: object,
+    T: Array,
+    t: object,
+    trainable: str | int = "head",
+    sample_weight: object = None,
 ) -> Array:
     """How much the loss of each image of T, with its label in t, would rise if one image were left
     out of the training set X, y. It is (len(T), len(X)), and positive where that image helps.
 
-    `sample_weight` is as it was given to `fit`. An image that `fit` held out, or whose weight is 0,
-    has an influence of exactly 0.
-
-    Only the output layer is taken to change, by one Newton step from its optimum. Where only that
-    layer was trained, this is very close to training again.
+    trainable: which layers are taken to change. With "head" the output layer takes one Newton step
+        from its optimum, which is very close to training again where only that layer was trained.
+        With "all", or a count of layers from the end, the curvature is taken as Kronecker factors
+        with corrected eigenvalues (EKFAC).
+    sample_weight: as it was given to `fit`. An image that `fit` held out, or whose weight is 0, has
+        an influence of exactly 0.
 
     >>> import gpunewton as gn, numpy as np
     >>> X, y = np.array([[-2.0], [-1], [1], [2]]), ["left", "left", "right", "right"]
@@ -236,4 +257,4 @@ def influence(
     >>> int(gn.influence(model, X, y, [[0.5]], ["right"]).argmax())
     2
     """
-    return like(X, leaving_out(model, X, y, T, t, sample_weight).rises)
+    return like(X, leaving_out(model, X, y, T, t, trainable, sample_weight).rises)

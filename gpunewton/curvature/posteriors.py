@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.blocks import CurvatureBlock, EntryGradients, blocks_of, slopes_of
+from ..engine.blocks import CurvatureBlock, EntryGradients, blocks_of
+from ..engine.eigenbasis import Lengths
 from ..engine.exact_moments import Spectrum, spectra
 from ..engine.feed import Feed
-from ..engine.image_parts import Parts, Reader, read
-from ..engine.inference import Inference
+from ..engine.image_parts import read
 from ..engine.ranks import Ranks
 from ..estimators import familiarity
 from ..estimators.base import Estimator
@@ -148,43 +148,14 @@ class OverLayers:
         return _layer_moments(self._model, posterior, self._X, rows)[1]
 
 
-class _Variances(Reader):
-    """Gathers each chunk's outputs and their variances in `found`, on the host. The values of the
-    `inverse` are the reciprocal eigenvalues."""
-
-    def __init__(self, f: Inference, theta: Array, inverse: dict[CurvatureBlock, Spectrum]) -> None:
-        self._factored = {block: own for block, own in inverse.items() if block.nodes}
-        super().__init__(f, (node for block in self._factored for node in block.nodes))
-        self._slopes = slopes_of(f, theta)
-        diagonals = [own.values for block, own in inverse.items() if not block.nodes]
-        self._reciprocals = f.device.xp.concatenate(diagonals) if diagonals else None
+class _Variances(Lengths):
+    """Gathers each chunk's outputs and their variances in `found`, on the host."""
 
     def start(self) -> None:
         self.found: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def begin_chunk(self, span: slice) -> None:
-        super().begin_chunk(span)
-        self._variances = self._algebra.zeros(span.stop - span.start, self._f.net.classes)
-
-    def add_entries(self, seed: int, gradients: Array) -> None:
-        gradients *= gradients
-        self._variances[:, seed] += gradients @ self._reciprocals
-
-    def add(self, seed: int, inputs: Parts, parts: Parts) -> None:
-        for block, (values, right, left) in self._factored.items():
-            turned = []
-            for node in block.nodes:
-                if seed == 0:
-                    inputs[node] = inputs[node][..., : block.width] @ right
-                scaled = self._slopes[node][:, None] * left if node in self._slopes else left
-                turned.append((parts[node] @ scaled).transpose(0, 2, 1) @ inputs[node])
-            gradients = sum(turned[1:], turned[0])
-            gradients *= gradients
-            gradients *= values
-            self._variances[:, seed] += gradients.sum(axis=(1, 2))
-
     def end_chunk(self, outputs: Array) -> None:
-        self.found.append((to_host(outputs), to_host(self._variances)))
+        self.found.append((to_host(outputs), to_host(self.lengths).T))
 
 
 def _layer_moments(
@@ -222,7 +193,7 @@ def _layer_moments(
     held = sum(each.size for each in posterior.arrays.values())
     with f.holding("the posterior", held, "variances"):
         weights = f.passes.weights(theta)
-        reader = _Variances(f, theta, {block: placed(block) for block in blocks})
+        reader = _Variances(f, theta, {block: placed(block) for block in blocks}, net.classes)
         entries = [block.entries for block in blocks if not block.nodes]
         rest = EntryGradients(f, theta, weights, entries, reader.add_entries)
         seeds = [partial(seed, contrast) for contrast in f.device.asarray(_contrasts(model))]

@@ -16,7 +16,7 @@ from ..support.arrays import Array
 from .blocks import CurvatureBlock, EntryGradients, blocks_of, slopes_of, uses_of
 from .feed import Batch
 from .function import BatchFunction
-from .image_parts import read, root_columns
+from .image_parts import Seed, read, root_columns
 from .moments import Moments, Squares
 from .passes import AllWeights
 
@@ -83,9 +83,13 @@ def _factors(
 
 
 def spectra(
-    f: BatchFunction, theta: Array, weights: AllWeights, sample: Batch
+    f: BatchFunction,
+    theta: Array,
+    weights: AllWeights,
+    sample: Batch,
+    seeds: Seed | list[Seed] | None = None,
 ) -> dict[CurvatureBlock, Spectrum]:
-    """Of each block, without the regulariser."""
+    """Of each block, without the regulariser. Other `seeds` may stand for the columns of L."""
     f.refuse_groups("the exact Kronecker factors")
     blocks = blocks_of(f, f.first_trained)
     factored = sorted((each for each in blocks if each.nodes), key=lambda each: -each.width)
@@ -112,7 +116,7 @@ def spectra(
             # Both factors hold the images' weights, and their product must hold them once.
             roots = (own / (f.ranks.total(float(own.sum())) / sample.images or 1.0)) ** 0.5
         moments = Moments(f, nodes, sample.images, roots=roots)
-        read(f, weights, sample.own, [moments, rest], root_columns(f, sample.own), "parts")
+        read(f, weights, sample.own, [moments, rest], seeds or root_columns(f, sample.own), "parts")
         for sums in moments.finish().values():
             sums[:] = map(f.ranks.sum, sums)
         for block in diagonals:

@@ -150,7 +150,7 @@ def root_columns(f: BatchFunction, selection: Selection) -> list[Seed]:
     return [partial(column, output) for output in range(f.net.classes)]
 
 
-class _Rows(Reader):
+class Rows(Reader):
     """Writes each image's gradient into its row."""
 
     def __init__(self, f: Inference, rows: Array) -> None:
@@ -187,7 +187,7 @@ def rows_of(f: BatchFunction, theta: Array, selection: Selection, seed: Seed) ->
     what = f"the gradients of {count:,} images"
     with f.holding(what, count * width, "parts"), f.device.phase("gradient"):
         folded = f.algebra.zeros(count, width)
-        read(f, f.passes.weights(theta), selection, [_Rows(f, folded)], seed, "parts")
+        read(f, f.passes.weights(theta), selection, [Rows(f, folded)], seed, "parts")
         # In the same memory. No row reaches into a folded one that is yet to be read.
         rows = folded.reshape(-1)[: count * size].reshape(count, size)
         if not folding.is_identity:
@@ -197,11 +197,12 @@ def rows_of(f: BatchFunction, theta: Array, selection: Selection, seed: Seed) ->
     return rows
 
 
-def image_gradients(f: BatchFunction, theta: Array, selection: Selection) -> Array:
+def loss_derivative(f: BatchFunction, selection: Selection) -> Seed:
+    """Times the image's weight."""
     assert selection.targets
     targets = selection.targets
+    return lambda outputs, span: f.ends.loss_derivative(f.loss, outputs, targets.take(span))
 
-    def derivative(outputs: Array, span: slice) -> Array:
-        return f.ends.loss_derivative(f.loss, outputs, targets.take(span))
 
-    return rows_of(f, theta, selection, derivative)
+def image_gradients(f: BatchFunction, theta: Array, selection: Selection) -> Array:
+    return rows_of(f, theta, selection, loss_derivative(f, selection))
