@@ -19,6 +19,8 @@ from ..nn.layers.batch_norm import GroupedNorm
 from ..nn.layers.conv import Convolution
 from ..nn.layers.gate import Gated
 from ..nn.layers.norms import Channelwise
+from ..nn.layers.prelu import LearnedLeak
+from ..nn.layers.reduce import Length
 from ..nn.nodes import Node, PlainNode
 from ..support.arrays import Array
 from .device import Device
@@ -81,6 +83,10 @@ def family_of(node: Node, activation: Elementwise | None = None) -> Family | Non
     sizes = {"PIXELS": node.positions, "CHANNELS": node.out_channels}
     if isinstance(node, Elementwise):
         return Family("elementwise", sizes, node.rule.c_function, node.outputs, keeps_inputs=False)
+    if isinstance(node, LearnedLeak):
+        return Family("prelu", sizes)
+    if isinstance(node, Length) and node.over == "pixels":
+        return Family("length", sizes | {"PIXELS": node.inputs // node.outputs}, saved=node.outputs)
     if isinstance(node, Gated) and node.is_by_channel:
         return Family("gate", sizes)
     if isinstance(node, Convolution) and is_depthwise(node):

@@ -1,4 +1,4 @@
-"""timm's ConvNeXts (Liu and others 2022), from their named tensors."""
+"""timm's ConvNeXts (Liu and others 2022) and their V2, from their named tensors."""
 
 from __future__ import annotations
 
@@ -6,7 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ..nn.layers import Activation, Conv, GlobalAvgPool, Layer, LayerNorm, Residual, Scale
+from ..nn.layers import (
+    Activation,
+    Conv,
+    Divide,
+    Gate,
+    GlobalAvgPool,
+    Layer,
+    LayerNorm,
+    Reduce,
+    Residual,
+    Scale,
+)
 from ..nn.names import Names
 from ..nn.network import Network
 from ..nn.nodes import Shape
@@ -26,8 +37,15 @@ def _on_patches(reader: TensorReader, name: str) -> Conv:
     return Conv(filters, size, size, 0, relu=False, names=reader.weight_and_bias(name))
 
 
+def _response_norm(reader: TensorReader, name: str) -> Residual:
+    shares = [Reduce("norm", "pixels"), Divide([Reduce("mean", "channels")], epsilon=_EPSILON)]
+    return Residual([Gate(shares), Scale(names=reader.weight_and_bias(name))], relu=False)
+
+
 def _block(reader: TensorReader, name: str) -> Residual:
-    gain = reader.take(f"{name}.gamma")
+    """V2 has a response norm in place of the gain at the end."""
+    is_v2 = reader.has(f"{name}.mlp.grn", 1)
+    gain = [] if is_v2 else [Scale(names=Names(reader.take(f"{name}.gamma")))]
     channels, _, size, _ = reader.shape(f"{name}.conv_dw")
     names = reader.weight_and_bias(f"{name}.conv_dw")
     body = [
@@ -35,8 +53,9 @@ def _block(reader: TensorReader, name: str) -> Residual:
         _norm(reader, f"{name}.norm"),
         _on_patches(reader, f"{name}.mlp.fc1"),
         Activation("gelu"),
+        *([_response_norm(reader, f"{name}.mlp.grn")] if is_v2 else []),
         _on_patches(reader, f"{name}.mlp.fc2"),
-        Scale(names=Names(gain)),
+        *gain,
     ]
     return Residual(body, relu=False)
 

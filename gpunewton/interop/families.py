@@ -34,7 +34,7 @@ _FAMILIES = (
     _RESNETS,
     Family(
         "ConvNeXt",
-        r"convnext_(atto|femto|pico|nano|tiny|small|base|large|xlarge)",
+        r"convnext(v2)?_(atto|femto|pico|nano|tiny|small|base|large|xlarge|huge)",
         convnexts.convert,
         "gelu",
         ("depths", "dims", "kernel_sizes", "conv_mlp"),

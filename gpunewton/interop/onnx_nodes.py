@@ -14,9 +14,12 @@ from ..nn.layers.concat import Joined
 from ..nn.layers.conv import Convolution
 from ..nn.layers.dense import Linear
 from ..nn.layers.flatten import Flattened
-from ..nn.layers.gate import Gated
+from ..nn.layers.gate import Divided, Gated
 from ..nn.layers.norms import Channelwise
 from ..nn.layers.pools import Pooling
+from ..nn.layers.prelu import LearnedLeak
+from ..nn.layers.reduce import Length, Mean, Reduction
+from ..nn.layers.reshape import Reshaped
 from ..nn.layers.residual import Sum
 from ..nn.layers.softmax import Shares
 from ..nn.nodes import Node, Weights
@@ -28,6 +31,7 @@ _OPERATORS = {
     "tanh": "Tanh",
     "sigmoid": "Sigmoid",
     "hardswish": "HardSwish",
+    "sin": "Sin",
 }
 
 
@@ -70,10 +74,21 @@ class Builder:
         )
 
 
+def _softplus(graph: Builder, x: str, beta: float, threshold: float) -> str:
+    """The operator gets no positive values, whose exponential a runtime may let overflow."""
+    scaled = graph.apply("Mul", x, graph.unnamed(beta))
+    above_relu = graph.apply("Softplus", graph.apply("Neg", graph.apply("Abs", scaled)))
+    value = graph.apply("Add", graph.apply("Relu", scaled), above_relu)
+    is_linear = graph.apply("Greater", scaled, graph.unnamed(threshold))
+    return graph.apply("Where", is_linear, x, graph.apply("Div", value, graph.unnamed(beta)))
+
+
 def _gate_of(graph: Builder, function: str, x: str) -> str:
     """What x is multiplied by."""
     if function == "silu":
         return graph.apply("Sigmoid", x)
+    if function == "mish":
+        return graph.apply("Tanh", _softplus(graph, x, 1, 20))
     if function == "gelu":
         odd = graph.apply("Erf", graph.apply("Mul", x, graph.unnamed(0.5**0.5)))
     else:
@@ -88,10 +103,12 @@ def _activation(graph: Builder, node: Elementwise, x: str) -> str:
         case "relu6":
             return graph.apply("Clip", x, graph.unnamed(0), graph.unnamed(6))
         case "leaky_relu":
-            return graph.apply("LeakyRelu", x, alpha=node.slope)
+            return graph.apply("LeakyRelu", x, alpha=node.arguments[0])
+        case "softplus":
+            return _softplus(graph, x, *node.arguments)
         case "hardsigmoid":
             return graph.apply("HardSigmoid", x, alpha=1 / 6, beta=0.5)
-        case "silu" | "gelu" | "gelu_tanh":
+        case "silu" | "mish" | "gelu" | "gelu_tanh":
             return graph.apply("Mul", x, _gate_of(graph, node.function, x))
     return graph.apply(_OPERATORS[node.function], x)
 
@@ -122,6 +139,11 @@ def _channelwise(graph: Builder, node: Channelwise, weights: Weights, x: str) ->
     return graph.apply("Add", graph.apply("Mul", x, weight), bias)
 
 
+def _reduction(graph: Builder, node: Reduction, x: str) -> str:
+    operator = {Mean: "ReduceMean", Length: "ReduceL2"}[type(node)]
+    return graph.apply(operator, x, axes=[2, 3] if node.over == "pixels" else [1])
+
+
 def add_node(graph: Builder, node: Node, weights: Any, inputs: list[str]) -> str:
     x = inputs[0]
     match node:
@@ -138,6 +160,14 @@ def add_node(graph: Builder, node: Node, weights: Any, inputs: list[str]) -> str
             return graph.reshaped(graph.apply("Transpose", x, perm=[0, 2, 3, 1]), node.inputs, 1, 1)
         case Elementwise():
             return _activation(graph, node, x)
+        case LearnedLeak():
+            slopes = graph.constant(f"{node.name}.weight", weights.weight[:, None, None])
+            return graph.apply("PRelu", x, slopes)
+        case Reshaped():
+            height, width, channels = node.shape
+            return graph.reshaped(x, channels, height, width)
+        case Reduction():
+            return _reduction(graph, node, x)
         case Pooling():
             return _pool(graph, node, x)
         case Channelwise():
@@ -150,6 +180,8 @@ def add_node(graph: Builder, node: Node, weights: Any, inputs: list[str]) -> str
             return graph.apply("Add", *inputs)
         case Gated():
             return graph.apply("Mul", *inputs)
+        case Divided():
+            return graph.apply("Div", x, graph.apply("Add", inputs[1], graph.unnamed(node.epsilon)))
         case Joined():
             return graph.apply("Concat", *inputs, axis=1)
     raise ValueError(f"{node.name} has no counterpart in ONNX")

@@ -46,6 +46,33 @@ class GatedBlock(nn.Module):
         return images * self.body(images)
 
 
+class DividedBlock(nn.Module):
+    def __init__(self, body: nn.Module, epsilon: float) -> None:
+        super().__init__()
+        self.body = body
+        self.epsilon = epsilon
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        return images / (self.body(images) + self.epsilon)
+
+
+class Reduction(nn.Module):
+    def __init__(self, function: str, over: str) -> None:
+        super().__init__()
+        self.is_mean = function == "mean"
+        self.axes = [2, 3] if over == "pixels" else [1]
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        if self.is_mean:
+            return images.mean(self.axes, keepdim=True)
+        return torch.linalg.vector_norm(images, dim=self.axes, keepdim=True)
+
+
+class Sine(nn.Module):
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        return torch.sin(images)
+
+
 class Branches(nn.ModuleList):
     def forward(self, images: torch.Tensor) -> torch.Tensor:
         return torch.cat([branch(images) for branch in self], 1)
@@ -85,6 +112,8 @@ _ACTIVATIONS: dict[str, Any] = {
     "silu": nn.SiLU,
     "hardswish": nn.Hardswish,
     "hardsigmoid": nn.Hardsigmoid,
+    "mish": nn.Mish,
+    "sin": Sine,
 }
 
 Parameters = Iterator[tuple[np.ndarray, ...]]
@@ -142,12 +171,28 @@ def _whiten(layer: kinds.Whiten, weight: np.ndarray, bias: np.ndarray) -> nn.Mod
     return module.requires_grad_(False)
 
 
+def _prelu(slopes: np.ndarray) -> nn.Module:
+    module = nn.PReLU(len(slopes), device="meta")
+    module.weight = nn.Parameter(torch.tensor(slopes.copy()))
+    return module
+
+
 def _module(layer: kinds.Layer, parameters: Parameters) -> Any:
     match layer:
-        case kinds.Activation(slope=None):
-            return _ACTIVATIONS[layer.name]()
-        case kinds.Activation(slope=float(slope)):
+        case kinds.Activation("prelu"):
+            slopes, _ = next(parameters)
+            return _prelu(slopes if layer.per_channel else slopes[:1])
+        case kinds.Activation("leaky_relu", slope=float(slope)):
             return nn.LeakyReLU(slope)
+        case kinds.Activation("softplus", beta=float(beta), threshold=float(threshold)):
+            return nn.Softplus(beta, threshold)
+        case kinds.Activation():
+            return _ACTIVATIONS[layer.name]()
+        case kinds.Reduce():
+            return Reduction(layer.function, layer.over)
+        case kinds.Reshape():
+            image = layer.channels, layer.height, layer.width
+            return nn.Sequential(nn.Flatten(), nn.Unflatten(1, image))
         case kinds.MaxPool():
             return nn.MaxPool2d(layer.size, layer.stride, layer.padding, ceil_mode=layer.ceil_mode)
         case kinds.AvgPool():
@@ -178,6 +223,8 @@ def _module(layer: kinds.Layer, parameters: Parameters) -> Any:
             return ResidualBlock(body, _branch(layer.shortcut, parameters), layer.relu)
         case kinds.Gate():
             return GatedBlock(_branch(layer.body, parameters))
+        case kinds.Divide():
+            return DividedBlock(_branch(layer.body, parameters), layer.epsilon)
         case kinds.Concat():
             return Branches(_branch(branch, parameters) for branch in layer.branches)
     raise ValueError(f"a {type(layer).__name__} has no counterpart in PyTorch")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .layers.norms import Channelwise
+from .layers.prelu import LearnedLeak
 from .nodes import PlainNode, Weights
 
 
@@ -15,6 +16,8 @@ def check_names(node: PlainNode) -> None:
         return
     if node.names.weight is None and not isinstance(node, Channelwise):
         raise ValueError(f"{node.name} names no weight")
+    if node.names.bias is not None and isinstance(node, LearnedLeak):
+        raise ValueError(f"{node.name} names a bias, and has only slopes")
     if node.names.has_statistics and not (isinstance(node, Channelwise) and node.is_rescaling):
         raise ValueError(f"{node.name} names a mean or a variance, which only a norm has")
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..support.arrays import spans
 from .layers.batch_norm import FixedNorm
 from .layers.conv import Convolution
+from .layers.prelu import LearnedLeak
 from .layers.whiten import Whitening
 from .layout import Layout
 from .nodes import IMAGES, Node
@@ -20,9 +21,9 @@ _BESIDE_IDENTITY = 6**-0.5  # of He's spread
 
 
 def _last_with_weights(nodes: Sequence[Node], node: Node) -> Node:
-    """On the way back from a node, within its layer."""
-    while not node.parameter_count and (source := node.reads[0]) != IMAGES:
-        if nodes[source].layer != node.layer:
+    """On the way back from a node, within its layer. Slopes do not set the size of the outputs."""
+    while not node.parameter_count or isinstance(node, LearnedLeak):
+        if (source := node.reads[0]) == IMAGES or nodes[source].layer != node.layer:
             break
         node = nodes[source]
     return node
@@ -55,6 +56,9 @@ def draw(
         weights = layout.place_of(node.uses["weight"]).part_of(theta)
         if isinstance(node, Whitening):
             weights[:] = node.unmeasured().weight.ravel()
+            continue
+        if isinstance(node, LearnedLeak):
+            weights[:] = node.start
             continue
         shrinking = 2 * len(sums) if node in body_ends else 1
         if len(node.weight_shape) == 1:

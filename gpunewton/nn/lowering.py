@@ -39,6 +39,10 @@ class WeightedLayer(Layer):
 
     names: Names | None = field(default=None, kw_only=True, repr=False)
 
+    @property
+    def has_weights(self) -> bool:
+        return True
+
 
 class Graph:
     """Each node comes after those that it reads."""

@@ -14,7 +14,18 @@ from ..support import checks
 from ..support.arrays import Array, as_real_array, at_home, namespace
 from .checks import check_keeps_images_apart, check_names
 from .initial import draw
-from .layers import Activation, AvgPool, BatchNorm, Conv, Dense, Layer, MaxPool, Scale, Whiten
+from .layers import (
+    Activation,
+    AvgPool,
+    BatchNorm,
+    Conv,
+    Dense,
+    Layer,
+    MaxPool,
+    Reshape,
+    Scale,
+    Whiten,
+)
 from .layers.batch_norm import FixedNorm
 from .layout import Layout
 from .lowering import Graph, WeightedLayer
@@ -38,7 +49,7 @@ def image_shape(name: str, shape: Sequence[int]) -> Shape:
 def rewritten(layers: Any, change: Callable[[WeightedLayer], Layer]) -> Any:
     """With a change of each layer that has weights, in the order of their nodes."""
     if isinstance(layers, WeightedLayer):
-        return change(layers)
+        return change(layers) if layers.has_weights else layers
     if isinstance(layers, list | tuple):
         return tuple(rewritten(layer, change) for layer in layers)
     if not isinstance(layers, Layer):
@@ -64,7 +75,7 @@ def _lower(layers: Sequence[Layer], input_shape: Shape) -> tuple[PlainNode, ...]
             raise ValueError(f"layer {number} must be a layer, such as a Conv, not {layer!r}")
         if is_flat and isinstance(layer, Conv | MaxPool | AvgPool):
             raise ValueError(f"layer {number} is a {kind} after a Dense; put every Dense after it")
-        is_flat = is_flat or isinstance(layer, Dense)
+        is_flat = isinstance(layer, Dense) or (is_flat and not isinstance(layer, Reshape))
         is_output = isinstance(layer, Dense) and number == len(layers)
         try:
             source = (replace(layer, relu=False) if is_output else layer).lower(graph, source)  # type: ignore[type-var]
@@ -299,7 +310,8 @@ class Network:
     def pack(self, parameters: Sequence[tuple[Array, Array]]) -> Array:
         """θ from (weight, bias) for each layer that has them."""
         uses = [node.uses.get(role) for node in self.weighted for role in ("weight", "bias")]
-        if sorted(use.parameter.name for use in uses if use) != sorted(self.layout.places):
+        whole = [use.parameter.name for use in uses if use and use.is_reordering]
+        if sorted(whole) != sorted(self.layout.places) or len(whole) < sum(map(bool, uses)):
             raise ValueError(
                 "this network's θ has statistics or shared weights, which (W, b) pairs do not "
                 "give; write into a copy of θ through net.unpack"

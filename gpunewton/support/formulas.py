@@ -78,7 +78,10 @@ def _function(name: str) -> Callable[[Any], Any]:
     return function
 
 
+cos = _function("cos")
 exp = _function("exp")
+log1p = _function("log1p")  # in C, only of values from 0 to 1
+sin = _function("sin")
 sqrt = _function("sqrt")
 tanh = _function("tanh")
 

@@ -1,7 +1,7 @@
 /* The functions that gpunewton/support/formulas.py may call on a `real`.
  *
  * A call of the C library would keep a loop from being vectorised, so for floats they are written
- * out, to an absolute error of a few units in the last place of 1; exp's error is relative. */
+ * out, to an absolute error of a few units in the last place of 1; the errors of exp and log1p are relative. */
 #pragma once
 #include <math.h>
 
@@ -12,6 +12,9 @@
 #define exp_real exp
 #define tanh_real tanh
 #define erf_real erf
+#define log1p_real log1p
+#define sin_real sin
+#define cos_real cos
 #else
 #define sqrt_real sqrtf
 
@@ -47,5 +50,41 @@ INLINE float erf_real(float x) {
     const float tail =
         t * (0.254829592f + t * (-0.284496736f + t * (1.421413741f + t * (-1.453152027f + t * 1.061405429f))));
     return copysignf(1 - tail * exp_real(-x * x), x);
+}
+
+/* Of x from 0 to 1, as 2 atanh(x / (2 + x)). */
+INLINE float log1p_real(float x) {
+    const float z = x / (2 + x), s = z * z;
+    const float tail = 2.0f / 7 + s * (2.0f / 9 + s * (2.0f / 11 + s * (2.0f / 13)));
+    return z * (2 + s * (2.0f / 3 + s * (2.0f / 5 + s * tail)));
+}
+
+/* x = n pi + rest, and the sign is that of cos(n pi). In double, the rest is exact to a float's precision up to 1e9.
+ * Far beyond that it is no more than bounded, but neighbouring floats then lie many periods apart. */
+typedef struct {
+    float rest, sign;
+} half_turns;
+
+INLINE half_turns in_half_turns(float x) {
+    const double rounder = 0x1.8p52, pi_high = 0x1.921fb6p1, pi_low = -8.742278000372485e-8;
+    const double shifted = x * 0.3183098861837907 + rounder, n = shifted - rounder;
+    const float rest = x - n * pi_high - n * pi_low;
+    uint64_t bits;
+    memcpy(&bits, &shifted, sizeof bits);
+    return (half_turns){fabsf(rest) > 1.6f ? x - x : rest, (uint32_t)bits & 1 ? -1.0f : 1.0f};
+}
+
+INLINE float sin_real(float x) {
+    const half_turns own = in_half_turns(x);
+    const float r = own.rest, s = r * r;
+    const float tail = 1.0f / 362880 - s * (1.0f / 39916800 - s * (1.0f / 6227020800));
+    return own.sign * (r - r * s * (1.0f / 6 - s * (1.0f / 120 - s * (1.0f / 5040 - s * tail))));
+}
+
+INLINE float cos_real(float x) {
+    const half_turns own = in_half_turns(x);
+    const float s = own.rest * own.rest;
+    const float tail = 1.0f / 40320 - s * (1.0f / 3628800 - s * (1.0f / 479001600));
+    return own.sign * (1 - s * (1.0f / 2 - s * (1.0f / 24 - s * (1.0f / 720 - s * tail))));
 }
 #endif

@@ -74,6 +74,40 @@ def convnext(m, x):
     return x + inner.permute(0, 3, 1, 2)
 
 
+def response_norm(m, x):
+    """Channels last, as ConvNeXt-V2's authors have it. The ReLU leaves a channel of zeros."""
+    x = (m.a(x) - m.silencing).relu().permute(0, 2, 3, 1)
+    lengths = m.length(x)
+    shares = lengths / (lengths.mean(dim=-1, keepdim=True) + 1e-6)
+    return (m.gamma * (x * shares) + m.beta + x).permute(0, 3, 1, 2)
+
+
+def with_response_norm(length):
+    gamma, beta = (nn.Parameter(torch.randn(1, 1, 1, 4)) for _ in range(2))
+    silencing = torch.tensor([0.0, 100, 0, 0])[:, None, None]
+    parts = {"gamma": gamma, "beta": beta, "silencing": silencing, "length": length}
+    return headed(response_norm, 4, a=conv(), **parts)
+
+
+def channel_attention(m, x):
+    means = F.adaptive_avg_pool2d(x, 1).squeeze(-1).transpose(-1, -2)
+    return x * m.a(means).transpose(-1, -2).unsqueeze(-1).sigmoid().expand_as(x)
+
+
+def slopes(count):
+    module = nn.PReLU(count)
+    module.weight.data.normal_()
+    return module
+
+
+def tempered(divisor):
+    def forward(m, x):
+        logits = m.a(x.flatten(1))
+        return logits / divisor(m.t, logits)
+
+    return Written(forward, a=nn.Linear(192, 3), t=nn.Parameter(torch.tensor([1.5])))
+
+
 def hooked():
     module = headed(lambda m, x: m.a(x), 4, a=conv())
     module[0].register_forward_hook(lambda module, inputs, output: output.tanh())
@@ -216,6 +250,73 @@ MODULES = {
     ),
     "written out": lambda: (
         headed(lambda m, x: m.a(x * F.relu6(x + 3) / 6).clamp(min=0), 4, a=conv()),
+        SQUARE,
+    ),
+    "smooth": lambda: (
+        headed(
+            lambda m, x: m.b(F.mish(m.a(3 * x))) + F.softplus(m.c(x)),
+            4,
+            a=nn.Softplus(2, 1.5),
+            b=conv(),
+            c=nn.Sequential(conv(), nn.Mish()),
+        ),
+        SQUARE,
+    ),
+    "siren": lambda: (
+        Written(
+            lambda m, x: m.c(torch.sin(30 * m.b(torch.sin(30 * m.a(x))))),
+            a=nn.Linear(2, 4),
+            b=nn.Linear(4, 4),
+            c=nn.Linear(4, 3),
+        ),
+        (2,),
+    ),
+    "prelu": lambda: (
+        headed(
+            lambda m, x: F.prelu(m.one(m.a(m.each(m.one(x)))), m.each.weight),
+            4,
+            a=conv(),
+            one=slopes(1),
+            each=slopes(4),
+        ),
+        SQUARE,
+    ),
+    "prelu of rows": lambda: (
+        nn.Sequential(conv(3, 2), nn.Flatten(), slopes(128), nn.Linear(128, 3), slopes(3)),
+        SQUARE,
+    ),
+    "response norm": lambda: (
+        with_response_norm(lambda x: torch.norm(x, p=2, dim=(1, 2), keepdim=True)),
+        SQUARE,
+    ),
+    "vector norm": lambda: (
+        with_response_norm(lambda x: torch.linalg.vector_norm(x, 2, (1, 2), keepdim=True)),
+        SQUARE,
+    ),
+    "unit pixels": lambda: (
+        headed(lambda m, x: x / torch.linalg.norm(x, dim=1, keepdim=True).expand_as(x), 4),
+        SQUARE,
+    ),
+    "eca": lambda: (headed(channel_attention, 4, a=nn.Conv1d(1, 1, 3, 1, 1, bias=False)), SQUARE),
+    "rows as an image": lambda: (
+        Written(
+            lambda m, x: m.b(m.a(x).view(-1, 4, 2, 3)).flatten(1),
+            a=nn.Linear(6, 24),
+            b=nn.Conv2d(4, 3, 2),
+        ),
+        (6,),
+    ),
+    "rows as a signal": lambda: (
+        Written(
+            lambda m, x: m.b(m.a(x.unsqueeze(1)).flatten(1)),
+            b=nn.Linear(8, 3),
+            a=nn.Conv1d(1, 2, 3),
+        ),
+        (6,),
+    ),
+    "temperature": lambda: (tempered(lambda t, _: t), SQUARE),
+    "expanded temperature": lambda: (
+        tempered(lambda t, x: t.unsqueeze(1).expand(*x.shape)),
         SQUARE,
     ),
     "hook": lambda: (hooked(), SQUARE),
@@ -376,7 +477,58 @@ def test_torchvisions_networks_go_both_ways(name):
     check_both_ways(module, (32, 32, 3))
 
 
-@pytest.mark.parametrize("name", ["no bias", "frozen", "tied", "constants", "features", "gains"])
+@pytest.mark.parametrize(
+    ("kind", "arguments"),
+    [
+        ("GlobalResponseNormMlp", {"in_features": 4, "hidden_features": 6, "use_conv": True}),
+        ("GlobalResponseNorm", {"dim": 4}),
+        ("EcaModule", {"channels": 4}),
+        ("EcaModule", {"channels": 4, "use_mlp": True}),
+    ],
+)
+@pytest.mark.parametrize("side", [8, 2])
+def test_timms_blocks_go_both_ways(timm, kind, arguments, side):
+    def forward(m, x):
+        x = F.avg_pool2d(x, 2)  # which leaves one pixel of the smaller images
+        return m.a(x.movedim(1, 3)).movedim(3, 1) if kind == "GlobalResponseNorm" else m.a(x)
+
+    block = Written(forward, a=(vars(timm.layers) | vars(timm.layers.grn))[kind](**arguments))
+    for parameter in block.parameters():
+        parameter.data.normal_()
+    module = nn.Sequential(conv(3), block, nn.Flatten(), nn.Linear(side * side, 3))
+    check_both_ways(module, (side, side, 3))
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("convnextv2_tiny", {"depths": (1, 2, 1, 1), "dims": (4, 8, 12, 16)}),
+        ("ecaresnet26t", {"layers": (1, 1, 1, 1), "channels": (8, 8, 8, 8)}),
+    ],
+)
+def test_timms_networks_go_both_ways(timm, name, arguments):
+    module = timm.create_model(name, num_classes=3, **arguments)
+    for key, parameter in module.named_parameters():
+        if ".grn." in key:
+            parameter.data.normal_()
+    check_both_ways(module, (32, 32, 3))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "no bias",
+        "frozen",
+        "tied",
+        "constants",
+        "features",
+        "gains",
+        "prelu",
+        "response norm",
+        "eca",
+    ],
+)
 @pytest.mark.sweep_with("cuda")
 def test_the_kernels_agree_with_autograd(name, fast_backend):
     check_both_ways(*MODULES[name](), fast_backend)
@@ -537,7 +689,7 @@ def test_two_parameters_in_one_memory_are_refused():
         (lambda m, x: m.a(x), lambda: nn.utils.parametrizations.spectral_norm(conv()), "original"),
         (lambda m, x: m.a(x), lambda: prune.l1_unstructured(conv(), "weight", 0.5), "weight_orig"),
         (lambda m, x: x * m.a.exp(), lambda: nn.Parameter(torch.zeros(())), "a"),
-        (lambda m, x: x / m.a, lambda: nn.Parameter(torch.ones(())), "a"),
+        (lambda m, x: x / m.a.exp(), lambda: nn.Parameter(torch.ones(())), "a"),
         (lambda m, x: m.a(x) * m.a.bias.detach()[:, None, None], conv, "bias"),
         (lambda m, x: F.conv2d(x, m.a.weight * m.a.bias[:, None, None]), conv, "weight"),
     ],
@@ -553,7 +705,7 @@ def test_a_weight_that_is_computed_from_what_trains_is_refused(forward, part, na
 @pytest.mark.parametrize(
     ("forward", "parts", "message"),
     [
-        (lambda m, x: m.a(x), {"a": nn.Softplus()}, "softplus in layer 1.a, Softplus"),
+        (lambda m, x: m.a(x), {"a": nn.SELU()}, "elu.* in layer 1.a, SELU"),
         (lambda m, x: m.a(x), {"a": nn.Upsample(scale_factor=2)}, "upsample.* in layer 1.a"),
         (lambda m, x: m.a(x), {"a": conv(padding_mode="reflect")}, "pad.* in layer 1.a, Conv2d"),
         (
@@ -565,7 +717,12 @@ def test_a_weight_that_is_computed_from_what_trains_is_refused(forward, part, na
         (lambda m, x: m.a(x), {"a": nn.LayerNorm(8)}, "layer_norm in layer 1.a"),
         (lambda m, x: m.a(x), {"a": nn.Linear(8, 8)}, "linear in layer 1.a"),
         (lambda m, x: m.a(x) * m.b(x), {"a": conv(), "b": conv()}, "mul in layer 1, Written"),
-        (lambda m, x: x / m.a(x), {"a": conv()}, "div in layer 1, Written: only its first"),
+        (lambda m, x: m.a(x) / x, {"a": conv()}, "div in layer 1, Written: its divisor must be"),
+        (lambda m, x: x @ m.a(x), {"a": conv()}, "matmul in layer 1, Written: only its first"),
+        (lambda m, x: x / x.norm(1, (2, 3), True), {}, "norm.* in layer 1, Written: .*of squares"),
+        (lambda m, x: x / torch.linalg.norm(x, 2, (2, 3), True), {}, "Written: .*of squares"),
+        (lambda m, x: x / x.norm(2, 2, True), {}, "Written: .*both the height and the width"),
+        (lambda m, x: x.movedim(1, 3).reshape(-1, 4, 4, 16), {}, "Written: it splits"),
         (lambda m, x: x + x.mean(0), {}, "mean in layer 1, Written"),
         (lambda m, x: x + x.transpose(2, 3), {}, "add in layer 1, Written"),
         (lambda m, x: x[:, :, 2:], {}, "slice.* in layer 1, Written"),

@@ -40,6 +40,8 @@ def outputs_of(module, X):
     [
         ("convnext_tiny", 3, SMALL_CONVNEXT),
         ("convnext_atto", 0, SMALL_CONVNEXT),
+        ("convnextv2_atto", 3, SMALL_CONVNEXT),
+        ("convnextv2_tiny", 0, SMALL_CONVNEXT),
         ("efficientnet_b0", 3, {}),
         pytest.param("tf_efficientnet_b1", 0, {}, marks=pytest.mark.sweep),
         ("tf_efficientnetv2_b0", 3, {}),
@@ -60,6 +62,7 @@ def test_a_folder_gives_timms_outputs(timm, tmp_path, monkeypatch, kind, classes
     ("kind", "arguments"),
     [
         ("convnext_tiny", SMALL_CONVNEXT),
+        ("convnextv2_atto", SMALL_CONVNEXT),
         pytest.param("efficientnet_b0", {}, marks=pytest.mark.sweep),
     ],
 )
@@ -86,7 +89,7 @@ gn.Classifier(pretrained={str(tmp_path)!r}, **settings).fit(X, np.arange(6) % 2)
 @pytest.mark.parametrize(
     ("config", "message"),
     [
-        ({"architecture": "convnextv2_tiny"}, "no plain ResNet, ConvNeXt or EfficientNet"),
+        ({"architecture": "convnext_tiny_hnf"}, "no plain ResNet, ConvNeXt or EfficientNet"),
         ({"architecture": "efficientnet_blur_b0"}, "no plain ResNet, ConvNeXt or EfficientNet"),
         ({"architecture": "convnext_tiny", "model_args": {"norm_eps": 0.1}}, "no plain ConvNeXt"),
         ({"architecture": "efficientnet_b0", "model_args": {"act_layer": "relu"}}, "act_layer"),

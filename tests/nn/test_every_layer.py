@@ -18,9 +18,16 @@ from tests.comparison import MODERN, compare, results
 from tests.helpers import assert_close, optional
 
 SQUEEZE = [gn.GlobalAvgPool(), gn.Dense(2), gn.Conv(6, 1, relu=False), gn.Activation("sigmoid")]
+RESPONSE_SHARES = [gn.Reduce("norm", "pixels"), gn.Divide([gn.Reduce("mean", "channels")])]
 # For inputs of 7x6x6. A kind that is missing here is tried with no arguments.
 EXAMPLES = {
-    "Activation": [*map(gn.Activation, FUNCTIONS), gn.Activation("leaky_relu", slope=-0.3)],
+    "Activation": [
+        *map(gn.Activation, FUNCTIONS),
+        gn.Activation("leaky_relu", slope=-0.3),
+        gn.Activation("softplus", beta=2.5, threshold=3),
+        gn.Activation("prelu"),
+        gn.Activation("prelu", slope=-0.5, per_channel=True),
+    ],
     "AvgPool": [
         gn.AvgPool((3, 2), 2),
         gn.AvgPool(3, 2, 1, ceil_mode=True),
@@ -38,9 +45,15 @@ EXAMPLES = {
         gn.Conv(6, (5, 2), (2, 3), 2, groups=6, dilation=(1, 2), relu=False),
     ],
     "Dense": [gn.Dense(4), gn.Dense(4, relu=False)],
+    "Divide": [
+        gn.Divide([gn.Reduce("norm", "channels")], epsilon=0.5),
+        gn.Divide([gn.Conv(6, 1, relu=False), gn.Activation("sigmoid")], epsilon=1),
+    ],
     "Gate": [gn.Gate(SQUEEZE), gn.Gate([gn.Conv(1, 3)]), gn.Gate([gn.Activation("tanh")])],
     "GroupNorm": [gn.GroupNorm(1), gn.GroupNorm(3, epsilon=0.1), gn.GroupNorm(6)],
     "MaxPool": [gn.MaxPool((2, 3), 2), gn.MaxPool(2, ceil_mode=True), gn.MaxPool(3, (1, 2), 1)],
+    "Reduce": [gn.Reduce("mean", "channels"), gn.Gate(RESPONSE_SHARES)],
+    "Reshape": [gn.Reshape(3, 21, 4)],
     "Residual": [
         gn.Residual([gn.Conv(6, 3, relu=False)], relu=False),
         gn.Residual([gn.Scale()], [gn.Conv(6, 1)]),

@@ -57,6 +57,8 @@ def _sizes(node: Node, together: bool) -> Sizes:
         sizes = sizes._replace(
             in_pixels=node.height * node.width, channels=node.channels, relu=node.relu
         )
+    elif isinstance(node, PlainNode):
+        sizes = sizes._replace(in_pixels=node.inputs // node.in_shapes[0][2])
     if tiling.is_pointwise(node):
         sizes = sizes._replace(copies=tiling.pointwise_copies(node, together))
     return sizes

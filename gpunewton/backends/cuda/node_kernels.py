@@ -37,6 +37,7 @@ from .launching import LaunchingDevice
 _MOST_BLOCKS = 2**20  # of a kernel that strides over its work
 _DEPTHWISE_PIXELS = 112  # of a block: about two runs for each of its warps
 _LINE_BYTES = 128  # of the cache
+_SUMS_OVER_PIXELS = {("gate", "transpose"), ("length", "forward"), ("length", "tangent")}
 _NO_ACTIVATION = (
     "INLINE void formula(real* value, real* slope, real x) { *value = x, *slope = 1; }\n"
 )
@@ -107,7 +108,7 @@ class CudaFamilyOperation(FamilyOperation):
         groups = ceil_div(node.out_channels, WARP)
         if (family.name, job) == ("depthwise", "blocks"):
             return Grid((rows * family.constants["SIZE_Y"], groups))
-        if job == "blocks" or (family.name, job) == ("gate", "transpose"):
+        if job == "blocks" or (family.name, job) in _SUMS_OVER_PIXELS:
             return Grid((rows, groups))
         if family.name == "channelwise":
             by_pixel = ceil_div(rows * node.positions, THREADS // WARP)

@@ -38,12 +38,23 @@ class Value:
     def has_axes(self, axes: Sequence[str]) -> bool:
         return self.axes == self._without_units(axes)
 
-    def check_planes(self, dimensions: int) -> str:
-        """The axes that a convolution or a pool of so many dimensions takes."""
-        axes = "nchw" if dimensions == 2 else "ncw"
-        if self.is_flattened or not self.has_axes(axes):
-            raise ValueError("it does not slide over the height and the width of the images")
-        return axes
+    @property
+    def is_channels_first(self) -> bool:
+        """Whether its values come in the order that a `Reshape` keeps."""
+        is_in_order = ("".join(self.axes),) == self._without_units(["nchw"])
+        return is_in_order and self.has_images_first and not self.is_flattened
+
+    @property
+    def lengths(self) -> list[int]:
+        """Of its axes."""
+        return [math.prod(self.sizes[letter] for letter in axis) for axis in self.axes]
+
+    def as_planes(self, lengths: Sequence[int]) -> Value:
+        """With those of (images, channels, height, width), or of a signal, which has no height."""
+        _, channels, *sides = lengths
+        height, width = [1, *sides][-2:]
+        axes = tuple("nchw" if len(sides) == 2 else "ncw")
+        return replace(self, shape=(height, width, channels), axes=axes)
 
     def has_channels_on(self, axis: int) -> bool:
         return self.axes[axis] == ("c" if self.shape[2] > 1 else "")
@@ -93,6 +104,9 @@ class Value:
     def spread(self, constant: torch.Tensor) -> torch.Tensor:
         """A view of a constant that is broadcast to this value: with a number for each channel, or
         failing that as (height, width, channels)."""
+        for axis, stride in enumerate(constant.stride()):
+            if stride == 0:  # it was expanded by hand
+                constant = constant.narrow(axis, 0, 1)
         varying = [axis for axis in range(-constant.ndim, 0) if constant.shape[axis] > 1]
         letters = "".join(self.axes[axis] for axis in varying if -axis <= len(self.axes))
         is_by_channel = letters in ("", "c")

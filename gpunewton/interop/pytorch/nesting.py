@@ -13,6 +13,7 @@ from ...nn.layers import (
     Concat,
     Conv,
     Dense,
+    Divide,
     Flatten,
     Gate,
     Layer,
@@ -21,7 +22,7 @@ from ...nn.layers import (
     Scale,
 )
 from ...nn.nodes import IMAGES
-from .steps import Join, ModuleStep, Pad, taking
+from .steps import Join, ModuleStep, Pad, Quotient, taking
 
 _RELU = Activation("relu")
 
@@ -66,6 +67,10 @@ class _Graph:
         fork = self._forks[index]
         if action is Join.CONCATENATION:
             return self._concatenation(inputs, fork)
+        if isinstance(action, Quotient):
+            if inputs[0] != fork or inputs[1] == fork:
+                raise ValueError("its divisor must be computed from what it divides")
+            return Divide(self.chain(fork, inputs[1]), epsilon=action.epsilon)
         # The body is what the module computes first, so that θ is in the order of its code.
         ends = sorted(inputs, key=lambda end: (end == fork, end))
         body, other = (self.chain(fork, end) for end in ends)

@@ -11,7 +11,7 @@ from torch import fx
 from ...nn.layers import Activation, Softmax
 from ...nn.nodes import IMAGES, Shape
 from .layout import Value
-from .operations import OPERATIONS, TAKE_TWO_VALUES, Call
+from .operations import OPERATIONS, TAKE_MORE_VALUES, Call
 from .state import ModuleState
 from .steps import ModuleStep, taking
 from .tracing import TracedModule, place
@@ -87,7 +87,7 @@ def describe(trace: TracedModule, shape: Shape) -> Description:
                 found[node] = state.computed(operation, node.target, *given, **named)
             elif operation not in OPERATIONS:
                 raise ValueError("it is none of the layers that a network can have")
-            elif operation not in TAKE_TWO_VALUES and any(isinstance(x, Value) for x in given[1:]):
+            elif operation not in TAKE_MORE_VALUES and any(isinstance(x, Value) for x in given[1:]):
                 raise ValueError("only its first argument may depend on the images")
             else:
                 call = Call(state, steps, node, operation, name)

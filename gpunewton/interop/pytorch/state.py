@@ -101,6 +101,11 @@ class ModuleState:
             self._factors[result] = [given[0], 1 / given[1]]
         return result
 
+    def number(self, use: Use) -> float | None:
+        """The one value of a constant, if it has no other."""
+        own = np.unique(self.values[use.parameter.name])
+        return float(own[0]) if use.parameter.is_constant and len(own) == 1 else None
+
     def factored(self, weight: Tensor) -> tuple[Tensor, Tensor | None]:
         """A weight that is a product with one gain for each output, as those two."""
         factors = [torch.as_tensor(x, dtype=torch.float64) for x in self._factors.get(weight, [])]

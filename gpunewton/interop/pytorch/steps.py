@@ -24,11 +24,20 @@ class Pad(NamedTuple):
     bottom: int
 
 
+class Quotient(NamedTuple):
+    """Of its first input, and its second plus `epsilon`."""
+
+    epsilon: float
+
+
+Action = Layer | Join | Pad | Quotient
+
+
 class ModuleStep(NamedTuple):
     name: str  # for errors
     inputs: tuple[int, ...]  # earlier steps, or IMAGES
     in_shape: Shape  # of the first
-    action: Layer | Join | Pad
+    action: Action
 
 
 class _Refusal(ValueError):

@@ -8,9 +8,11 @@ from .concat import Concat
 from .conv import Conv
 from .dense import Dense
 from .flatten import Flatten
-from .gate import Gate
+from .gate import Divide, Gate
 from .norms import GroupNorm, LayerNorm, Scale
 from .pools import AvgPool, GlobalAvgPool, MaxPool
+from .reduce import Reduce
+from .reshape import Reshape
 from .residual import Residual
 from .softmax import Softmax
 from .whiten import Whiten
@@ -24,6 +26,7 @@ __all__ = [
     "Concat",
     "Conv",
     "Dense",
+    "Divide",
     "Flatten",
     "Gate",
     "GlobalAvgPool",
@@ -31,6 +34,8 @@ __all__ = [
     "Layer",
     "LayerNorm",
     "MaxPool",
+    "Reduce",
+    "Reshape",
     "Residual",
     "Scale",
     "Softmax",
@@ -48,12 +53,15 @@ KINDS: dict[str, type[Layer]] = {
         Concat,
         Conv,
         Dense,
+        Divide,
         Flatten,
         Gate,
         GlobalAvgPool,
         GroupNorm,
         LayerNorm,
         MaxPool,
+        Reduce,
+        Reshape,
         Residual,
         Scale,
         Softmax,

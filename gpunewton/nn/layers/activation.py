@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from functools import cache
+from typing import Any
 
 from ...support import checks
 from ...support.arrays import Array
-from ...support.formulas import Rule, Vector, erf, exp, tanh, where
-from ..lowering import Graph, Layer
+from ...support.formulas import Rule, Vector, cos, erf, exp, log1p, sin, tanh, where
+from ..lowering import Graph, WeightedLayer
 from ..nodes import PlainNode, Weights
+from .prelu import LearnedLeak
 
 ValueAndSlope = tuple[Vector, Vector]
 
@@ -41,6 +43,23 @@ def _sigmoid(x: Vector) -> ValueAndSlope:
     small = exp(where(x > 0, -x, x))
     larger = 1 / (1 + small)
     return where(x > 0, larger, small * larger), small * larger * larger
+
+
+def _softplus(x: Vector, beta: float, threshold: float) -> ValueAndSlope:
+    """log(1 + exp(beta·x)) / beta, from the exponential that cannot overflow."""
+    scaled = beta * x
+    above_relu = log1p(exp(where(scaled > 0, -scaled, scaled))) * (1 / beta)
+    value = where(scaled > 0, x + above_relu, above_relu)
+    return where(scaled > threshold, x, value), where(scaled > threshold, 1, _sigmoid(scaled)[0])
+
+
+def _tanh_of_softplus(x: Vector) -> ValueAndSlope:
+    """A quotient of polynomials in exp(x), which is `over / under`. Neither of these exceeds 1."""
+    small = exp(where(x > 0, -x, x))
+    over, under = where(x > 0, 1, small), where(x > 0, small, 1)
+    part = over * (over + 2 * under)
+    inverse = 1 / (part + 2 * under * under)
+    return part * inverse, 4 * over * (over + under) * (under * inverse) * (under * inverse)
 
 
 def _hardsigmoid(x: Vector) -> ValueAndSlope:
@@ -80,13 +99,23 @@ FUNCTIONS: dict[str, Callable[..., ValueAndSlope]] = {
     "silu": _times_x(_sigmoid),
     "hardswish": _times_x(_hardsigmoid),
     "hardsigmoid": _hardsigmoid,
+    "softplus": _softplus,
+    "mish": _times_x(_tanh_of_softplus),
+    "sin": lambda x: (sin(x), cos(x)),
 }
+# The arguments that some take, with PyTorch's defaults.
+_ARGUMENTS: dict[str, dict[str, float]] = {
+    "leaky_relu": {"slope": 0.01},
+    "softplus": {"beta": 1.0, "threshold": 20.0},
+    "prelu": {"slope": 0.25, "per_channel": False},
+}
+_RANGES = {"slope": "(-inf, inf)", "beta": "[1e-30, 1e30]", "threshold": "[-1e30, 1e30]"}
 
 
 @cache
-def _rule(function: str, slope: float | None) -> Rule:
+def _rule(function: str, arguments: tuple[float, ...]) -> Rule:
     def activation(x: Vector) -> ValueAndSlope:
-        return FUNCTIONS[function](x) if slope is None else FUNCTIONS[function](x, slope)
+        return FUNCTIONS[function](x, *arguments)
 
     return Rule(activation)
 
@@ -94,11 +123,11 @@ def _rule(function: str, slope: float | None) -> Rule:
 @dataclass(frozen=True, kw_only=True)
 class Elementwise(PlainNode):
     function: str
-    slope: float | None = None
+    arguments: tuple[float, ...] = ()
 
     @property
     def rule(self) -> Rule:
-        return _rule(self.function, self.slope)
+        return _rule(self.function, self.arguments)
 
     @property
     def temporaries(self) -> int:
@@ -116,29 +145,62 @@ class Elementwise(PlainNode):
         return [self.rule.formula(inputs[0])[1] * cotangent]
 
 
-@dataclass(frozen=True)
-class Activation(Layer):
-    """An elementwise function, by its name in PyTorch.
+@dataclass(frozen=True, repr=False)
+class Activation(WeightedLayer):
+    """An elementwise function, by its name in PyTorch. Give the `Conv` or `Dense` before it
+    `relu=False`.
 
-    `name` is "relu", "relu6", "leaky_relu", "elu", "tanh", "sigmoid", "gelu", "gelu_tanh" (its
-    approximation by tanh), "silu", "hardswish" or "hardsigmoid". `slope` is that of "leaky_relu"
-    below zero, by default 0.01. Give the `Conv` or `Dense` before it `relu=False`.
+    `name` is "relu", "relu6", "leaky_relu", "prelu", "elu", "tanh", "sigmoid", "gelu", "gelu_tanh"
+    (its approximation by tanh), "silu", "mish", "softplus", "hardswish", "hardsigmoid" or "sin".
+
+    `slope` is that of "leaky_relu" below zero, by default 0.01. That of "prelu" trains, from 0.25
+    by default, and with `per_channel` each channel has its own. "softplus" is
+    log(1 + exp(`beta`·x)) / `beta`, and x itself where `beta`·x is above `threshold`. They are 1
+    and 20 by default.
     """
 
     name: str
     _: KW_ONLY
     slope: float | None = None
+    per_channel: bool | None = None
+    beta: float | None = None
+    threshold: float | None = None
 
     def __post_init__(self) -> None:
-        checks.one_of("an Activation's name", self.name, FUNCTIONS)
-        if self.name == "leaky_relu":
-            slope = 0.01 if self.slope is None else self.slope
-            self._set("slope", checks.number("Activation slope", slope, "(-inf, inf)"))
-        elif self.slope is not None:
-            raise ValueError(f"only 'leaky_relu' takes a slope, and not {self.name!r}")
+        checks.one_of("an Activation's name", self.name, [*FUNCTIONS, "prelu"])
+        own = _ARGUMENTS.get(self.name, {})
+        for argument, value in (own | self._given).items():
+            label = f"Activation {argument}"
+            if argument not in own:
+                takers = (repr(name) for name, each in _ARGUMENTS.items() if argument in each)
+                raise ValueError(f"{label} is for {' and '.join(takers)}, not for {self.name!r}")
+            if argument in _RANGES:
+                self._set(argument, checks.number(label, value, _RANGES[argument]))
+            else:
+                self._set(argument, checks.flag(label, value))
+        if self.names is not None and not self.has_weights:
+            raise ValueError(f"Activation {self.name!r} has no parameters to name")
+
+    @property
+    def _given(self) -> dict[str, Any]:
+        """In the order that its formula takes them."""
+        own = (each.name for each in fields(self) if each.kw_only and each.repr)
+        return {name: value for name in own if (value := getattr(self, name)) is not None}
+
+    @property
+    def has_weights(self) -> bool:
+        return self.name == "prelu"
 
     def lower(self, graph: Graph, source: int) -> int:
-        return graph.add(Elementwise, f"{self.name}_", source, function=self.name, slope=self.slope)
+        if self.has_weights:
+            own = {"start": self.slope, "per_channel": self.per_channel, "names": self.names}
+            return graph.add(LearnedLeak, "prelu", source, **own)
+        formula = {"function": self.name, "arguments": tuple(self._given.values())}
+        return graph.add(Elementwise, f"{self.name}_", source, **formula)
+
+    def __repr__(self) -> str:
+        given = "".join(f", {name}={value!r}" for name, value in self._given.items())
+        return f"Activation(name={self.name!r}{given})"
 
 
 def relu_if(wanted: bool, graph: Graph, source: int) -> int:
