@@ -255,7 +255,7 @@ def _doubts(
     return [*found, own]
 
 
-def audit(model: Estimator, X: Array, y: object, *, sample_weight: object = None) -> Audit:
+def audit(model: Estimator, X: Array, y: object = None, *, sample_weight: object = None) -> Audit:
     """Judges the labels y of the images X, which the model may or may not have been trained on.
 
     The result has four arrays, with one entry for each image. `suspicion` lies between 0 and 1,
@@ -276,6 +276,7 @@ def audit(model: Estimator, X: Array, y: object, *, sample_weight: object = None
     head.refuse_ranks(head.check_model(model), "audit")
     coding = model._coding
     with model._shown():
+        X, y, sample_weight = model._opened(X, y, sample_weight)
         seen = head.seen_by(model, X, y, sample_weight)
         images = len(seen.features)
         weights = check_weights(1 if sample_weight is None else sample_weight, images)

@@ -92,12 +92,13 @@ class Laplace:
     def __repr__(self) -> str:
         return f"Laplace({self.model!r}, trainable={self.trainable!r})"
 
-    def fit(self, X: Array, y: object, sample_weight: object = None) -> Self:
+    def fit(self, X: Array, y: object = None, sample_weight: object = None) -> Self:
         """The arguments are those that the model's `fit` was given."""
         model = copy.copy(check_model(self.model))  # which a later fit of the original leaves alone
         refuse_ranks(model, "Laplace")
         net = model.network_
         frozen = net.frozen_layers(self.trainable)
+        X, y, sample_weight = model._opened(X, y, sample_weight)
         pixels, _ = prediction.admitted(model.model_, model._checked(X))
         given = check_weights(sample_weight, len(pixels))
         given = np.ones(len(pixels)) if given is None else given
@@ -163,6 +164,7 @@ class Laplace:
         seem the most certain of all. An unfamiliar one is at least as uncertain as the familiar.
         """
         with self.model._shown():
+            X = self.model._held(X)
             outputs, variances, strangeness = posteriors.moments(self.model, self._fitted, X)
             if self.model._views > 1:  # the variances stay those of the image itself
                 outputs = self.model._answers(X, np.asarray).astype(outputs.dtype)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,8 @@ def refuse_one_image(name: str, shape: tuple[int, ...], expected: Shape) -> None
         )
 
 
-def check_finite(name: str, images: Array, dtype: Any) -> None:
+def check_finite(name: str, images: Array, dtype: Any, numbers: Sequence[int] = ()) -> None:
+    """`numbers` are those that a user knows the images by, if not their places."""
     if images.dtype.kind != "f" or images.size == 0:
         return
     # A quarter, so that the range of an image is finite too.
@@ -47,9 +49,9 @@ def check_finite(name: str, images: Array, dtype: Any) -> None:
             value = part[tuple(wrong[0])]
             what = f"{value:g}, too large for {np.dtype(dtype)},"
             what = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else what
+            image = (numbers or range(len(images)))[span.start + wrong[0][0]]
             raise ValueError(
-                f"{name} has {what} in image {span.start + wrong[0][0]}; "
-                "remove that image or replace the value"
+                f"{name} has {what} in image {image}; remove that image or replace the value"
             )
 
 

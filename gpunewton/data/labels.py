@@ -133,16 +133,21 @@ def stratified_order(numbers: np.ndarray, seed: int) -> np.ndarray:
     return shuffled[np.argsort(numbers[shuffled], kind="stable")]
 
 
-def hold_out(numbers: np.ndarray, share: float, seed: int) -> np.ndarray:
-    """A mask of about that share of each class, which leaves every class an image to train on."""
+def hold_out_mask(numbers: np.ndarray, share: float, seed: int) -> np.ndarray:
+    """Of about that share of each class, which leaves every class an image to train on."""
     order = stratified_order(numbers, seed)
     taken = np.diff(np.floor(np.arange(len(order) + 1) * share + 0.5)) > 0
     starts = np.flatnonzero(np.diff(numbers[order], prepend=-1))
     taken[starts[np.logical_and.reduceat(taken, starts)]] = False
-    if not taken.any():
-        raise ValueError(f"a validation share of {share} holds none of the {len(order)} images")
     held = np.zeros(len(order), bool)
     held[order[taken]] = True
+    return held
+
+
+def hold_out(numbers: np.ndarray, share: float, seed: int) -> np.ndarray:
+    """The same, unless it holds nothing."""
+    if not (held := hold_out_mask(numbers, share, seed)).any():
+        raise ValueError(f"a validation share of {share} holds none of the {len(held)} images")
     return held
 
 

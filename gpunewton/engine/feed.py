@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backends.device import Device
 from ..data.preprocessing import Preprocessing
-from ..data.sources import Subset
+from ..data.sources import ImageSource, Subset
 from ..nn.losses import Targets
 from ..support.arrays import Array, on_device
 
@@ -55,6 +55,7 @@ class Feed:
         self.ends = device.ends()
         self.shape = pixels.shape[1:]
         self.preprocessing = preprocessing.placed(device.asarray)
+        self.source = pixels if isinstance(pixels, ImageSource) else None  # which may draw anew
         self._rows = None  # of `pixels`, where not all of them are served
         if isinstance(pixels, Subset) and on_device(pixels.whole):
             self._rows = pixels.rows

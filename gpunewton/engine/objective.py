@@ -17,10 +17,11 @@ from ..data.labels import check_numbers
 from ..data.preprocessing import Preprocessing
 from ..data.sources import ImageSource
 from ..data.tasks import Task, task_of
+from ..data.torch_data import TorchImages, opened, paired
 from ..nn.losses import Loss, Targets
 from ..nn.network import Network
 from ..support import checks, progress
-from ..support.arrays import Array, as_array, spans
+from ..support.arrays import Array, as_array, float_type, spans
 from . import measuring, restating
 from .centred_factors import CentredFactors
 from .feed import Batch, Selection
@@ -32,7 +33,7 @@ from .kronecker import Factors, PatchFactors
 from .normalised_factors import NormalisedFactors
 from .penalty import Penalty
 from .ranks import ranks_of
-from .source import GroupedSource, Source
+from .source import Encode, GroupedSource, Source
 from .targets import agreed_task, loss_of, targets_of
 
 FACTORS: dict[str, type[Factors]] = {"patches": PatchFactors, "centred": CentredFactors}
@@ -49,6 +50,7 @@ class Setup(NamedTuple):
     spare_bytes: int = 0  # and the estimator's own
     saves_state: bool = False  # in checkpoints, which copy it
     pixels: Array = None  # the images, where X is what frozen layers made of them
+    encode: Encode | None = None  # for the targets of a data set's later draws
 
 
 def set_aside(f: Inference, solver: Any, images: int, setup: Setup | None = None) -> None:
@@ -75,6 +77,9 @@ class Objective:
     decay unless a finite `C` is given. `memory_limit`, in bytes or like "2GB", bounds what is
     allocated beyond X. With an MPI `comm`, each rank passes its own part of X and y.
 
+    A PyTorch `Dataset` or `DataLoader` may stand for X and y, with its channels first. Values and
+    matrices are those of one draw of its random transforms.
+
     >>> import gpunewton as gn, numpy as np
     >>> net = gn.Network((4, 4, 1), [gn.Conv(2, 3, pool=2), gn.Dense(2)])
     >>> f = gn.Objective(net, np.ones((3, 4, 4)), [0, 1, 0])
@@ -86,7 +91,7 @@ class Objective:
         self,
         net: Network,
         X: Any,
-        y: Any,
+        y: Any = None,
         loss: str | Loss = "auto",
         C: float = math.inf,
         backend: str | Device = "auto",
@@ -103,8 +108,14 @@ class Objective:
         with ranks.together():
             if not isinstance(net, Network):
                 raise ValueError(f"net must be a Network, not {net!r}")
+            weights = None
+            if isinstance(X := opened("X", X), TorchImages) and not self._setup.targets:
+                precision = backend.dtype if isinstance(backend, Device) else float_type(dtype)
+                X = X.taken_by(net.input_shape, precision)
+                y, weights = paired(X, y)
             shown = Task.CLASSIFY if self._setup.targets else task_of(y)
         task = agreed_task(task, ranks.gather(shown))
+        is_weighted = any(ranks.gather(weights is not None))
         with ranks.together():
             loss = loss_of(loss, task, net.classes)
             if task == Task.REGRESS:
@@ -115,6 +126,9 @@ class Objective:
             device = backends.select(backend, dtype, ranks.seat, X)
             pixels = check_images("X", X, net.input_shape, device.dtype)
             targets = self._setup.targets or targets_of(y, net.classes, task)
+            if is_weighted:
+                own = np.ones(len(pixels)) if weights is None else weights
+                targets = targets._replace(weights=own)
             if len(targets.values) != len(pixels):
                 raise ValueError(
                     f"X has {len(pixels)} images, but y has {len(targets.values)} labels"
@@ -136,7 +150,8 @@ class Objective:
             feed = function.feed(pixels, self._setup.preprocessing)
         self.function = self._with_fixed_statistics = function
         originals = pixels if self._setup.pixels is None else self._setup.pixels
-        self.source = Source(feed, targets, ranks, self._setup.augment, originals)
+        encode = self._setup.encode or (lambda given: targets_of(given, net.classes, task).values)
+        self.source = Source(feed, targets, ranks, self._setup.augment, originals, encode)
         self.penalty.weight_decay = 1 / (C * self.source.total_weight)
         self.net = net
         self.C = C

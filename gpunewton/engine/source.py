@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
 from ..data.augmentation import draw_jitter
 from ..data.labels import strata_of
+from ..data.sources import Redrawn
 from ..data.splitting import folds_by_content
 from ..nn.losses import Targets
 from ..support.arrays import Array, row_major, spans, to_host
 from ..support.spill import large_array
+from .account import piece_bytes
 from .feed import Batch, Feed, Selection
 from .ranks import Ranks
 
 _TARGETS_SHARE = 1 / 64  # of a memory limit, past which a copy of them is kept in a file
+
+Encode = Callable[[np.ndarray], np.ndarray]  # from targets as a user gives them to `Targets.values`
 
 
 def _stored(values: np.ndarray, dtype: np.dtype, limit: float) -> np.ndarray:
@@ -44,9 +49,16 @@ class Source:
     given twice, and weights are kept with a mean of 1."""
 
     def __init__(
-        self, feed: Feed, targets: Targets, ranks: Ranks, augment: tuple[str, ...], pixels: Array
+        self,
+        feed: Feed,
+        targets: Targets,
+        ranks: Ranks,
+        augment: tuple[str, ...],
+        pixels: Array,
+        encode: Encode | None = None,
     ) -> None:
-        """Folds go by the content of the `pixels`."""
+        """Folds go by the content of the `pixels`. `encode` is for targets that are drawn anew."""
+        self._encode = encode
         self.feed = feed
         self._pixels = pixels
         self._ranks = ranks
@@ -79,10 +91,35 @@ class Source:
         """This rank's part of these images, by its own numbering."""
         return indices[self._owns(indices)] - self._first
 
-    def _dealt(self, indices: np.ndarray, targets: Targets) -> tuple[np.ndarray, Selection]:
-        """Whether this rank runs each of these images, and those that it does."""
+    def _own_targets(self, rows: np.ndarray, targets: Targets, fresh: Redrawn | None) -> Targets:
+        own = targets.take(rows)
+        if fresh is None or fresh.targets is None or self._encode is None or not len(rows):
+            return own
+        values = self._encode(fresh.targets)
+        return own._replace(values=_stored(values, self.feed.device.dtype, math.inf))
+
+    def _dealt(
+        self, indices: np.ndarray, targets: Targets, fresh: Redrawn | None = None
+    ) -> tuple[np.ndarray, Selection]:
+        """Whether this rank runs each of these images, and those that it does. `fresh` has the ones
+        that it owns, if they were drawn anew."""
         rows = self.own_rows(indices)
-        return self._owns(indices), self.feed.gather(rows)._replace(targets=targets.take(rows))
+        images = self.feed.gather(rows) if fresh is None else Selection(self.feed, fresh.pixels)
+        own = self._own_targets(rows, targets, fresh)
+        return self._owns(indices), images._replace(targets=own)
+
+    def _redrawn(self, batches: list[np.ndarray], draw: int) -> Iterator[Redrawn | None]:
+        """This rank's part of each batch, if its source draws it anew."""
+        epoch = None
+        with self._ranks.together():
+            if (source := self.feed.source) is not None:
+                limit = piece_bytes(self.feed.device.memory_limit)
+                epoch = source.epoch(list(map(self.own_rows, batches)), draw, limit)
+        may_fail = any(self._ranks.gather(epoch is not None))
+        for _ in batches:
+            with self._ranks.together() if may_fail else nullcontext():
+                fresh = next(epoch) if epoch else None
+            yield fresh
 
     def batch_of(self, indices: np.ndarray) -> Batch:
         """With no jitter."""
@@ -128,9 +165,11 @@ class Source:
         targets = self.targets
         if self._draws_by_weight(size):
             targets = targets._replace(weights=None)
-        for span in spans(len(order), size):
+        parts = spans(len(order), size)
+        redrawn = self._redrawn([order[span] for span in parts], int(rng.integers(1, 2**62)))
+        for span, fresh in zip(parts, redrawn, strict=True):
             indices = order[span]
-            runs, own = self._dealt(indices, targets)
+            runs, own = self._dealt(indices, targets, fresh)
             own = own._replace(jitter=None if jitter is None else jitter[span][runs])
             yield Batch(own, len(indices), len(indices) / len(order))
 
@@ -143,7 +182,7 @@ class Source:
         """The same images under another preprocessing."""
         if feed is self.feed:
             return self
-        return Source(feed, self.targets, self._ranks, self._augment, self._pixels)
+        return Source(feed, self.targets, self._ranks, self._augment, self._pixels, self._encode)
 
     def without(self, indices: np.ndarray) -> Source | None:
         """Those images have weight 0 in it. None if no other has any."""
@@ -153,7 +192,7 @@ class Source:
         if not self._ranks.total(weights.sum()):
             return None
         targets = Targets(values, weights, smoothing)
-        return Source(self.feed, targets, self._ranks, self._augment, self._pixels)
+        return Source(self.feed, targets, self._ranks, self._augment, self._pixels, self._encode)
 
 
 class GroupedSource(Source):
@@ -186,17 +225,22 @@ class GroupedSource(Source):
         filled = min(batch_size, self.whole_groups(in_last_batch))
         return np.resize(order, len(order) + filled - in_last_batch)
 
-    def _dealt(self, indices: np.ndarray, targets: Targets) -> tuple[np.ndarray, Selection]:
+    def _dealt(
+        self, indices: np.ndarray, targets: Targets, fresh: Redrawn | None = None
+    ) -> tuple[np.ndarray, Selection]:
         ranks = self._ranks
         if ranks.size == 1:
-            return super()._dealt(indices, targets)
+            return super()._dealt(indices, targets, fresh)
         groups = np.arange(len(indices)) // self._group
         runners = groups * ranks.size // (groups[-1] + 1)
+        owned = np.flatnonzero(self._owns(indices))
+        rows = self.own_rows(indices)
+        own_values = self._own_targets(rows, targets, fresh).values
 
         def parcel(rank: int) -> tuple[np.ndarray, ...]:
-            places = np.flatnonzero(self._owns(indices) & (runners == rank))
-            rows = indices[places] - self._first
-            return places, to_host(self.feed.pixels_of(rows)), targets.values[rows]
+            sent = runners[owned] == rank
+            pixels = self.feed.pixels_of(rows[sent]) if fresh is None else fresh.pixels[sent]
+            return owned[sent], to_host(pixels), own_values[sent]
 
         with self.feed.device.active():
             parcels = ranks.exchange(list(map(parcel, range(ranks.size))))

@@ -48,6 +48,8 @@ def in_target_units(
     loss = LOSSES["squared"] if (unit == unit[0]).all() else _WeightedSquares(shares)
     assert setup.targets
     targets = setup.targets._replace(values=setup.targets.values * unit + zero)
+    if encode := setup.encode:
+        setup = setup._replace(encode=lambda given: encode(given) * unit + zero)
     f = Objective(net, X, None, loss, C, setup=setup._replace(targets=targets), **settings)
 
     decays = np.full(net.size, factor)

@@ -17,6 +17,7 @@ from ..backends.device import Seat
 from ..data.labels import strata_of
 from ..data.sources import KnownWhite
 from ..data.tasks import Task
+from ..data.torch_data import TorchImages, opened
 from ..data.views import check_views
 from ..engine.account import byte_limit
 from ..engine.objective import Objective, Setup
@@ -37,7 +38,7 @@ from ..support.parameters import HasParams
 from . import defaults, familiarity, holding_out, imported, prediction, pretrained, viewing
 from .coding import Coding, check_weights
 from .imported import Imported
-from .intake import as_given
+from .intake import Intake, as_given, targets_and_weights
 from .preparation import Job, prepare
 from .staging import stage
 from .training import Callback, Training
@@ -118,7 +119,7 @@ class Estimator(Options, HasParams, ABC):
         y: object = None,
         sample_weight: object = None,
         *,
-        validation: tuple[Any, Any] | float | None = None,
+        validation: Any = None,
         checkpoint: PathLike | None = None,
         resume: bool = False,
         callback: Callback | None = None,
@@ -130,8 +131,11 @@ class Estimator(Options, HasParams, ABC):
         X may be what `read_dataset` gives, in place of both; the model then remembers how it was
         read. An image with a `sample_weight` of 2 counts as if it were given twice.
 
-        validation: a pair (X, y), or a share of X to hold out. The weights that score best on it
-            are kept.
+        A PyTorch `Dataset` or `DataLoader` may stand for X and y, here and in every other method.
+        Each epoch sees its random transforms anew.
+
+        validation: a pair (X, y), a data set, or a share of X to hold out. The weights that score
+            best on it are kept.
         checkpoint: a file that is rewritten after each iteration or epoch.
         resume: go on from that file if it exists. One of other data or settings is refused.
         callback: gets the result so far after each iteration, and stops the run by returning true.
@@ -221,6 +225,30 @@ class Estimator(Options, HasParams, ABC):
             )
         return X
 
+    def _held(self, X: Array) -> Array:
+        """For work that passes over the images several times: a data set is read once."""
+        if isinstance(X := opened("X", X), TorchImages):
+            X = Intake.of(self._fitted).fitting(X)
+            with self._shown():
+                X.hold()
+        return X
+
+    def _opened(
+        self,
+        X: Array,
+        y: object,
+        sample_weight: object = None,
+        name: str = "X",
+        ranks: Ranks | None = None,
+    ) -> tuple[Array, Any, Any]:
+        """As they are given, or else as a PyTorch data set in place of X brings them."""
+        ranks = ranks or Ranks()
+        with ranks.together():
+            X = Intake.of(self._fitted).fitting(opened(name, X))
+        takes_classes = self._fitted.task == Task.CLASSIFY
+        with self._shown():
+            return X, *targets_and_weights(X, y, sample_weight, takes_classes, ranks)
+
     def _serving(self, X: Array, **part: Any) -> prediction.Serving:
         return prediction.Serving(self._fitted, self, self._seat, self._checked(X), **part)
 
@@ -285,7 +313,7 @@ class Estimator(Options, HasParams, ABC):
         """Learns from the training images X which ones are familiar, by their pixels. It is for a
         model from `from_torch`, as `fit` does this itself. No weight and no prediction changes."""
         model = self._fitted
-        pixels, preprocessing = prediction.admitted(model, self._checked(X))
+        pixels, preprocessing = prediction.admitted(model, self._checked(self._held(X)))
         limit = byte_limit(self.memory_limit)
         reference = familiarity.of_training_set(pixels, preprocessing, limit, ranks_of(self.comm))
         self.model_ = replace(model, reference=reference)
@@ -333,7 +361,7 @@ class Estimator(Options, HasParams, ABC):
         if weights is not None:
             of_classes = 1.0 if targets.weights is None else targets.weights
             targets = targets._replace(weights=weights * of_classes)
-        setup = Setup(preprocessing, targets)
+        setup = Setup(preprocessing, targets, encode=self._coding.drawn_anew)
         settings: dict[str, Any] = {
             "backend": self.backend,
             "dtype": model.theta.dtype,
@@ -346,14 +374,16 @@ class Estimator(Options, HasParams, ABC):
             return in_target_units(net, pixels, model.target_units, self.C_, setup, **settings)
         return Objective(net, pixels, None, LOSSES[model.loss], self.C_, setup=setup, **settings)
 
-    def objective(self, X: Array, y: object) -> Objective:
+    def objective(self, X: Array, y: object = None) -> Objective:
         """The `Objective` of these images, to use with `theta_`.
 
         It has the model's own preprocessing, loss, C and trained layers. Real targets
         keep their own units, as they do in `theta_`, and the minimum is that of training.
         """
         trained = len(self.network_.layers) - self._fitted.record.recipe.frozen_layers
-        return self._objective(X, y, ranks_of(self.comm), trained, in_own_units=True)
+        ranks = ranks_of(self.comm)
+        X, y, weights = self._opened(X, y, ranks=ranks)
+        return self._objective(X, y, ranks, trained, in_own_units=True, weights=weights)
 
     def predict(self, X: Array) -> Array:
         """Each image's label, or with several labels its row of 0 and 1. Real values are shaped as
@@ -361,9 +391,9 @@ class Estimator(Options, HasParams, ABC):
         coding = self._coding
         return like(X, coding.decode(self._answers(X, coding.decide)))
 
-    def score(self, X: Array, y: object, sample_weight: object = None) -> float:
+    def score(self, X: Array, y: object = None, sample_weight: object = None) -> float:
         """The share of the images that are predicted right; for a `Regressor`, R²."""
-        return self._score(X, y, sample_weight, Ranks())
+        return self._score(*self._opened(X, y, sample_weight), Ranks())
 
     def _score(self, X: Array, y: object, sample_weight: object, ranks: Ranks) -> float:
         coding = self._coding

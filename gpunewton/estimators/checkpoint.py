@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backends.device import Device
 from ..backends.ledger import Ledger
-from ..data.sources import host_chunks
+from ..data.sources import Randomness, host_chunks, randomness_of
 from ..engine.ranks import Ranks
 from ..io import model_file
 from ..io.atomic import PathLike, check_writable, remove_partial_files, spare_name
@@ -28,7 +28,13 @@ _SECONDS_WORTH_A_HEAVY_FILE = 10
 
 
 def fingerprint(images: Array, targets: np.ndarray, ranks: Ranks) -> str:
-    """A digest of the images, their order and their targets, however the ranks share them out."""
+    """A digest of the images, their order and their targets, however the ranks share them out.
+
+    Of images that no second process would draw alike, it has only their number and shape.
+    """
+    if Randomness.OWN in ranks.gather(randomness_of(images)):
+        sizes = repr((ranks.total(len(images)), *images.shape[1:]))
+        return hashlib.blake2b(sizes.encode(), digest_size=16).hexdigest()
     first = ranks.before(len(images))
     total = 0
     for span, chunk in host_chunks(images):

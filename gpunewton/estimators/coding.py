@@ -143,6 +143,15 @@ class Coding:
         values = of_class_numbers(encoded, self.outputs) if encoded.ndim == 1 else encoded
         return Targets(values, weights, smoothing)
 
+    def drawn_anew(self, y: np.ndarray) -> np.ndarray:
+        """The engine's values, for the targets that a data set gives in a later epoch."""
+        encoded = self.encode("y", y, len(y))
+        if self.task == Task.CLASSIFY and (encoded < 0).any():
+            raise ValueError(
+                f"the data set now gives the label {y[encoded.argmin()]}, which it did not at first"
+            )
+        return self.targets(encoded, None).values
+
     def class_weights(
         self, class_weight: object, numbers: np.ndarray, weights: np.ndarray | None, ranks: Ranks
     ) -> np.ndarray | None:

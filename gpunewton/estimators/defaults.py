@@ -92,7 +92,7 @@ def _leaves_only_the_head(data: Prepared, images: float) -> bool:
         data.net,
         images,
         images,
-        is_augmented=bool(options.augment),
+        is_augmented=data.is_augmented,
         is_pretrained=True,
         trains_a_head=True,
     )
@@ -118,7 +118,7 @@ def _situation(data: Prepared) -> Situation:
         images if weights is None else data.ranks.total(float(weights.sum())),
         data.coding.task,
         names_solver=not isinstance(options.solver, AutoSolver),
-        is_augmented=bool(options.augment),
+        is_augmented=data.is_augmented,
         is_pretrained=options.pretrained is not None,
         frozen_layers=frozen,
         trains_a_head=data.trains_a_head(frozen),

@@ -7,6 +7,8 @@ import warnings
 
 import numpy as np
 
+from ..data.labels import hold_out_mask
+from ..data.sources import is_split_by_index
 from ..data.splitting import Split, keys_of
 from ..engine.ranks import Ranks
 from ..io.model import Model
@@ -25,9 +27,13 @@ def _own(values: np.ndarray, count: int, ranks: Ranks) -> np.ndarray:
     return values[ranks.before(count) :][:count]
 
 
+def _keys(images: Array, seed: int, is_by_row: bool, ranks: Ranks) -> np.ndarray:
+    return _of_all_ranks(np.zeros(len(images)) if is_by_row else keys_of(images, seed), ranks)
+
+
 def held_by(split: Split, images: Array, strata: np.ndarray, ranks: Ranks) -> np.ndarray:
     """A mask of this rank's images."""
-    keys = _of_all_ranks(keys_of(images, split.seed), ranks)
+    keys = _keys(images, split.seed, split.period is None, ranks)
     return _own(split.holds(keys, _of_all_ranks(strata, ranks)), len(strata), ranks)
 
 
@@ -52,6 +58,14 @@ def unseen_split(earlier: Model) -> Split | None:
     return split if split and split.is_unseen and split.period is not None else None
 
 
+def _by_index(share: float, seed: int, rows: int, earlier: Model | None) -> Split:
+    """A warm start on as many images holds the same ones out again."""
+    before = earlier.record.split if earlier else None
+    if before and before.rows == rows:
+        return before
+    return Split(share, seed, rows=rows, is_unseen=earlier is None)
+
+
 def choose(
     examples: Examples,
     share: float,
@@ -64,11 +78,16 @@ def choose(
     from. Only a split that the user did not ask for may come to nothing."""
     inherited = unseen_split(earlier) if earlier else None
     own = len(examples.targets)
-    keys = _of_all_ranks(keys_of(examples.images, inherited.seed if inherited else seed), ranks)
+    is_by_index = any(ranks.gather(is_split_by_index(examples.images))) and not inherited
+    keys = _keys(examples.images, inherited.seed if inherited else seed, is_by_index, ranks)
     strata = _of_all_ranks(examples.strata, ranks)
     counts = _of_all_ranks(examples.weights_or_ones, ranks) > 0
     if inherited:
         split = inherited._replace(share=min(share, inherited.share))
+    elif is_by_index:
+        split = _by_index(share, seed, len(keys), earlier)
+        if not is_asked_for and not hold_out_mask(strata, split.share, split.seed).any():
+            return None
     else:
         values = math.prod(examples.images.shape[1:])
         split = Split.by_content(share, seed, keys[counts], strata[counts], values)

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data.images import check_images
-from ..data.pixel_range import BYTE, BYTES, Claim, Levels, PixelRange
+from ..data.pixel_range import BYTE, BYTES, UNIT, UNITS, Claim, Levels, PixelRange
 from ..data.preprocessing import Preprocessing, pixel_type_of
-from ..data.reading import Reading
-from ..data.sources import ImageSource, KnownWhite, host_chunks
+from ..data.reading import Geometry, Reading
+from ..data.sources import ImageSource, KnownWhite, levels_of
+from ..data.torch_data import TorchImages, opened, paired
 from ..data.trained_range import TrainedRange
 from ..engine.ranks import Ranks
 from ..io.model import Model
-from ..io.resizing import ReadImages, Resized
+from ..io.resizing import ReadImages, Resized, resized
 from ..nn.nodes import Shape
 from ..support.arrays import Array, as_real_array, extremes
 
@@ -47,19 +49,46 @@ class Images(NamedTuple):
 
 def as_given(name: str, X: Array) -> Array:
     """An array, unless X knows more of itself than an array does."""
+    X = opened(name, X)
     return X if isinstance(X, KnownWhite | ImageSource | ReadImages) else as_real_array(name, X)
 
 
 def _full_levels(pixels: Array) -> Levels:
-    return Levels.joined(Levels.of(chunk) for _, chunk in host_chunks(pixels))
+    return pixels.levels if isinstance(pixels, TorchImages) else levels_of(pixels)
+
+
+def _resized_item(
+    values: np.ndarray, shape: Shape, geometry: Geometry, rounds_as_bytes: bool
+) -> np.ndarray:
+    """In its own type. A data set's images may differ in size, so each is resized as it is read,
+    before the range of all is known."""
+    own_range = UNITS if values.max() <= UNIT else BYTES
+    found = resized(values, shape, geometry, own_range if rounds_as_bytes else None)
+    if found.dtype.kind == "f" and values.dtype.kind != "f":
+        return np.clip(np.rint(found), values.min(), values.max())
+    return found
+
+
+def targets_and_weights(
+    pixels: Array, y: object, sample_weight: object, takes_classes: bool, ranks: Ranks
+) -> tuple[Any, Any]:
+    """As they are given, or else as a data set brings them. Its one-hot rows become classes, as a
+    user could not easily take their argmax."""
+    with ranks.together():
+        brings_classes = takes_classes and y is None and isinstance(pixels, TorchImages)
+        is_one_hot = brings_classes and (pixels.is_one_hot or not len(pixels))
+    as_classes = all(ranks.gather(is_one_hot)) and len(pixels) > 0
+    with ranks.together():
+        return paired(pixels, y, sample_weight, as_classes)
 
 
 def _levels(pixels: Array, claims: list[Claim], ranks: Ranks) -> Levels:
     """Their mean is taken only if it may decide."""
-    if isinstance(pixels, ImageSource) or not len(pixels):
-        own = _full_levels(pixels)
-    else:
-        own = Levels(*extremes(pixels), pixels.dtype.kind != "f")
+    with ranks.together():
+        if isinstance(pixels, ImageSource) or not len(pixels):
+            own = _full_levels(pixels)
+        else:
+            own = Levels(*extremes(pixels), pixels.dtype.kind != "f")
     levels = Levels.joined(ranks.gather(own))
     may_be_few = any(each.highest < levels.highest and each.highest_mean > -inf for each in claims)
     if levels.may_be_noisy_unit or may_be_few:
@@ -80,6 +109,19 @@ class Intake(NamedTuple):
     def of(cls, model: Model) -> Intake:
         return cls(model.network.input_shape, model.reading, model.preprocessing, model.theta.dtype)
 
+    def fitting(self, X: Array) -> Array:
+        """A data set at the network's shape. Anything else stays as it is."""
+        if not isinstance(X, TorchImages):
+            return X
+        resize = None
+        if self.shape and (geometry := self.reading.geometry):
+            are_photos = self.preprocessing is not None and self.preprocessing.takes_photos
+            rounds = are_photos and not self.reading.decodes_plainly
+            resize = partial(
+                _resized_item, shape=self.shape, geometry=geometry, rounds_as_bytes=rounds
+            )
+        return X.taken_by(self.shape, self.dtype, resize)
+
     def checked(self, name: str, X: Array, ranks: Ranks) -> Images:
         pixel_range = None
         if isinstance(X, KnownWhite):
@@ -87,6 +129,7 @@ class Intake(NamedTuple):
             X = X.images
         geometry = self.reading.geometry
         with ranks.together():
+            X = self.fitting(X)
             pixels = check_images(name, X, self.shape, self.dtype, any_size=bool(geometry))
         if pixel_range is None:
             pixel_range = self._range_as_read(X, ranks) or self._range_of(name, pixels, ranks)

@@ -22,10 +22,12 @@ from ..data.duplicates import warn_of_copies
 from ..data.labels import check_labels, report_unknown
 from ..data.preprocessing import CHOICES, Preprocessing, pixel_type_of
 from ..data.reading import Reading
-from ..data.sources import KnownWhite
+from ..data.sources import KnownWhite, randomness_of
 from ..data.splitting import Split
 from ..data.standardising import needs_float64, standardised
 from ..data.tasks import Task
+from ..data.torch_data import refuse_other_numbers
+from ..data.torch_reading import is_torch_data
 from ..data.views import check_views
 from ..engine.ranks import Ranks, ranks_of
 from ..io.atomic import PathLike
@@ -40,7 +42,7 @@ from . import decision, feature_cache, holding_out, imported, pretrained
 from .checkpoint import Checkpoint, fingerprint
 from .coding import Coding, check_weights
 from .examples import Examples
-from .intake import Images, Intake, as_given
+from .intake import Images, Intake, as_given, targets_and_weights
 from .start import Start
 
 FindCoding = Callable[[object, int, Ranks, np.ndarray | None], Coding]
@@ -75,6 +77,7 @@ class Prepared:
     split: Split | None  # that gave the validation set
     class_weights: np.ndarray | None
     recalls: dict[int, float]  # that are wanted, by the class's number
+    is_augmented: bool = False  # by the option, or by a data set's random transforms
 
     @property
     def resumed(self) -> Model | None:
@@ -174,10 +177,11 @@ def _checked(given: Options, job: Job) -> Options:
         if job.validation is None:
             raise ValueError("patience needs a validation set: pass validation= to fit")
     is_pair = isinstance(job.validation, list | tuple) and len(job.validation) == 2
+    is_pair |= is_torch_data(job.validation)
     if isinstance(job.validation, Real):
         checks.number("validation, as a share,", job.validation, "(0, 1)")
     elif job.validation is not None and not is_pair:
-        raise ValueError("validation must be a pair (X, y), or a share of the images")
+        raise ValueError("validation must be a pair (X, y), a data set, or a share of the images")
     return options
 
 
@@ -225,7 +229,7 @@ def _measured(
 
 
 def _validation_set(
-    pair: tuple[Array, object],
+    given: Any,
     options: Options,
     reading: Reading,
     train: Examples,
@@ -233,12 +237,15 @@ def _validation_set(
     ranks: Ranks,
 ) -> Examples:
     """Its photos may be on another scale than the training set's."""
-    X, y = pair
+    X, y = (given, None) if is_torch_data(given) else given
     preprocessing = train.preprocessing
     with ranks.together():
         X = as_given("validation X", X)
+        if y is None:
+            refuse_other_numbers("the validation set", X, train.images)
     intake = Intake(train.images.shape[1:], reading, preprocessing, float_type(options.dtype))
     images = intake.checked("validation X", X, ranks)
+    y, weights = targets_and_weights(images.pixels, y, None, coding.task == Task.CLASSIFY, ranks)
     with ranks.together():
         pixels = _in_memory(images, options)
         targets = coding.encode("validation y", y, len(pixels))
@@ -248,8 +255,9 @@ def _validation_set(
         own = check_labels("validation y", y, len(pixels))[targets < 0]
         unknown = np.concatenate(ranks.gather(own))
         report_unknown("the validation set", unknown, count, coding.classes)
+    weights = _image_weights(weights, len(pixels), ranks)
     warn_of_copies("the validation set", pixels, train.images, ranks.gather)
-    return Examples(pixels, targets, None, images.preprocessed_by(preprocessing))
+    return Examples(pixels, targets, weights, images.preprocessed_by(preprocessing))
 
 
 def _validation_split(
@@ -272,6 +280,21 @@ def _validation_split(
     if split.share < share:
         progress.say(f"only the {split.share:.1%} that the earlier model held out can validate")
     return chosen
+
+
+def _is_augmented(options: Options, images: Array, ranks: Ranks) -> bool:
+    with ranks.together():
+        randomness = randomness_of(images)
+    if not any(ranks.gather(randomness)):
+        return bool(options.augment)
+    takes_batches = solvers.resolve(options.solver).takes_batches
+    if not takes_batches and ranks.rank == 0:
+        warnings.warn(
+            "Newton's objective is fixed, so it sees one draw of the data set's random transforms; "
+            "a mini-batch solver, such as solver='kfac', sees a new one in each epoch",
+            stacklevel=2,
+        )
+    return takes_batches
 
 
 def _shifts_for_weights(
@@ -318,8 +341,12 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
     intake = start.intake(shape, reading, resumed, dtype)
     images = intake.checked("X", X, ranks)
     count = len(images.pixels)
-    weights = _image_weights(job.sample_weight, count, ranks)
     earlier = start.earlier
+    takes_classes = earlier.task == Task.CLASSIFY if earlier else find_coding != Coding.to_regress
+    y, weights = targets_and_weights(images.pixels, job.y, job.sample_weight, takes_classes, ranks)
+    job = job._replace(y=y)
+    weights = _image_weights(weights, count, ranks)
+    is_augmented = _is_augmented(options, images.pixels, ranks)
     if earlier and (earlier.status, earlier.task) == (imported.STATUS, Task.REGRESS):
         earlier = imported.in_units_near(earlier, find_coding(job.y, count, ranks, weights))
         start = replace(start, earlier=earlier)
@@ -381,4 +408,4 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
     elif job.validation is not None:
         valid = _validation_set(job.validation, options, reading, train, coding, ranks)
     settled = options, ranks, device, seed, start, net, coding, reading
-    return Prepared(*settled, train, valid, checkpoint, split, by_class, recalls)
+    return Prepared(*settled, train, valid, checkpoint, split, by_class, recalls, is_augmented)

@@ -42,7 +42,7 @@ class Stage(NamedTuple):
 
 def cached_layers(data: Prepared, frozen_layers: int) -> int:
     """Frozen layers run once, unless an image's outputs vary with its view or its group."""
-    return 0 if data.options.augment or data.net.group > 1 else frozen_layers
+    return 0 if data.is_augmented or data.net.group > 1 else frozen_layers
 
 
 def _setup(data: Prepared, recipe: Recipe, examples: Examples) -> Setup:
@@ -58,6 +58,7 @@ def _setup(data: Prepared, recipe: Recipe, examples: Examples) -> Setup:
         recipe.solver,
         copies * data.net.size * data.device.dtype.itemsize,
         saves,
+        encode=data.coding.drawn_anew,
     )
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from .. import solvers
 from ..data.reading import Geometry, Reading
-from ..data.sources import ImageSource, KnownWhite
+from ..data.sources import KnownWhite
 from ..data.tasks import Task
+from ..data.torch_data import TorchImages
 from ..io.migrations import migrated_source
 from ..io.model import Model
 from ..io.record import Options
@@ -66,9 +67,10 @@ def _are_features(options: Options, X: Array) -> bool:
     to be pixels."""
     if options.network != "cnn3" or options.pretrained is not None:
         return False
-    if options.input_shape is not None or isinstance(X, KnownWhite | ImageSource):
+    if options.input_shape is not None or isinstance(X, KnownWhite):
         return False
-    return X.ndim == 2 and X.dtype != np.uint8
+    has_rows = X.has_rows if isinstance(X, TorchImages) else X.ndim == 2
+    return has_rows and X.dtype != np.uint8
 
 
 def _has_names(net: Network) -> bool:

@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 import shutil
 import tempfile
+import threading
+import weakref
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -29,3 +32,36 @@ def large_array(shape: tuple[int, ...], dtype: Any, limit: float = math.inf) -> 
         )
     with tempfile.TemporaryFile(dir=cache_folder()) as file:
         return np.memmap(file, dtype, "w+", shape=shape)
+
+
+class RowFile:
+    """An array in a file that has no name. Unlike a mapped one, it never counts towards the
+    process's memory, and a full disk is an error and not a crash."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self._shape = shape
+        self._dtype = dtype
+        self._file = tempfile.TemporaryFile(dir=cache_folder())  # noqa: SIM115
+        self._lock = threading.Lock()
+        weakref.finalize(self, self._file.close)
+
+    @classmethod
+    def if_there_is_room(cls, shape: tuple[int, ...], dtype: np.dtype) -> RowFile | None:
+        """It may take half of what is free."""
+        fits = math.prod(shape) * dtype.itemsize <= shutil.disk_usage(cache_folder()).free / 2
+        return cls(shape, dtype) if fits else None
+
+    def append(self, rows: np.ndarray) -> None:
+        """Before any is read. A forked process must find nothing left to flush."""
+        self._file.write(np.ascontiguousarray(rows, self._dtype).data)
+        self._file.flush()
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        found = np.empty((len(rows), *self._shape[1:]), self._dtype)
+        starts = np.flatnonzero(np.diff(rows, prepend=-2) != 1).tolist()  # of runs of neighbours
+        with self._lock:
+            for start, stop in pairwise([*starts, len(rows)]):
+                self._file.seek(int(rows[start]) * found[0].nbytes)
+                if self._file.readinto(found[start:stop].data) != found[start:stop].nbytes:
+                    raise IndexError(f"there are {self._shape[0]} rows, and no {rows[stop - 1]}")
+        return found
