@@ -1,12 +1,13 @@
-/* convolve.h's input gradient for a 3x3 layer under 2x2 pooling, from the places that won.
+/* convolve.h's input gradient for a 2x2 or 3x3 layer under 2x2 pooling, from the places that won.
  *
- * The 4x4 pixels under a window stay in registers, one vector of channels at a time, while the filters
+ * The pixels under a window stay in registers, one vector of channels at a time, while the filters
  * that chose each place go by. The taps of a run of RUN filters stay in the first-level cache for GROUP images.
  * Launcher: backends/cpu/operations.py. Reference: backends/numpy/operations.py.
  * Test: tests/backends/test_chosen.py. */
 #include "convolve.h"
 
 #define RUN 32
+#define SIDE (SIZE + 1) /* of the pixels under a window */
 #define RUNS CEIL_DIV(FILTERS, RUN)
 #define PADDED_HEIGHT MAX(REACH(OUT_HEIGHT), PAD + HEIGHT)
 #define PADDED_WIDTH MAX(REACH(OUT_WIDTH), PAD + WIDTH)
@@ -37,15 +38,15 @@ static void mark_places(chosen_scratch *work, int64_t slot, const choice_t *choi
 }
 
 INLINE void spread_window(vec *corner, const filter_taps *filters, const uint32_t *chosen, const real *responses) {
-    vec sum[4][4];
-    UNROLL for (int k = 0; k < 16; k++) sum[k / 4][k % 4] = corner[k / 4 * PADDED_WIDTH + k % 4];
+    vec sum[SIDE][SIDE];
+    UNROLL for (int k = 0; k < SIDE * SIDE; k++) sum[k / SIDE][k % SIDE] = corner[k / SIDE * PADDED_WIDTH + k % SIDE];
     UNROLL for (int place = 0; place < 4; place++)
         ROLLED for (uint32_t left = chosen[place]; left; left &= left - 1) {
             uint64_t f = __builtin_ctz(left);
             const vec *taps = OPAQUE(filters[f]);
-            UNROLL for (int tap = 0; tap < TAPS; tap++) sum[place / 2 + tap / 3][place % 2 + tap % 3] += responses[f] * taps[tap];
+            UNROLL for (int tap = 0; tap < TAPS; tap++) sum[place / 2 + tap / SIZE][place % 2 + tap % SIZE] += responses[f] * taps[tap];
         }
-    UNROLL for (int k = 0; k < 16; k++) corner[k / 4 * PADDED_WIDTH + k % 4] = sum[k / 4][k % 4];
+    UNROLL for (int k = 0; k < SIDE * SIDE; k++) corner[k / SIDE * PADDED_WIDTH + k % SIDE] = sum[k / SIDE][k % SIDE];
 }
 
 /* Vector `v` of the channels, for `count` rows. */

@@ -1,5 +1,5 @@
-/* The weight gradient of a 3x3 layer under 2x2 pooling, for wide_weight_gradient.c, from the places that
- * won. That is as few multiplications as Winograd's larger square takes, with no transforms. With no ReLU
+/* The weight gradient of a 2x2 or 3x3 layer under 2x2 pooling, for wide_weight_gradient.c, from the places
+ * that won. That is as few multiplications as Winograd's larger square takes, with no transforms. With no ReLU
  * every window has a winner for every filter, so they need no lists, and no loop's length varies.
  *
  * A row is a row of windows. The pixels under SUM_GROUP rows are staged one vector of channels at a time,
@@ -12,6 +12,7 @@
 #define VALUE_BLOCKS CEIL_DIV(CHANNEL_VECTORS, SUM_VECTORS)
 #define SUM_ROWS_AN_IMAGE OUT_HEIGHT
 #define LINE REACH(OUT_WIDTH)
+#define SHARED_LINES (SIZE - 1) /* of pixels, between one row and the next */
 #define MOST_IMAGES (CEIL_DIV(SUM_GROUP - 1, OUT_HEIGHT) + 1) /* in a group */
 
 /* Loads bound the sums. So a last vector of channels that is half empty is staged and read as this. */
@@ -25,12 +26,12 @@ typedef struct {
 } winners;
 
 typedef struct {
-    vec staged[2 * (SUM_GROUP + MOST_IMAGES) * LINE];
+    vec staged[(2 * SUM_GROUP + SHARED_LINES * MOST_IMAGES) * LINE];
     winners units[SUM_FILTERS / LANES][SUM_GROUP * OUT_WIDTH];
 } sum_scratch;
 
-/* The first of the four staged lines under a row, in the group that starts at row `first`. */
-INLINE int64_t line_of(int64_t first, int64_t row) { return 2 * (row - first + row / OUT_HEIGHT - first / OUT_HEIGHT); }
+/* The first of the staged lines under a row, in the group that starts at row `first`. */
+INLINE int64_t line_of(int64_t first, int64_t row) { return 2 * (row - first) + SHARED_LINES * (row / OUT_HEIGHT - first / OUT_HEIGHT); }
 
 /* For vector `v` of the filters. It returns the sum of their responses. */
 static vec stage_winners(winners *units, const call *job, int64_t v, int64_t first, int64_t end) {
@@ -50,8 +51,8 @@ static vec stage_winners(winners *units, const call *job, int64_t v, int64_t fir
 
 static void stage_pixels(sum_scratch *work, const real *inputs, int64_t v, int64_t first, int64_t end) {
     ROLLED for (int64_t row = first; row < end; row++) {
-        const int64_t top = row % OUT_HEIGHT * 2 - PAD, shared = row > first && row % OUT_HEIGHT ? 2 : 0;
-        ROLLED for (int64_t y = shared; y < 4; y++) {
+        const int64_t top = row % OUT_HEIGHT * 2 - PAD, shared = row > first && row % OUT_HEIGHT ? SHARED_LINES : 0;
+        ROLLED for (int64_t y = shared; y < 2 + SHARED_LINES; y++) {
             const int64_t line = (line_of(first, row) + y) * LINE;
             for (int64_t x = 0; x < LINE; x++) {
                 vec value = inside(top + y, x - PAD) ? input_at(inputs + row / OUT_HEIGHT * INPUTS, top + y, x - PAD, v) : ZERO;
@@ -75,7 +76,7 @@ static void stage_pixels(sum_scratch *work, const real *inputs, int64_t v, int64
                 const int64_t bytes = patches[at + r] * (sizeof(type) / sizeof(half_vec));               \
                 const type *patch = OPAQUE((const type *)((const char *)staged + bytes));                \
                 UNROLL for (int tap = 0; tap < TAPS; tap++)                                              \
-                    sum[r][tap] += responses[at + r] * patch[tap / 3 * LINE + tap % 3];                  \
+                    sum[r][tap] += responses[at + r] * patch[tap / SIZE * LINE + tap % SIZE];            \
             }                                                                                            \
         UNROLL for (int r = 0; r < TILE_ROWS; r++)                                                       \
             UNROLL for (int tap = 0; tap < TAPS; tap++) *(type *)&found[r][tap] = sum[r][tap];           \

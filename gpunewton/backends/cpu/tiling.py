@@ -236,7 +236,8 @@ def _wide_sum(node: Affine, demands: Demands, target: Target) -> Build:
 
 def _suits_chosen(node: Affine) -> bool:
     """With no ReLU one unit in four is live, in every window alike."""
-    return _has_winograd(node) and node.pool == 2 and not node.relu
+    is_small = node.size in (2, 3) and node.stride == 1
+    return is_small and node.channels >= _MIN_WINOGRAD_CHANNELS and node.pool == 2 and not node.relu
 
 
 def _chosen_sum(node: Affine, demands: Demands, target: Target) -> Build:
@@ -245,7 +246,7 @@ def _chosen_sum(node: Affine, demands: Demands, target: Target) -> Build:
     blocks = ceil(node.filters / filters) * ceil(node.channels / (vectors * target.lanes))
     return ["chosen_weight_gradient.c", "wide_weight_gradient.c", *_ON_ANY_SUM], {
         "DIRECTION": _RESPOND,
-        "TILE_ROWS": target.registers // 16,
+        "TILE_ROWS": gcd(target.lanes, target.registers // (16 if node.size == 3 else 8)),
         "TILE_VECTORS": 1,
         "SUM_FILTERS": filters,
         "SUM_VECTORS": vectors,
