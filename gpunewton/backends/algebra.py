@@ -156,10 +156,13 @@ class Algebra:
         """Adds scale·xᵀy, or with no y the scaled sum of x. It wakes no BLAS threads."""
         tally += scale * (x if y is None else x * y).sum(dtype=np.float64)
 
+    def fetch(self, array: Array) -> np.ndarray:
+        """On the host, for one wait."""
+        return to_host(array)
+
     def read(self, tallies: Array) -> list[float]:
-        """For one wait."""
         with np.errstate(all="ignore"):
-            return list(map(float, to_host(tallies).sum(axis=1)))
+            return list(map(float, self.fetch(tallies).sum(axis=1)))
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[float]:
         tallies = self.tallies(len(pairs))

@@ -46,9 +46,10 @@ class BatchFunction(Inference):
         is_built_in = isinstance(loss, BuiltIn)
         self.ends = device.ends() if is_built_in else OwnLossEnds(device, net.nodes[-1])
 
-    def twin(self, net: Network) -> BatchFunction:
-        """Of other nodes over the same θ, whose passes take turns with these."""
-        rest = self._memory_limit, self.ranks, self._frozen_layers, self.loss
+    def twin(self, net: Network, frozen_layers: int = 0) -> BatchFunction:
+        """Of other nodes over the same θ, or with more of them frozen. Its passes take turns with
+        these."""
+        rest = self._memory_limit, self.ranks, max(frozen_layers, self._frozen_layers), self.loss
         twin = BatchFunction(net, self.device, *rest)
         twin.memory.share(self.memory)
         return twin

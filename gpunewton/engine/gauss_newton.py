@@ -13,9 +13,13 @@ from .kronecker_operator import Kronecker
 from .operators import Linearised, SampleOperator
 from .passes import AllWeights
 
+_PRODUCTS_AN_OUTPUT = 4  # that take as long as the exact diagonal
+
 
 class GaussNewton(SampleOperator):
     """G = I/(C·l) + the mean over the sample of JᵀBJ. `Objective.gauss_newton` makes one."""
+
+    _is_semidefinite = True
 
     def _jvp(self, point: Linearised, direction: AllWeights) -> Array:
         if point.jacobian is None:
@@ -77,6 +81,13 @@ class GaussNewton(SampleOperator):
         """The exact diagonal, laid out as θ is. It takes a backward pass for each output."""
         self._give_up_sample()
         return exact_moments.diagonal(self._f, self._theta, self._weights, self._sample)
+
+    def _cheap_diagonal(self, products: int) -> Array | None:
+        net = self._f.net
+        is_cheap = self._is_semidefinite and _PRODUCTS_AN_OUTPUT * net.classes <= products
+        if is_cheap and net.group == 1 and not self._is_limited():
+            return self.diagonal()
+        return None
 
     def kronecker(self) -> Kronecker:
         """The approximation of G by one Kronecker product for each layer, as an operator."""

@@ -30,14 +30,23 @@ class Solution(NamedTuple):
     residual: float  # ‖A·x - b‖ / ‖b‖, by a product with x itself
 
 
-def conjugate_gradients(algebra: Vectors, multiply: Multiply, size: int) -> Estimate:
-    """All its calls share one limit of steps."""
+def conjugate_gradients(
+    algebra: Vectors, multiply: Multiply, size: int, is_semidefinite: bool
+) -> Estimate:
+    """All its calls share one limit of steps. Where a semidefinite matrix shows no curvature, that
+    is rounding, and the residual tells of it."""
     steps = iter(range(min(_MOST_CG_LIMIT, max(_LEAST_CG_LIMIT, 4 * size))))
 
     def estimate(right_side: Array, allowed: float) -> Array:
         cg = Recurrence(algebra, multiply, algebra.combine(-1.0, right_side), None)
         for _ in steps:
             curvature, left2, _ = algebra.read(cg.step())
+            if curvature <= 0 and not is_semidefinite:
+                raise ValueError(
+                    "the damped matrix is not positive definite, so solve has no answer; give a "
+                    "damping above minus its least eigenvalue, which eigenpairs(1, 'smallest') "
+                    "finds, or solve with the Gauss-Newton matrix"
+                )
             if not 0 < curvature < math.inf or left2 <= allowed**2:
                 break
         return cg.x

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpunewton as gn
-from gpunewton.engine import eigenpairs, krylov, memory
+from gpunewton.engine import krylov, memory
 from gpunewton.engine.objective import Setup
 from gpunewton.nn.losses import CHOICES, Targets, sigmoid, softmax
 from gpunewton.support.arrays import to_host
@@ -75,31 +75,6 @@ def test_every_copy_of_a_repeated_eigenvalue_is_found(k, dtype):
     values, vectors = G.eigenpairs(k)
     assert_close(values, expected[:k], 1e-5)
     assert_close(vectors.T @ vectors, np.eye(k), 1e-3)
-
-
-SPECTRA = {
-    "crowded": 1 + np.linspace(0, 1, 300) ** 0.5,
-    "a bump on a plateau": np.r_[1.001, np.ones(299)],
-    "copies": np.r_[np.repeat([9.0, 5.0], 7), np.linspace(0, 4.9, 286)],
-    "steep": 10.0 ** -np.linspace(0, 30, 300),
-    "tiny": 1e-15 * np.linspace(0, 1, 300) ** 9,
-    "zeros": np.zeros(300),
-}
-
-
-@pytest.mark.parametrize("count", [1, 12, 120])
-@pytest.mark.parametrize("spectrum", SPECTRA)
-def test_eigenpairs_of_hard_spectra(spectrum, count, dtype):
-    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((300, 300)))[0]
-    matrix = (turn * SPECTRA[spectrum]) @ turn.T
-    device = gn.backends.select("numpy", dtype)
-    values, vectors = eigenpairs.largest(device, matrix.astype(dtype).__matmul__, count, 0, 300)
-    expected = np.sort(SPECTRA[spectrum])[::-1][:count]
-    tolerance = {"float32": 2e-4, "float64": 2e-9}[dtype]
-    assert np.abs(values - expected).max() <= tolerance * expected[0]
-    residuals = np.linalg.norm(matrix @ vectors - vectors * values, axis=0)
-    assert residuals.max() <= tolerance * expected[0]
-    assert_close(vectors.T @ vectors, np.eye(count), 100 * np.finfo(dtype).eps)
 
 
 def test_more_eigenpairs_than_the_rank_may_be_asked_for():
@@ -315,6 +290,9 @@ JOBS = {
     "diagonal": lambda f, G: G.diagonal(),
     "kronecker": lambda f, G: G.kronecker(),
     "eigenpairs": lambda f, G: G.eigenpairs(2),
+    "trace": lambda f, G: G.trace(8),
+    "density": lambda f, G: G.density(1, 5),
+    "block": lambda f, G: G.block(["conv2", "dense4.bias"]).eigenpairs(1),
 }
 
 

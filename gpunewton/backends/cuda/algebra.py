@@ -163,9 +163,9 @@ class CudaAlgebra(Algebra):
 
         return LinearOperator((size, size), matvec=multiply, rmatvec=multiply, dtype=self.dtype)
 
-    def read(self, tallies: Array) -> list[float]:
+    def fetch(self, array: Array) -> np.ndarray:
         self._gpu.wait()
-        return super().read(tallies)
+        return super().fetch(array)
 
     def add_dot(self, tally: Array, x: Array, y: Array = None, scale: float = 1.0) -> None:
         sizes = np.int64(x.size), np.int64(x.strides[0] // x.itemsize), np.float64(scale)
