@@ -1,4 +1,4 @@
-"""torchvision's networks, with values like those of trained ones."""
+"""torchvision's networks, and timm's as "timm/NAME", with values like those of trained ones."""
 
 from __future__ import annotations
 
@@ -31,12 +31,19 @@ def random_module(name: str, side: int = SHAPE[0]) -> nn.Module:
     import torchvision
 
     torch.manual_seed(0)
-    module = torchvision.models.get_model(name, num_classes=10)
+    if name.startswith("timm/"):
+        import timm
+
+        module = timm.create_model(name.removeprefix("timm/"), num_classes=10)
+    else:
+        module = torchvision.models.get_model(name, num_classes=10)
     for part in module.modules():
         if isinstance(part, nn.BatchNorm2d):
             part.momentum = 1.0
         if hasattr(part, "layer_scale"):
             part.layer_scale.data.fill_(0.1)
+        if hasattr(part, "grn"):
+            part.grn.weight.data.fill_(0.1)
     with torch.no_grad():
         module(torch.randn(8, 3, side, side))
     return module.eval()

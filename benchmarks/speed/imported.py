@@ -1,4 +1,4 @@
-"""Milliseconds an image for torchvision's networks, imported and in PyTorch.
+"""Milliseconds an image for torchvision's and timm's networks, imported and in PyTorch.
 
 Ours trains the module's own parameters. PyTorch runs the same function with batch normalisation
 folded, and channels last. It takes two batch sizes, and a product in two ways. In a round each
