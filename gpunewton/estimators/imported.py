@@ -19,7 +19,7 @@ from ..io import model_file
 from ..io.model import Model
 from ..io.record import STORED, Options, Recipe, Record
 from ..nn.network import Network, image_shape
-from ..solvers import KFAC
+from ..solvers import BatchNewton
 from ..support import checks
 from ..support.arrays import as_array, float_type, to_host
 from .coding import Coding
@@ -125,6 +125,9 @@ def model_of(
     stored = Options(**{each: getattr(options, each) for each in STORED})
     stored.pretrained = name
     stored.warm_start = False  # no run has been made
+    C = math.inf if options.C is None else checks.number("C", options.C, "(0, inf]")
+    # K-FAC's steps have a set length, which throws a module that has converged off its minimum.
+    recipe = Recipe(BatchNewton(), C)
     return Model(
         net,
         found.theta.astype(options.dtype),
@@ -134,15 +137,11 @@ def model_of(
         [],
         STATUS,
         Reading(float_white=BYTE),  # files of floats are read as they are
-        Record(stored, Recipe(KFAC(), _weight_of_the_data(options.C)), is_imported=True),
+        Record(stored, recipe, is_imported=True),
         task=task,
         target_units=np.outer([0.0, 1.0], np.ones(count)) if regresses else None,
         has_flat_targets=regresses and found.is_flat,
     )
-
-
-def _weight_of_the_data(C: float | None) -> float:
-    return math.inf if C is None else checks.number("C", C, "(0, inf]")
 
 
 def in_units_near(model: Model, targets: Coding) -> Model:
