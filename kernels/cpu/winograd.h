@@ -1,13 +1,13 @@
 /* Winograd's F(SQUARE x SQUARE, 3x3) for filters at stride 1, with SQUARE from 2 to 6 (Lavin and Gray
  * 2016). A square of results takes SPAN x SPAN multiplications, one in each plane: 16 where the
- * direct way has 36, 36 for 144, or 64 for 324.
+ * direct way has 36, 36 for 144, or 64 for 324. 2x2 filters may go forward so too, with a SQUARE of 4 or more.
  *
  * With a SQUARE of 2 each result depends on its own inputs alone, so ties stay exact, as pooling
  * needs them. With more they are exact to rounding only. */
 #pragma once
 #include "convolve.h"
 
-#define SPAN (SQUARE + 2)
+#define SPAN (SQUARE + SIZE - 1)
 #define PLANES (SPAN * SPAN)
 
 /* Each transform along one axis: the paper's B^T, G and A^T, and the transposes of the last two. */
@@ -35,10 +35,10 @@ INLINE void spread_results(vec *out, const vec *r) {
 }
 #else
 /* The polynomials are taken at plus and minus each of the `points`, at infinity, and with an even SPAN at
- * 0. The planes come in that order, but 0's is first. These points round about the least: for a SQUARE
- * of 4, half as much as the paper's 1 and 2. The compiler works out all the coefficients. */
+ * 0. The planes come in that order, but 0's is first. These points round about the least: for a SPAN
+ * of 6, half as much as the paper's 1 and 2. The compiler works out all the coefficients. */
 enum { PAIRS = (SPAN - 1) / 2, AT_ZERO = SPAN % 2 == 0, NO_PAIR = -1 };
-static const double points[][3] = {[3] = {0.375, 1.25}, {0.75, 1.5}, {0.25, 0.875, 1.75}, {0.5, 1, 2}};
+static const double points[][3] = {[5] = {0.375, 1.25}, {0.75, 1.5}, {0.25, 0.875, 1.75}, {0.5, 1, 2}};
 
 #define EACH_PAIR(pair) UNROLL for (int pair = 0; pair < PAIRS; pair++)
 #define PLUS(pair) (AT_ZERO + 2 * (pair))
@@ -46,7 +46,7 @@ static const double points[][3] = {[3] = {0.375, 1.25}, {0.75, 1.5}, {0.25, 0.87
 
 INLINE double power_of(int pair, int exponent) {
     double product = 1;
-    UNROLL for (int k = 0; k < SPAN; k++) product *= k < exponent ? points[SQUARE][pair] : 1;
+    UNROLL for (int k = 0; k < SPAN; k++) product *= k < exponent ? points[SPAN][pair] : 1;
     return product;
 }
 
@@ -86,9 +86,9 @@ INLINE void spread_pixels(vec *out, const vec *d) {
 
 INLINE void spread_taps(vec *out, const vec *g) {
     if (AT_ZERO) out[0] = ZERO_SHARE * g[0];
-    out[SPAN - 1] = g[2];
+    out[SPAN - 1] = g[SIZE - 1];
     EACH_PAIR(pair) {
-        vec even = share_of(pair, 0) * g[0] + share_of(pair, 2) * g[2];
+        vec even = SIZE == 2 ? share_of(pair, 0) * g[0] : share_of(pair, 0) * g[0] + share_of(pair, 2) * g[SIZE - 1];
         out[PLUS(pair)] = even + share_of(pair, 1) * g[1], out[MINUS(pair)] = even - share_of(pair, 1) * g[1];
     }
 }
@@ -181,7 +181,7 @@ INLINE void fetch_pixels(uintptr_t images, int64_t first, int64_t count, int64_t
 
 /* The pixels under a strip that no earlier square has read. */
 INLINE void fetch_input(const real *input, square at, int64_t channel, int64_t channels) {
-    int64_t first = (at.image * HEIGHT + at.top + 2 - PAD) * WIDTH + at.left + 2 - PAD;
+    int64_t first = (at.image * HEIGHT + at.top + SIZE - 1 - PAD) * WIDTH + at.left + SIZE - 1 - PAD;
     fetch_pixels((uintptr_t)(input + channel), first, SQUARE, CHANNELS * REAL_BYTES, channels * REAL_BYTES);
 }
 

@@ -43,7 +43,7 @@ INLINE int64_t depth_of(int64_t stretch) {
 }
 
 INLINE void spread_filter(stretch_planes planes, int64_t at, const vec *taps) {
-    TRANSFORM(spread_taps, 3, SPAN, taps[3 * y + x], planes[y * SPAN + x][at] = value);
+    TRANSFORM(spread_taps, SIZE, SPAN, taps[SIZE * y + x], planes[y * SPAN + x][at] = value);
 }
 
 /* LANES source channels from `first`, for vector `v` of a block. The transpose turns the filter half round. */

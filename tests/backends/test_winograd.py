@@ -29,6 +29,18 @@ def test_in_every_direction(monkeypatch, square, shape, layer, together, dtype):
     compare_in_training(net, dtype, images=5)
 
 
+@pytest.mark.sweep
+@pytest.mark.parametrize(("square", "shape"), [(4, (5, 10)), (6, (12, 19))])
+def test_2x2_filters_going_forward(square, shape):
+    layer = gn.Conv(19, 2, padding=0, pool=2, relu=False)
+    net = gn.Network((*shape, 11), [gn.BatchNorm(), layer, gn.Dense(3)])
+    demands = tiling.Demands(3, True, True, False, exact=False)
+    target = gn.backends.select("cpu", "float32").target
+    builds = tiling.choose(fuse(net).nodes[1], demands, target)
+    assert [sizes["SQUARE"] for _, sizes in builds if "SQUARE" in sizes] == [square] * 2
+    compare_in_training(net, "float32", images=5)
+
+
 def test_pooling_keeps_the_smallest_square_where_ties_must_be_exact():
     net = gn.Network((12, 12, 8), [gn.Conv(8, 3, pool=2, relu=False), gn.BatchNorm(), gn.Dense(2)])
     target = gn.backends.select("cpu", "float32").target

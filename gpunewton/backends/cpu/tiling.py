@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from math import ceil, gcd
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ _POINTWISE_ROWS = 6  # of a tile, each of which takes a register for its address
 _POINTWISE_STRETCH = 384  # of the depth, that a tile is summed over at a time
 _SUMMED_WINDOWS = 40  # of pooling, whose pixels stay in the first-level cache for all filters
 _SPREAD_WINDOWS = 128  # that repay fetching a run of filters into that cache
-_PLANE_COSTS = {2: 1.0, 3: 1.15, 4: 1.25, 5: 1.4, 6: 1.5}  # by the side of Winograd's square
+_PLANE_COSTS = {4: 1.0, 5: 1.15, 6: 1.25, 7: 1.4, 8: 1.5}  # by the side of a square's pixels
 _GRAM_SQUARE = 160  # the most values of a row that one part of a Gram matrix takes
 _ON_ANY_SUM = ("hadamard.c", "image_gradients.c", "sample.c")  # for every layout of a sum
 _FORWARD, _RESPOND, _TRANSPOSE = range(3)  # as in convolve.h
@@ -111,17 +112,27 @@ def _has_winograd(node: Affine) -> bool:
     return is_3x3 and node.channels >= _MIN_WINOGRAD_CHANNELS
 
 
+def _square_cost(node: Affine, side: int) -> float:
+    rows, columns = (ceil(each * node.pool / side) for each in node.out_shape[:2])
+    span = side + node.size - 1
+    return rows * columns * span**2 * _PLANE_COSTS[span]
+
+
 def _square(node: Affine, demands: Demands) -> int:
     """A larger one of Winograd's squares takes fewer multiplications, unless it overhangs much. But
     its transforms cost more, and it rounds more."""
     if not _has_winograd(node):
         return 0
+    sides = (2, 4) if demands.exact else range(2, 7, node.pool)
+    return min(sides, key=partial(_square_cost, node))
 
-    def cost(side: int) -> float:
-        rows, columns = (ceil(each * node.pool / side) for each in node.out_shape[:2])
-        return rows * columns * (side + 2) ** 2 * _PLANE_COSTS[side]
 
-    return min((2, 4) if demands.exact else range(2, 7, node.pool), key=cost)
+def _square_of_2x2(node: Affine, demands: Demands) -> int:
+    """Such filters gain only from the large squares, which are not exact."""
+    if demands.exact or node.size != 2 or not _suits_chosen(node):
+        return 0
+    side = min((4, 6), key=partial(_square_cost, node))
+    return side if _square_cost(node, side) < node.positions * node.size**2 else 0
 
 
 def _convolve(node: Affine, direction: int, square: int, demands: Demands, target: Target) -> Build:
@@ -138,7 +149,7 @@ def _convolve(node: Affine, direction: int, square: int, demands: Demands, targe
         group = rows * ceil(96 / rows)
         return ["patches_convolve.c"], sizes | {"GROUP": group, "STREAMS": streams}
 
-    plane_bytes = (square + 2) ** 2 * tap_bytes
+    plane_bytes = (square + node.size - 1) ** 2 * tap_bytes
     late = plane_bytes > _SPREAD_BYTES
     streams = _CACHED_PLANE_BYTES < plane_bytes <= _SPREAD_BYTES
     group = 64 if late else 24 if square == 2 or streams else 12
@@ -164,6 +175,8 @@ def _forward(node: Affine, demands: Demands, target: Target) -> Build:
     if _has_winograd(node):
         exact = demands.exact and (node.pool > 1 or not demands.together)
         return _convolve(node, _FORWARD, 2 if exact else _square(node, demands), demands, target)
+    if square := _square_of_2x2(node, demands):
+        return _convolve(node, _FORWARD, square, demands, target)
     if node.size > _LARGEST_SMALL_FILTER or (demands.together and node.channels > 2 * target.lanes):
         return _convolve(node, _FORWARD, 0, demands, target)
     row_bytes = node.width * node.channels * node.stride * target.real_bytes
@@ -256,7 +269,8 @@ def _chosen_sum(node: Affine, demands: Demands, target: Target) -> Build:
 
 
 def _chosen(node: Affine, demands: Demands, target: Target) -> list[Build]:
-    respond = _convolve(node, _RESPOND, _square(node, demands), demands, target)
+    square = _square(node, demands) or _square_of_2x2(node, demands)
+    respond = _convolve(node, _RESPOND, square, demands, target)
     builds = [_chosen_sum(node, demands, target), respond]
     if demands.passes_back:
         sizes = {"DIRECTION": _TRANSPOSE, "TILE_ROWS": 1, "TILE_VECTORS": 1}
