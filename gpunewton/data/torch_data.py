@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import math
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -78,7 +78,7 @@ class TorchImages(ImageSource):
         self._file: RowFile | None = None
         self._sums: np.ndarray | None = None  # of each image, once all have been read
         self._targets: np.ndarray | None = None
-        self._as_given: Callable[[np.ndarray], np.ndarray] | None = None  # if they were asked for
+        self._gives_targets = self._gives_classes = False
 
     def _take_form(self, shape: Shape | None, resize: Callable[..., np.ndarray] | None) -> None:
         first = np.zeros((1, 1, 1), np.uint8)
@@ -113,7 +113,7 @@ class TorchImages(ImageSource):
         each_workers = math.ceil(images / max(self._reader.workers, 1))
         return spans(images, max(1, min(_PIECE_BYTES // self._image_bytes, each_workers)))
 
-    def _pieces(self, batches: Iterable[np.ndarray], draw: int) -> Iterator[_Piece]:
+    def _pieces(self, batches: Iterable[np.ndarray], draw: int) -> Generator[_Piece, None, None]:
         """Those of each batch's `_spans`."""
         indices = self._reader.indices
         decoded = partial(_decoded, draw=draw, form=self._form, precision=self._precision or float)
@@ -201,8 +201,12 @@ class TorchImages(ImageSource):
 
     def targets(self, as_classes: bool = False) -> np.ndarray:
         """From now on, each epoch brings its own too. One-hot rows may be taken `as_classes`."""
-        self._as_given = partial(np.argmax, axis=1) if as_classes else np.asarray
+        self._gives_targets, self._gives_classes = True, as_classes
         return self._as_given(self._held_targets())
+
+    def _as_given(self, targets: np.ndarray | None) -> np.ndarray:
+        targets = self._checked(targets)
+        return targets.argmax(axis=1) if self._gives_classes else targets
 
     @property
     def is_split_by_index(self) -> bool:
@@ -228,8 +232,8 @@ class TorchImages(ImageSource):
         parts = [probed[span] for span in self._spans(len(probed))]
         found = Randomness.NONE
         for rows, (pixels, targets) in zip(parts, self._pieces([probed], 0), strict=True):
-            has_targets = targets is not None and self._targets is not None
-            is_same = not has_targets or np.array_equal(targets, self._targets[rows])
+            held = self._targets
+            is_same = targets is None or held is None or np.array_equal(targets, held[rows])
             if not is_same or (self._sums[rows] != _checksums(pixels)).any():
                 found = Randomness.OWN
         indices = self._reader.indices[probed].tolist()
@@ -241,7 +245,7 @@ class TorchImages(ImageSource):
     def epoch(self, batches: list[np.ndarray], draw: int, limit: float) -> Iterator[Redrawn] | None:
         if self.randomness:
             return (
-                Redrawn(pixels, self._as_given(self._checked(own)) if self._as_given else None)
+                Redrawn(pixels, self._as_given(own) if self._gives_targets else None)
                 for pixels, own in self._batches(batches, draw, limit)
             )
         if self._file:

@@ -10,10 +10,10 @@ import copy
 import hashlib
 import random
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -56,6 +56,13 @@ def _next_numbers() -> np.ndarray:
     return np.array([sys.modules["torch"].rand(()).item(), np.random.random(), random.random()])
 
 
+def _first_target(collated: Any, items: int) -> Any:
+    if isinstance(collated, list | tuple) and len(collated) != items:  # a batch of each field
+        return [_first_target(field, items) for field in collated]
+    has_rows = isinstance(collated, list | tuple) or getattr(collated, "ndim", 0) > 0
+    return collated[0] if has_rows else collated
+
+
 class Items(NamedTuple):
     """What a worker needs. Its methods seed the global generators, so a `Reader` runs them."""
 
@@ -74,9 +81,7 @@ class Items(NamedTuple):
                 f"the collate_fn of {self.name} must give one image for each item, as (images, "
                 f"targets) or a dict, and does not for {name}; leave items out with a Subset"
             )
-        images = list(images)
-        has_rows = isinstance(targets, Sized) and not hasattr(targets, "keys")
-        return item_of(name, images[0], targets[0] if has_rows else None)
+        return item_of(name, cast(Any, images)[0], _first_target(targets, len(batch)))
 
     def called(self, index: int) -> str:
         return f"image {index} of {self.name}'s data set"
@@ -100,21 +105,16 @@ class Items(NamedTuple):
         """Items are collated one by one, which would turn MixUp or padding into something else."""
         first, *others = (self.dataset[index] for index in indices)
 
-        def beside(other: Any, draw: int) -> Item:
+        def beside(other: Any, draw: int) -> bytes:
             _seed(draw, 0)
-            return self._first_of(self.called(indices[0]), copy.deepcopy([first, other]))
-
-        def differ(one: Item, other: Item) -> bool:
-            return any(
-                np.asarray(a).tobytes() != np.asarray(b).tobytes()
-                for a, b in zip(one, other, strict=True)
-            )
+            batch = copy.deepcopy([first, other])
+            return self._first_of(self.called(indices[0]), batch).pixels.tobytes()
 
         for draw in range(_TRIES_FOR_MIXING):
             alone = beside(first, draw)
-            if differ(alone, beside(first, draw)):  # by a generator of its own
+            if alone != beside(first, draw):  # by a generator of its own
                 return
-            if any(differ(alone, beside(other, draw)) for other in others):
+            if any(alone != beside(other, draw) for other in others):
                 raise ValueError(
                     f"the collate_fn of {self.name} makes an image depend on the others of its "
                     "batch, as MixUp, CutMix and padding do, but each must stand alone; use a "
@@ -167,7 +167,7 @@ def _listed_by(name: str, sampler: Any, is_of_batches: bool) -> np.ndarray:
             _seed(draw, 0)
             keys = [key for batch in sampler for key in batch] if is_of_batches else list(sampler)
         passes.append(np.sort(np.asarray(keys, np.int64)))
-    if not passes or not np.array_equal(*passes):
+    if not passes or not np.array_equal(passes[0], passes[1]):
         raise ValueError(
             f"the {type(sampler).__name__} of {name} has no length, or takes other images on each "
             f"pass; give {name}.dataset or a Subset of it, with a sample_weight if need be"
@@ -254,7 +254,7 @@ class Reader:
             persistent_workers=True,
         )
 
-    def run(self, tasks: Iterable[Task[T]]) -> Iterator[T]:
+    def run(self, tasks: Iterable[Task[T]]) -> Generator[T, None, None]:
         """Their results, in order. Workers run a few tasks ahead."""
         if not self.workers:
             for task in tasks:

@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 from ..data.labels import hold_out_mask
-from ..data.sources import is_split_by_index
+from ..data.sources import is_split_by_index, randomness_of
 from ..data.splitting import Split, keys_of
 from ..engine.ranks import Ranks
 from ..io.model import Model
@@ -28,6 +28,12 @@ def _own(values: np.ndarray, count: int, ranks: Ranks) -> np.ndarray:
 
 
 def _keys(images: Array, seed: int, is_by_row: bool, ranks: Ranks) -> np.ndarray:
+    if not is_by_row and randomness_of(images):
+        warnings.warn(
+            "the model knows the images that it held out by their content, which random transforms "
+            "change, so others are taken for them; give the data set without those transforms",
+            stacklevel=2,
+        )
     return _of_all_ranks(np.zeros(len(images)) if is_by_row else keys_of(images, seed), ranks)
 
 

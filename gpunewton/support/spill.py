@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import errno
 import math
+import os
 import shutil
 import tempfile
 import threading
@@ -47,9 +49,18 @@ class RowFile:
 
     @classmethod
     def if_there_is_room(cls, shape: tuple[int, ...], dtype: np.dtype) -> RowFile | None:
-        """It may take half of what is free."""
-        fits = math.prod(shape) * dtype.itemsize <= shutil.disk_usage(cache_folder()).free / 2
-        return cls(shape, dtype) if fits else None
+        """It may take half of what is free, and takes that at once, as other ranks may ask too."""
+        size = math.prod(shape) * dtype.itemsize
+        if size > shutil.disk_usage(cache_folder()).free / 2:
+            return None
+        rows = cls(shape, dtype)
+        try:
+            if size and hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(rows._file.fileno(), 0, size)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                return None
+        return rows
 
     def append(self, rows: np.ndarray) -> None:
         """Before any is read. A forked process must find nothing left to flush."""

@@ -31,6 +31,11 @@ def test_batch_normalisation_agrees_with_one_process_and_resumes(ranks, name, tm
     assert said.count("finished") == ranks
 
 
+def test_ranks_share_a_pytorch_data_set():
+    optional("torch")
+    assert mpiexec(2, "-m", "tests.engine.mpi_data_sets").stdout.count("finished") == 2
+
+
 @pytest.mark.sweep
 def test_batch_normalisation_on_several_gpus(machine, tmp_path):
     said = mpiexec(2, *EMULATED, "-m", "tests.engine.mpi_program", "norms", "cuda", tmp_path).stdout

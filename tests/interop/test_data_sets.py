@@ -213,6 +213,9 @@ def test_a_collate_function_is_applied():
 
     images, labels = read(shuffled(collate_fn=collate))
     assert np.array_equal(images[..., 0], 2 * X) and np.array_equal(labels, 2 - Y)
+    points = Made(60, lambda k: (X[k], [k, -k]))
+    labels = read(shuffled(points, collate_fn=lambda items: data.default_collate(items)))[1]
+    assert labels.tolist() == [[k, -k] for k in range(60)]
 
 
 def test_a_folder_of_photos_of_any_size(tmp_path):
@@ -372,6 +375,14 @@ def test_it_is_split_by_index():
         warnings.filterwarnings("ignore", "the model (has learnt|never)")
         model.set_params(warm_start=True, seed=5).fit(given, validation=0.2)
     assert np.flatnonzero(model._trained_on(X, Y)).tolist() == trained
+
+
+def test_a_split_by_content_is_found_again_unless_the_content_is_random():
+    model = on_numpy(solver=gn.KFAC(1)).fit(X, Y, validation=0.2)
+    found, expected = (gn.Laplace(model).fit(*own).log_evidence_ for own in ([SET], [X, Y]))
+    assert found == expected
+    with pytest.warns(UserWarning, match="random transforms change"):
+        gn.Laplace(model).fit(noisy_set(BYTES, Y))
 
 
 @pytest.mark.parametrize("kind", [None, "torch", "own"])
