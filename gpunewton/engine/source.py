@@ -155,9 +155,10 @@ class Source:
         return rng.permutation(order[np.searchsorted(ends[:-1], marks, side="right")])
 
     def batches(
-        self, order: np.ndarray, size: int, epoch: int, rng: np.random.Generator
+        self, order: np.ndarray, size: int, epoch: int, rng: np.random.Generator, anew: bool = True
     ) -> Iterator[Batch]:
-        """An image's jitter does not depend on the rank that it is on."""
+        """An image's jitter does not depend on the rank that it is on. A data set's random
+        transforms are drawn `anew`, or else are those that it holds."""
         jitter = None
         if self._augment:
             jitter = draw_jitter(self._augment, self.feed.shape, order, epoch, rng)
@@ -166,7 +167,10 @@ class Source:
         if self._draws_by_weight(size):
             targets = targets._replace(weights=None)
         parts = spans(len(order), size)
-        redrawn = self._redrawn([order[span] for span in parts], int(rng.integers(1, 2**62)))
+        draw = int(rng.integers(1, 2**62))
+        redrawn = (
+            self._redrawn([order[span] for span in parts], draw) if anew else [None] * len(parts)
+        )
         for span, fresh in zip(parts, redrawn, strict=True):
             indices = order[span]
             runs, own = self._dealt(indices, targets, fresh)

@@ -169,15 +169,16 @@ class BatchNewton(Solver[BatchNewtonState]):
     def _batches(
         self, f: Problem, epoch: int, steps: int, rng: np.random.Generator
     ) -> Iterator[StepBatches]:
-        """All steps of an epoch get as many, so a few images come twice."""
+        """All steps of an epoch get as many, so a few images come twice. Any draw of a data set's
+        transforms shows the curvature, so only the gradient's images are decoded anew."""
 
-        def batches(size: int, count: int) -> Iterator[Batch]:
+        def batches(size: int, count: int, anew: bool = False) -> Iterator[Batch]:
             size = f.source.whole_groups(size)
             own = rng.spawn(1)[0]
             order = f.source.epoch_order(np.arange(f.count), size, own)
-            return f.source.batches(np.resize(order, size * count), size, epoch, own)
+            return f.source.batches(np.resize(order, size * count), size, epoch, own, anew)
 
-        halves = batches(math.ceil(f.count / (2 * steps)), 2 * steps)
+        halves = batches(math.ceil(f.count / (2 * steps)), 2 * steps, anew=True)
         samples = batches(min(f.count, sample_size(f.count)), steps)
         probes = batches(min(f.count, _PROBED_IMAGES), steps)
         return map(StepBatches, halves, halves, samples, probes)

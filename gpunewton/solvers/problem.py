@@ -37,7 +37,7 @@ class Source(Protocol):
         self, indices: np.ndarray, batch_size: int, rng: np.random.Generator
     ) -> np.ndarray: ...
     def batches(
-        self, order: np.ndarray, size: int, epoch: int, rng: np.random.Generator
+        self, order: np.ndarray, size: int, epoch: int, rng: np.random.Generator, anew: bool = True
     ) -> Iterator[Batch]: ...
 
 

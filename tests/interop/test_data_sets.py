@@ -107,6 +107,18 @@ def test_every_answer_is_that_of_the_arrays_and_takes_one_pass(model):
         assert counted.asked == [0, *range(60)]
 
 
+@pytest.mark.parametrize("trainable", ["head", "all"])
+def test_influence_is_that_of_the_arrays_and_takes_one_pass(model, trainable):
+    T, t = X[5:9] * 0.8, Y[5:9]
+    influence = partial(gn.influence, model, trainable=trainable, sample_weight=1 + Y)
+    expected = influence(X, Y, T, t)
+    counted = Made(60, SET.__getitem__)
+    test = DataLoader(tensor_set(T, t), 3)
+    for given in (shuffled(counted), test), (SET, T, t), (X, Y, test):
+        assert np.array_equal(influence(*given), expected)
+    assert counted.asked == [0, *range(60)]
+
+
 def test_either_of_two_sets_may_be_a_data_set():
     other = shuffled()
     for given, expected in [
@@ -347,13 +359,17 @@ def test_real_targets_that_are_drawn_anew_keep_their_units():
     assert_close(values, pixels[:, 0, 0] * [100, -1] + [0, 5], 1e-6)
 
 
-def test_frozen_layers_see_each_draw_and_newton_says_that_it_does_not():
+@pytest.mark.parametrize("solver", [gn.KFAC, gn.BatchNewton])
+def test_each_epoch_is_one_pass_even_under_frozen_layers(solver):
     passes = []
     for epochs in 1, 3:
         given = noisy_set(BYTES, Y)
-        on_numpy(solver=gn.KFAC(epochs), trainable="head").fit(given, validation=(X / 2, Y))
+        on_numpy(solver=solver(epochs), trainable="head").fit(given, validation=(X / 2, Y))
         passes.append(len(given.asked) / 60)
-    assert passes[1] - passes[0] == pytest.approx(2)
+    assert passes[1] - passes[0] == pytest.approx(2, abs=0.2)
+
+
+def test_newton_says_that_it_sees_one_draw():
     with pytest.warns(UserWarning, match="sees one draw"):
         on_numpy(1).fit(noisy_set(BYTES, Y))
 
