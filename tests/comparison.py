@@ -69,6 +69,8 @@ MODERN = gn.Network(
                 gn.LayerNorm(),
                 gn.Activation("gelu"),
                 gn.Gate([gn.GlobalAvgPool(), gn.Dense(19, relu=False), gn.Activation("sigmoid")]),
+                gn.Activation("prelu", per_channel=True),
+                gn.Gate([gn.Reduce("norm", "pixels"), gn.Divide([gn.Reduce("mean", "channels")])]),
             ],
             relu=False,
         ),

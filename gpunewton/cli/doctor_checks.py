@@ -22,6 +22,7 @@ from ..nn.layers import (
     GlobalAvgPool,
     LayerNorm,
     MaxPool,
+    Reduce,
     Residual,
     Scale,
 )
@@ -57,8 +58,9 @@ def _network_checks(device: Device) -> dict[str, Callable[[], Array]]:
 
 def _other_layers(device: Device) -> Array:
     """A product through each family of node kernels."""
-    gate = Gate([GlobalAvgPool(), Activation("sigmoid")])
-    layers = [Scale(), Conv(4, 3, groups=4, relu=False), LayerNorm(), gate, Dense(3)]
+    gates = Gate([GlobalAvgPool(), Activation("sigmoid")]), Gate([Reduce("norm", "pixels")])
+    depthwise = Conv(4, 3, groups=4, relu=False)
+    layers = [Scale(), depthwise, LayerNorm(), Activation("prelu"), *gates, Dense(3)]
     net = Network((7, 5, 4), layers)  # whose global mean shares out its pixels
     X = np.random.default_rng(0).standard_normal((3, *net.input_shape))
     f = Objective(net, X, np.arange(3), "squared", 1.0, device, device.dtype)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.tasks import Task
-from ..nn.layers import Block, Dense, Layer, Scale
+from ..nn.layers import Block, Dense, Divide, Layer, Scale
 from ..nn.names import Names, Parameter, Use
 from ..nn.network import Network, without_names
 from ..nn.nodes import Shape
@@ -30,12 +30,22 @@ def identity(order: np.ndarray) -> tuple[Dense, dict[str, np.ndarray]]:
     return Dense(size, relu=False, names=Names(Use(constant))), {_IDENTITY: weight}
 
 
+def is_temperature(layer: Layer) -> bool:
+    """Whether it divides by a parameter. That is the bias of a Scale whose weight is zero."""
+    match layer:
+        case Divide(body=[Scale(names=Names(weight=Use() as weight, bias=Use()))]):
+            return weight.parameter.is_constant
+    return False
+
+
 def _is_factor(layer: Layer) -> bool:
+    if is_temperature(layer):
+        return True
     return isinstance(layer, Scale) and list((layer.names or Names()).uses) == ["weight"]
 
 
 def place_of_head(net: Network) -> int | None:
-    """Among the layers. A factor may follow a module's head, and a backbone has none."""
+    """Among the layers. A factor or a temperature may follow a head, and a backbone has none."""
     last = len(net.layers) - 1
     if net.nodes[-1].uses["weight"].parameter.name != _IDENTITY:
         return last

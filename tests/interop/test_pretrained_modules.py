@@ -53,6 +53,15 @@ class Net(nn.Module):
         return self.dense4(self.features(x)) * self.factor
 
 
+class Tempered(Net):
+    def __init__(self):
+        super().__init__()
+        self.temperature = nn.Parameter(torch.tensor(1.5, dtype=torch.float64))
+
+    def forward(self, x):
+        return super().forward(x) / self.temperature
+
+
 def frozen(module, name=""):
     module.get_submodule(name).requires_grad_(False)
     return module
@@ -90,6 +99,7 @@ SECOND = {"features.3.weight", "features.3.bias"}
         (lambda: Net(bias=False), "all", FIRST | SECOND | {"dense4.weight"}),
         (lambda: Net(bias=False), "head", {"dense4.weight"}),
         (lambda: Net(factor=0.125), "head", HEAD),
+        (Tempered, "head", HEAD),
         (lambda: frozen(Net(), "features.3"), "auto", FIRST | HEAD),
         (lambda: frozen(Net(), "dense4"), "auto", FIRST | SECOND | HEAD),
         (lambda: frozen(Net()), "auto", HEAD),

@@ -22,6 +22,7 @@ from ...nn.layers import (
     Scale,
 )
 from ...nn.nodes import IMAGES
+from ..heads import is_temperature
 from .steps import Join, ModuleStep, Pad, Quotient, taking
 
 _RELU = Activation("relu")
@@ -100,8 +101,10 @@ class _Graph:
 
 
 def _completes(group: list[Layer], layer: Layer) -> bool:
-    """Whether it is the norm, the ReLU or the tiling pool of the layers before it."""
+    """Whether it is the norm, the ReLU, the tiling pool or the temperature of those before it."""
     first = group[0]
+    if is_temperature(layer):
+        return len(group) == 1 and isinstance(first, Dense) and not first.relu
     if isinstance(layer, Scale | BatchNorm):
         has_relu = _RELU in group or getattr(first, "relu", False)
         return isinstance(first, Conv | Dense | Flatten | Scale | BatchNorm) and not has_relu

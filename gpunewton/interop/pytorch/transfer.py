@@ -146,7 +146,8 @@ def _moved(
         ours, theirs = ours[:-1], theirs[:-1]
     elif has_plain_head and heads.place_of_head(own) == len(own.layers) - 2:
         *theirs, factor, _ = theirs
-        gains = own.weights_of(factor, start).weight[:, None]
+        weight, temperature = own.weights_of(factor, start)
+        gains = (1 / temperature if "bias" in factor.uses else weight)[:, None]
     if [(x.out_channels, x.depth) for x in ours] != [(x.out_channels, x.depth) for x in theirs]:
         raise ValueError(
             "the module is not the one that this network came from, as its layers have other "
