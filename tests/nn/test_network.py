@@ -59,6 +59,18 @@ def test_pack_undoes_unpack():
     assert np.array_equal(NET.pack(NET.unpack(theta)), theta)
 
 
+def test_a_prelu_has_only_its_slopes_and_leaves_a_residuals_start_alone():
+    conv, each = gn.Conv(4, 1, relu=False), gn.Activation("prelu", slope=0.1, per_channel=True)
+    net = ending(conv, gn.Activation("prelu"), gn.Residual([conv, each]))
+    own = net.parameters(net.init())
+    slopes = {name: part.tolist() for name, part in own.items() if name.startswith("prelu")}
+    assert slopes == {"prelu2.weight": [0.25], "prelu4.weight": [0.1] * 4}
+    without = ending(conv, gn.Residual([conv]))
+    assert np.array_equal(own["conv3.weight"], without.parameters(without.init())["conv2.weight"])
+    with pytest.raises(ValueError, match="shared weights"):
+        net.pack(net.unpack(net.init()))
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -79,6 +91,12 @@ def test_pack_undoes_unpack():
         (lambda: gn.Network.preset("cnn4", (8, 8, 1)), "'cnn3'.*not 'cnn4'"),
         (lambda: gn.Conv(2, 3, padding="valid"), "padding.*'valid'"),
         (lambda: gn.Conv(2.5, 3), "filters.*2.5"),
+        (lambda: gn.Activation("softplus", beta=0), "beta.*not 0"),
+        (lambda: gn.Activation("mish", slope=0.1), "for 'leaky_relu' and 'prelu', not for 'mish'"),
+        (lambda: gn.Activation("prelu", per_channel=4), "per_channel must be True or False"),
+        (lambda: gn.Reduce("sum", "pixels"), "'norm', not 'sum'"),
+        (lambda: ending(gn.Reshape(3, 3, 7)), "needs 63 values, and its input is 8x8x1"),
+        (lambda: ending(gn.Divide([gn.MaxPool(2)])), "divides its input of 8x8x1 by a body of 4x4"),
         (lambda: NET.unpack(np.zeros(3)), r"theta must have shape \(288,\)"),
         (lambda: NET.pack(NET.unpack(NET.init())[1:]), "pairs of shapes"),
     ],
