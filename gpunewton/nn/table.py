@@ -15,7 +15,7 @@ def _row(nodes: Sequence[PlainNode], node: PlainNode) -> tuple[str, str, str, st
     details += [f"{'plus' if node.is_sum else 'and'} {name}" for name in others]
     is_flat = node.out_shape[:2] == (1, 1)
     shape = describe_shape(node.out_shape[2:] if is_flat else node.out_shape)
-    count = sum(use.size for use in node.uses.values())
+    count = sum(min(use.size, use.parameter.size) for use in node.uses.values())
     return node.name, ", ".join(details), shape, f"{count:,}" if count else ""
 
 
