@@ -92,8 +92,11 @@ class Laplace:
     def __repr__(self) -> str:
         return f"Laplace({self.model!r}, trainable={self.trainable!r})"
 
-    def fit(self, X: Array, y: object = None, sample_weight: object = None) -> Self:
-        """The arguments are those that the model's `fit` was given."""
+    def fit(
+        self, X: Array, y: object = None, sample_weight: object = None, *, validation: object = None
+    ) -> Self:
+        """X, y and `sample_weight` are what the model was trained on. A regressor that held no
+        images out takes its noise from `validation`: other images, as a pair or a data set."""
         model = copy.copy(check_model(self.model))  # which a later fit of the original leaves alone
         refuse_ranks(model, "Laplace")
         net = model.network_
@@ -111,7 +114,7 @@ class Laplace:
         is_whole = net.size - net.parameters_before(frozen) == net.nodes[-1].parameter_count
         maker: posteriors.OverTheHead | posteriors.OverLayers
         with model._shown():
-            errors = noise.error_variances(model, X, y, weights)
+            errors = noise.error_variances(model, X, y, weights, validation)
             noise2 = None if errors is None else float(errors.mean())
             if net.leaves_only_head(frozen) and is_whole:
                 maker = posteriors.OverTheHead(model, X, y)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import copy
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -37,8 +38,6 @@ def _of_a_second_model(model: Estimator, X: Array, y: object, weights: np.ndarra
 
 def _leaving_each_out(model: Estimator, seen: head.Seen) -> np.ndarray:
     """Of the output layer, in the terms of training."""
-    from scipy.special import stdtrit
-
     place = head.Workplace(model)
     curvature = HeadCurvature(place, seen)
     prior = max(1 / model.C_, _LEAST_PRIOR * curvature.eigenvalues.max())
@@ -46,7 +45,28 @@ def _leaving_each_out(model: Estimator, seen: head.Seen) -> np.ndarray:
         place, seen.features, np.eye(1, model.network_.classes)
     )
     leverages = 2 * seen.weights[:, None] * spreads
-    errors = (abs(seen.outputs - seen.targets) / (1 - leverages))[seen.weights > 0]
+    return _bounds((abs(seen.outputs - seen.targets) / (1 - leverages))[seen.weights > 0])
+
+
+def _errors(model: Estimator, X: Array, y: object, name: str) -> np.ndarray:
+    """In the terms of training."""
+    outputs = model._answers(X, np.asarray)
+    return np.asarray(abs(outputs - model._coding.encode(name, y, len(outputs))))
+
+
+def _of_validation(model: Estimator, validation: Any) -> np.ndarray:
+    is_pair = isinstance(validation, list | tuple) and len(validation) == 2
+    X, y, _ = model._opened(*validation if is_pair else (validation, None), name="validation")
+    if y is None:
+        raise ValueError("validation must be a pair (X, y), or a PyTorch data set with targets")
+    if not len(errors := _errors(model, X, y, "validation y")):
+        raise ValueError("the validation set holds no images")
+    return _bounds(errors)
+
+
+def _bounds(errors: np.ndarray) -> np.ndarray:
+    from scipy.special import stdtrit
+
     if len(errors) >= _FEWEST_FOR_A_QUANTILE:
         return np.asarray(np.quantile(errors, _COVERED, axis=0, method="weibull"))
     spread = np.sqrt(np.square(errors).mean(axis=0))
@@ -60,6 +80,13 @@ def _error_bounds(model: Estimator, X: Array, y: object, weights: np.ndarray) ->
     assert fitted.target_units is not None
     if record.held_out and record.held_out.error_bounds:
         return np.array(record.held_out.error_bounds)
+    if record.is_imported:
+        warnings.warn(
+            "the error bars may be too narrow, as the noise is taken from the errors on the "
+            "module's own training images; give Laplace.fit other images as validation=",
+            stacklevel=5,
+        )
+        return np.asarray(_bounds(_errors(model, X, y, "y")[weights > 0]) * fitted.target_units[1])
     net = fitted.network
     is_linear = len(net.weighted) == 1
     is_pretrained = record.options.pretrained is not None
@@ -69,7 +96,7 @@ def _error_bounds(model: Estimator, X: Array, y: object, weights: np.ndarray) ->
             return _of_a_second_model(model, X, y, weights)
         warnings.warn(
             "the error bars may be too narrow, as this model held no images out and cannot be "
-            "trained again here; fit it with a validation set",
+            "trained again here; give Laplace.fit other images as validation=",
             stacklevel=5,
         )
     seen = posteriors.seen_within_the_limit(model, X, y)
@@ -79,10 +106,14 @@ def _error_bounds(model: Estimator, X: Array, y: object, weights: np.ndarray) ->
 
 
 def error_variances(
-    model: Estimator, X: Array, y: object, weights: np.ndarray
+    model: Estimator, X: Array, y: object, weights: np.ndarray, validation: object = None
 ) -> np.ndarray | None:
     """For each real target, in the terms of training: that of the normal distribution which has 95%
     of its errors within the same bounds. A few wild ones so change nothing."""
     if (units := model.model_.target_units) is None:
+        if validation is not None:
+            raise ValueError("validation gives the noise of a Regressor; a Classifier takes none")
         return None
+    if validation is not None:
+        return np.asarray(np.square(_of_validation(model, validation) / _SPREADS_FOR_95))
     return np.asarray(np.square(_error_bounds(model, X, y, weights) / units[1] / _SPREADS_FOR_95))

@@ -239,12 +239,18 @@ class Network:
         draw(self.nodes, self.layout, rng, theta)
         return theta
 
+    def _layers_of_head(self) -> int:
+        """Where a module ends in a mean or a sigmoid, they go back to its last parameters."""
+        uses = ((node, use) for node in self.weighted for use in node.uses.values())
+        last = max((node.layer for node, use in uses if not use.parameter.is_constant), default=0)
+        return max(1, len(self.layers) - 1 - last)
+
     def frozen_layers(self, trainable: object) -> int:
         """How many of the first layers do not train. A layer with no weights at the border
         counts as frozen."""
         if isinstance(trainable, str):
             name = checks.one_of("trainable, unless a count,", trainable, ("auto", "head", "all"))
-            trainable = 1 if name == "head" else len(self.layers)
+            trainable = self._layers_of_head() if name == "head" else len(self.layers)
         count = checks.integer("trainable, as a count of layers,", trainable, 1, len(self.layers))
         if count == len(self.layers) and isinstance(self.layers[0], Whiten):
             return 0  # its outputs are larger than the images, and not worth keeping

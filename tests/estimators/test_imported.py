@@ -16,6 +16,11 @@ nn = torch.nn
 NAMES = ["upright", "flat", "diagonal"]  # not sorted
 
 
+class Log(nn.Module):
+    def forward(self, shares):
+        return shares.log()
+
+
 def classifier(module, *arguments, **settings):
     return gn.Classifier.from_torch(module, SHAPE, *arguments, **{"backend": "numpy"} | settings)
 
@@ -69,6 +74,15 @@ def test_a_final_function_gives_the_probabilities(head):
     assert_close(model.predict_proba(X), expected, 1e-12)
     decided = expected > 0.5 if head == "sigmoids" else expected.argmax(1)
     assert np.array_equal(model.predict(X), decided)
+
+
+def test_a_softmax_is_final_under_a_logarithm_and_a_change_of_shape():
+    module = module_with("softmax").extend([Log(), nn.Unflatten(1, (3, 1)), nn.Flatten()])
+    assert_close(classifier(module).predict_proba(X), np.exp(answers(module)), 1e-12)
+    module = module_with("mean")
+    module.insert(-2, nn.Softmax(1))
+    with pytest.raises(ValueError, match="must run over all the values of one image"):
+        classifier(module)
 
 
 def test_logits_may_stand_for_several_labels():
@@ -139,16 +153,16 @@ def test_files_pickles_and_clones_all_go_on_from_the_modules_weights(model, tmp_
     twins = [gn.load(tmp_path / "model", "numpy"), pickle.loads(content), copy.deepcopy(model)]
     for twin in twins:
         assert np.array_equal(twin.predict_proba(X), model.predict_proba(X))
-    tuned = copy.copy(model).fit(X, Y)
-    assert tuned.solver_.name == "batch-newton"
+    few = X[:18], Y[:18]
+    tuned = copy.copy(model).fit(*few)
     assert not np.array_equal(tuned.theta_, model.theta_)
     clone = optional("sklearn.base").clone
     clones = [clone(twins[0]), clone(tuned), clone(pickle.loads(pickle.dumps(tuned)))]
     for twin in [*twins, *clones, pickle.loads(pickle.dumps(clones[0]))]:
-        assert np.array_equal(twin.fit(X, Y).theta_, tuned.theta_)
+        assert np.array_equal(twin.fit(*few).theta_, tuned.theta_)
     first = tuned.theta_
-    assert not np.array_equal(tuned.fit(X, Y).theta_, first)
-    assert np.array_equal(tuned.set_params(warm_start=False).fit(X, Y).theta_, first)
+    assert not np.array_equal(tuned.fit(*few).theta_, first)
+    assert np.array_equal(tuned.set_params(warm_start=False).fit(*few).theta_, first)
 
 
 @pytest.mark.sweep_with("cpu")

@@ -16,8 +16,7 @@ from .state import ModuleState
 from .steps import ModuleStep, taking
 from .tracing import TracedModule, place
 
-_SOFTMAXES = {"softmax": Softmax(), "log_softmax": Softmax(log=True)}
-_SIGMOID = Activation("sigmoid")
+_ENDINGS = Activation("sigmoid"), Softmax(), Softmax(log=True)
 _INPUT_AXES = {2: ("n", "chw"), 3: ("n", "c", "w"), 4: ("n", "c", "h", "w")}
 
 
@@ -41,17 +40,6 @@ def _described(node: fx.Node) -> str:
     return f"{name} in {place(*owners[-1])}"
 
 
-def _without_softmax(last: Any) -> tuple[fx.Node, Softmax | None]:
-    """The node of the logits, and what the module does to them."""
-    if _operation(last) == "log" and _operation(last.args[0]) == "softmax":
-        logits, softmax = _without_softmax(last.args[0])
-        if softmax:
-            return logits, Softmax(log=True)
-    if (name := _operation(last)) in _SOFTMAXES and last.args[1] % last.meta["val"].ndim == 1:
-        return last.args[0], _SOFTMAXES[name]
-    return last, None
-
-
 def _needed_for(last: fx.Node) -> list[fx.Node]:
     needed = {last}
     for node in reversed(last.graph.nodes):
@@ -69,12 +57,11 @@ def _all_arguments(node: Any, given: Any, named: Any) -> list[Any]:
 
 
 def describe(trace: TracedModule, shape: Shape) -> Description:
-    last, ending = _without_softmax(trace.last)
     state = ModuleState(trace.state, trace.trained, trace.updated)
     found: dict[fx.Node, Any] = {node: state.stand_in(x) for node, x in trace.tensors.items()}
     found[trace.first] = Value(IMAGES, shape, _INPUT_AXES[trace.images.ndim], len(trace.images))
     steps: list[ModuleStep] = []
-    for node in _needed_for(last):
+    for node in _needed_for(trace.last):
         if node in found:
             continue
         name = _described(node)
@@ -92,10 +79,11 @@ def describe(trace: TracedModule, shape: Shape) -> Description:
             else:
                 call = Call(state, steps, node, operation, name)
                 found[node] = OPERATIONS[operation](call, *_all_arguments(node, given, named))
-    outputs = found[last]
+    outputs = found[trace.last]
     if not isinstance(outputs, Value):
         raise ValueError("the module must return one tensor, computed from the images")
-    if last is trace.last and steps and steps[outputs.step].action == _SIGMOID:
-        (logits,) = steps[outputs.step].inputs
-        return Description(state, steps, replace(outputs, step=logits), _SIGMOID)
-    return Description(state, steps, outputs, ending)
+    for ending in _ENDINGS:
+        if steps and steps[outputs.step].action == ending:
+            (logits,) = steps[outputs.step].inputs
+            return Description(state, steps, replace(outputs, step=logits), ending)
+    return Description(state, steps, outputs, None)
