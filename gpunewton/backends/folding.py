@@ -11,8 +11,9 @@ from ..nn.layout import Layout
 from ..nn.names import Use
 from ..nn.nodes import Node
 from ..support.arrays import Array
+from ..support.threads import lazy
 from .device import Device
-from .fold_kernels import ABSENT, Fold, Map
+from .fold_kernels import ABSENT, Fold, FoldKernels, Map
 from .fusing import Origin, Schedule
 
 
@@ -92,6 +93,18 @@ def _lies_in_place(fold: Fold) -> bool:
     return is_alone and fold.trains_weight == fold.trains_bias
 
 
+def _is_bilinear(fold: Fold) -> bool:
+    return fold.trains_gain and (fold.trains_weight or fold.trains_bias)
+
+
+def _bending(fold: Fold) -> Fold:
+    """Without its terms that are linear in θ. No gain that trains meets a frozen weight."""
+    assert fold.trains_weight
+    return fold._replace(
+        bias=fold.bias if fold.trains_bias else ABSENT, mean=ABSENT, trains_shift=False
+    )
+
+
 class Folding:
     """Each method takes a vector, or vectors as the rows of a matrix."""
 
@@ -101,6 +114,7 @@ class Folding:
         self.origins = {each.node: each for each in schedule.origins}
         self.is_identity = not locator.copied and all(map(_lies_in_place, self.folds.values()))
         self.size = layout.size  # of the folded weights
+        self._bending = [_bending(each) for each in self.folds.values() if _is_bilinear(each)]
         self.passing_values = 0  # that a pass holds beside θ and its own vectors
         if self.is_identity:
             return
@@ -110,6 +124,7 @@ class Folding:
         self._first_trained = schedule.first_trained
         self._algebra = device.algebra
         self._asarray = device.asarray
+        self._fold_kernels = device.fold_kernels
         self._kernels = device.fold_kernels(list(self.folds.values()))
         self._copies = None
         if locator.copied:
@@ -170,6 +185,26 @@ class Folding:
     def pull(self, theta: Array, gradient: Array) -> Array:
         """The transpose of `push`: a gradient in θ, from one in the folded weights."""
         return self._back(Map.TANGENT, theta, gradient)
+
+    @property
+    def bends(self) -> bool:
+        """Whether a gain and its weights both train. Their product has a second derivative."""
+        return bool(self._bending)
+
+    @lazy
+    def _bending_kernels(self) -> FoldKernels:
+        return self._fold_kernels(self._bending)
+
+    def bend(self, theta: Array, gradient: Array, direction: Array) -> Array:
+        """How `pull(theta, gradient)` moves with θ, if the folding `bends`. That is affine in what
+        trains, so its linear part is taken with the direction in the place of θ."""
+        algebra, frozen = self._algebra, slice(self._first_trained)
+        point = algebra.copy(direction)
+        if frozen.stop:
+            algebra.copy(theta[frozen], point[frozen])
+        moved = algebra.zeros(1, self._extended_size)
+        self._bending_kernels.back(Map.TANGENT, self._extended(point)[0], gradient[None], moved)
+        return (self._copies.summed(moved) if self._copies else moved)[0]
 
     def unfold_step(self, theta: Array, step: Array) -> Array:
         """A step of θ that moves the folded weights by `step`, as far as what trains can. A shared

@@ -77,6 +77,10 @@ class Affine(Fused):
         return self.filters, *taps, self.channels
 
     @property
+    def is_bilinear(self) -> bool:
+        return True
+
+    @property
     def has_factors(self) -> bool:
         return True
 
@@ -93,6 +97,10 @@ class Mixing(Fused):
 
     mean: bool = False
     window_width: int = 1
+
+    @property
+    def is_straight(self) -> bool:
+        return True
 
     @property
     def is_global_mean(self) -> bool:

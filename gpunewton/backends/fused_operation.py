@@ -81,7 +81,10 @@ class Derivatives:
     def input_gradient(self, pattern: Pattern, weights: NodeWeights, responses: Responses) -> Array:
         raise NotImplementedError
 
-    def weight_gradient(self, trace: Trace, responses: Responses, total: GradientSum) -> None:
+    def weight_gradient(
+        self, trace: Trace, responses: Responses, total: GradientSum, biases: bool = True
+    ) -> None:
+        """Without `biases`, it adds nothing to theirs."""
         raise NotImplementedError
 
     def hadamard(self, trace: Trace, jacobian: Array, direction: NodeWeights, total: Array) -> None:

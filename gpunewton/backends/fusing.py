@@ -59,6 +59,11 @@ class _Run:
     rescaling: Names = field(default_factory=Names)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Unfused(Elementwise):
+    """An activation whose input is needed, so that the kernel before it must not apply it."""
+
+
 def _is_relu(node: Node) -> bool:
     return isinstance(node, Elementwise) and node.function == "relu"
 
@@ -206,5 +211,6 @@ def activations_taken(
     return {
         node.reads[0]: node
         for node in nodes
-        if isinstance(node, Elementwise) and node.reads[0] in able and readers[node.reads[0]] == 1
+        if isinstance(node, Elementwise) and not isinstance(node, Unfused)
+        if node.reads[0] in able and readers[node.reads[0]] == 1
     }

@@ -133,12 +133,16 @@ class Im2col(Derivatives, ABC):
             self._col2im(patch_gradient(responses.reshape(images * rows, -1)[band]), gradient[band])
         return gradient.reshape(images, rows, node.inputs)
 
-    def weight_gradient(self, trace: Trace, responses: Array, total: Array) -> None:
+    def weight_gradient(
+        self, trace: Trace, responses: Array, total: Array, biases: bool = True
+    ) -> None:
         matrix, bias = self.node.split(total)
         responses = responses.reshape(-1, self.node.filters)
         self._matmul("matmul_weight", responses.T, trace.patches.written, matrix)
-        # A product with ones, as column sums of a tall matrix are slow in both array libraries.
-        self._matmul("matmul_bias", self._algebra.ones(len(responses))[None], responses, bias[None])
+        if biases:
+            # A product with ones, as column sums of a tall matrix are slow in both array libraries.
+            ones = self._algebra.ones(len(responses))
+            self._matmul("matmul_bias", ones[None], responses, bias[None])
 
     def explicit_jacobian(self, trace: Trace, cotangent: Array) -> Array:
         node, algebra, (images, classes) = self.node, self._algebra, cotangent.shape[:2]

@@ -3,8 +3,9 @@ gates. A family of them is one file of that name in each folder of kernels/.
 
 Each file has a kernel for each job: "forward", "tangent" and "transpose", and with weights
 "blocks", which gives each image's gradient. The derivatives read two arrays of the forward pass,
-`first` and `second`: the inputs, and then what the forward kernel saved. Batch
-normalisation in training has other kernels, and each backend its own.
+`first` and `second`: the inputs, and then what the forward kernel saved. Where a Hessian's terms do
+not follow from those jobs, there is also "second"; see bends.py. Batch normalisation in training
+has other kernels, and each backend its own.
 """
 
 from __future__ import annotations
@@ -125,7 +126,7 @@ class FamilyOperation(Operation):
         """The operands come in the kernel's order."""
 
     @abstractmethod
-    def _add_blocks(self, blocks: Array, total: GradientSum) -> None:
+    def _add_blocks(self, blocks: Array, total: GradientSum, biases: bool = True) -> None:
         """Adds all the images' gradients to a sum."""
 
     @property
@@ -174,7 +175,7 @@ class FamilyOperation(Operation):
     ) -> None:
         node = self.node
         if total is not None and node.parameter_count:
-            self._add_blocks(self.store(trace, cotangent), total)
+            self.add_gradient(trace, cotangent, total)
         if not any(map(waiting.wants, node.reads)):
             return
         first, second = trace.pattern
@@ -190,6 +191,25 @@ class FamilyOperation(Operation):
         for source, result in zip(node.reads, results, strict=True):
             if waiting.wants(source):
                 waiting.add(source, result)
+
+    def add_gradient(
+        self, trace: Trace, cotangent: Array, total: GradientSum, biases: bool = True
+    ) -> None:
+        self._add_blocks(self.store(trace, cotangent), total, biases)
+
+    def second_derivative(
+        self, weights: NodeWeights, trace: Trace, direction: NodeWeights, moved: Array
+    ) -> tuple[Array, Trace]:
+        """How the transpose of the trace's bend moves, and a trace whose gradient is how that of
+        the bend moves."""
+        first, second = trace.pattern
+        node, images = self.node, len(moved)
+        result = self._device.result(images, node.inputs)
+        tangent = None if second is None else self._device.result(images, node.outputs)
+        read = {"weights": weights, "direction": direction, "first": first, "second": second}
+        read |= {"cotangent": trace.bend, "moved": moved}
+        self._launch("second", 1, **read, result=result, second_result=tangent)
+        return result, Trace(pattern=(first, moved) if tangent is None else (tangent, None))
 
     def store(self, trace: Trace, cotangent: Array) -> Array:
         first, second = trace.pattern

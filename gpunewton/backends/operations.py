@@ -46,6 +46,7 @@ class Trace(NamedTuple):
     patches: Patches = None
     pattern: Pattern = None
     choice: Array = None  # where there is an addend, which has no pattern of its own
+    bend: Array = None  # for a Hessian; see bends.py
 
 
 class Activated(NamedTuple):
@@ -91,6 +92,10 @@ class Operation(ABC):
     def weights(self, folded: Array) -> NodeWeights:
         """The node's part of the folded weights, or of a direction among them."""
         return self.node.part_of(folded) if self.node.parameter_count else None
+
+    def flat(self, weights: NodeWeights) -> Array:
+        """Of a plain node: what `weights` was made from."""
+        return weights
 
     @abstractmethod
     def apply(

@@ -72,17 +72,19 @@ class PlainOperation(Operation):
         output = self._filled("forward", forward, (len(inputs[0]), self.node.outputs), list(inputs))
         return output, Trace(pattern=list(inputs)) if records else Trace()
 
+    def _all_moved(self, inputs: list[Array], moved: Sequence[Array]) -> list[Array]:
+        """As the node takes them: a tangent for each input, or none at all."""
+        if all(each is None for each in moved):
+            return []
+        zeros = namespace(inputs[0]).zeros_like
+        pairs = zip(inputs, moved, strict=True)
+        return self._shaped([zeros(still) if each is None else each for still, each in pairs])
+
     def _tangent(
         self, weights: Array, inputs: list[Array], direction: Array, moved: Sequence[Array]
     ) -> Array:
-        if all(each is None for each in moved):
-            moved = []
-        else:
-            zeros = namespace(inputs[0]).zeros_like
-            pairs = zip(inputs, moved, strict=True)
-            moved = [zeros(still) if each is None else each for still, each in pairs]
         parts = self._unpacked(weights), self._shaped(inputs), self._unpacked(direction)
-        return self.node.tangent(*parts, self._shaped(moved))
+        return self.node.tangent(*parts, self._all_moved(inputs, moved))
 
     def push_forward(
         self, weights: Array, trace: Trace, direction: Array, moved: Sequence[Array]
@@ -99,7 +101,10 @@ class PlainOperation(Operation):
         )
 
     def _add_gradient(self, gradient: Array, inputs: list[Array], cotangent: Array) -> None:
-        found = self.node.gradient(self._shaped(inputs), _images(cotangent, self.node.out_shape))
+        shaped = self._shaped(inputs), _images(cotangent, self.node.out_shape)
+        self._add_to(gradient, self.node.gradient(*shaped))
+
+    def _add_to(self, gradient: Array, found: Weights) -> None:
         for part, values in zip(self._alone.unpack(gradient), found, strict=True):
             part += values
 
@@ -125,15 +130,54 @@ class PlainOperation(Operation):
             self._run("gradient", self._add_gradient, gradient, trace.pattern, cotangent)
         if not any(map(waiting.wants, node.reads)):
             return
+        self._hand_back("transpose", transpose, waiting, trace.pattern, cotangent)
+
+    def _hand_back(
+        self,
+        job: str,
+        fill: _Job,
+        waiting: Cotangents,
+        inputs: list[Array],
+        cotangent: Array,
+        *more: Array,
+    ) -> None:
+        """`fill` first gets a result for each input, or None for one that wants none."""
+        node = self.node
         leading = len(cotangent), row_count(node, cotangent)
         results = [
             self._device.result(*leading, math.prod(shape)) if waiting.wants(source) else None
             for source, shape in zip(node.reads, node.in_shapes, strict=True)
         ]
-        self._run("transpose", transpose, results, trace.pattern, cotangent)
+        self._run(job, fill, results, inputs, cotangent, *more)
         for source, result in zip(node.reads, results, strict=True):
             if result is not None:
                 waiting.add(source, result)
+
+    def add_second_derivative(
+        self,
+        weights: Array,
+        inputs: list[Array],
+        cotangent: Array,
+        direction: Array,
+        moved: Sequence[Array],
+        waiting: Cotangents,
+        total: GradientSum,
+    ) -> None:
+        gradient = None if total is None else self._device.part_of_sum(total, self)
+
+        def second(
+            results: list[Array], inputs: list[Array], cotangent: Array, moved: list[Array]
+        ) -> None:
+            point = self._unpacked(weights), self._shaped(inputs), self._each_row(cotangent)[0]
+            along = self._unpacked(direction), self._all_moved(inputs, moved)
+            found = self.node.second_derivative(*point, *along)
+            for result, values in zip(results, found.inputs, strict=True):
+                if result is not None:
+                    _write(result, values)
+            if gradient is not None and found.weights is not None:
+                self._add_to(gradient, found.weights)
+
+        self._hand_back("second", second, waiting, inputs, cotangent, list(moved))
 
     def add(self, base: Array, extra: Array) -> Array:
         def add(*arrays: Array) -> None:

@@ -63,16 +63,21 @@ class Inference:
         self._chunks: dict[str, int] = {}
         self._averaging: Averaging | None = None
 
+    def planned_by(self, memory: MemoryPlan) -> Self:
+        """A twin on the same passes, which holds the same and finds its own chunks."""
+        twin = copy.copy(self)
+        twin._chunks = {}
+        twin.memory = memory
+        memory.share(self.memory)
+        return twin
+
     def with_views(self, count: int) -> Self:
         """A twin on the same passes, whose `outputs`, `answers` and visits of outputs give the mean
         over so many views of each image. An inner layer's are still those of the image itself."""
         if count == 1:
             return self
-        twin = copy.copy(self)
+        twin = self.planned_by(MemoryPlan(self.passes, self.device, self.memory.limit))
         twin._averaging = Averaging(self.passes, self.device, count, self.net.input_shape)
-        twin._chunks = {}
-        twin.memory = MemoryPlan(self.passes, self.device, self.memory.limit)
-        twin.memory.share(self.memory)
         twin.memory.add_to_each_image("outputs", twin._averaging.bytes_an_image)
         return twin
 

@@ -78,13 +78,13 @@ class MemoryPlan(Account):
             works.append("factors")
         return (self.held + max(map(self._least_working, works))) / HEADROOM
 
-    def enforce(self) -> None:
+    def enforce(self, what: str = "this network and solver, which need") -> None:
         if self.limit < (least := self.least()):
             least /= 1 - self.device.scratch_share / HEADROOM  # which grows with the limit
             unit = 1000 ** int(math.log(least, 1000)) / 10  # the last digit that is shown
             raise MemoryError(
-                f"memory_limit={format_bytes(self.limit)} is too little for this network and "
-                f"solver, which need {format_bytes(math.ceil(least / unit) * unit)}; "
+                f"memory_limit={format_bytes(self.limit)} is too little for {what} "
+                f"{format_bytes(math.ceil(least / unit) * unit)}; "
                 "raise memory_limit, or use a smaller network or smaller images"
             )
         self.device.thread_bytes = self._thread_bytes

@@ -27,6 +27,7 @@ from .centred_factors import CentredFactors
 from .feed import Batch, Selection
 from .function import BatchFunction
 from .gauss_newton import GaussNewton
+from .hessian import Hessian
 from .image_parts import image_gradients
 from .inference import Inference
 from .kronecker import Factors, PatchFactors
@@ -195,6 +196,10 @@ class Objective:
                 )
             jacobian = "free"
         return GaussNewton(self.function, theta, self._checked_sample(sample), jacobian)
+
+    def hessian(self, theta: Any, sample: Any = None) -> Hessian:
+        """The exact Hessian at θ, over the images with the indices in `sample`, or over all."""
+        return Hessian(self.function, theta, self._checked_sample(sample))
 
     def image_gradients(self, theta: Any, sample: Any = None) -> Array:
         """The gradient of each image's own loss, without the regulariser, as (images, net.size).

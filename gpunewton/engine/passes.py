@@ -5,7 +5,7 @@ Call them through `Device.run`.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from ..backends.device import Device
@@ -18,6 +18,8 @@ from ..support.arrays import Array
 
 Tape = Sequence[Trace]
 AllWeights = list[NodeWeights]  # weights, or a direction among them, as each node reads them
+# Called after a node has pulled its cotangent back, with what it was given for that.
+AfterNode = Callable[[Operation, Array, Cotangents, GradientSum], None]
 
 
 class Arrival(NamedTuple):
@@ -40,16 +42,16 @@ class Passes:
         self.folding = Folding(net.layout, schedule, device)
         self.operations = device.compile(running, schedule.frozen, running[-1].out_channels)
         self.trained = self.operations[schedule.frozen :]
-        self._training = schedule.trained
-        self.weighted = [each for each in self.trained if each.node.index in self._training]
+        self.training = schedule.trained
+        self.weighted = [each for each in self.trained if each.node.index in self.training]
         self.curvature_kernels = {
             each.node: each.curvature_kernels for each in self.weighted if each.curvature_kernels
         }
         self.last_reader = {source: node.index for node in running for source in node.reads}
-        self._varies = set(self._training)  # the nodes whose output depends on trained weights
+        self.varies = set(self.training)  # the nodes whose output depends on trained weights
         for node in running:
-            if self._varies.intersection(node.reads):
-                self._varies.add(node.index)
+            if self.varies.intersection(node.reads):
+                self.varies.add(node.index)
         # The last node's Jacobian is the identity, and that of the node before it is the last's
         # weights. So these store none.
         last = self.operations[-1]
@@ -92,8 +94,8 @@ class Passes:
         is_inspected = keep_choices or bool(wanted)
         for each in self.operations:
             node = each.node
-            records = tape is not None and node.index in self._varies
-            keeps_choice = is_inspected or not self._varies.isdisjoint(node.reads[1:])
+            records = tape is not None and node.index in self.varies
+            keeps_choice = is_inspected or not self.varies.isdisjoint(node.reads[1:])
             inputs = self._read(values, node)
             values[node.index], trace = each.apply(
                 weights[node.index], inputs, records, keeps_choice
@@ -121,10 +123,14 @@ class Passes:
         return [wanted[sources[name]] for name in names]
 
     def record(
-        self, weights: AllWeights, x: Array, keep_choices: bool = False
+        self,
+        weights: AllWeights,
+        x: Array,
+        keep_choices: bool = False,
+        wanted: dict[int, Array] | None = None,
     ) -> tuple[Array, list[Trace]]:
         tape: list[Trace] = []
-        return self._forward(weights, x, tape, keep_choices), tape
+        return self._forward(weights, x, tape, keep_choices, wanted), tape
 
     def with_patches(self, tape: Tape) -> list[Trace]:
         return [each.with_patches(trace) for each, trace in zip(self.operations, tape, strict=True)]
@@ -135,20 +141,30 @@ class Passes:
         weights: AllWeights,
         tape: Tape,
         direction: AllWeights,
+        wanted: dict[int, list[Array]] | None = None,
     ) -> Array:
         tangents: dict[int, Array] = {}
         for each in operations:
             index = each.node.index
             moved = self._read(tangents, each.node)
-            if index in self._varies:
+            if wanted and index in wanted:
+                wanted[index] = moved
+            if index in self.varies:
                 tangents[index] = each.push_forward(
                     weights[index], tape[index], direction[index], moved
                 )
         return tangents[index]
 
-    def tangent(self, weights: AllWeights, tape: Tape, direction: AllWeights) -> Array:
-        """J·direction, by a forward tangent pass."""
-        return self._pushed(self.trained, weights, tape, direction)
+    def tangent(
+        self,
+        weights: AllWeights,
+        tape: Tape,
+        direction: AllWeights,
+        wanted: dict[int, list[Array]] | None = None,
+    ) -> Array:
+        """J·direction, by a forward tangent pass. It fills `wanted` with the tangents of the inputs
+        of the nodes that are its keys."""
+        return self._pushed(self.trained, weights, tape, direction, wanted)
 
     def _pulled(
         self,
@@ -157,28 +173,36 @@ class Passes:
         tape: Tape,
         cotangent: Array,
         total: GradientSum,
+        after: AfterNode | None = None,
     ) -> Iterator[Arrival]:
-        varying = [each for each in operations if each.node.index in self._varies]
+        varying = [each for each in operations if each.node.index in self.varies]
         waiting = Cotangents(self.operations, {each.node.index for each in varying})
         waiting.add(varying[-1].node.index, cotangent)
         for each in reversed(varying):
             index = each.node.index
             cotangent = waiting.take(index)
-            trains = index in self._training
+            trains = index in self.training
             if trains:
                 yield Arrival(each, tape[index], cotangent)
             own_total = total if trains else None
             each.pull_back(weights[index], tape[index], cotangent, waiting, own_total)
+            if after:
+                after(each, cotangent, waiting, own_total)
 
     def carry_back(self, weights: AllWeights, tape: Tape, cotangent: Array) -> Iterator[Arrival]:
         """Takes a cotangent of the outputs to each trained node with weights, the last first."""
         return self._pulled(self.trained, weights, tape, cotangent, None)
 
     def backward(
-        self, weights: AllWeights, tape: Tape, cotangent: Array, total: GradientSum
+        self,
+        weights: AllWeights,
+        tape: Tape,
+        cotangent: Array,
+        total: GradientSum,
+        after: AfterNode | None = None,
     ) -> None:
         """Adds Jᵀ·cotangent to `total` by backpropagation."""
-        for _ in self._pulled(self.trained, weights, tape, cotangent, total):
+        for _ in self._pulled(self.trained, weights, tape, cotangent, total, after):
             pass
 
     def jacobian(

@@ -81,6 +81,12 @@ class Node(ABC):
         return False
 
     @property
+    def is_bilinear(self) -> bool:
+        """Whether it is linear in its weights, and at least in pieces in its first input, each
+        while the other is held."""
+        return False
+
+    @property
     def positions(self) -> int:
         """The places at which its weights are applied."""
         return self.out_shape[0] * self.out_shape[1]
@@ -131,8 +137,9 @@ class Node(ABC):
         """Of parameters, by their roles."""
         return self.named.uses
 
-    def part_of(self, folded: Array) -> Array:
-        return folded[self.offset : self.offset + self.parameter_count]
+    def part_of(self, folded: Array, biases: bool = True) -> Array:
+        count = self.parameter_count if biases else self.out_channels * self.depth
+        return folded[self.offset : self.offset + count]
 
     def split(self, folded: Array) -> Weights:
         """With the weight as (channels of the output, depth)."""
@@ -254,7 +261,12 @@ class PlainNode(Node):
 
 @dataclass(frozen=True, kw_only=True)
 class BilinearNode(PlainNode):
-    """Without its bias, it is linear in its weight, and linear in its one input."""
+    """Without its bias, it is linear in its weight and linear in its one input. So its second
+    derivative needs no dual numbers."""
+
+    @property
+    def is_bilinear(self) -> bool:
+        return True
 
     def second_derivative(
         self,

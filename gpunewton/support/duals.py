@@ -9,12 +9,14 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from . import formulas
 from .arrays import matmul
+from .formulas import Rule, Vector
 
 # Of x, and of y = the function of x.
 _SLOPES: dict[str, Callable[[Any, Any], Any]] = {
@@ -39,6 +41,10 @@ def _function(name: str, x: Any) -> Any:
 
 def _parts(x: Any) -> tuple[Any, Any]:
     return (x.value, x.change) if isinstance(x, Dual) else (x, None)
+
+
+def _is_zero(x: Any) -> bool:
+    return isinstance(x, int | float) and x == 0
 
 
 def _sum(first: Any, second: Any) -> Any:
@@ -67,6 +73,8 @@ def _subtract(left: Any, right: Any) -> Dual:
 def _product(times: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Dual]:
     def product(left: Any, right: Any) -> Dual:
         (x, dx), (y, dy) = _parts(left), _parts(right)
+        if _is_zero(left) or _is_zero(right):
+            return Dual(times(x, y))
         change = _sum(None if dx is None else times(dx, y), None if dy is None else times(x, dy))
         return Dual(times(x, y), change)
 
@@ -84,7 +92,7 @@ def _power(base: Any, exponent: Any) -> Dual:
     if isinstance(exponent, Dual):
         raise TypeError("a power has no derivative here unless its exponent is a constant")
     x, dx = _parts(base)
-    is_still = dx is None or (np.isscalar(exponent) and exponent == 0)
+    is_still = dx is None or _is_zero(exponent)
     return Dual(x**exponent, None if is_still else exponent * x ** (exponent - 1) * dx)
 
 
@@ -200,6 +208,13 @@ class Dual:
         name = function.__name__
         if name == "where" and len(arguments) == 3:
             return _where(*arguments)
+        if name in ("concatenate", "stack") and "out" not in options:
+            values, changes = zip(
+                *((_parts(each)[0], change_of(each)) for each in arguments[0]), strict=True
+            )
+            return Dual(
+                *(function(parts, *arguments[1:], **options) for parts in (values, changes))
+            )
         if name not in _LINEAR_FUNCTIONS or "out" in options:
             raise TypeError(f"{name} has no derivative here")
         return self._mapped(lambda part: function(part, *arguments[1:], **options), _views(name))
@@ -229,7 +244,23 @@ for _name, _rule in _OPERATORS.values():
     _add_operator(_name, _rule)
 
 
+def linearly(function: Callable[[Any], Any], x: Any) -> Any:
+    """Applies a function that is linear in x, and that a dual could not pass through."""
+    return x._mapped(function) if isinstance(x, Dual) else function(x)
+
+
 def change_of(result: Any) -> Any:
     """Zeros, where it does not change."""
     value, change = _parts(result)
     return 0 * value if change is None else change
+
+
+@cache
+def rule_of_slope(rule: Rule) -> Rule | None:
+    """For a rule that gives a function's value and its slope: one whose value is the second
+    derivative, and which has no slope. None if that is zero wherever there is one."""
+
+    def second(x: Vector) -> tuple[Vector, Vector]:
+        return rule.formula(Dual(x, 0 * x + 1))[1].change, 0 * x
+
+    return None if second(np.zeros(1))[0] is None else Rule(second)

@@ -26,6 +26,9 @@ typedef struct {
     typedef type name##_scratch_type; \
     const int64_t name##_scratch_bytes = sizeof(type)
 
+/* The option of `weight_gradient` and of `add_blocks` leaves the biases out. */
+#define SUMS_BIASES(job) (!(job)->option)
+
 /* Says that a node's forward kernel applies the activation behind it, if `size` has its function. */
 #define APPLIES_ACTIVATION const int64_t applies_activation = 1
 

@@ -49,8 +49,9 @@ INLINE statistics measure(const real *image, int64_t set) {
     return (statistics){mean, 1 / sqrt(sum_lanes(squares) * SHARE + (real)EPSILON)};
 }
 
+/* With none, the values count as normalised already. */
 INLINE statistics saved_for(const void *saved, int64_t image, int64_t set) {
-    return NORMALISES ? ((const statistics *)saved)[image * SETS + set] : (statistics){0, 1};
+    return NORMALISES && saved ? ((const statistics *)saved)[image * SETS + set] : (statistics){0, 1};
 }
 
 /* The parts of a change that normalising takes out: along a constant, and along the values. */
@@ -161,3 +162,37 @@ KERNEL(node_blocks) {
     }
     return (3 + 2 * NORMALISES) * job->images * job->option * OUTPUTS;
 }
+
+#if NORMALISES
+/* How the transpose of a fixed cotangent moves, and as the second result how the normalised values do.
+ * With L for `linearised`, t for the input's tangent and u = weights * cotangent, the first is
+ *     L(direction * cotangent) - gain * (along(t) * L(u) + along(u) * L(t) + normalised * mean(u * L(t))) */
+KERNEL(node_second) {
+    EACH(i, job->images) EACH(set, SETS) {
+        const real *image = (const real *)job->node_second.first + i * OUTPUTS;
+        const real *moved = (const real *)job->node_second.moved + i * OUTPUTS;
+        const real *cotangent = (const real *)job->node_second.cotangent + i * OUTPUTS;
+        const real *weights = (const real *)job->node_second.weights + first_channel(set);
+        const real *direction = (const real *)job->node_second.direction + first_channel(set);
+        real *result = (real *)job->node_second.result + i * OUTPUTS;
+        real *tangent = (real *)job->node_second.second_result + i * OUTPUTS;
+        const statistics of = saved_for(job->node_second.second, i, set);
+        const projection of_moved = project(image, moved, 0, set, of), of_pulled = project(image, cotangent, weights, set, of);
+        const projection of_turned = project(image, cotangent, direction, set, of);
+        vec products = ZERO;
+        EACH_IN_SET(at, v, set) {
+            const vec change = linearised(get(moved + at, v), normalised(image + at, v, of), of, of_moved);
+            put(tangent + at, v, change);
+            products += change * get(weights, v) * get(cotangent + at, v);
+        }
+        const real mean_product = sum_lanes(products) * SHARE;
+        EACH_IN_SET(at, v, set) {
+            const vec values = normalised(image + at, v, of), own = get(cotangent + at, v);
+            const vec bent = of_moved.along * linearised(get(weights, v) * own, values, of, of_pulled) +
+                             of_pulled.along * get(tangent + at, v) + mean_product * values;
+            put(result + at, v, linearised(get(direction, v) * own, values, of, of_turned) - of.gain * bent);
+        }
+    }
+    return 45 * job->images * OUTPUTS;
+}
+#endif

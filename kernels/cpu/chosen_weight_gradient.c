@@ -115,7 +115,7 @@ static int64_t add_to_block(sum_scratch *work, real *sum, int64_t block, const c
     EACH_GROUP(first, count, end) {
         for (int64_t filter = start; filter < stop; filter += LANES) {
             vec total = stage_winners(work->units[(filter - start) / LANES], job, filter / LANES, first, first + count);
-            if (!vector) add_part(sum + FILTERS * DEPTH, filter / LANES, FILTERS, total);
+            if (!vector && SUMS_BIASES(job)) add_part(sum + FILTERS * DEPTH, filter / LANES, FILTERS, total);
         }
         const int64_t next = first + count, later = next / OUT_HEIGHT * INPUTS + next % OUT_HEIGHT * 2 * WIDTH * CHANNELS;
         ROLLED for (int64_t v = vector; v < vector + vectors; v++) {

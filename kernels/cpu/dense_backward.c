@@ -48,9 +48,10 @@ PARTED_KERNEL(weight_gradient) {
         int64_t first = part * PART_UNITS, count = MIN(PART_UNITS, FILTERS - first);
         combine(gradient + first * CHANNELS, count,
                 (factors){responses + first, 1, RESPONSES, job->images}, input);
-        ROLLED for (int64_t i = 0; i < job->images; i++)
-            for (int64_t f = first; f < first + count; f++)
-                gradient[BIAS + f] += responses[i * RESPONSES + f];
+        if (SUMS_BIASES(job))
+            ROLLED for (int64_t i = 0; i < job->images; i++)
+                for (int64_t f = first; f < first + count; f++)
+                    gradient[BIAS + f] += responses[i * RESPONSES + f];
         units += count;
     }
     return 2 * job->images * units * CHANNELS;

@@ -49,7 +49,7 @@ static int64_t add_to_block(sum_scratch *work, real *sum, int64_t block, const c
     for (int64_t f = 0, filter = block * PANEL; f < filters; f++, filter++) {
         ROLLED for (int64_t k = 0; k < DEPTH; k++)
             sum[filter * DEPTH + k] += ((const real *)work->sums[k / ROW_VALUES][k % ROW_VALUES])[f];
-        sum[FILTERS * DEPTH + filter] += ((const real *)work->biases)[f];
+        if (SUMS_BIASES(job)) sum[FILTERS * DEPTH + filter] += ((const real *)work->biases)[f];
     }
     return 2 * (end - first) * LINE * filters * DEPTH;
 }

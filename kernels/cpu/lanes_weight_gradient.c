@@ -22,10 +22,11 @@ INLINE void accumulate_tile(const lane_scratch *work, lane_weights *gradient, in
 }
 
 static void accumulate_row(const lane_scratch *work, lane_weights *gradient, int64_t y,
-                           const vec *responses) {
+                           const vec *responses, int sums_biases) {
     ROLLED for (int64_t first = 0; first < PADDED_VECTORS; first += LANE_VECTORS)
         ROLLED for (int64_t tap = 0; tap < DEPTH; tap += LANE_TAPS)
             accumulate_tile(work, gradient, y, tap, first, responses);
+    if (!sums_biases) return;
     for (int64_t v = 0; v < PADDED_VECTORS; v++) {
         vec sum = ZERO;
         for (int64_t x = 0; x < OUT_WIDTH; x++) sum += responses[x * PADDED_VECTORS + v];
@@ -42,7 +43,7 @@ KERNEL(weight_gradient) {
         interleave_image(work, input + i * INPUTS);
         for (int64_t y = 0; y < OUT_HEIGHT; y++, responses += OUT_WIDTH * PADDED_FILTERS) {
             widen_picks((lane_int *)work->picks, units + i, y);
-            accumulate_row(work, job->gather.gradient, y, (const vec *)responses);
+            accumulate_row(work, job->gather.gradient, y, (const vec *)responses, SUMS_BIASES(job));
         }
     }
     return 2 * job->images * OUTPUTS * DEPTH;

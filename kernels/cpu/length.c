@@ -55,3 +55,22 @@ KERNEL(node_transpose) {
     }
     return 2 * job->images * job->option * inputs;
 }
+
+/* How the transpose of a fixed cotangent moves. The second result is room for each channel's sum. */
+KERNEL(node_second) {
+    const int64_t channels = job->size->filters, inputs = job->size->in_pixels * channels;
+    EACH(i, job->images) {
+        const real *image = (const real *)job->node_second.first + i * inputs, *moved = (const real *)job->node_second.moved + i * inputs;
+        const real *inverses = (const real *)job->node_second.second + i * channels;
+        const real *cotangent = (const real *)job->node_second.cotangent + i * channels;
+        real *result = (real *)job->node_second.result + i * inputs, *sums = (real *)job->node_second.second_result + i * channels;
+        sum_products(job, sums, image, moved);
+        for (int64_t pixel = 0; pixel < inputs; pixel += channels) EACH_VECTOR_AT(at, channels) {
+            const int64_t count = channels - at;
+            const vec inverse = load_first(inverses + at, count), along = load_first(sums + at, count) * inverse * inverse;
+            const vec across = load_first(moved + pixel + at, count) - along * load_first(image + pixel + at, count);
+            store_first(result + pixel + at, count, load_first(cotangent + at, count) * inverse * across);
+        }
+    }
+    return 8 * job->images * inputs;
+}

@@ -39,7 +39,7 @@ static int64_t add_to_block(sum_scratch *work, real *sum, int64_t block, const c
         for (uint64_t slot = 0, row = first; slot < (uint64_t)count; slot++, row++)
             copy_patch((real *)work->values[slot], job->gather.inputs, row / PLACES, row % PLACES, start, stop);
         for (int64_t f = 0; f < filters; f += STRIP) {
-            stage_responses(work, start ? 0 : sum + BIASES, job, (filter + f) / LANES, first, count);
+            stage_responses(work, start || !SUMS_BIASES(job) ? 0 : sum + BIASES, job, (filter + f) / LANES, first, count);
             multiply_strip(work->products[f / STRIP], work->responses, work->values, count, 1);
         }
     }

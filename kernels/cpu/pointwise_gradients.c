@@ -53,7 +53,7 @@ static void stage_responses(sum_scratch *work, real *biases, rows_of responses, 
 
 /* sum += responsesᵀ inputs, over so many rows. The order of the additions does not depend on the block. */
 __attribute__((noinline)) static int64_t add_to_block(const call *job, real *sum, block own, const real *inputs,
-                                                      const real *responses, int64_t rows) {
+                                                      const real *responses, int64_t rows, int sums_biases) {
     sum_scratch *work = job->scratch;
     const int64_t channels = job->size->channels, filters = job->size->filters;
     const int64_t columns = own.channel_end - own.channel, vectors = CEIL_DIV(columns, LANES);
@@ -74,8 +74,8 @@ __attribute__((noinline)) static int64_t add_to_block(const call *job, real *sum
         ROLLED for (int64_t filter = own.filter; filter < own.filter_end; filter += STRIP) {
             const int64_t strip = MIN(STRIP, own.filter_end - filter);
             const real *own_responses = responses + first * filters + filter;
-            stage_responses(work, own.channel ? 0 : sum + filters * channels + filter, (rows_of){(real *)own_responses, filters},
-                            count, strip);
+            real *biases = own.channel || !sums_biases ? 0 : sum + filters * channels + filter;
+            stage_responses(work, biases, (rows_of){(real *)own_responses, filters}, count, strip);
             /* Each tile fetches one column of cache lines of the next strip, until that is all there. */
             const int is_last = filter + STRIP >= own.filter_end;
             const uintptr_t next = (uintptr_t)own_responses + (is_last ? count * filters + own.filter - filter : STRIP) * REAL_BYTES;
@@ -126,7 +126,7 @@ PARTED_KERNEL(weight_gradient) {
         operations += add_to_block(job, (real *)job->gather.gradient + copy * size->parameters, block_at(size, by, part % by.count),
                                    (const real *)job->gather.inputs + first * size->channels,
                                    (const real *)job->gather.responses + first * size->filters,
-                                   part_start(rows, size->copies, copy + 1) - first);
+                                   part_start(rows, size->copies, copy + 1) - first, SUMS_BIASES(job));
     }
     return operations;
 }
@@ -141,7 +141,7 @@ static int64_t write_gradients(const call *job, int64_t rows) {
         const real *inputs = (const real *)job->gather.inputs + row / rows * size->pixels * size->channels;
         const real *responses = (const real *)job->gather.responses + row * size->pixels * size->filters;
         memset(gradient, 0, size->parameters * REAL_BYTES);
-        EACH(number, by.count) operations += add_to_block(job, gradient, block_at(size, by, number), inputs, responses, size->pixels);
+        EACH(number, by.count) operations += add_to_block(job, gradient, block_at(size, by, number), inputs, responses, size->pixels, 1);
     }
     return operations;
 }

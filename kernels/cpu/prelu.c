@@ -52,15 +52,33 @@ KERNEL(node_transpose) {
     return job->images * job->option * OUTPUTS;
 }
 
+/* How the transpose of a fixed cotangent moves. */
+KERNEL(node_second) {
+    const real *direction = job->node_second.direction;
+    EACH(i, job->images) {
+        const real *image = (const real *)job->node_second.first + i * OUTPUTS;
+        const real *cotangent = (const real *)job->node_second.cotangent + i * OUTPUTS;
+        real *result = (real *)job->node_second.result + i * OUTPUTS;
+        EACH_IN_IMAGE(at, v) {
+            const vec turned = load_channels(direction, v) * load_channels(cotangent + at, v);
+            store_channels(result + at, v, blend(load_channels(image + at, v) > ZERO, ZERO, turned));
+        }
+    }
+    return job->images * OUTPUTS;
+}
+
+/* With the input's tangent as `second`, the weights' part is how their gradient moves. */
 KERNEL(node_blocks) {
     EACH_ROW(row) {
         const real *image = (const real *)job->node_blocks.first + row / job->option * OUTPUTS;
+        const real *factors = job->node_blocks.second ? (const real *)job->node_blocks.second + row / job->option * OUTPUTS : image;
         const real *cotangent = (const real *)job->node_blocks.cotangent + row * OUTPUTS;
         real *weights = (real *)job->node_blocks.result + row * PARAMETERS, *biases = weights + CHANNELS;
         memset(weights, 0, PARAMETERS * REAL_BYTES);
         EACH_IN_IMAGE(at, v) {
             const vec value = load_channels(cotangent + at, v);
-            store_channels(weights, v, load_channels(weights, v) + value * below_zero(load_channels(image + at, v)));
+            const vec factor = blend(load_channels(image + at, v) > ZERO, ZERO, load_channels(factors + at, v));
+            store_channels(weights, v, load_channels(weights, v) + value * factor);
             store_channels(biases, v, load_channels(biases, v) + value);
         }
     }

@@ -27,24 +27,29 @@ KERNEL(add_live) {
     return job->images * job->option * outputs;
 }
 
-/* gradient += the rows, each times its share if there are any. A part is a stretch of the gradient. */
-static int64_t add_up(const call *job, real *gradient, const real *rows, int64_t count, const real *shares) {
+/* gradient += the first `width` values of the rows, each times its share if there are any. A part is a
+ * stretch of the gradient. */
+static int64_t add_up(const call *job, real *gradient, const real *rows, int64_t count, int64_t width,
+                      const real *shares) {
     enum { STRETCH = 2048 };
     const int64_t parameters = job->size->parameters;
     int64_t done = 0;
-    EACH_PART(part, CEIL_DIV(parameters, STRETCH)) {
-        int64_t start = part * STRETCH, length = MIN(STRETCH, parameters - start);
+    EACH_PART(part, CEIL_DIV(width, STRETCH)) {
+        int64_t start = part * STRETCH, length = MIN(STRETCH, width - start);
         EACH(row, count) add_scaled(gradient + start, shares ? shares[row] : 1, rows + row * parameters + start, length);
         done += count * length;
     }
     return 2 * done;
 }
 
-PARTED_KERNEL(add_blocks) { return add_up(job, job->add_blocks.gradient, job->add_blocks.blocks, job->images, 0); }
+PARTED_KERNEL(add_blocks) {
+    const int64_t width = job->size->parameters - (SUMS_BIASES(job) ? 0 : job->size->filters);
+    return add_up(job, job->add_blocks.gradient, job->add_blocks.blocks, job->images, width, 0);
+}
 
 PARTED_KERNEL(explicit_transpose) {
     return add_up(job, job->explicit_transpose.gradient, job->explicit_transpose.jacobian,
-                  job->images * job->option, job->explicit_transpose.shares);
+                  job->images * job->option, job->size->parameters, job->explicit_transpose.shares);
 }
 
 KERNEL(explicit_product) {

@@ -7,7 +7,7 @@
 SCRATCH(weight_gradient, staged_block);
 
 static void accumulate_block(void *staged, filter_slab *gradient, const uint32_t *start,
-                             const uint32_t *patch, const real *responses) {
+                             const uint32_t *patch, const real *responses, int sums_biases) {
     ROLLED for (int64_t f = 0; f < FILTERS; f++) {
         uint64_t unit = start[f], end = start[f + 1];
         if (unit == end) continue;
@@ -20,7 +20,7 @@ static void accumulate_block(void *staged, filter_slab *gradient, const uint32_t
             bias += response;
         } while (++unit < end);
         UNROLL for (int k = 0; k < PATCH_VECTORS; k++) gradient[f].weight[k] = sum[k];
-        gradient[f].bias = bias;
+        if (sums_biases) gradient[f].bias = bias;
     }
 }
 
@@ -36,7 +36,7 @@ KERNEL(weight_gradient) {
             for (int64_t slab = 0; slab < SLABS; slab++) {
                 stage_block(job->scratch, input, block, slab, i == 0);
                 accumulate_block(job->scratch, gradient + slab * FILTERS,
-                                 units->start + block * FILTERS, units->patch, responses);
+                                 units->start + block * FILTERS, units->patch, responses, SUMS_BIASES(job));
             }
     }
     return 2 * live * DEPTH;

@@ -65,7 +65,7 @@ static int64_t add_to_block(sum_scratch *work, real *sum, int64_t block, const c
                          square_at(first + slot), vector, vector + vectors);
         pace ahead = {CEIL_DIV(stop - start, STRIP) * PLANES, FETCHES * count * SQUARE};
         for (int64_t filter = start; filter < stop; filter += STRIP) {
-            spread_responses(work, vector ? 0 : sum + BIASES, job, filter / LANES, first, count);
+            spread_responses(work, vector || !SUMS_BIASES(job) ? 0 : sum + BIASES, job, filter / LANES, first, count);
             for (int plane = 0; plane < PLANES; plane++) {
                 EACH_DUE(strip, ahead) fetch_strip(job, strip_at(first + count, strip), vector, start);
                 multiply_strip(work->products[plane].sum, work->responses[plane].staged,

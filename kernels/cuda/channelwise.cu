@@ -32,9 +32,10 @@ struct Statistics {
     INLINE T normalised(T value) const { return NORMALISES ? (value - mean) * gain : value; }
 };
 
+// With none, the values count as normalised already.
 INLINE Statistics saved_for(const T* saved, index_t image, int set) {
-    if constexpr (NORMALISES) return {saved[2 * (image * SETS + set)], saved[2 * (image * SETS + set) + 1]};
-    else return {};
+    if (NORMALISES && saved) return {saved[2 * (image * SETS + set)], saved[2 * (image * SETS + set) + 1]};
+    return {};
 }
 
 // Calls finish(place, channel, the normalised value, how it moves) for a change(place, channel) of the image.
@@ -113,6 +114,39 @@ KERNEL channelwise_transpose(TRANSPOSE_OPERANDS) {
             });
     }
     largest.note(peak);
+}
+
+// How the transpose of a fixed cotangent moves, and as the second result how the normalised values do.
+// kernels/cpu/channelwise.c has the formula. A mere rescaling is never asked for it.
+KERNEL channelwise_second(SECOND_OPERANDS) {
+    if constexpr (NORMALISES) EACH_SET(number) {
+        const index_t start = number / SETS * OUTPUTS;
+        const int set = number % SETS;
+        const Statistics of = saved_for(second, number / SETS, set);
+        enum { MOVED, PULLED, TURNED, CHANGES };
+        const auto change = [&](int kind, int at, int channel) {
+            return kind == MOVED ? moved[start + at] : (kind == PULLED ? weights : direction)[channel] * cotangent[start + at];
+        };
+        T constant[CHANGES] = {}, along[CHANGES] = {}, products = 0;
+        each_value(set, [&](int at, int channel) {
+            UNROLL for (int kind = 0; kind < CHANGES; kind++) {
+                constant[kind] += change(kind, at, channel);
+                along[kind] += change(kind, at, channel) * of.normalised(first[start + at]);
+            }
+        });
+        UNROLL for (int kind = 0; kind < CHANGES; kind++) constant[kind] = set_mean(constant[kind]), along[kind] = set_mean(along[kind]);
+        const auto linearised = [&](int kind, int at, int channel) {
+            return of.gain * (change(kind, at, channel) - constant[kind] - along[kind] * of.normalised(first[start + at]));
+        };
+        each_value(set, [&](int at, int channel) { products += change(PULLED, at, channel) * linearised(MOVED, at, channel); });
+        products = set_mean(products);
+        each_value(set, [&](int at, int channel) {
+            const T tangent = second_result[start + at] = linearised(MOVED, at, channel);
+            const T bent = along[MOVED] * linearised(PULLED, at, channel) + along[PULLED] * tangent +
+                           products * of.normalised(first[start + at]);
+            result[start + at] = linearised(TURNED, at, channel) - of.gain * bent;
+        });
+    }
 }
 
 KERNEL channelwise_blocks(BLOCKS_OPERANDS) {

@@ -44,3 +44,14 @@ KERNEL length_transpose(TRANSPOSE_OPERANDS) {
     }
     largest.note(peak);
 }
+
+// How the transpose of a fixed cotangent moves. The second result is room for each channel's sum.
+KERNEL length_second(SECOND_OPERANDS) {
+    const index_t image = blockIdx.x, own = image * CHANNELS + own_channel();
+    store_products(second_result, first, moved);
+    EACH_OWN_PIXEL(pixel) {
+        const index_t at = image * OUTPUTS + pixel * CHANNELS + own_channel();
+        const T inverse = second[own];
+        result[at] = cotangent[own] * inverse * (moved[at] - second_result[own] * inverse * inverse * first[at]);
+    }
+}

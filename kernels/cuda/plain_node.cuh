@@ -17,6 +17,9 @@ typedef Pack<T, CV> Values;
 #define TRANSPOSE_OPERANDS                                                                                            \
     const T *weights, const T *first, const T *second, const T *cotangent, T *result, T *second_result, flag_t *peak, \
         index_t all_rows, int rows
+#define SECOND_OPERANDS                                                                                            \
+    const T *weights, const T *direction, const T *first, const T *second, const T *cotangent, const T *moved, T *result, \
+        T *second_result, index_t all_rows, int rows
 #define BLOCKS_OPERANDS const T *first, const T *second, const T *cotangent, T *result, index_t all_rows, int rows
 
 // Declares the first of this thread's values, or ends a thread that has none.

@@ -43,13 +43,27 @@ KERNEL prelu_transpose(TRANSPOSE_OPERANDS) {
     largest.note(peak);
 }
 
+// How the transpose of a fixed cotangent moves.
+KERNEL prelu_second(SECOND_OPERANDS) {
+    OWN_VALUES(at, CV, OUTPUTS);
+    const Values along = parameters_at(direction + at % CHANNELS);
+    FOR_EACH_ALONG_Y(image, all_rows) {
+        const Values x = load<CV>(first + image * OUTPUTS + at);
+        Values values = load<CV>(cotangent + image * OUTPUTS + at);
+        UNROLL for (int v = 0; v < CV; v++) values[v] = x[v] > 0 ? T(0) : along[v] * values[v];
+        store(result + image * OUTPUTS + at, values);
+    }
+}
+
+// With the input's tangent as `second`, the weights' part is how their gradient moves.
 KERNEL prelu_blocks(BLOCKS_OPERANDS) {
     const index_t row = blockIdx.x, image = row / rows;
     T weight = 0, bias = 0;
     EACH_OWN_PIXEL(pixel) {
         const int at = pixel * CHANNELS + own_channel();
         const T value = cotangent[row * OUTPUTS + at];
-        weight += value * below_zero(first[image * OUTPUTS + at]);
+        const T x = first[image * OUTPUTS + at];
+        weight += value * (x > 0 ? T(0) : second ? second[image * OUTPUTS + at] : x);
         bias += value;
     }
     store_channel_sum(result, 2 * row * CHANNELS + own_channel(), weight);

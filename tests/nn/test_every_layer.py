@@ -14,6 +14,7 @@ from gpunewton.nn.layers import KINDS, Layer
 from gpunewton.nn.layers.activation import FUNCTIONS
 from gpunewton.nn.nodes import PlainNode, Weights
 from gpunewton.support.arrays import to_host
+from tests import autograd
 from tests.comparison import MODERN, compare, results
 from tests.helpers import assert_close, optional
 
@@ -114,6 +115,35 @@ def check_against_differences(net, theta, backend):
 @pytest.mark.sweep_with("cuda")
 def test_derivatives_are_those_of_the_forward_function(layer, backend):
     check_against_differences(*around(layer), backend)
+
+
+@every_layer
+def test_the_hessian_is_autograds(layer):
+    """Few weights follow the layer, as autograd takes a pass for each."""
+    *front, _ = around(layer)[0].layers
+    narrow = [] if isinstance(layer, gn.Dense) else [gn.Conv(1, 1, relu=False)]
+    net = gn.Network(X.shape[1:], [*front, *narrow, gn.Dense(2)])
+    theta = net.init() + 0.2 * np.random.default_rng(1).standard_normal(net.size)
+    theta[net.parameters_before(0) :][:12] *= 2
+    images, labels = X[:3], [0, 1, 0]
+    expected = autograd.of_a_network(net, theta, images, autograd.cross_entropy(labels))
+    f = gn.Objective(net, images, labels, backend="numpy", dtype="float64")
+    vectors = np.random.default_rng(2).standard_normal((net.size, 2))
+    assert_close(f.hessian(theta) @ vectors, expected @ vectors, 1e-11)
+
+
+@every_layer
+@pytest.mark.sweep
+def test_the_hessians_kernels_agree_with_the_plain_nodes(layer, fast_backend, monkeypatch):
+    net, theta = around(layer)
+
+    def product(backend):
+        f = gn.Objective(net, X[:3], Y[:3], "squared", np.inf, backend, "float64")
+        return f.hessian(theta) @ np.random.default_rng(2).standard_normal(net.size)
+
+    found = product(fast_backend)
+    keep_nodes_plain(monkeypatch)
+    assert_close(found, product("numpy"), 1e-11)
 
 
 def keep_nodes_plain(monkeypatch):

@@ -37,6 +37,7 @@ class CpuFamilyOperation(FamilyOperation):
         "tangent": "node_tangent",
         "transpose": "node_transpose",
         "blocks": "node_blocks",
+        "second": "node_second",
     }
 
     def __init__(self, node: PlainNode, family: Family, calls: Calls) -> None:
@@ -46,14 +47,18 @@ class CpuFamilyOperation(FamilyOperation):
     def weights(self, folded: np.ndarray) -> _FamilyWeights | None:
         return _FamilyWeights(self.node, folded) if self.node.parameter_count else None
 
+    def flat(self, weights: _FamilyWeights | None) -> Array:
+        return weights and weights.flat.array
+
     def _launch(self, job: str, rows: int, **operands: Array) -> None:
         for name in ("weights", "direction"):
             if operands.get(name):
                 operands[name] = operands[name].by_channel
         self.calls.add(self._kernels[job], option=rows, passes=rows, **operands)
 
-    def _add_blocks(self, blocks: Deferred, total: PackedSum) -> None:
-        self.calls.add("add_blocks", gradient=total.part(self.node), blocks=blocks)
+    def _add_blocks(self, blocks: Deferred, total: PackedSum, biases: bool = True) -> None:
+        gradient = total.part(self.node)
+        self.calls.add("add_blocks", option=int(not biases), gradient=gradient, blocks=blocks)
 
     def add(self, base: Array, extra: Array) -> Deferred:
         rows = row_count(self.node, extra)

@@ -253,9 +253,12 @@ class CpuDerivatives(Derivatives):
         shape = len(responses), rows, self.node.inputs
         return calls.make(kernel, *shape, option=rows, passes=rows, **operands)
 
-    def weight_gradient(self, trace: Trace, responses: Array, total: PackedSum) -> None:
+    def weight_gradient(
+        self, trace: Trace, responses: Array, total: PackedSum, biases: bool = True
+    ) -> None:
         operands = {"inputs": trace.patches, "pattern": trace.pattern, "responses": responses}
-        self.calls.add("weight_gradient", passes=1, gradient=total.part(self.node), **operands)
+        operands["gradient"] = total.part(self.node)
+        self.calls.add("weight_gradient", option=int(not biases), passes=1, **operands)
 
     def hadamard(
         self, trace: Trace, jacobian: Array, direction: PackedWeights, total: Array

@@ -73,6 +73,7 @@ SIGNATURES = (
     _declare("node_tangent", "weights direction first second moved second_moved result"),
     _declare("node_transpose", "weights first second cotangent result second_result"),
     _declare("node_blocks", "first second cotangent result"),
+    _declare("node_second", "weights direction first second cotangent moved result second_result"),
     # Those of norm_kernels.py
     _declare("norm_moments", "first result"),
     _declare("norm_forward", "weights first moments result saved slopes"),

@@ -93,10 +93,11 @@ class CudaCommon:
         return count, count * part
 
     def add_parts(self, total: Array, parts: Array) -> None:
+        """Of each part, as many values as the total has."""
         is_long = total.size >= _LONG_RUN * self.device.gpu.multiprocessors
         kernel = "add_long_parts" if is_long else "add_parts"
         grid = Grid((ceil_div(total.size, _LONG_RUN if is_long else WARP),))
-        arguments = total, parts, np.int64(total.size), len(parts)
+        arguments = total, parts, np.int64(total.size), np.int64(parts.shape[1]), len(parts)
         self.launch(kernel, parts.size, grid, *arguments, module=shared_module(total.dtype))
 
 

@@ -37,7 +37,10 @@ from .launching import LaunchingDevice
 _MOST_BLOCKS = 2**20  # of a kernel that strides over its work
 _DEPTHWISE_PIXELS = 112  # of a block: about two runs for each of its warps
 _LINE_BYTES = 128  # of the cache
-_SUMS_OVER_PIXELS = {("gate", "transpose"), ("length", "forward"), ("length", "tangent")}
+_SUMS_OVER_PIXELS = {
+    ("gate", "transpose"),
+    *(("length", job) for job in ("forward", "tangent", "second")),
+}
 _NO_ACTIVATION = (
     "INLINE void formula(real* value, real* slope, real x) { *value = x, *slope = 1; }\n"
 )
@@ -131,10 +134,11 @@ class CudaFamilyOperation(FamilyOperation):
         arguments = *operands.values(), np.int64(all_rows), rows
         self._device.launch(self.node, self._module, self._kernels[job], flops, grid, *arguments)
 
-    def _add_blocks(self, blocks: Array, total: Array) -> None:
-        gradient = self.node.part_of(total)
+    def _add_blocks(self, blocks: Array, total: Array, biases: bool = True) -> None:
+        gradient = self.node.part_of(total, biases)
         grid = Grid((ceil_div(gradient.size, WARP),))
-        arguments = gradient, blocks, np.int64(gradient.size), len(blocks)
+        sizes = np.int64(gradient.size), np.int64(self.node.parameter_count), len(blocks)
+        arguments = gradient, blocks, *sizes
         module = shared_module(self._device.dtype)
         self._device.launch(self.node, module, "add_parts", blocks.size, grid, *arguments)
 

@@ -246,7 +246,9 @@ class TensorCores(Derivatives):
             self._multiply("tensor_input_gradient", width, (tiles,), work, *arguments)
         return gradient
 
-    def weight_gradient(self, trace: Trace, responses: Halves, total: Array) -> None:
+    def weight_gradient(
+        self, trace: Trace, responses: Halves, total: Array, biases: bool = True
+    ) -> None:
         node = self.node
         images = len(trace.pattern)
         inner = images * node.positions
@@ -261,7 +263,7 @@ class TensorCores(Derivatives):
         arguments = *operands, *self._patches, parts, *sizes, *layout
         work = images * node.multiply_adds
         self._multiply("tensor_weight_gradient", width, (tiles, len(parts)), work, *arguments)
-        self.common.add_parts(node.part_of(total), parts)
+        self.common.add_parts(node.part_of(total, biases), parts)
 
 
 def operations(

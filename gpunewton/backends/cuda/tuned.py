@@ -123,13 +123,15 @@ class SmallDense(_Gathering):
     def hadamard_transpose(self, pattern: Array, jacobian: Array, shares: Array) -> Array:
         return self._im2col.hadamard_transpose(pattern, jacobian, shares)
 
-    def weight_gradient(self, trace: Trace, responses: Array, total: Array) -> None:
+    def weight_gradient(
+        self, trace: Trace, responses: Array, total: Array, biases: bool = True
+    ) -> None:
         images, across = len(trace.pattern), ceil_div(self.node.channels + 1, THREADS)
         parts, run = self._parts(images, self._runs(across, _STREAMING_BLOCKS), _LEAST_RUN)
         arguments = trace.patches.inputs, trace.pattern, responses, parts, np.int64(images), run
         flops = 2 * images * self.node.multiply_adds
         self._launch("dense_weight_gradient", flops, Grid((across, len(parts))), *arguments)
-        self._common.add_parts(self.node.part_of(total), parts)
+        self._common.add_parts(self.node.part_of(total, biases), parts)
 
     def input_gradient(self, pattern: Array, weights: AffineWeights, responses: Array) -> Array:
         node = self.node
@@ -199,11 +201,13 @@ class SparseConv(_Gathering):
         sizes = np.int64(all_rows), rows, run, classes
         self._launch(self._gradient_kernel, all_rows * self._flops, grid, *arrays, *sizes)
 
-    def weight_gradient(self, trace: Trace, responses: Combination, total: Array) -> None:
+    def weight_gradient(
+        self, trace: Trace, responses: Combination, total: Array, biases: bool = True
+    ) -> None:
         runs = self._runs(self._filter_blocks * self._slabs, self._resident)
         parts, run = self._parts(len(trace.pattern) * self._tiles, runs, 1)
         self._sum(trace, responses, parts, 1, run)
-        self._common.add_parts(self.node.part_of(total), parts)
+        self._common.add_parts(self.node.part_of(total, biases), parts)
 
     def input_gradient(
         self, pattern: Array, weights: AffineWeights, responses: Combination

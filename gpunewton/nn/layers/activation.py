@@ -10,6 +10,7 @@ from typing import Any
 
 from ...support import checks
 from ...support.arrays import Array
+from ...support.duals import rule_of_slope
 from ...support.formulas import Rule, Vector, cos, erf, exp, log1p, sin, tanh, where
 from ..lowering import Graph, WeightedLayer
 from ..nodes import PlainNode, Weights
@@ -128,6 +129,10 @@ class Elementwise(PlainNode):
     @property
     def rule(self) -> Rule:
         return _rule(self.function, self.arguments)
+
+    @property
+    def is_straight(self) -> bool:
+        return rule_of_slope(self.rule) is None
 
     @property
     def temporaries(self) -> int:

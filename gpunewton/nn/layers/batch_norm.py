@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass, fields, replace
 
 from ...support import checks
 from ...support.arrays import Array, namespace
+from ...support.duals import linearly
 from ..lowering import Graph, WeightedLayer
 from ..names import Names
 from ..nodes import PlainNode, Weights
@@ -30,6 +31,9 @@ class GroupedNorm(PlainNode):
         return GROUP
 
     def _mean(self, images: Array) -> Array:
+        return linearly(self._mean_of_array, images)
+
+    def _mean_of_array(self, images: Array) -> Array:
         """Of each image's group, as (images, 1, 1, channels). The last group may be short."""
         xp = namespace(images)
         of_images = images.sum(axis=(1, 2), keepdims=True) / self.positions

@@ -29,6 +29,10 @@ class Channelwise(PlainNode):
         return not self.groups
 
     @property
+    def is_bilinear(self) -> bool:
+        return self.is_rescaling
+
+    @property
     def details(self) -> list[str]:
         return [] if self.per_pixel else [f"{self.groups} groups"]
 

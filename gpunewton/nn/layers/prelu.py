@@ -22,6 +22,10 @@ class LearnedLeak(PlainNode):
     def weight_shape(self) -> tuple[int, ...]:
         return (self.out_channels,)
 
+    @property
+    def is_bilinear(self) -> bool:
+        return True
+
     def _own_names(self) -> Names:
         if self.per_channel:
             return Names(self._own("weight", self.weight_shape))
