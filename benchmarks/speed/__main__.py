@@ -6,6 +6,7 @@ SUBCOMMANDS = (
     "peers",
     "imported",
     "curvature",
+    "hessian",
     "normalised",
     "checkout",
     "scaling",
