@@ -95,3 +95,12 @@ def test_checkout():
     for job in "value", "product, with a stored Jacobian", "a K-FAC step":
         there, here, ratio, _ = figures(report, "cnn3", job)
         assert ratio == pytest.approx(here / there, rel=0.02)
+
+
+@pytest.mark.sweep
+def test_hessian():
+    needs("torch")
+    report = speed("hessian", "--nets", "cnn3", "--images", 8, "--rounds", 1)
+    backward, func, ours, ratio, _, difference = figures(report, "cnn3")
+    assert ratio == pytest.approx(min(backward, func) / ours, rel=0.02, abs=0.06)
+    assert difference < 1e-4

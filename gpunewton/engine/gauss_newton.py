@@ -84,7 +84,7 @@ class GaussNewton(SampleOperator):
 
     def _cheap_diagonal(self, products: int) -> Array | None:
         net = self._f.net
-        is_cheap = self._is_semidefinite and _PRODUCTS_AN_OUTPUT * net.classes <= products
+        is_cheap = _PRODUCTS_AN_OUTPUT * net.classes <= products
         if is_cheap and net.group == 1 and not self._is_limited():
             return self.diagonal()
         return None

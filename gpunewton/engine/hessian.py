@@ -13,6 +13,7 @@ from ..backends.operations import GradientSum
 from ..nn.network import Network
 from ..support import checks, progress
 from ..support.arrays import Array
+from ..support.formulas import Number, Rule, Vector
 from .feed import Batch
 from .function import BatchFunction
 from .gauss_newton import GaussNewton
@@ -20,6 +21,11 @@ from .hessian_function import for_hessian
 from .operators import Linearised
 
 _MANY_PRODUCTS = 1000  # from which an exact diagonal warns
+
+
+@Rule
+def _add_product(total: Vector, left: Vector, right: Vector, share: Number) -> tuple[Vector]:
+    return (total + share * left * right,)
 
 
 def _bent_entries(net: Network, first_trained: int) -> np.ndarray:
@@ -56,11 +62,8 @@ class Hessian(GaussNewton):
         targets = self._sample.targets.take(span)
         derivative_of = partial(f.ends.loss_derivative, f.loss, targets=targets)
         images = self._sample.own.load(span)
-        outputs, tape = self._second.record(
-            self._weights, images, derivative_of, self._gradient_sum
-        )
-        spare = "patches" if self._layout.keep == "inputs" else "inputs"
-        return Linearised(outputs, [trace._replace(**{spare: None}) for trace in tape], None)
+        recorded = self._second.record(self._weights, images, derivative_of, self._gradient_sum)
+        return self._to_keep(*recorded)
 
     def _linearise_sample(self) -> list[Linearised | None]:
         if self._gradient is not None or not self._passes.folding.bends:
@@ -105,7 +108,13 @@ class Hessian(GaussNewton):
         with self._device.phase("product"):
             return self._f.penalty.mean_product(self._summed(v), self._sample.images, v)
 
-    def diagonal(self, probes: int | None = None, seed: int = 0) -> Array:
+    def _cheap_diagonal(self, products: int) -> Array | None:
+        is_bent = len(_bent_entries(self._f.net, self._first))
+        return None if is_bent else super()._cheap_diagonal(products)
+
+    def diagonal(
+        self, probes: int | None = None, *, seed: int | None = 0, verbose: bool = False
+    ) -> Array:
         """The exact diagonal, laid out as θ is.
 
         It is G's wherever the outputs are piecewise linear in an entry, as in any network of ReLUs
@@ -113,12 +122,11 @@ class Hessian(GaussNewton):
         G's is estimated without bias from so many products with random signs.
         """
         f = self._f
-        probes = None if probes is None else checks.integer("probes", probes, 1)
-        rng = np.random.default_rng(checks.integer("seed", seed, 0))
-        entries = _bent_entries(f.net, f.first_trained)
-        is_exact = probes is None or probes >= len(entries)
-        products = len(entries) if is_exact else probes or 0
-        if probes is None and products > _MANY_PRODUCTS:
+        entries = _bent_entries(f.net, self._first)
+        products = len(entries)
+        if probes is not None:
+            products = min(products, checks.integer("probes", probes, 1))
+        elif products > _MANY_PRODUCTS:
             warnings.warn(
                 f"the exact diagonal of this Hessian takes {products:,} products, one for each "
                 "weight that is shared or lies before a smooth layer; diagonal(probes=100) "
@@ -126,19 +134,20 @@ class Hessian(GaussNewton):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        result = super().diagonal()
+        is_exact, rng = products == len(entries), self._rng(seed)
         share = 1 / (self._sample.images * (1 if is_exact else products))
-        bar = progress.job("diagonal", total=products, unit="products")
-        with bar, self._holding("the diagonal", 2 * f.net.size), self._device.phase("product"):
-            for count in range(products):
-                signs = np.zeros(f.net.size, self.dtype)
-                if is_exact:
-                    signs[entries[count]] = 1
-                else:
-                    signs[entries] = rng.choice([-1, 1], len(entries))
-                probe = self._device.asarray(signs)
-                with progress.counted_as(1):
-                    product = self._summed(probe, with_gauss_newton=False)
-                product *= probe
-                f.algebra.combine(1.0, result, share, product, result)
+        with self._job("finding the diagonal", verbose, products):
+            with progress.uncounted():
+                result = super().diagonal()
+            with self._holding("the diagonal", 3 * f.net.size), self._device.phase("product"):
+                for count in range(products):
+                    signs = np.zeros(f.net.size, self.dtype)
+                    if is_exact:
+                        signs[entries[count]] = 1
+                    else:
+                        signs[entries] = rng.choice([-1, 1], len(entries))
+                    probe = self._device.asarray(signs)
+                    with progress.counted_as(1):
+                        product = self._summed(probe, with_gauss_newton=False)
+                    f.algebra.update(_add_product, result, product, probe, share)
         return result

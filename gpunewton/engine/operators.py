@@ -418,6 +418,11 @@ class SampleOperator(Operator):
             jacobian, tape = self._passes.jacobian(
                 self._weights, tape, self._identities(len(outputs))
             )
+        return self._to_keep(outputs, tape, jacobian)
+
+    def _to_keep(
+        self, outputs: Array, tape: list[Trace], jacobian: list[Array] | None = None
+    ) -> Linearised:
         spare = "patches" if self._layout.keep == "inputs" else "inputs"
         return Linearised(outputs, [trace._replace(**{spare: None}) for trace in tape], jacobian)
 

@@ -224,7 +224,8 @@ class PlainNode(Node):
             raise ValueError(
                 f"a Hessian needs the second derivative of {self.name}, which could not be found "
                 f"from its other functions ({error}); give {type(self).__name__} a method "
-                "second_derivative(weights, inputs, cotangent, direction, moved)"
+                "second_derivative(weights, inputs, cotangent, direction, moved), or a true "
+                "is_straight if it is linear and has no weights"
             ) from error
         return Pulled(list(map(change_of, back)), gradient and Weights(*map(change_of, gradient)))
 

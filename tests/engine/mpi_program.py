@@ -13,12 +13,26 @@ from mpi4py import MPI
 import gpunewton as gn
 from tests.gpu import emulator, nccl
 from tests.helpers import NET, SMALL_RESIDUAL, assert_close, bars, classifier, interrupt_after
+from tests.named import NAMED, theta_of
 
 COMM = MPI.COMM_WORLD
 X, Y = bars(45)
 X, Y = X[np.argsort(Y, kind="stable")], np.sort(Y)
 # Uneven, each lacking a class, and one empty.
 OWN = {2: [slice(7), slice(7, 45)], 3: [slice(28), slice(0), slice(28, 45)]}[COMM.size][COMM.rank]
+
+
+def hessians():
+    """Folding's term takes the gradient of all ranks, one of which may hold none of the sample."""
+    net, theta = NAMED["shared"], theta_of(NAMED["shared"])
+    images = np.random.default_rng(0).standard_normal((len(X), *net.input_shape))
+    settings = {"C": 1.0, "backend": "numpy", "dtype": "float64"}
+    alone = gn.Objective(net, images, Y, **settings)
+    shared = gn.Objective(net, images[OWN], Y[OWN], comm=COMM, **settings)
+    for sample in None, [44, 40]:
+        found, expected = (f.hessian(theta, sample) for f in (shared, alone))
+        assert_close(found @ net.init(1), expected @ net.init(1), 1e-12)
+    assert_close(found.diagonal(probes=2), expected.diagonal(probes=2), 1e-12)
 
 
 def agreement(backend):
@@ -167,7 +181,7 @@ def fail(how):
 
 if __name__ == "__main__":
     task, *arguments = sys.argv[1:]
-    tasks = {"cpu": lambda: (agreement("cpu"), errors()), "cuda": with_nccl}
+    tasks = {"cpu": lambda: (agreement("cpu"), hessians(), errors()), "cuda": with_nccl}
     tasks |= {"nccl": nccl_fails, "sharing": sharing, "resume": resume, "fail": fail}
     tasks["norms"] = norms
     tasks[task](*arguments)

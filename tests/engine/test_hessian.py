@@ -349,6 +349,27 @@ def test_a_long_exact_diagonal_warns_before_it_starts(monkeypatch):
         assert_close(H.diagonal(), np.diag(expected_of(SMOOTH)), 1e-12)
 
 
+def test_the_diagonal_shows_its_progress(capsys):
+    objective(SMOOTH).hessian(generic_point(SMOOTH)).diagonal(verbose=True)
+    assert "diagonal" in capsys.readouterr().err
+
+
+def test_the_trace_is_exact_only_where_the_diagonal_is_that_of_g():
+    exact = objective(NET).hessian(generic_point(NET)).trace()
+    assert exact == (pytest.approx(np.trace(expected_of(NET)), rel=1e-12), 0)
+    value, error = objective(SMOOTH).hessian(generic_point(SMOOTH)).trace(40)
+    assert 0 < abs(value - np.trace(expected_of(SMOOTH))) < 4 * error
+
+
+@pytest.mark.parametrize("names", ["twice", ["last", "head.bias"]], ids=str)
+def test_a_block_of_a_module(names):
+    net, theta, expected = imported(nn.SiLU)
+    block = objective(net).hessian(theta).block(names)
+    own = expected[np.ix_(block.indices, block.indices)]
+    assert_close(written_out(block), own, 1e-12)
+    assert_close(block.diagonal(), np.diag(own), 1e-12)
+
+
 def test_the_jacobian_and_the_kronecker_factors_are_those_of_g():
     f, theta, v = objective(SMOOTH), generic_point(SMOOTH), SMOOTH.init(1)
     H, G = f.hessian(theta), f.gauss_newton(theta)
