@@ -18,7 +18,7 @@ from gpunewton.engine.objective import Setup
 from gpunewton.nn.losses import Targets
 from gpunewton.nn.lowering import Layer
 from gpunewton.nn.nodes import PlainNode, Pulled, Weights
-from gpunewton.support import checks
+from gpunewton.support import checks, display
 from gpunewton.support.arrays import namespace, to_host
 from tests import autograd
 from tests.card import counted
@@ -349,7 +349,9 @@ def test_a_long_exact_diagonal_warns_before_it_starts(monkeypatch):
         assert_close(H.diagonal(), np.diag(expected_of(SMOOTH)), 1e-12)
 
 
-def test_the_diagonal_shows_its_progress(capsys):
+def test_the_diagonal_shows_its_progress(capsys, monkeypatch):
+    for seconds in "FIRST_SECONDS", "_PATIENCE_SECONDS":
+        monkeypatch.setattr(display, seconds, 0)
     objective(SMOOTH).hessian(generic_point(SMOOTH)).diagonal(verbose=True)
     assert "diagonal" in capsys.readouterr().err
 
