@@ -222,6 +222,22 @@ def test_a_norm_over_the_images_at_hand(backend):
     check_against_differences(f.on_batches(), generic_point(net))
 
 
+def test_wide_layers_on_tensor_cores(cupy):
+    """With no ReLU, which the least rounding could switch."""
+    wide = gn.Conv(64, 3, relu=False)
+    net = gn.Network((6, 5, 8), [wide, gn.Activation("tanh"), wide, gn.Dense(3)])
+    images, theta, v = RNG.standard_normal((7, 6, 5, 8)), net.init(), net.init(1) + 0.01
+    device = gn.backends.select("cuda", "float32")
+    device.precision = "auto"
+    found, expected = (
+        net.parameters(to_host(objective(net, each, images).hessian(theta) @ v))
+        for each in (device, "numpy")
+    )
+    assert "tensor" in str(device.choices)
+    for name in expected:
+        assert_close(found[name], expected[name], 5e-3)
+
+
 def test_it_stays_at_its_point_and_scales_with_the_vector():
     theta = generic_point(NET).astype(np.float32)
     H = objective(NET, "cpu", dtype="float32").hessian(theta)
