@@ -2,6 +2,25 @@
 #pragma once
 #include "layer.h"
 
+/* Along one axis, at any of the filter's positions. */
+INLINE int tap_meets_side(int64_t tap, int64_t side, int64_t positions) {
+    const int64_t first = tap < PAD ? CEIL_DIV(PAD - tap, STRIDE) : 0;
+    return first < positions && first * STRIDE - PAD + tap < side;
+}
+
+/* On an image that is smaller than the filter, a tap may meet only padding. */
+INLINE int tap_meets_image(int64_t tap) {
+    return tap_meets_side(tap / SIZE, HEIGHT, OUT_HEIGHT * POOL) && tap_meets_side(tap % SIZE, WIDTH, OUT_WIDTH * POOL);
+}
+
+/* Whether values `first` to `end` are padding in every patch. */
+INLINE int is_always_padding(int64_t first, int64_t end) {
+    if (HEIGHT > PAD && WIDTH > PAD && OUT_HEIGHT * POOL > PAD && OUT_WIDTH * POOL > PAD) return 0; /* seldom worth a look */
+    for (int64_t tap = first / CHANNELS; tap * CHANNELS < end; tap++)
+        if (tap_meets_image(tap)) return 0;
+    return 1;
+}
+
 /* Values `first` to `end` of the patch at one place of a window; windows count across images. */
 INLINE void copy_patch(real *to, const real *input, uint64_t window, uint64_t place, int64_t first,
                        int64_t end) {

@@ -32,6 +32,12 @@ const int64_t NAMED(, _weight_parts) = PANELS;
 #define EACH_STRETCH(start, depth) \
     for (int64_t start = 0, depth; (depth = MIN(STRETCH_DEPTH, RUN - start)) > 0; start += depth)
 
+/* Such weights are neither packed nor read. The last stretch stays, so that there is always a sum. */
+INLINE int is_left_out(int64_t run, int64_t start, int64_t depth) {
+    if (DIRECTION == TRANSPOSE) return is_always_padding(run * CHANNELS, (run + 1) * CHANNELS);
+    return start + depth < RUN && is_always_padding(start, start + depth);
+}
+
 INLINE int64_t panel_start(int64_t run, int64_t start, int64_t depth, int64_t panel) {
     return (run * RUN + start) * PANELS + panel * depth;
 }
@@ -41,7 +47,7 @@ void NAMED(pack_, _weights)(const real *parameters, patch_weights *packed, int64
         for (int64_t v = p * TILE_VECTORS; v < (p + 1) * TILE_VECTORS; v++) packed->bias[v] = bias_vector(parameters, v);
         for (int64_t run = 0; run < RUNS; run++)
             EACH_STRETCH(start, depth)
-                ROLLED for (int64_t at = 0; at < depth; at += LANES)
+                ROLLED for (int64_t at = 0; at < (is_left_out(run, start, depth) ? 0 : depth); at += LANES)
                     ROLLED for (int v = 0; v < TILE_VECTORS; v++) {
                         vec rows[LANES];
                         load_weights(rows, parameters, run, start + at, RUN, p * TILE_VECTORS + v);
@@ -114,7 +120,7 @@ PARTED_KERNEL(input_gradient) {
                     if (!reaches(own, PHASE_WIDTH, PHASE_PIXELS / PHASE_WIDTH, down, OUT_HEIGHT * POOL)) continue;
                     for (int64_t kx = (left + PAD) % STRIDE; kx < SIZE; kx += STRIDE) {
                         int64_t across = (left + PAD - kx) / STRIDE;
-                        if (!reaches(own, 1, PHASE_WIDTH, across, OUT_WIDTH * POOL)) continue;
+                        if (!reaches(own, 1, PHASE_WIDTH, across, OUT_WIDTH * POOL) || is_left_out(ky * SIZE + kx, 0, RUN)) continue;
                         EACH_STRETCH(start, depth) {
                             stage_responses(work, job, own, down, across, start, depth);
                             operations += multiply_stretch(work, job->convolve.weights, own, ky * SIZE + kx, start, depth, add);
@@ -143,10 +149,13 @@ EXPANDED(PARTED_KERNEL, CONVOLVE) {
     EACH_PART(part, by.groups * by.slices) {
         share own = share_of(by, part, windows);
         for (int place = 0; place < POOL * POOL; place++) {
+            int has_sum = 0;
             EACH_STRETCH(start, depth) {
+                if (is_left_out(0, start, depth)) continue;
                 for (int64_t slot = 0; slot < own.count; slot++)
                     copy_patch((real *)work->staged[slot], job->convolve.source, own.first + slot, place, start, start + depth);
-                operations += multiply_stretch(work, packed, own, 0, start, depth, start > 0);
+                operations += multiply_stretch(work, packed, own, 0, start, depth, has_sum);
+                has_sum = 1;
             }
             for (int64_t slot = 0, at = own.first * FILTERS; slot < own.count; slot++, at += FILTERS)
                 EACH_VECTOR(v, own) {

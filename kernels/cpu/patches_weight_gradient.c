@@ -33,6 +33,7 @@ static int64_t add_to_block(sum_scratch *work, real *sum, int64_t block, const c
                             int64_t end) {
     int64_t filter = block / VALUE_BLOCKS * SUM_FILTERS, filters = MIN(SUM_FILTERS, FILTERS - filter);
     int64_t start = block % VALUE_BLOCKS * SUM_VECTORS * LANES, stop = MIN(start + SUM_VECTORS * LANES, DEPTH);
+    if (start && is_always_padding(start, stop)) return 0; /* the first block has the biases too */
     int64_t operations = 2 * (end - first) * filters * (stop - start);
     memset(work->products, 0, sizeof work->products);
     EACH_GROUP(first, count, end) {

@@ -108,8 +108,9 @@ def _register_tile(depth: int, target: Target) -> tuple[int, int]:
 
 
 def _has_winograd(node: Affine) -> bool:
+    """On an image of one pixel it saves more to leave out the taps that meet only padding."""
     is_3x3 = (node.size, node.stride) == (3, 1) and node.pool <= 2
-    return is_3x3 and node.channels >= _MIN_WINOGRAD_CHANNELS
+    return is_3x3 and node.height * node.width > 1 and node.channels >= _MIN_WINOGRAD_CHANNELS
 
 
 def _square_cost(node: Affine, side: int) -> float:
