@@ -12,6 +12,7 @@ from torch.nn import functional
 
 import gpunewton as gn
 from gpunewton.backends.bends import PlainBend
+from gpunewton.backends.cpu import tiling
 from gpunewton.engine import hessian, memory
 from gpunewton.engine.costs import ProductPlan
 from gpunewton.engine.objective import Setup
@@ -22,7 +23,7 @@ from gpunewton.support import checks, display
 from gpunewton.support.arrays import namespace, to_host
 from tests import autograd
 from tests.card import counted
-from tests.comparison import MODERN
+from tests.comparison import COVERING, MODERN, POINTWISE, RESIDUAL, WIDE
 from tests.engine.measuring import generic_point, peak_of
 from tests.helpers import NET, SHAPE, TOLERANCE, assert_close
 from tests.named import NAMED, theta_of
@@ -203,6 +204,30 @@ def test_frozen_layers_have_zeros(trainable):
     expected = expected_of(SMOOTH) + np.eye(SMOOTH.size)
     expected[: f.first_trained] = expected[:, : f.first_trained] = 0
     check_products(f.hessian(generic_point(SMOOTH)), expected)
+
+
+POOLED = [gn.Conv(27, 1), gn.Conv(33, 3, pool=2, relu=False), gn.Conv(2, 1), gn.Dense(3)]
+BY_KERNELS = {
+    "lanes, sparse and Winograd": (COVERING["float32"], False),
+    "pointwise": (POINTWISE, False),
+    "chosen": (gn.Network((7, 9, 1), POOLED), False),
+    "residual": pytest.param(RESIDUAL, False, marks=pytest.mark.sweep),
+    "wide": pytest.param(WIDE, True, marks=pytest.mark.sweep),
+}
+
+
+@pytest.mark.parametrize(("net", "together"), BY_KERNELS.values(), ids=BY_KERNELS)
+def test_each_weight_gradient_of_the_cpu_leaves_the_biases_out(net, together, monkeypatch):
+    monkeypatch.setattr(tiling, "works_together", lambda _: together)
+    rng = np.random.default_rng(0)
+    images, v = rng.standard_normal((7, *net.input_shape)), rng.standard_normal(net.size)
+    theta = net.init() + 0.01 * rng.standard_normal(net.size)
+    found, expected = (
+        net.parameters(objective(net, name, images, dtype=dtype).hessian(theta) @ v)
+        for name, dtype in (("cpu", "float32"), ("numpy", "float64"))
+    )
+    for name in expected:
+        assert_close(found[name], expected[name], 1e-4)
 
 
 def test_smooth_layers_run_in_kernels(fast_backend):
