@@ -75,18 +75,19 @@ def convnext(m, x):
 
 
 def response_norm(m, x):
-    """Channels last, as ConvNeXt-V2's authors have it. The ReLU leaves a channel of zeros."""
-    x = (m.a(x) - m.silencing).relu().permute(0, 2, 3, 1)
+    """Channels last, as ConvNeXt-V2's authors have it."""
+    x = F.gelu(m.a(x)).permute(0, 2, 3, 1)
     lengths = m.length(x)
     shares = lengths / (lengths.mean(dim=-1, keepdim=True) + 1e-6)
     return (m.gamma * (x * shares) + m.beta + x).permute(0, 3, 1, 2)
 
 
-def with_response_norm(length):
+def with_response_norm(length, silent=()):
+    """The `silent` channels are all zeros, where the norm has no derivative."""
     gamma, beta = (nn.Parameter(torch.randn(1, 1, 1, 4)) for _ in range(2))
-    silencing = torch.tensor([0.0, 100, 0, 0])[:, None, None]
-    parts = {"gamma": gamma, "beta": beta, "silencing": silencing, "length": length}
-    return headed(response_norm, 4, a=conv(), **parts)
+    filters = conv()
+    filters.weight.data[list(silent)] = filters.bias.data[list(silent)] = 0
+    return headed(response_norm, 4, a=filters, gamma=gamma, beta=beta, length=length)
 
 
 def channel_attention(m, x):
@@ -286,7 +287,7 @@ MODULES = {
         SQUARE,
     ),
     "response norm": lambda: (
-        with_response_norm(lambda x: torch.norm(x, p=2, dim=(1, 2), keepdim=True)),
+        with_response_norm(lambda x: torch.norm(x, p=2, dim=(1, 2), keepdim=True), silent=[1]),
         SQUARE,
     ),
     "vector norm": lambda: (
@@ -403,6 +404,15 @@ def by_autograd(module, net, scalar):
     return net.theta_of({name: part.numpy() for name, part in pairs if part is not None})
 
 
+def hessian_product(module, net, outputs, v):
+    """Of the squared loss with targets of zero."""
+    trained = {name: each for name, each in module.named_parameters() if each.requires_grad}
+    loss, along = outputs.square().sum() / len(outputs), net.parameters(v)
+    parts = torch.autograd.grad(loss, [*trained.values()], create_graph=True, allow_unused=True)
+    pairs = ((name, part) for name, part in zip(trained, parts, strict=True) if part is not None)
+    return by_autograd(module, net, sum((part * torch.tensor(along[n])).sum() for n, part in pairs))
+
+
 def check_against_autograd(module, net, theta, X, backend):
     """Each row of the module's Jacobian is ours, carried through its ending."""
     ending = ending_of(module, net, theta, X)
@@ -423,6 +433,12 @@ def check_against_autograd(module, net, theta, X, backend):
     assert_close(G @ v, factor * (J @ v) @ J, 1e-9)
     assert_close(G.eigenpairs(1)[0], factor * np.linalg.eigvalsh(J @ J.T)[-1:], 1e-6)
     assert_close(G.diagonal(), factor * (J * J).sum(axis=0), 1e-9)
+    if any(node.name.startswith("hardsigmoid") for node in net.nodes):
+        return  # PyTorch has no second derivative of it
+    found, expected = to_host(f.hessian(theta) @ v), hessian_product(module, net, theirs, v)
+    known = ~np.isnan(expected)  # which autograd's is not, before a norm of zeros
+    assert np.isfinite(found).all()
+    assert_close(found[known], expected[known], 1e-9)
 
 
 def state_of(module):
