@@ -49,9 +49,10 @@ def _sigmoid(x: Vector) -> ValueAndSlope:
 def _softplus(x: Vector, beta: float, threshold: float) -> ValueAndSlope:
     """log(1 + exp(beta·x)) / beta, from the exponential that cannot overflow."""
     scaled = beta * x
-    above_relu = log1p(exp(where(scaled > 0, -scaled, scaled))) * (1 / beta)
-    value = where(scaled > 0, x + above_relu, above_relu)
-    return where(scaled > threshold, x, value), where(scaled > threshold, 1, _sigmoid(scaled)[0])
+    small = exp(where(scaled > 0, -scaled, scaled))
+    value = where(scaled > 0, x, 0) + log1p(small) * (1 / beta)
+    slope = where(scaled > 0, 1, small) / (1 + small)
+    return where(scaled > threshold, x, value), where(scaled > threshold, 1, slope)
 
 
 def _tanh_of_softplus(x: Vector) -> ValueAndSlope:
