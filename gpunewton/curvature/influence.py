@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 
+from ..data.torch_data import two_sets
 from ..estimators.base import Estimator
 from ..nn.network import Network
 from ..support import progress
@@ -224,7 +225,12 @@ def leaving_out(
     """If the result `is_explained` to a reader, it has the reach, and more images than the model
     was trained on are refused."""
     head.refuse_ranks(head.check_model(model), "influence")
+    X, y, T, t = two_sets(X, y, T, t)
+    if T is None:
+        raise ValueError("T is missing; give the images to ask about, after the training set")
     with model._shown():
+        X, y, sample_weight = model._opened(X, y, sample_weight)
+        T, t, _ = model._opened(T, t, name="T")
         if _is_the_head(model.network_, trainable):
             return _through_the_head(model, X, y, T, t, sample_weight, is_explained)
         layers = layer_influence.Layers(model, X, y, sample_weight, trainable)
@@ -235,14 +241,15 @@ def leaving_out(
 def influence(
     model: Estimator,
     X: Array,
-    y: object,
-    T: Array,
-    t: object,
+    y: object = None,
+    T: Array = None,
+    t: object = None,
     trainable: str | int = "head",
     sample_weight: object = None,
 ) -> Array:
     """How much the loss of each image of T, with its label in t, would rise if one image were left
     out of the training set X, y. It is (len(T), len(X)), and positive where that image helps.
+    A PyTorch `Dataset` or `DataLoader` may stand for X and y, and another for T and t.
 
     trainable: which layers are taken to change. With "head" the output layer takes one Newton step
         from its optimum, which is very close to training again where only that layer was trained.

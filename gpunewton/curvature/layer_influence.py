@@ -1,6 +1,6 @@
 """Influence through several layers (Koh and Liang 2017; Grosse and others 2023).
 
-Without image i the weights move by (G + damping)⁻¹·gᵢ/l, where gᵢ is the gradient of its weighted
+Without image i the weights move by G⁻¹·gᵢ/l, where gᵢ is the gradient of its weighted
 loss. The inverse is applied to the images that are asked about, and the training set streams by.
 """
 
@@ -10,49 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.algebra import TINY
 from ..engine.blocks import EntryGradients
-from ..engine.corrected_factors import corrected_spectra, values_in
-from ..engine.eigenbasis import Lengths, Spectra
+from ..engine.corrected_factors import CorrectedInverse
+from ..engine.eigenbasis import Lengths
 from ..engine.feed import Feed, Selection
-from ..engine.function import BatchFunction
-from ..engine.gradient_products import MOST_BAND, gradient_products
+from ..engine.gradient_products import MOST_BAND, gradient_products, passes_for
 from ..engine.image_parts import loss_derivative, read, rows_of
-from ..engine.kronecker_operator import Kronecker
 from ..engine.ranks import Ranks
 from ..estimators import prediction
 from ..estimators.base import Estimator
 from ..estimators.coding import check_weights
-from ..nn.losses import Loss
+from ..nn.losses import Loss, Targets
 from ..support import progress
 from ..support.arrays import Array, even_part, spans, to_host
 from .effects import Effects, log_odds, rises_by_odds
 
-DAMPING = 0.1  # of each block's mean eigenvalue
-_REAL = 8  # bytes, on the host
-_VECTORS = 6  # like θ, that the inverse takes while it is applied
 _ARRAYS_OF_RISES = 4  # for each asked image of a group
 _ARRAYS_OF_OUTPUTS = 8
 _GROUP_SHARE = 0.5  # of the spare memory, for the asked images
 _BAND_SHARE = 0.125  # and for the gradients of training images
-
-
-class _Damped(Kronecker):
-    """It takes the spectra over."""
-
-    def __init__(self, f: BatchFunction, spectra: Spectra) -> None:
-        for values, _, _ in spectra.values():
-            values += DAMPING * values.mean() + TINY
-        super().__init__(f, spectra)
-
-    def inverse_times(self, vector: Array) -> Array:
-        return self._power(-1, 0.0, vector)
-
-    def inverse_spectra(self) -> Spectra:
-        return {
-            block: own._replace(values=1 / (own.values + self._weight_decay))
-            for block, own in self._spectra.items()
-        }
 
 
 class _AllLengths(Lengths):
@@ -113,74 +89,67 @@ class Layers:
         self._theta = f.vector("theta", model.model_.theta)
         self._weights = f.weights(self._theta)
         self.rows = np.flatnonzero(self._source.targets.weights)  # of the images that count
+        self._wide = 8 // f.device.dtype.itemsize  # values that a float64 of the host's counts as
         units = model.model_.target_units
         self._units = np.ones(f.net.classes) if units is None else units[1]
         self._scale = self._units / model._coding.temperature
 
-    def _keep(self, what: str, size: int) -> None:
-        """So many bytes, from now on."""
-        self._f.memory.require(what, size)
-        self._f.memory.resident[what] = size
-        self._f.replan()
-
-    def _asked(self, T: Array, t: object) -> tuple[Feed, _Asked]:
-        model, f = self._model, self._f
-        pixels, preprocessing = prediction.admitted(model.model_, model._checked(T))
-        count, images = len(pixels), self._source.count
-        if not count:
-            raise ValueError("T holds no images")
-        targets = model._targets("t", t, count, Ranks())._replace(smoothing=0.0)
-        self._keep(f"the influence of {images:,} images on {count:,}", _REAL * count * images)
-        self._keep("their outputs", _REAL * _ARRAYS_OF_OUTPUTS * count * f.net.classes)
-        feed = f.feed(pixels, preprocessing)
+    def _asked(self, feed: Feed, targets: Targets) -> _Asked:
+        f = self._f
         outputs = to_host(f.outputs(self._weights, feed.select())) * self._scale
-        rows = targets.as_rows(f.net.classes, outputs.dtype) * self._units
-        return feed, _Asked(f.loss, outputs, rows, model.model_.loss == "cross_entropy")
+        rows = targets._replace(smoothing=0.0).as_rows(f.net.classes, outputs.dtype) * self._units
+        return _Asked(f.loss, outputs, rows, self._model.model_.loss == "cross_entropy")
 
     def _training_set(self) -> Selection:
+        """Smoothed labels leave a well-fitted image a gradient that is only noise."""
         images = self._source.batch_of(self.rows).own
         assert images.targets
         return images._replace(targets=images.targets._replace(smoothing=0.0))
 
-    def _directions(self, G: _Damped, images: Selection, slopes: np.ndarray) -> Array:
+    def _directions(
+        self, inverse: CorrectedInverse, images: Selection, slopes: np.ndarray
+    ) -> Array:
         """G⁻¹·Jᵀ·slopes for each image, as a row among the folded weights."""
         f = self._f
         directions = f.algebra.empty(images.count, f.passes.folding.size)
         cotangents = f.device.asarray(slopes * self._scale)
         gradients = rows_of(f, self._theta, images, lambda _, span: cotangents[span])
         for gradient, row in zip(gradients, directions, strict=True):
-            f.algebra.assign(row, f.passes.folding.push(self._theta, G.inverse_times(gradient)))
+            f.algebra.assign(row, f.passes.folding.push(self._theta, inverse @ gradient))
         return directions
 
-    def _reach(self, G: _Damped) -> np.ndarray:
-        f, images = self._f, self._training_set()
-        inverse = G.inverse_spectra()
-        lengths = _AllLengths(f, self._theta, inverse, 1)
+    def _reach(self, inverse: CorrectedInverse) -> np.ndarray:
+        f, source, images = self._f, self._source, self._training_set()
+        spectra = inverse.spectra()
+        lengths = _AllLengths(f, self._theta, spectra, 1)
         lengths.found = f.algebra.empty(images.count)
-        entries = [block.entries for block in inverse if not block.nodes]
+        entries = [block.entries for block in spectra if not block.nodes]
         rest = EntryGradients(f, self._theta, self._weights, entries, lengths.add_entries)
         holding = f.holding(
             "the reach", f.net.size + rest.values, "variances", rest.values_an_image
         )
         with holding, progress.job("measuring each image's reach", total=images.count):
             read(f, self._weights, images, [lengths, rest], loss_derivative(f, images), "variances")
-        return np.asarray(np.sqrt(to_host(lengths.found) / self._source.count))
+        return np.asarray(np.sqrt(to_host(lengths.found) * source.total_weight) / source.count)
 
-    def _weigh(self, G: _Damped, feed: Feed, asked: _Asked, rises: np.ndarray) -> None:
+    def _weigh(
+        self, inverse: CorrectedInverse, feed: Feed, asked: _Asked, rises: np.ndarray
+    ) -> None:
         f, images = self._f, self._training_set()
         real = f.device.dtype.itemsize
         width = max(f.net.size, f.passes.folding.size)
         spare = f.memory.spare() - f.memory.working_bytes("parts", 1)
-        each = width + _ARRAYS_OF_RISES * images.count * _REAL // real
+        each = width + _ARRAYS_OF_RISES * images.count * self._wide
         group = even_part(len(rises), max(1, int(_GROUP_SHARE * spare / real / (each + width))))
         band = max(1, min(MOST_BAND, images.count, int(_BAND_SHARE * spare / real / width)))
         groups = spans(len(rises), group)
         slopes = asked.slopes()
-        job = progress.job("weighing each image", total=len(rises) + len(groups) * images.count)
+        passes = sum(passes_for(f, span.stop - span.start) for span in groups)
+        job = progress.job("weighing each image", total=len(rises) + passes * images.count)
         with job, f.holding(f"the directions of {group:,} images", group * each, "parts"):
             for span in groups:
                 own = feed.select(np.arange(span.start, span.stop))
-                directions = self._directions(G, own, slopes[span])
+                directions = self._directions(inverse, own, slopes[span])
                 products = gradient_products(f, self._weights, images, directions, band)
                 del directions  # to make room for the next
                 changes = to_host(products).T / np.float64(self._source.count)
@@ -189,18 +158,22 @@ class Layers:
 
     def effects(self, T: Array, t: object, with_reach: bool) -> Effects:
         """The reach takes a pass of its own, and is otherwise left at 0."""
-        f = self._f
-        feed, asked = self._asked(T, t)
-        count, outputs = asked.outputs.shape
-        found = Effects(np.zeros((count, self._source.count)), np.zeros(self._source.count))
-        if asked.has_odds and outputs == 1:  # the only class has no loss
-            return found
-        with f.device.active():
-            spectra = corrected_spectra(f, self._theta, self._weights, self._source)
-            values = values_in(spectra) + _VECTORS * f.net.size
-            self._keep("the curvature", values * f.device.dtype.itemsize)
-            G = _Damped(f, spectra)
-            self._weigh(G, feed, asked, found.rises)
-            if with_reach:
-                found.reach[self.rows] = self._reach(G)
+        model, f = self._model, self._f
+        pixels, preprocessing = prediction.admitted(model.model_, model._checked(T))
+        count, images = len(pixels), self._source.count
+        if not count:
+            raise ValueError("T holds no images")
+        targets = model._targets("t", t, count, Ranks())
+        values = count * (images + _ARRAYS_OF_OUTPUTS * f.net.classes) * self._wide
+        with f.holding(f"the influence of {images:,} images on {count:,}", values, "parts"):
+            found = Effects(np.zeros((count, images)), np.zeros(images))
+            feed = f.feed(pixels, preprocessing)
+            asked = self._asked(feed, targets)
+            if asked.has_odds and f.net.classes == 1:  # the only class has no loss
+                return found
+            inverse = CorrectedInverse(f, self._theta, self._weights, self._source)
+            with f.holding("the curvature", inverse.values, "parts"):
+                self._weigh(inverse, feed, asked, found.rises)
+                if with_reach:
+                    found.reach[self.rows] = self._reach(inverse)
         return found

@@ -1,5 +1,5 @@
-"""The Gauss-Newton matrix in the eigenbasis of its Kronecker factors, with its own diagonal there
-in place of their eigenvalues (EKFAC; George and others 2018).
+"""An inverse of the Gauss-Newton matrix G, by the eigenbasis of its Kronecker factors and G's own
+diagonal in that basis (EKFAC; George and others 2018).
 
 A small set is measured exactly. Of a larger one, some images are drawn, each with one random sum of
 the columns of L, where L·Lᵀ is the loss's curvature B.
@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..backends.algebra import TINY
+from ..backends.operations import GradientSum
 from ..nn.losses import softmax
 from ..support import progress
-from ..support.arrays import Array, to_host
+from ..support.arrays import Array, spans, to_host
 from .account import pieces
 from .blocks import EntryGradients, blocks_of
 from .eigenbasis import Spectra, TurnedSquares
@@ -22,13 +24,18 @@ from .exact_moments import Spectrum, spectra
 from .feed import Batch
 from .function import BatchFunction
 from .image_parts import Seed, read, root_columns
+from .kronecker_operator import Kronecker
 from .passes import AllWeights
 from .source import Source
 
+DAMPING = 0.1  # of each block's mean eigenvalue
+PROBES = 8  # for the scale
 FEWEST_DRAWS = 512  # and so the most backward passes that are spent on being exact
 MOST_DRAWS = 2048
 _DRAWS_AN_OUTPUT = 16  # where that is more
 _PATCHES_A_ROW = 4  # of A, for its eigenvectors
+_FEWEST_IN_A_PROBE = 32  # images
+_VECTORS = 6  # like θ, that the inverse takes while it is applied
 _ARRAYS_OF_OUTPUTS = 6  # of float64, for the traces of B
 
 
@@ -77,11 +84,15 @@ class _Sampler:
         targets = batch.targets._replace(weights=self._f.device.asarray(weights))
         return batch._replace(own=batch.own._replace(targets=targets))
 
-    def draw(self, count: int) -> _Sample:
+    def sample(self, count: int) -> _Sample:
+        """So many draws, unless it is exact."""
+        if not self.is_exact:
+            return _Sample(*self.draw(count))
+        whole = self._batch(slice(None), self._shares * self.images)
+        return _Sample(whole, root_columns(self._f, whole.own))
+
+    def draw(self, count: int) -> tuple[Batch, Seed]:
         f = self._f
-        if self.is_exact:
-            whole = self._batch(slice(None), self._shares * self.images)
-            return _Sample(whole, root_columns(f, whole.own))
         # Even steps along a shuffled order take each image as often as it is due, but for rounding.
         order = self._rng.permutation(self.images)
         ends = np.cumsum(self._chances[order])
@@ -96,7 +107,7 @@ class _Sampler:
             targets = batch.targets.take(span)
             return f.ends.loss_root(f.loss, outputs, targets, f.device.asarray(noise))
 
-        return _Sample(batch, seed)
+        return batch, seed
 
 
 def _corrected(
@@ -105,7 +116,7 @@ def _corrected(
     batch, seeds = sample
     squares = TurnedSquares(f, theta, bases, 1 if callable(seeds) else len(seeds))
     rest = EntryGradients(f, theta, weights, [block.entries for block in bases if not block.nodes])
-    values = values_in(bases) + f.net.size + rest.values
+    values = _values_in(bases) + f.net.size + rest.values
     holding = f.holding("the corrected eigenvalues", values, "variances", rest.values_an_image)
     with holding, f.device.phase("factors"):
         read(f, weights, batch.own, [squares, rest], seeds, "variances")
@@ -117,25 +128,102 @@ def _corrected(
     return found
 
 
-def values_in(found: Spectra) -> int:
+def _values_in(found: Spectra) -> int:
     return sum(array.size for own in found.values() for array in own if array is not None)
 
 
-def corrected_spectra(
-    f: BatchFunction, theta: Array, weights: AllWeights, source: Source
-) -> Spectra:
-    """Of each block, without the regulariser, for a source on one rank."""
-    sampler = _Sampler(f, source)
-    most = max(MOST_DRAWS, _DRAWS_AN_OUTPUT * f.net.classes)
-    draws = min(max(sampler.images, FEWEST_DRAWS), most)
-    # A rough basis costs little, since the eigenvalues are measured in it. A convolution has many
-    # patches in each image, so few images give one.
+def _draws_for_bases(f: BatchFunction) -> int:
+    """A rough basis does little harm, since the eigenvalues are measured in it. A convolution has
+    many patches in each image, so few images give one."""
     factored = (block for block in blocks_of(f, f.first_trained) if block.nodes)
     sides = (max(b.width, b.nodes[0].out_channels) / b.nodes[0].positions for b in factored)
-    for_bases = min(max(math.ceil(_PATCHES_A_ROW * max(sides, default=0)), FEWEST_DRAWS), draws)
-    total = 2 * sampler.images if sampler.is_exact else sampler.images + for_bases + draws
-    with progress.job("measuring the curvature", total=total), f.device.active():
-        if not sampler.is_exact:
-            sampler.look_at_outputs(weights)
-        bases = spectra(f, theta, weights, *sampler.draw(for_bases))
-        return _corrected(f, theta, weights, bases, sampler.draw(draws))
+    return max(math.ceil(_PATCHES_A_ROW * max(sides, default=0)), FEWEST_DRAWS)
+
+
+def _pulled_back(
+    f: BatchFunction, theta: Array, weights: AllWeights, batch: Batch, seed: Seed
+) -> Array:
+    """Σ Jᵀ·seed."""
+    passes = f.passes
+
+    def chunk_pass(span: slice, total: GradientSum) -> None:
+        outputs, tape = passes.record(weights, batch.own.load(span))
+        passes.backward(weights, tape, seed(outputs, span), total)
+
+    def sweep(chunk: int) -> Array:
+        total = passes.new_sum()
+        for span in spans(batch.images, chunk):
+            f.device.run(chunk_pass, span, total)
+        return passes.finish_sum(theta, total)
+
+    return f.in_chunks("gradient", batch.images, sweep)
+
+
+class _Damped(Kronecker):
+    """It takes the spectra over."""
+
+    def __init__(self, f: BatchFunction, found: Spectra) -> None:
+        for values, _, _ in found.values():
+            values += DAMPING * values.mean() + TINY
+        super().__init__(f, found)
+
+    def inverse_times(self, vector: Array) -> Array:
+        """`solve` would wait for the device, to check its residual."""
+        return self._power(-1, 0.0, vector)
+
+
+class CorrectedInverse:
+    """scale·(K + damping)⁻¹, where K is the corrected matrix with the regulariser. It is for a
+    source on one rank, and takes so many `values` of memory.
+
+    Each of K's blocks acts as if the other layers stood still, so together they overshoot, often
+    tenfold. `scale` is the multiple that is nearest to G's inverse, in G's norm, for vectors that
+    are distributed as the gradients are.
+    """
+
+    def __init__(self, f: BatchFunction, theta: Array, weights: AllWeights, source: Source) -> None:
+        self._f = f
+        sampler = _Sampler(f, source)
+        most = max(MOST_DRAWS, _DRAWS_AN_OUTPUT * f.net.classes)
+        draws = min(max(sampler.images, FEWEST_DRAWS), most)
+        for_bases = min(_draws_for_bases(f), draws)
+        # Two such draws share a few images, whose own large terms then count as they should.
+        in_a_probe = max(_FEWEST_IN_A_PROBE, math.ceil(2 * math.sqrt(sampler.images)))
+        total = sampler.images + (sampler.images if sampler.is_exact else for_bases + draws)
+        job = progress.job("measuring the curvature", total=total + PROBES * in_a_probe)
+        with job, f.device.active():
+            if not sampler.is_exact:
+                sampler.look_at_outputs(weights)
+            found = spectra(f, theta, weights, *sampler.sample(for_bases))
+            found = _corrected(f, theta, weights, found, sampler.sample(draws))
+            self.values = _values_in(found) + _VECTORS * f.net.size
+            self._spectra = found
+            self._K = _Damped(f, found)
+            with f.holding("the curvature", self.values, "gradient"):
+                self.scale = self._best_scale(theta, weights, sampler, in_a_probe)
+
+    def _best_scale(
+        self, theta: Array, weights: AllWeights, sampler: _Sampler, count: int
+    ) -> float:
+        """zᵀv / vᵀGv, where v = K⁻¹z, and the covariance of z is a multiple of G."""
+        f, algebra = self._f, self._f.algebra
+        sums = algebra.tallies(2)
+        for _ in range(PROBES):
+            probe = _pulled_back(f, theta, weights, *sampler.draw(count))
+            step = self._K.inverse_times(probe)
+            algebra.add_dot(sums[0], probe[f.first_trained :], step[f.first_trained :])
+            algebra.add_dot(sums[1], step, step, f.penalty.weight_decay)
+            sums[1:] += f.curvature_along(theta, step, sampler.draw(count)[0])
+            progress.advance(count)
+        descent, curvature = algebra.read(sums)
+        return descent / curvature if 0 < descent < curvature else 1.0
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self._f.algebra.combine(self.scale, self._K.inverse_times(vector))
+
+    def spectra(self) -> Spectra:
+        decay = self._f.penalty.weight_decay
+        return {
+            block: own._replace(values=self.scale / (own.values + decay))
+            for block, own in self._spectra.items()
+        }

@@ -10,13 +10,25 @@ from .image_parts import Rows, loss_derivative, read
 from .passes import AllWeights
 
 MOST_BAND = 64  # images, which share one reading of the directions
-_MOST_TANGENTS = 1
+# The time that a weight takes for one image, in multiply-adds of a convolution, as on the CPU.
+_IN_A_PASS = 3
+_WRITTEN = 60  # into the image's gradient
+_MULTIPLIED = 1.4  # by each direction
+
+
+def tangents_pay(f: BatchFunction, directions: int) -> bool:
+    """A pass for each direction, or one that writes the gradients out. Only wide dense layers make
+    the first the faster for more than one direction."""
+    weights = sum(each.node.parameter_count for each in f.passes.weighted)
+    one_pass = f.memory.costs.multiply_adds("value") + _IN_A_PASS * weights
+    return directions * one_pass < one_pass + (_WRITTEN + _MULTIPLIED * directions) * weights
 
 
 def _by_tangents(
-    f: BatchFunction, weights: AllWeights, images: Selection, direction: Array, out: Array
-) -> None:
-    """J·direction, dotted with the loss's derivative."""
+    f: BatchFunction, weights: AllWeights, images: Selection, direction: Array
+) -> Array:
+    """J·direction, dotted with the loss's derivative, as a column."""
+    out = f.algebra.empty(images.count, 1)
     passes = f.passes
     step = f.device.weights(passes.operations, direction)
     derivative = loss_derivative(f, images)
@@ -32,6 +44,7 @@ def _by_tangents(
             f.algebra.matmul(*pair, out[span, :, None])
 
     f.in_chunks("gradient", images.count, sweep)
+    return out
 
 
 def _by_gradients(
@@ -59,8 +72,14 @@ def gradient_products(
     weights. At most a `band` of the images' gradients is held at once."""
     out = f.algebra.empty(images.count, len(directions))
     with f.device.phase("product"):
-        if len(directions) <= _MOST_TANGENTS:
-            _by_tangents(f, weights, images, directions[0], out)
-        else:
+        if not tangents_pay(f, len(directions)):
             _by_gradients(f, weights, images, directions, out, band)
+            return out
+        for k, direction in enumerate(directions):
+            f.algebra.copy(_by_tangents(f, weights, images, direction), out[:, k : k + 1])
     return out
+
+
+def passes_for(f: BatchFunction, directions: int) -> int:
+    """Over the images, for a count of progress."""
+    return directions if tangents_pay(f, directions) else 1

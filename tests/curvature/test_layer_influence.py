@@ -1,5 +1,6 @@
 """Influence through several layers, against a dense EKFAC that autograd builds."""
 
+import copy
 from dataclasses import replace
 from functools import partial
 
@@ -7,12 +8,17 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
 import gpunewton as gn
 from gpunewton.curvature import layer_influence
 from gpunewton.curvature.influence import leaving_out
-from gpunewton.engine import memory
-from tests.helpers import assert_close
+from gpunewton.engine import corrected_factors, gradient_products, memory
+from gpunewton.support import display, progress
+from tests.card import counted
+from tests.engine.measuring import peak_of
+from tests.helpers import LAYERS, assert_close, bars
+from tests.modules import tensor_of
 
 SHAPE = (6, 4, 2)
 RNG = np.random.default_rng(0)
@@ -68,10 +74,6 @@ def model_of(module, y, backend, **settings):
     return model.set_params(backend=backend)
 
 
-def channels_first(images):
-    return torch.tensor(images).permute(0, 3, 1, 2)
-
-
 def losses_of(task, outputs, targets):
     if task == "classes":
         return nn.functional.cross_entropy(outputs, targets, reduction="none")
@@ -91,7 +93,7 @@ class Dense:
             layer.register_forward_hook(lambda layer, x, z: uses[layer].append((x[0], z)))
             for layer in self._layers
         ]
-        outputs = module(channels_first(X))
+        outputs = module(tensor_of(X))
         for hook in hooks:
             hook.remove()
         weights = torch.tensor(WEIGHTS)
@@ -105,8 +107,10 @@ class Dense:
         bases = [self._basis(layer, uses[layer], outputs, B) for layer in self._layers]
         basis = torch.block_diag(*bases)
         values = (basis.T @ G @ basis).diagonal().split([len(each) for each in bases])
-        damped = torch.cat([each + layer_influence.DAMPING * each.mean() for each in values])
+        damped = torch.cat([each + 0.1 * each.mean() for each in values])
         self.inverse = basis / (damped + 1 / C) @ basis.T
+        moved = self.inverse @ G @ self.inverse
+        self.best_scale = float((self.inverse * G).sum() / ((moved * G).sum() + moved.trace() / C))
 
     def jacobian(self, values):
         def row(value):
@@ -134,14 +138,15 @@ class Dense:
 
     def changes(self, measure):
         """In a function of the asked images' outputs, as each training image is left out."""
-        values = measure(self._module(channels_first(T)))
+        values = measure(self._module(tensor_of(T)))
         return values.detach()[:, None], self.jacobian(values) @ self.inverse @ self.gradients.T
 
 
 ALL = ("a", "an", "twice", "depthwise", "alone", "out")
 
 
-def by_definition(module, model, task, layers=ALL):
+def by_definition(module, model, task, scale, layers=ALL):
+    """The rises and the reach, with that multiple of the inverse, and the best multiple."""
     targets = torch.tensor(TARGETS[task])
     units = model.model_.target_units
     zero, unit = torch.tensor([0.0, 1.0] if units is None else units)
@@ -149,6 +154,7 @@ def by_definition(module, model, task, layers=ALL):
         targets = targets.reshape(12, -1)
     y, t = targets[:9], targets[9:]
     dense = Dense(module, task, (y - zero) / unit if "value" in task else y, layers)
+    dense.inverse *= scale
     reach = (dense.gradients @ dense.inverse * dense.gradients).sum(1).sqrt()
 
     def losses(outputs):
@@ -162,13 +168,29 @@ def by_definition(module, model, task, layers=ALL):
         rises = (errors + changes) ** 2 - errors**2
     else:
         rises = dense.changes(losses)[1]
-    return rises.numpy(), reach.numpy()
+    return rises.numpy(), reach.numpy(), dense.best_scale
 
 
 @pytest.fixture(autouse=True)
 def several_chunks_and_bands(monkeypatch):
     monkeypatch.setattr(memory, "MAX_CHUNK", 2)
     monkeypatch.setattr(layer_influence, "MOST_BAND", 3)
+    monkeypatch.setattr(corrected_factors, "PROBES", 2)
+    monkeypatch.setattr(corrected_factors, "_FEWEST_IN_A_PROBE", 1)
+
+
+@pytest.fixture
+def scales(monkeypatch):
+    """Those that were found, as they rest on random draws."""
+    found = []
+    measure = corrected_factors.CorrectedInverse._best_scale
+
+    def noted(*arguments):
+        found.append(measure(*arguments))
+        return found[-1]
+
+    monkeypatch.setattr(corrected_factors.CorrectedInverse, "_best_scale", noted)
+    return found
 
 
 def case(task, backend):
@@ -177,18 +199,146 @@ def case(task, backend):
     return module, model_of(module, y, backend), y, t
 
 
-def test_it_is_the_dense_ekfac(backend):
+def test_it_is_the_dense_ekfac(backend, scales, monkeypatch):
     module, model, y, t = case("classes", backend)
-    rises, reach = by_definition(module, model, "classes")
+    monkeypatch.setattr(gradient_products, "tangents_pay", lambda _, count: count < 3)
     found = leaving_out(model, X, y, T, t, "all", WEIGHTS, is_explained=True)
+    rises, reach, _ = by_definition(module, model, "classes", scales[0])
+    assert model._coding.temperature != 1
     assert_close(found.rises, rises, 1e-6)
-    assert_close(found.reach * np.linalg.norm(reach) / np.linalg.norm(found.reach), reach, 1e-6)
+    assert_close(found.reach, reach, 1e-6)
     assert not found.rises[:, WEIGHTS == 0].any()
-    assert_close(gn.influence(model, X, y, T[1:2], t[1:2], "all", WEIGHTS), rises[1:2], 1e-6)
+    assert_close(gn.influence(model, X, y, T[1:], t[1:], "all", WEIGHTS), rises[1:], 1e-6)
 
 
 @pytest.mark.parametrize("task", ["labels", "values", "one value"])
-def test_for_other_tasks(task):
+def test_other_tasks(task, scales):
     module, model, y, t = case(task, "numpy")
-    expected, _ = by_definition(module, model, task)
-    assert_close(gn.influence(model, X, y, T, t, "all", WEIGHTS), expected, 1e-6)
+    found = gn.influence(model, X, y, T, t, "all", WEIGHTS)
+    assert_close(found, by_definition(module, model, task, scales[0])[0], 1e-6)
+
+
+@pytest.fixture(scope="module")
+def classes():
+    return case("classes", "numpy")
+
+
+def test_a_count_of_layers_in_groups_of_one_image(classes, scales, monkeypatch):
+    module, model, y, t = classes
+    monkeypatch.setattr(layer_influence, "_GROUP_SHARE", 0)
+    layers = model.network_.layers
+    count = len(layers) - max(k for k, own in enumerate(layers) if isinstance(own, gn.Scale))
+    found = gn.influence(model, X, y, T, t, count, WEIGHTS)
+    assert_close(found, by_definition(module, model, "classes", scales[0], ALL[-2:])[0], 1e-6)
+
+
+def test_many_draws_come_near_the_exact_matrix_and_the_best_scale(classes, scales, monkeypatch):
+    module, model, y, t = classes
+    monkeypatch.setattr(memory, "MAX_CHUNK", 4096)
+    monkeypatch.setattr(corrected_factors, "FEWEST_DRAWS", 1)
+    monkeypatch.setattr(corrected_factors, "PROBES", 200)
+    sample = corrected_factors._Sampler.sample
+    monkeypatch.setattr(corrected_factors._Sampler, "sample", lambda own, _: sample(own, 8000))
+    found = gn.influence(model, X, y, T, t, "all", WEIGHTS)
+    rises, _, best_scale = by_definition(module, model, "classes", scales[0])
+    assert 1e-4 < np.abs(found - rises).max() / np.abs(rises).max() < 0.03
+    assert scales[0] == pytest.approx(best_scale, rel=0.15) and best_scale < 0.5
+
+
+def test_loaders_stand_for_both_sets(classes):
+    _, model, y, t = classes
+    pairs = (
+        TensorDataset(tensor_of(images), torch.tensor(own)) for images, own in ((X, y), (T, t))
+    )
+    train, test = (DataLoader(each, 4) for each in pairs)
+    for trainable in "head", "all":
+        expected = gn.influence(model, X, y, T, t, trainable)
+        assert_close(gn.influence(model, train, test, trainable=trainable), expected, 1e-12)
+
+
+BARS, KINDS = bars(90)
+
+
+@pytest.fixture(scope="module")
+def trained():
+    return gn.Classifier(LAYERS, gn.KFAC(4), backend="numpy").fit(BARS, KINDS, validation=0.2)
+
+
+def test_images_that_were_held_out_have_none_and_the_others_help_themselves(trained):
+    found = gn.influence(trained, BARS, KINDS, BARS, KINDS, "all")
+    is_trained_on = trained._trained_on(BARS, KINDS)
+    assert not is_trained_on.all() and np.array_equal(found.any(axis=0), is_trained_on)
+    assert (np.diag(found)[is_trained_on] > 0).all()
+
+
+def test_one_layer_is_the_head(trained):
+    found = [gn.influence(trained, BARS, KINDS, BARS[:2], KINDS[:2], own) for own in ("head", 1)]
+    assert np.array_equal(*found)
+
+
+def test_each_bar_runs_to_its_end(trained, monkeypatch):
+    bars = []
+    monkeypatch.setattr(corrected_factors, "FEWEST_DRAWS", 8)
+    monkeypatch.setattr(display.Display, "begin", lambda *_: bars.append([]))
+    monkeypatch.setattr(display.Display, "reach", lambda _, *place: bars[-1].append(place))
+    monkeypatch.setattr(display.Display, "end", lambda _: None)
+    with progress.shown_to(display.Display()):
+        leaving_out(trained, BARS, KINDS, BARS[:2], KINDS[:2], "all", is_explained=True)
+    assert len(bars) == 3
+    assert all(len(bar) > 10 and bar[-1][0] == bar[-1][1] for bar in bars)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"trainable": "most"}, "trainable"),
+        ({"trainable": 4}, "count of layers"),
+        ({"t": [0, 7]}, "t has a class"),
+        ({"T": BARS[:0], "t": []}, "no images"),
+        ({"T": None, "t": None}, "T is missing"),
+        ({"sample_weight": np.ones(3)}, "sample_weight has shape"),
+        ({"sample_weight": np.zeros(90)}, "weight above zero"),
+    ],
+)
+def test_bad_requests_name_their_cause(trained, changes, message):
+    arguments = {"T": BARS[:2], "t": KINDS[:2], "trainable": "all"}
+    with pytest.raises(ValueError, match=message):
+        gn.influence(trained, BARS, KINDS, **arguments | changes)
+
+
+@pytest.mark.parametrize("asked", [1, 120])
+def test_it_keeps_to_a_limit_that_no_matrix_of_gradients_fits(asked, monkeypatch):
+    monkeypatch.setattr(memory, "MAX_CHUNK", 64)
+    monkeypatch.setattr(layer_influence, "MOST_BAND", 64)
+    rng = np.random.default_rng(0)
+    rows, y = rng.standard_normal((200, 1, 1, 100), np.float32), np.arange(200) % 3
+    layers = [gn.Dense(160), gn.Dense(100), gn.Dense(3)]
+    model = gn.Classifier(layers, gn.Adam(epochs=1), backend="numpy")
+    model.fit(rows, y, validation=(rows[:9] + 1, y[:9]))
+    found = []
+
+    def run(limit):
+        model.set_params(memory_limit=limit)
+        found.append(gn.influence(model, rows, y, rows[:asked], y[:asked], "all"))
+
+    run(None)
+    assert 2e6 < peak_of(lambda: run(8e6)) < 8e6 < 120 * model.theta_.nbytes / 1.5
+    assert_close(*found, 2e-3)
+    with pytest.raises(MemoryError, match="memory_limit is 2"):
+        run(2e6)
+
+
+def test_the_gpu_is_not_waited_for_more_often_in_smaller_chunks(machine, trained, monkeypatch):
+    model = copy.copy(trained).set_params(backend="cuda")
+    monkeypatch.setattr(corrected_factors, "FEWEST_DRAWS", 8)
+
+    def waits(chunk, asked):
+        monkeypatch.setattr(memory, "MAX_CHUNK", chunk)
+        monkeypatch.setattr(layer_influence, "MOST_BAND", chunk)
+        with counted(machine) as counts:
+            leaving_out(model, BARS, KINDS, BARS[:asked], KINDS[:asked], "all", is_explained=True)
+        return counts["waits"]
+
+    for asked in 1, 20:
+        waits(128, asked)  # which compiles
+        assert waits(8, asked) == waits(128, asked)
