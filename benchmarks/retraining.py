@@ -43,3 +43,8 @@ def on_halves(
     rng = np.random.default_rng(seed)
     is_left_out = np.array([rng.permutation(images) < images // 2 for _ in range(count)])
     return Halves(is_left_out, np.array([losses_after(np.flatnonzero(~k)) for k in is_left_out]))
+
+
+def agreement(first: np.ndarray, second: np.ndarray) -> float:
+    """The correlation of two tools' effects, as a mean over the asked images."""
+    return float(np.mean([np.corrcoef(*pair)[0, 1] for pair in zip(first, second, strict=True)]))

@@ -24,8 +24,8 @@ Pairs = Sequence[torch.Tensor]  # images, channels first, and their targets
 class _Task(Task):
     """Class numbers have cross-entropy, and rows of targets the squared loss."""
 
-    def __init__(self, temperature: float) -> None:
-        self._temperature = temperature
+    def __init__(self, units: float | torch.Tensor) -> None:
+        self._units = units
 
     def _loss(self, outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
         if targets.ndim == 1:
@@ -43,7 +43,8 @@ class _Task(Task):
 
     def compute_measurement(self, batch: Pairs, model: nn.Module):
         images, targets = batch
-        return self._loss(model(images) / self._temperature, targets)
+        scaled = targets if targets.ndim == 1 else targets * self._units
+        return self._loss(model(images) * self._units, scaled)
 
 
 def scores(
@@ -51,13 +52,14 @@ def scores(
     train: Pairs,
     asked: Pairs,
     batch: int = 64,
-    temperature: float = 1.0,
+    units: float | torch.Tensor = 1.0,
     most_images: tuple[int, int] | None = None,
 ) -> np.ndarray:
-    """With the damping that it recommends, and all asked images at once. `most_images` bounds those
-    that its factors and its eigenvalues are measured on."""
+    """With the damping that it recommends, and all asked images at once. Their outputs are
+    multiplied by the `units`. `most_images` bounds those that its factors and its eigenvalues are
+    measured on."""
     torch.manual_seed(0)
-    task = _Task(temperature)
+    task = _Task(units)
     factors = FactorArguments()
     if most_images:
         factors.covariance_max_examples, factors.lambda_max_examples = most_images

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import copy
+from importlib.util import find_spec
 
 import numpy as np
 
 import gpunewton as gn
+from gpunewton.estimators.prediction import inputs
 
 from ..data import on_all_images
+from ..retraining import Halves, agreement, on_halves
 from .check import Check, Wrong, finite
 from .jobs import Job
 from .probabilities import log_losses
@@ -17,6 +20,8 @@ from .trial import Model, Trial
 
 _ASKED_IMAGES = 100
 _LEFT_OUT = 5  # of the images that are said to matter most, and as many of the others
+_HALVES = 24
+_HALVED_JOBS = "scratch/clothes/10/600/clean", "scratch/digits/angle-shift/600/clean"
 _VALIDATION_SHARE = 0.2
 _FEWEST_TO_SET_ASIDE = {"scratch": 2000, "pretrained": 400}  # images, for a run to do so unasked
 _FIRM_C = 0.01  # under which no image is fitted so well that its influence rounds to 0
@@ -114,4 +119,84 @@ def checks(job: Job) -> list[Check]:
         found.append(Check("held-out mismatch", _validation_mismatch, most=_ROUNDING))
     elif not job.trains_a_head and job.images >= _FEWEST_TO_SET_ASIDE[job.kind]:
         found.append(Check("set aside yet named", _set_aside_with_influence, most=0))
+    return found
+
+
+# Through all layers. One image moves a whole network less than the noise of training does, so the
+# truth is that of leaving out half of them.
+
+
+def _fitted_on(trial: Trial, rows: np.ndarray | slice) -> Model:
+    with on_all_images():
+        return trial.unfitted().fit(trial.data.X[rows], trial.data.y[rows])
+
+
+def _whole(trial: Trial) -> Model:
+    return _fitted_on(trial, slice(None))
+
+
+def _halves(trial: Trial) -> Halves:
+    def losses_after(rows: np.ndarray) -> np.ndarray:
+        return _losses(trial, _fitted_on(trial, rows))
+
+    return on_halves(len(trial.data.y), _HALVES, losses_after, trial.seed)
+
+
+def _through_all_layers(trial: Trial) -> np.ndarray:
+    data = trial.data
+    T, t = data.T[:_ASKED_IMAGES], data.t[:_ASKED_IMAGES]
+    return finite(gn.influence(trial.once(_whole), data.X, data.y, T, t, "all"))
+
+
+def _by_kronfluence(trial: Trial) -> np.ndarray:
+    """Of the same network on the same inputs, with real targets in the units of training."""
+    import torch
+
+    from ..peers import by_kronfluence
+
+    model, data = trial.once(_whole), trial.data
+    fitted = model.model_
+
+    def pairs(X: np.ndarray, y: np.ndarray) -> list[torch.Tensor]:
+        images = torch.tensor(inputs(fitted, X).reshape(X.shape)).permute(0, 3, 1, 2)
+        if not trial.job.is_regression:
+            return [images, torch.tensor(y, dtype=torch.int64)]
+        zeros, units = fitted.target_units
+        return [images, torch.tensor((y - zeros) / units, dtype=images.dtype)]
+
+    module = gn.to_torch(fitted.network, fitted.theta)
+    sets = pairs(data.X, data.y), pairs(data.T[:_ASKED_IMAGES], data.t[:_ASKED_IMAGES])
+    units = 1.0 / model._coding.temperature
+    if trial.job.is_regression:
+        units = torch.tensor(fitted.target_units[1], dtype=torch.float32)
+    return finite(by_kronfluence.scores(module, *sets, units=units))
+
+
+def _score_on_halves(trial: Trial) -> float:
+    return trial.once(_halves).score(trial.once(_through_all_layers))
+
+
+def _size_on_halves(trial: Trial) -> float:
+    return trial.once(_halves).size(trial.once(_through_all_layers))
+
+
+def _score_beyond_the_peers(trial: Trial) -> float:
+    return _score_on_halves(trial) - trial.once(_halves).score(trial.once(_by_kronfluence))
+
+
+def _agreement(trial: Trial) -> float:
+    return agreement(trial.once(_through_all_layers), trial.once(_by_kronfluence))
+
+
+def layer_checks(job: Job) -> list[Check]:
+    """An image counts about twice as much in half a set, so the size should be near a half."""
+    if job.name not in _HALVED_JOBS:
+        return []
+    found = [
+        Check("score on halves", _score_on_halves, least=0.15),
+        Check("size on halves", _size_on_halves, 0.125, 2),
+    ]
+    if find_spec("kronfluence"):
+        found.append(Check("score beyond kronfluence", _score_beyond_the_peers, least=-0.02))
+        found.append(Check("like kronfluence", _agreement, least=0.8))
     return found

@@ -23,6 +23,7 @@ TOOLS: dict[str, Callable[[Job], list[Check]]] = {
     "laplace": probabilities.posterior_checks,
     "error-bars": probabilities.error_bar_checks,
     "influence": influence.checks,
+    "layer-influence": influence.layer_checks,
     "audit": audit.checks,
     "duplicates": duplicates.checks,
     "familiarity": strangers.familiarity_checks,

@@ -252,8 +252,9 @@ def test_loaders_stand_for_both_sets(classes):
     )
     train, test = (DataLoader(each, 4) for each in pairs)
     for trainable in "head", "all":
-        expected = gn.influence(model, X, y, T, t, trainable)
-        assert_close(gn.influence(model, train, test, trainable=trainable), expected, 1e-12)
+        expected = gn.influence(model, X, y, T, t, trainable, WEIGHTS)
+        found = gn.influence(model, train, test, trainable=trainable, sample_weight=WEIGHTS)
+        assert_close(found, expected, 1e-12)
 
 
 BARS, KINDS = bars(90)
