@@ -40,7 +40,7 @@ def on_halves(
     images: int, count: int, losses_after: Callable[[np.ndarray], np.ndarray], seed: int = 0
 ) -> Halves:
     """`losses_after` trains on the images with these numbers."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([seed, 2])  # the seed's own stream may have shuffled the labels
     is_left_out = np.array([rng.permutation(images) < images // 2 for _ in range(count)])
     return Halves(is_left_out, np.array([losses_after(np.flatnonzero(~k)) for k in is_left_out]))
 

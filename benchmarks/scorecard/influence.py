@@ -20,7 +20,7 @@ from .trial import Model, Trial
 
 _ASKED_IMAGES = 100
 _LEFT_OUT = 5  # of the images that are said to matter most, and as many of the others
-_HALVES = 24
+_HALVES = 20
 _HALVED_JOBS = "scratch/clothes/10/600/clean", "scratch/digits/angle-shift/600/clean"
 _VALIDATION_SHARE = 0.2
 _FEWEST_TO_SET_ASIDE = {"scratch": 2000, "pretrained": 400}  # images, for a run to do so unasked
