@@ -6,6 +6,7 @@ SUBCOMMANDS = (
     "peers",
     "imported",
     "curvature",
+    "density",
     "hessian",
     "normalised",
     "checkout",

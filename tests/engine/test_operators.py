@@ -20,6 +20,7 @@ Y = np.arange(6) % 3
 DECAY = 0.01
 MATRICES = {
     "G": lambda f, theta: f.gauss_newton(theta),
+    "H": lambda f, theta: f.hessian(theta),
     "K": lambda f, theta: f.gauss_newton(theta).kronecker(),
 }
 BY_PRODUCTS = [kind for kind in MATRICES if kind != "K"]
@@ -134,7 +135,8 @@ def test_the_trace(kind, backend):
         assert (value, error) == (pytest.approx(expected, 1e-12), 0)
         assert_close(found.diagonal(), np.diag(dense(kind)), 1e-12)
     else:
-        assert abs(value - expected) < 4 * error < expected
+        of_six_probes = np.sqrt(2 / 6) * np.linalg.norm(dense(kind))
+        assert abs(value - expected) < 4 * error and error < 2 * of_six_probes
 
 
 def test_G_takes_its_exact_trace_where_that_is_cheaper_and_surely_fits(backend):
@@ -142,6 +144,18 @@ def test_G_takes_its_exact_trace_where_that_is_cheaper_and_surely_fits(backend):
     assert operator("G", backend).trace() == (pytest.approx(expected, 1e-12), 0)
     value, error = operator("G", backend, memory_limit="1GB").trace(12)
     assert abs(value - expected) < 4 * error
+
+
+def test_H_is_solved_only_where_it_is_positive_definite(backend):
+    H, b = operator("H", backend), np.random.default_rng(0).standard_normal(len(dense("H")))
+    least = np.linalg.eigvalsh(square("H"))[0]
+    for each, right_side in (H, b), (H.block(["layer1", "fc"]), b[:107]):
+        with pytest.raises(ValueError, match="not positive definite"):
+            each.solve(right_side)
+    with pytest.raises(ValueError, match="not positive definite"):
+        H.solve(b, -0.99 * least)
+    expected = np.linalg.solve(square("H") - 2 * least * np.eye(len(entries())), b[entries()])
+    assert_close(to_host(H.solve(b, -2 * least))[entries()], expected, 1e-9)
 
 
 @every_matrix
