@@ -10,8 +10,8 @@ from ..support.arrays import Array, as_real_array
 from . import exact_moments
 from .dense_inverse import dense_inverse
 from .kronecker_operator import Kronecker
-from .operators import Linearised, SampleOperator
 from .passes import AllWeights
+from .sample_operator import Linearised, SampleOperator
 
 _PRODUCTS_AN_OUTPUT = 4  # that take as long as the exact diagonal
 

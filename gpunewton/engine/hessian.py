@@ -18,7 +18,7 @@ from .feed import Batch
 from .function import BatchFunction
 from .gauss_newton import GaussNewton
 from .hessian_function import for_hessian
-from .operators import Linearised
+from .sample_operator import Linearised
 
 _MANY_PRODUCTS = 1000  # from which an exact diagonal warns
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..support.arrays import Array
 from .lanczos import Basis, Implicit, check_finite, take_out
 
 LEAST_PRODUCTS = 3
@@ -38,7 +39,7 @@ def values_held(matrix: Implicit, capacity: int) -> int:
     return (capacity + _VECTORS) * matrix.length
 
 
-def _form(matrix: Implicit, vector: np.ndarray) -> float:
+def _form(matrix: Implicit, vector: Array) -> float:
     (value,) = matrix.device.algebra.dots((vector, matrix.multiply(vector)))
     check_finite(value)
     return value

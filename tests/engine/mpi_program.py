@@ -35,6 +35,24 @@ def hessians():
     assert_close(found.diagonal(probes=2), expected.diagonal(probes=2), 1e-12)
 
 
+def spectra():
+    """Only one rank has a limit, and still all must make the same products."""
+    settings = {"C": 1.0, "backend": "numpy", "dtype": "float64"}
+    limit = "1GB" if COMM.rank == 1 else None
+    alone = gn.Objective(NET, X / 255, Y, memory_limit="1GB", **settings)
+    shared = gn.Objective(NET, X[OWN] / 255, Y[OWN], comm=COMM, memory_limit=limit, **settings)
+
+    def results(f, seed):
+        H = f.hessian(NET.init(), [0, 20, 44])
+        least, _ = H.block("conv2").eigenpairs(1, "smallest", seed=seed)
+        return least, np.array(H.trace(12, seed=seed)), np.array(H.density(1, 6, seed=seed))
+
+    for found, expected in zip(results(shared, 1), results(alone, 1), strict=True):
+        assert_close(found, expected, 1e-8)
+    drawn = b"".join(each.tobytes() for each in results(shared, None))
+    assert len(set(COMM.allgather(drawn))) == 1
+
+
 def agreement(backend):
     own = f"cuda:{COMM.rank % 2}" if backend == "cuda" else backend
     alone = gn.Objective(NET, X / 255, Y, backend=own, dtype="float64")
@@ -181,7 +199,7 @@ def fail(how):
 
 if __name__ == "__main__":
     task, *arguments = sys.argv[1:]
-    tasks = {"cpu": lambda: (agreement("cpu"), hessians(), errors()), "cuda": with_nccl}
+    tasks = {"cpu": lambda: (agreement("cpu"), hessians(), spectra(), errors()), "cuda": with_nccl}
     tasks |= {"nccl": nccl_fails, "sharing": sharing, "resume": resume, "fail": fail}
     tasks["norms"] = norms
     tasks[task](*arguments)

@@ -13,6 +13,7 @@ from gpunewton.engine.operators import Operator
 from gpunewton.support import display
 from gpunewton.support.arrays import to_host
 from tests.card import counted
+from tests.engine.measuring import peak_of
 from tests.helpers import SHAPE, assert_close
 
 X = np.random.default_rng(0).standard_normal((6, *SHAPE))
@@ -259,6 +260,29 @@ JOBS = {
     "finding the density": lambda A, **settings: A.density(2, 5, **settings),
     "solving": lambda A, **settings: A.solve(np.ones(A.shape[0]), 5.0, **settings),
 }
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("kind", ["H", "K"])
+@pytest.mark.parametrize("names", [None, ["conv2.weight", "dense4"]], ids=["whole", "block"])
+def test_every_method_keeps_to_the_memory_limit(kind, names):
+    """H's roomy basis alone would be above its limit. G's test is in test_curvature.py."""
+    net = gn.Network.preset("cnn3", (28, 28, 1))
+    images = np.random.default_rng(0).standard_normal((40, 28, 28, 1), np.float32)
+    limit = {"H": 25e6, "K": 45e6}[kind]
+
+    def run():
+        f = gn.Objective(net, images, np.arange(40) % 10, backend="cpu", memory_limit=limit)
+        whole = MATRICES[kind](f, net.init())
+        found = whole.block(names) if names else whole
+        found.eigenpairs(1, "smallest", tolerance=0.1)
+        found.trace(30)
+        found.density(1, 5)
+        with pytest.raises(MemoryError, match="500 eigenpairs would take"):
+            found.eigenpairs(500)
+
+    run()  # so that imports and compiling are not counted
+    assert peak_of(run) < limit
 
 
 @pytest.fixture
