@@ -159,25 +159,18 @@ def _pulled_back(
     return f.in_chunks("gradient", batch.images, sweep)
 
 
-class _Damped(Kronecker):
-    """It takes the spectra over."""
-
-    def __init__(self, f: BatchFunction, found: Spectra) -> None:
-        for values, _, _ in found.values():
-            values += DAMPING * values.mean() + TINY
-        super().__init__(f, found)
-
-    def inverse_times(self, vector: Array) -> Array:
+class _Inverting(Kronecker):
+    def inverse_times(self, vector: Array, with_penalty: bool = True) -> Array:
         """`solve` would wait for the device, to check its residual."""
-        return self._power(-1, 0.0, vector)
+        return self._power(-1, 0.0 if with_penalty else -self._weight_decay, vector)
 
 
 class CorrectedInverse:
-    """scale·(K + damping)⁻¹, where K is the corrected matrix with the regulariser. It is for a
+    """(K/scale + the regulariser)⁻¹, where K is the corrected matrix with its damping. It is for a
     source on one rank, and takes so many `values` of memory.
 
     Each of K's blocks acts as if the other layers stood still, so together they overshoot, often
-    tenfold. `scale` is the multiple that is nearest to G's inverse, in G's norm, for vectors that
+    tenfold. The scale is the multiple of K⁻¹ that is nearest to G⁻¹, in G's norm, for vectors that
     are distributed as the gradients are.
     """
 
@@ -197,10 +190,14 @@ class CorrectedInverse:
             found = spectra(f, theta, weights, *sampler.sample(for_bases))
             found = _corrected(f, theta, weights, found, sampler.sample(draws))
             self.values = _values_in(found) + _VECTORS * f.net.size
+            for values, _, _ in found.values():
+                values += DAMPING * values.mean() + TINY
             self._spectra = found
-            self._K = _Damped(f, found)
+            self._K = _Inverting(f, found)
             with f.holding("the curvature", self.values, "gradient"):
-                self.scale = self._best_scale(theta, weights, sampler, in_a_probe)
+                scale = self._best_scale(theta, weights, sampler, in_a_probe)
+            for values, _, _ in found.values():
+                values /= scale
 
     def _best_scale(
         self, theta: Array, weights: AllWeights, sampler: _Sampler, count: int
@@ -210,20 +207,19 @@ class CorrectedInverse:
         sums = algebra.tallies(2)
         for _ in range(PROBES):
             probe = _pulled_back(f, theta, weights, *sampler.draw(count))
-            step = self._K.inverse_times(probe)
+            step = self._K.inverse_times(probe, with_penalty=False)
             algebra.add_dot(sums[0], probe[f.first_trained :], step[f.first_trained :])
-            algebra.add_dot(sums[1], step, step, f.penalty.weight_decay)
             sums[1:] += f.curvature_along(theta, step, sampler.draw(count)[0])
             progress.advance(count)
         descent, curvature = algebra.read(sums)
         return descent / curvature if 0 < descent < curvature else 1.0
 
     def __matmul__(self, vector: Array) -> Array:
-        return self._f.algebra.combine(self.scale, self._K.inverse_times(vector))
+        return self._K.inverse_times(vector)
 
     def spectra(self) -> Spectra:
         decay = self._f.penalty.weight_decay
         return {
-            block: own._replace(values=self.scale / (own.values + decay))
+            block: own._replace(values=1 / (own.values + decay))
             for block, own in self._spectra.items()
         }

@@ -85,7 +85,7 @@ def losses_of(task, outputs, targets):
 class Dense:
     """The definition, with every matrix written out. A layer's weights are [W b], row by row."""
 
-    def __init__(self, module, task, targets, layers):
+    def __init__(self, module, task, targets, layers, scale):
         self._module = module
         self._layers = [getattr(module, name) for name in layers]
         uses = {layer: [] for layer in self._layers}
@@ -108,9 +108,9 @@ class Dense:
         basis = torch.block_diag(*bases)
         values = (basis.T @ G @ basis).diagonal().split([len(each) for each in bases])
         damped = torch.cat([each + 0.1 * each.mean() for each in values])
-        self.inverse = basis / (damped + 1 / C) @ basis.T
-        moved = self.inverse @ G @ self.inverse
-        self.best_scale = float((self.inverse * G).sum() / ((moved * G).sum() + moved.trace() / C))
+        self.inverse = basis / (damped / scale + 1 / C) @ basis.T
+        product = basis / damped @ basis.T @ G
+        self.best_scale = float(product.trace() / (product @ product).trace())
 
     def jacobian(self, values):
         def row(value):
@@ -146,15 +146,14 @@ ALL = ("a", "an", "twice", "depthwise", "alone", "out")
 
 
 def by_definition(module, model, task, scale, layers=ALL):
-    """The rises and the reach, with that multiple of the inverse, and the best multiple."""
+    """The rises and the reach, with that scale, and the best scale."""
     targets = torch.tensor(TARGETS[task])
     units = model.model_.target_units
     zero, unit = torch.tensor([0.0, 1.0] if units is None else units)
     if "value" in task:
         targets = targets.reshape(12, -1)
     y, t = targets[:9], targets[9:]
-    dense = Dense(module, task, (y - zero) / unit if "value" in task else y, layers)
-    dense.inverse *= scale
+    dense = Dense(module, task, (y - zero) / unit if "value" in task else y, layers, scale)
     reach = (dense.gradients @ dense.inverse * dense.gradients).sum(1).sqrt()
 
     def losses(outputs):
