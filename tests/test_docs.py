@@ -187,9 +187,9 @@ def test_examples(page, needs, tmp_path, monkeypatch):
     if needs.downloads:
         labelled = re.findall(r"(?m)^([a-z]+)12\.jpg,([a-z]+)", printed)
         assert sum(name == label for name, label in labelled) >= 4
-    if "test_accuracy" in names:
-        assert names["test_accuracy"]() > 0.5
-        assert Path("spectrum.png").exists()
+    if "resnet" in names:
+        assert names["model"].score(names["test"]) > 0.5
+        assert Path("spectrum.png").exists() and Path("influence.png").exists()
 
 
 def all_commands():

@@ -62,9 +62,7 @@ def test_a_posterior_is_close_to_autograds_under_the_likeliest_prior(backend):
     assert_close(posterior.uncertainty(X[:5]), np.sqrt(variances), 1e-6)
 
 
-@pytest.mark.sweep_with("cpu")
-@pytest.mark.parametrize("head", ["linear", "no bias", "mean"])
-def test_every_tool_works_under_each_kind_of_head(head, backend, tmp_path):
+def check_every_tool(head, backend, tmp_path):
     module = trained(head)
     model = classifier(module, backend)
     spreads = []
@@ -82,6 +80,17 @@ def test_every_tool_works_under_each_kind_of_head(head, backend, tmp_path):
     assert 0 < spreads[0] < spreads[1]
     wrong = np.where(np.arange(len(Y)) == 7, 2, Y)
     assert gn.audit(model, X, wrong).suspicion.argmax() == 7
+
+
+@pytest.mark.sweep_with("linear")
+@pytest.mark.parametrize("head", ["linear", "no bias", "mean"])
+def test_every_tool_works_under_each_kind_of_head(head, tmp_path):
+    check_every_tool(head, "numpy", tmp_path)
+
+
+@pytest.mark.sweep
+def test_every_tool_works_with_kernels(fast_backend, tmp_path):
+    check_every_tool("mean", fast_backend, tmp_path)
 
 
 def test_the_head_of_a_convolution_and_a_mean_is_that_convolution():
