@@ -8,6 +8,7 @@ SUBCOMMANDS = (
     "curvature",
     "density",
     "hessian",
+    "influence",
     "normalised",
     "checkout",
     "scaling",

@@ -13,7 +13,7 @@ from sklearn.linear_model import Ridge
 
 import gpunewton as gn
 
-from ..scorecard import running, score, table
+from ..scorecard import influence, running, score, table
 from ..scorecard.__main__ import main
 from ..scorecard.audit import cross_validated_doubts
 from ..scorecard.check import Check, Outcome
@@ -160,10 +160,10 @@ class HoldingRidge:
     ],
 )
 def test_influence(monkeypatch, flaw, spoil, failed):
-    def influence(model, *data, **weights):
+    def spoilt(model, *data, **weights):
         return spoil(model.influence(*data, **weights))
 
-    monkeypatch.setattr(gn, "influence", influence)
+    monkeypatch.setattr(gn, "influence", spoilt)
     trial = Planted(replace(TARGETS, images=30, flaw=flaw))
     trial.unfitted = HoldingRidge
     assert failures(trial, "influence") == failed
@@ -176,6 +176,23 @@ def test_the_influence_of_images_that_were_set_aside(monkeypatch, zeros, failed)
     effects[:, :zeros] = 0
     monkeypatch.setattr(gn, "influence", lambda *data: effects)
     assert failures(Planted(replace(NETWORK, images=2000)), "influence") == failed
+
+
+@pytest.mark.parametrize(
+    ("factor", "failed"),
+    [(0.5, set()), (5, {"size on halves"}), (-0.5, {"score on halves", "size on halves"})],
+)
+def test_influence_through_all_layers(monkeypatch, factor, failed):
+    effects = np.random.default_rng(0).standard_normal((100, 600))
+
+    def trained_on(_, rows):
+        return -effects[:, rows].sum(axis=1)
+
+    monkeypatch.setattr(influence, "find_spec", lambda _: None)
+    monkeypatch.setattr(influence, "_fitted_on", trained_on)
+    monkeypatch.setattr(influence, "_losses", lambda _, losses: losses)
+    monkeypatch.setattr(gn, "influence", lambda *data: factor * effects)
+    assert failures(Planted(NETWORK), "layer-influence") == failed
 
 
 FLAGGING = {"flagged and wrong", "flagged when clean"}

@@ -62,6 +62,16 @@ def test_explain_blames_the_mislabelled_twin(run):
     assert (red - green).max() > 100
 
 
+def test_explain_through_all_layers(run):
+    train_on(run, NAMES[Y], options="-C 0.3")
+    rows = rows_of(run("explain model photos photos/02.png --trainable all").out)
+    model = gn.load("model")
+    effects = gn.influence(model, X, NAMES[Y], X[2:3], model.predict(X[2:3]), "all")[0]
+    assert len(rows) > 5
+    for row in rows:
+        assert float(row["effect"]) == pytest.approx(effects[int(row["id"][:2])], rel=0.01)
+
+
 def test_values_are_audited_and_explained(run):
     sizes = np.random.default_rng(0).uniform(20, 100, len(X)).round(2)
     images = (X * sizes[:, None, None] / 100).astype(np.uint8)
