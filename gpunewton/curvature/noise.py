@@ -56,7 +56,8 @@ def _errors(model: Estimator, X: Array, y: object, name: str) -> np.ndarray:
 
 def _of_validation(model: Estimator, validation: Any) -> np.ndarray:
     is_pair = isinstance(validation, list | tuple) and len(validation) == 2
-    X, y, _ = model._opened(*validation if is_pair else (validation, None), name="validation")
+    X, y = validation if is_pair else (validation, None)
+    X, y, _ = model._opened(X, y, name="validation")
     if y is None:
         raise ValueError("validation must be a pair (X, y), or a PyTorch data set with targets")
     if not len(errors := _errors(model, X, y, "validation y")):

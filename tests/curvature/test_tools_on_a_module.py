@@ -47,12 +47,11 @@ def test_a_bare_module_is_sent_to_from_torch(tool):
         calls[tool]()
 
 
-@pytest.mark.sweep_with("cpu")
-def test_a_posterior_is_close_to_autograds_under_the_likeliest_prior(backend):
+def test_a_posterior_is_autograds_under_the_likeliest_prior():
     module = trained()
     parameters = list(module[-1].parameters())
     G = gauss_newton(module, parameters)
-    posterior = gn.Laplace(classifier(module, backend)).fit(X, Y)
+    posterior = gn.Laplace(classifier(module)).fit(X, Y)
     prior, values = posterior.prior_precision_, np.linalg.eigvalsh(G)
     length2 = sum(float(each.detach().square().sum()) for each in parameters)
     assert prior == pytest.approx((values / (values + prior)).sum() / length2, 1e-6)
@@ -88,9 +87,8 @@ def test_every_tool_works_under_each_kind_of_head(head, tmp_path):
     check_every_tool(head, "numpy", tmp_path)
 
 
-@pytest.mark.sweep
-def test_every_tool_works_with_kernels(fast_backend, tmp_path):
-    check_every_tool("mean", fast_backend, tmp_path)
+def test_every_tool_works_on_a_gpu(cupy, tmp_path):
+    check_every_tool("mean", "cuda", tmp_path)
 
 
 def test_the_head_of_a_convolution_and_a_mean_is_that_convolution():

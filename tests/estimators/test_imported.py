@@ -146,6 +146,10 @@ def test_views_average_the_modules_outputs(model):
     assert_close(found, (answers(trained()) + mirrored) / 2, 1e-12)
 
 
+def fitted(model):
+    return model.set_params(solver=gn.BatchNewton(1)).fit(X[:18], Y[:18])
+
+
 def test_files_pickles_and_clones_all_go_on_from_the_modules_weights(model, tmp_path):
     model.save(tmp_path / "model")
     content = pickle.dumps(model)
@@ -153,24 +157,22 @@ def test_files_pickles_and_clones_all_go_on_from_the_modules_weights(model, tmp_
     twins = [gn.load(tmp_path / "model", "numpy"), pickle.loads(content), copy.deepcopy(model)]
     for twin in twins:
         assert np.array_equal(twin.predict_proba(X), model.predict_proba(X))
-    few = X[:18], Y[:18]
-    tuned = copy.copy(model).fit(*few)
+    tuned = fitted(copy.copy(model))
     assert not np.array_equal(tuned.theta_, model.theta_)
     clone = optional("sklearn.base").clone
     clones = [clone(twins[0]), clone(tuned), clone(pickle.loads(pickle.dumps(tuned)))]
     for twin in [*twins, *clones, pickle.loads(pickle.dumps(clones[0]))]:
-        assert np.array_equal(twin.fit(*few).theta_, tuned.theta_)
+        assert np.array_equal(fitted(twin).theta_, tuned.theta_)
     first = tuned.theta_
-    assert not np.array_equal(tuned.fit(*few).theta_, first)
-    assert np.array_equal(tuned.set_params(warm_start=False).fit(*few).theta_, first)
+    assert not np.array_equal(fitted(tuned).theta_, first)
+    assert np.array_equal(fitted(tuned.set_params(warm_start=False)).theta_, first)
 
 
-@pytest.mark.sweep_with("cpu")
-def test_training_on_some_classes_keeps_the_output_layer_and_the_lack_of_preprocessing(backend):
+def test_training_on_some_classes_keeps_the_output_layer_and_the_lack_of_preprocessing():
     module = trained().train()
     statistics = module[1].running_mean.clone()
     some = Y < 2
-    model = classifier(module, NAMES, backend=backend, solver=gn.BatchNewton(3))
+    model = classifier(module, NAMES, solver=gn.BatchNewton(3))
     f = model.objective(X[some], Y[some])
     before = f.value(model.theta_)
     model.fit(X[some], Y[some])

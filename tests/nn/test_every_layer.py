@@ -60,6 +60,7 @@ EXAMPLES = {
         gn.Residual([gn.Scale()], [gn.Conv(6, 1)]),
         gn.Residual([gn.LayerNorm()], relu=False),
     ],
+    "Softmax": [gn.Softmax(), gn.Block([gn.GlobalAvgPool(), gn.Softmax(log=True)])],
 }
 LAYERS = {
     f"{name}{number}": layer

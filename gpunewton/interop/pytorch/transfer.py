@@ -42,10 +42,11 @@ def _network(
 ) -> tuple[Network, np.ndarray]:
     """An ending that is kept is a layer, and else it is left to the loss."""
     layers = nest(found.steps, found.last.step)
-    ending = found.ending and ("softmax" if isinstance(found.ending, Softmax) else "sigmoid")
-    if keeps_ending and found.ending:
+    ending = None
+    if found.ending and keeps_ending:
         layers.append(found.ending)
-        ending = None
+    elif found.ending:
+        ending = "softmax" if isinstance(found.ending, Softmax) else "sigmoid"
     values = dict(found.state.values)
     if head := _head(layers[-1] if layers else None, found):
         layers[-1] = head
