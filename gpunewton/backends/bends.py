@@ -30,6 +30,8 @@ from .plain_operation import PlainOperation
 class Motion(NamedTuple):
     """Of one node, along the direction."""
 
+    weights: NodeWeights
+    trace: Trace
     direction: NodeWeights
     moved: Sequence[Array]  # each input's tangent, or None for one that does not move
 
@@ -42,14 +44,7 @@ class Bend(ABC):
         return cotangent
 
     @abstractmethod
-    def add(
-        self,
-        weights: NodeWeights,
-        trace: Trace,
-        motion: Motion,
-        waiting: Cotangents,
-        total: GradientSum,
-    ) -> None:
+    def add(self, at: Motion, waiting: Cotangents, total: GradientSum) -> None:
         """Hands its terms to the inputs that want them, and to the `total` unless that is None."""
 
 
@@ -60,19 +55,12 @@ class _Affine(Bend):
 
     operation: FusedOperation
 
-    def add(
-        self,
-        weights: NodeWeights,
-        trace: Trace,
-        motion: Motion,
-        waiting: Cotangents,
-        total: GradientSum,
-    ) -> None:
+    def add(self, at: Motion, waiting: Cotangents, total: GradientSum) -> None:
         own = self.operation.derivatives
-        responses = own.scatter(trace.pattern, trace.bend)
-        moved = trace._replace(patches=own.patches(motion.moved[0]))
+        responses = own.scatter(at.trace.pattern, at.trace.bend)
+        moved = at.trace._replace(patches=own.patches(at.moved[0]))
         own.weight_gradient(moved, responses, total, biases=False)
-        waiting.add(own.node.source, own.input_gradient(trace.pattern, motion.direction, responses))
+        waiting.add(own.node.source, own.input_gradient(at.trace.pattern, at.direction, responses))
 
 
 @dataclass
@@ -81,41 +69,27 @@ class _Product(Bend):
 
     operation: FamilyOperation
 
-    def add(
-        self,
-        weights: NodeWeights,
-        trace: Trace,
-        motion: Motion,
-        waiting: Cotangents,
-        total: GradientSum,
-    ) -> None:
-        if any(each is None for each in motion.moved):
+    def add(self, at: Motion, waiting: Cotangents, total: GradientSum) -> None:
+        if any(each is None for each in at.moved):
             return
-        moved = Trace(pattern=(*motion.moved, None)[:2])
-        self.operation.pull_back(motion.direction, moved, trace.bend, waiting, None)
+        moved = Trace(pattern=(*at.moved, None)[:2])
+        self.operation.pull_back(at.direction, moved, at.trace.bend, waiting, None)
         if total is not None:
-            self.operation.add_gradient(moved, trace.bend, total, biases=False)
+            self.operation.add_gradient(moved, at.trace.bend, total, biases=False)
 
 
 @dataclass
 class _ByKernel(Bend):
     operation: FamilyOperation
 
-    def add(
-        self,
-        weights: NodeWeights,
-        trace: Trace,
-        motion: Motion,
-        waiting: Cotangents,
-        total: GradientSum,
-    ) -> None:
-        if motion.moved[0] is None:  # it is linear in its weights
+    def add(self, at: Motion, waiting: Cotangents, total: GradientSum) -> None:
+        if at.moved[0] is None:  # it is linear in its weights
             return
         own = self.operation
-        back, moved = own.second_derivative(weights, trace, motion.direction, motion.moved[0])
+        back, moved = own.second_derivative(at.weights, at.trace, at.direction, at.moved[0])
         waiting.add(own.node.reads[0], back)
         if total is not None:
-            own.add_gradient(moved, trace.bend, total, biases=False)
+            own.add_gradient(moved, at.trace.bend, total, biases=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,15 +121,8 @@ class _Activation(Bend):
     def keep(self, inputs: Sequence[Array], cotangent: Array) -> Array:
         return self._times(self._second.apply(None, inputs, False, True)[0], cotangent)
 
-    def add(
-        self,
-        weights: NodeWeights,
-        trace: Trace,
-        motion: Motion,
-        waiting: Cotangents,
-        total: GradientSum,
-    ) -> None:
-        waiting.add(self._operation.node.reads[0], self._times(trace.bend, motion.moved[0]))
+    def add(self, at: Motion, waiting: Cotangents, total: GradientSum) -> None:
+        waiting.add(self._operation.node.reads[0], self._times(at.trace.bend, at.moved[0]))
 
 
 class PlainBend(Bend):
@@ -170,16 +137,12 @@ class PlainBend(Bend):
     def keep(self, inputs: Sequence[Array], cotangent: Array) -> Array:
         return list(inputs), cotangent
 
-    def add(
-        self,
-        weights: NodeWeights,
-        trace: Trace,
-        motion: Motion,
-        waiting: Cotangents,
-        total: GradientSum,
-    ) -> None:
-        along = self._flat(motion.direction), motion.moved
-        self.plain.add_second_derivative(self._flat(weights), *trace.bend, *along, waiting, total)
+    def add(self, at: Motion, waiting: Cotangents, total: GradientSum) -> None:
+        inputs, cotangent = at.trace.bend
+        weights, direction = self._flat(at.weights), self._flat(at.direction)
+        self.plain.add_second_derivative(
+            weights, inputs, cotangent, direction, at.moved, waiting, total
+        )
 
 
 def bend_of(operation: Operation, device: Device) -> Bend:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from ..backends.bends import PlainBend, with_inputs_of_activations
 from ..backends.device import Device, Working
 from ..backends.fused_operation import derivatives_of
@@ -67,9 +69,9 @@ def _try_plain_bends(f: BatchFunction, passes: HessianPasses) -> None:
             node, zeros = bend.plain.node, f.algebra.zeros
             inputs = [zeros(node.group, *shape) for shape in node.in_shapes]
             parts = zeros(*node.weight_shape), zeros(node.out_channels)
-            weights = Weights(*parts) if node.weight_shape else None
+            weights: Any = Weights(*parts) if node.weight_shape else None
             operands = weights, inputs, zeros(node.group, *node.out_shape), weights, inputs
-            Device.call(f.device, node, "plain_second", node.second_derivative, *operands)
+            node.second_derivative(*operands)
 
 
 def for_hessian(f: BatchFunction) -> tuple[BatchFunction, HessianPasses]:

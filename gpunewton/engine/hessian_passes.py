@@ -65,7 +65,7 @@ class HessianPasses:
         def add(each: Operation, _: Array, waiting: Cotangents, own_total: GradientSum) -> None:
             index = each.node.index
             if bend := self.bends.get(index):
-                motion = Motion(direction[index], moved.pop(index))
-                bend.add(weights[index], tape[index], motion, waiting, own_total)
+                motion = Motion(weights[index], tape[index], direction[index], moved.pop(index))
+                bend.add(motion, waiting, own_total)
 
         self._passes.backward(weights, tape, curvature_of(tangent), total, add)

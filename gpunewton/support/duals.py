@@ -127,7 +127,7 @@ _OPERATORS: dict[str, tuple[str, Callable[[Any, Any], Dual]]] = {
     "not_equal": ("ne", _stepwise(operator.ne)),
 }
 _OTHERS: dict[str, Callable[..., Dual]] = {
-    "negative": operator.neg,
+    "negative": lambda x: -x,
     "sign": _stepwise(np.sign),
     "maximum": lambda x, y: _where(x < y, y, x),
     "minimum": lambda x, y: _where(x > y, y, x),
