@@ -13,6 +13,7 @@ from torch.nn import functional
 import gpunewton as gn
 from gpunewton.backends.bends import PlainBend
 from gpunewton.backends.cpu import tiling
+from gpunewton.backends.plain_operation import PlainOperation
 from gpunewton.engine import hessian, memory
 from gpunewton.engine.costs import ProductPlan
 from gpunewton.engine.objective import Setup
@@ -235,8 +236,9 @@ def test_smooth_layers_run_in_kernels(fast_backend):
     H = objective(MODERN, fast_backend, images, dtype="float32").hessian(theta)
     v = np.random.default_rng(1).standard_normal(MODERN.size)
     assert_close(H @ v, objective(MODERN, "numpy", images).hessian(theta) @ v, 1e-4)
-    plain = [each.plain.node for each in H._second.bends.values() if isinstance(each, PlainBend)]
-    assert [node.weight_shape for node in plain] == [(5, 1, 3, 19)]  # which has no kernels at all
+    for index, bend in H._second.bends.items():
+        has_no_kernels = isinstance(H._passes.operations[index], PlainOperation)
+        assert isinstance(bend, PlainBend) == has_no_kernels
 
 
 @pytest.mark.sweep_with("cpu")
