@@ -61,7 +61,8 @@ def _resnet9() -> list[Layer]:
 
 
 def _airnet(widths: tuple[int, ...], shape: Shape) -> list[Layer]:
-    """After Jordan (2024). It ends in each channel's maximum over the whole image."""
+    """After Jordan (2024), but the filters under each pool are 2x2 with no padding. They take under
+    half the work, which buys more from wider layers. It ends in each channel's maximum."""
     if min(shape[:2]) < _AIRNET_LEAST_SIDE:
         side = _AIRNET_LEAST_SIDE
         raise ValueError(
@@ -69,11 +70,12 @@ def _airnet(widths: tuple[int, ...], shape: Shape) -> list[Layer]:
             "enlarge them, or take cnn3"
         )
     layers: list[Layer] = [Whiten(), Activation("gelu")]
+    height, width = shape[0] - 1, shape[1] - 1
     for filters in widths:
-        for pool in 2, 1:
-            conv = Conv(filters, 3, pool=pool, relu=False, identity=True)
+        pooled = Conv(filters, 2, padding=0, pool=2, relu=False, identity=True)
+        for conv in pooled, Conv(filters, 3, relu=False, identity=True):
             layers += [conv, BatchNorm(), Activation("gelu")]
-    height, width = ((side - 1) >> len(widths) for side in shape[:2])
+        height, width = (height - 1) // 2, (width - 1) // 2
     return [*layers, MaxPool((height, width))]
 
 
@@ -92,6 +94,6 @@ _FOR_ANY_SHAPE = {
 }
 PRESETS: dict[str, Callable[[Shape], list[Layer]]] = {
     **{name: partial(lambda own, _: own, layers) for name, layers in _FOR_ANY_SHAPE.items()},
-    "airnet": partial(_airnet, (64, 256, 256)),
-    "airnet-narrow": partial(_airnet, (32, 64, 64)),
+    "airnet": partial(_airnet, (96, 320, 320)),
+    "airnet-narrow": partial(_airnet, (32, 96, 128)),
 }
