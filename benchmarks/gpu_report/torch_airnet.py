@@ -31,8 +31,11 @@ def _layer(node: PlainNode) -> nn.Module:
     channels = node.in_shapes[0][2]
     match node:
         case Convolution():  # the norm after it makes a bias needless
-            layer = nn.Conv2d(channels, node.filters, node.windows.size, padding=1, bias=False)
-            nn.init.dirac_(layer.weight.data[:channels])
+            side = node.windows.size[0]
+            border = (side - 1) // 2
+            layer = nn.Conv2d(channels, node.filters, side, padding=border, bias=False)
+            passing = layer.weight.data[:channels].zero_()
+            passing[:, :, border, border] = torch.eye(*passing.shape[:2])
             return layer
         case Pooling():
             return nn.MaxPool2d(node.windows.size)
