@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,9 @@ def _matching(name: str, known: Collection[str]) -> list[str]:
 
 def chosen(names: object, layout: Layout, offered: Mapping[str, Place]) -> dict[str, Place]:
     """Those of the `offered` places that are named, in the order of the names, and each once."""
-    given = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    given: list[Any] = (
+        list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    )
     if not given or not all(isinstance(name, str) for name in given):
         raise ValueError(
             f"names must be the name of a parameter or a module, such as {next(iter(offered))!r}, "
@@ -45,8 +48,9 @@ def chosen(names: object, layout: Layout, offered: Mapping[str, Place]) -> dict[
     known = layout.state_names()
     by_offset: dict[int, str] = {}
     for name in given:
-        for match in filter(offered.__contains__, _matching(name, known)):
-            by_offset.setdefault(offered[match].offset, match)
+        for match in _matching(name, known):
+            if match in offered:
+                by_offset.setdefault(offered[match].offset, match)
     if not by_offset:
         raise ValueError(
             f"nothing in {_listed(given)} trains, so the block would be empty; what is frozen "
