@@ -78,7 +78,8 @@ class Classifier(Estimator):
         settings: other arguments of `Classifier`, such as `backend`.
 
         The module's outputs are taken for logits, unless it ends in a sigmoid, a softmax or a
-        log-softmax. `fit` goes on from its weights, and keeps its output layer.
+        log-softmax. `fit` goes on from its weights, and keeps its output layer. With no solver or
+        length named, it keeps only as much of its change as helps on held-out images.
         """
         return cls._from_torch(module, shape, task, classes, settings)
 

@@ -86,6 +86,21 @@ class Judge(NamedTuple):
         self._visit(theta, rows, keep)
         return decided, losses
 
+    def errors(self, theta: Array, rows: np.ndarray) -> np.ndarray:
+        """Each image's loss and squared error, as two columns. Under cross-entropy the second is
+        of the probabilities: the Brier score."""
+        targets = self.coding.targets(self.examples.targets[rows], None)
+        loss, errors = self.function.loss, np.empty((len(rows), 2))
+
+        def keep(span: slice, chunk: Array) -> None:
+            outputs = to_host(chunk)
+            wanted = targets.take(span).as_rows(outputs.shape[1], outputs.dtype)
+            errors[span, 0] = loss.values(outputs, wanted)
+            errors[span, 1] = np.square(loss.derivative(outputs, wanted)).sum(axis=1)
+
+        self._visit(theta, rows, keep)
+        return errors
+
     def grade(self, theta: Array, ranks: Ranks, rows: np.ndarray | None = None) -> Grade:
         """All the `ranks` must ask together."""
         decided, losses = self.look(theta, rows)

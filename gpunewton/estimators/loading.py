@@ -26,7 +26,7 @@ def load(path: PathLike, backend: str = "auto") -> Classifier | Regressor:
     options.loss = "squared" if model.loss == "squared" else "cross_entropy"
     # That was said of the run, and is not wished for the next. But a module has no other start.
     options.warm_start = model.record.is_imported
-    if model.status == imported.STATUS:
+    if model.status == imported.STATUS or model.record.kept_share is not None:
         options.solver = Options.solver
     options.backend = backend
     options.dtype = model.theta.dtype.name

@@ -21,7 +21,7 @@ from ..nn.network import Network
 from ..nn.tail import Tail
 from ..support import progress
 from ..support.arrays import to_host
-from . import frozen, holding_out, trials
+from . import frozen, holding_out, restraint, trials
 from .examples import Examples
 from .judging import Judge
 from .preparation import Prepared
@@ -200,4 +200,10 @@ def stage(data: Prepared, recipe: Recipe) -> Stage:
             feed = f.function.feed(inputs.images, inputs.preprocessing)
         held_out = Judge(f.function, feed, inputs, data.coding, judged.images)
     training = Judge(f.function, f.source.feed, train, data.coding, pixels)
+    if restraint.applies(data):
+        if data.resumed:
+            share = data.resumed.record.kept_share
+        else:
+            share = restraint.kept_share(data, recipe, f, training, tail.theta_of(given))
+        model = replace(model, record=replace(model.record, kept_share=share))
     return Stage(model, tail, f, training, held_out, first_theta)

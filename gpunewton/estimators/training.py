@@ -14,13 +14,14 @@ from .. import solvers
 from ..engine.ranks import Ranks
 from ..io.model import Model
 from ..nn.tail import Tail
-from ..solvers.base import Result, State
+from ..solvers.base import RUNNING, Result, State
 from ..support import progress
 from ..support.arrays import Array, to_host
 from . import checking, diagnosis
 from .coding import Coding
 from .judging import Standing, sample_rows
 from .preparation import Prepared
+from .restraint import UNCHANGED
 from .staging import Stage
 
 _FAILURES = {
@@ -103,6 +104,17 @@ class Training:
             state.status = "early_stopped"
         return since_best == 0
 
+    def _kept(self, best: Array, before: Array, after: Array) -> Array:
+        """The model's weights after an iteration. They follow it step by step, as a run that
+        resumes may no longer have its first weights."""
+        share = self._model.record.kept_share
+        if share is None or share == 1:
+            return after
+        f = self._stage.objective
+        with f.active():
+            change = f.algebra.combine(1.0, after, -1.0, before)
+            return f.algebra.combine(share, change, 1.0, f.vector("theta", best), change)
+
     def _show(self, state: State, standing: Standing) -> None:
         solver = self._recipe.solver
         place = f"{solver.round} {len(state.history)}"
@@ -136,6 +148,13 @@ class Training:
             judge = self._stage.training._replace(coding=Coding.of(self._model))
             if finding := diagnosis.finding(judge, best, self._data.ranks, C):
                 problems.append(UserWarning(finding))
+        if state.status == UNCHANGED:
+            problems.append(
+                UserWarning(
+                    "training did not lower the error on held-out images, so the weights stay as "
+                    "they were; give more new images, or name a solver to train regardless"
+                )
+            )
         if failure := _FAILURES.get(state.status):
             ending = f"training ended after {len(state.history)} iterations"
             problems.append(RuntimeWarning(f"{ending}, with the last good weights: {failure}"))
@@ -147,10 +166,16 @@ class Training:
         solver = data.ranks.agree("the solver", self._recipe.solver)
         with progress.job("training", self._faster_solver()):
             state, best = self._begin()
+            if self._model.record.kept_share == 0:
+                state.status = UNCHANGED
+            elif state.status == UNCHANGED:  # it resumes, now with a solver or a length
+                state.status = RUNNING
+            before = state.theta
             for _ in solver.advance(f, state, self._recipe.seed):
                 standing = self._standing(state.theta)
                 if self._is_best(state, standing):
-                    best = state.theta
+                    best = self._kept(best, before, state.theta)
+                before = state.theta
                 if data.checkpoint:
                     data.checkpoint.save(
                         partial(_model_at, self._model, self._stage.tail, best, state),

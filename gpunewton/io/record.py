@@ -123,6 +123,7 @@ class Record:
     origin: str | None = None  # the pretrained network's name on the hub, with its commit
     labelling: Labelling | None = None
     is_imported: bool = False  # it began as a PyTorch module, output layer and all
+    kept_share: float | None = None  # of the run's change in the weights, if trials chose one
 
 
 def describe_record(record: Record) -> dict[str, Any]:
