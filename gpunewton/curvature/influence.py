@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 
 from ..data.torch_data import two_sets
+from ..data.torch_reading import is_torch_data
 from ..estimators.base import Estimator
 from ..nn.network import Network
 from ..support import progress
@@ -225,6 +226,9 @@ def leaving_out(
     """If the result `is_explained` to a reader, it has the reach, and more images than the model
     was trained on are refused."""
     head.refuse_ranks(head.check_model(model), "influence")
+    model.network_.warn_if_only_the_head(trainable)
+    if is_torch_data(X) and is_torch_data(y) and isinstance(T, str | int) and t is None:
+        raise ValueError(f"after two data sets, give {T!r} by its name, as trainable={T!r}")
     X, y, T, t = two_sets(X, y, T, t)
     if T is None:
         raise ValueError("T is missing; give the images to ask about, after the training set")

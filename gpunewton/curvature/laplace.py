@@ -101,6 +101,7 @@ class Laplace:
         refuse_ranks(model, "Laplace")
         net = model.network_
         frozen = net.frozen_layers(self.trainable)
+        net.warn_if_only_the_head(self.trainable)
         X, y, sample_weight = model._opened(X, y, sample_weight)
         pixels, _ = prediction.admitted(model.model_, model._checked(X))
         given = check_weights(sample_weight, len(pixels))

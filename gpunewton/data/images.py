@@ -21,7 +21,8 @@ def refuse_channels_first(name: str, shape: tuple[int, ...], expected: Shape | N
     if (height, width, first) == expected or (expected is None and first <= 4 < min(height, width)):
         raise ValueError(
             f"{name} has images of {describe_shape(shape)}, which look channels-first; "
-            f"use {name}.transpose(0, 2, 3, 1), or for a NumPy file --channel-order chw"
+            f"use {name}.transpose(0, 2, 3, 1), for a PyTorch tensor {name}.permute(0, 2, 3, 1), "
+            "or for a NumPy file --channel-order chw"
         )
 
 

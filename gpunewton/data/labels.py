@@ -24,6 +24,21 @@ def label_texts(labels: np.ndarray) -> list[str]:
     return [label_text(label) for label in labels.tolist()]
 
 
+def _advice_for_rows(rows: np.ndarray) -> str:
+    if rows.ndim != 2 or rows.dtype.kind not in "buif":
+        return ""
+    if not np.isin(rows, (0, 1)).all():
+        return (
+            "; soft labels are not taken, so pass their argmax, or fit a Regressor to real values"
+        )
+    if (rows.sum(axis=1) == 1).all():
+        return "; for one-hot rows, pass their argmax"
+    return (
+        "; these rows give several labels an image, which needs a model that was fitted on such "
+        "rows, or imported with task='multilabel'"
+    )
+
+
 def check_labels(name: str, values: Any, images: int) -> np.ndarray:
     """One label an image, on the host."""
     if values is None:
@@ -37,8 +52,8 @@ def check_labels(name: str, values: Any, images: int) -> np.ndarray:
         labels = labels.reshape(-1)
     if labels.ndim != 1:
         raise ValueError(
-            f"{name} must hold one label an image, not have shape {labels.shape}; "
-            "for one-hot rows, pass their argmax"
+            f"{name} must hold one label an image, not have shape {labels.shape}"
+            f"{_advice_for_rows(labels)}"
         )
     if len(labels) != images:
         raise ValueError(f"there are {images} images, but {name} has {len(labels)} labels")
@@ -108,17 +123,29 @@ def class_numbers(name: str, labels: np.ndarray, classes: np.ndarray) -> np.ndar
 
 def report_unknown(name: str, unknown: np.ndarray, images: int, classes: np.ndarray) -> None:
     """Of labels that are none of the classes. If all are such, every model scores nothing."""
-    found = listed(unknown.tolist())
-    known = listed(classes.tolist())
     if len(unknown) == images:
+        found, known = listed(unknown.tolist()), listed(classes.tolist())
         raise ValueError(
             f"no label of {name} ({found}) is among the training set's ({known}); spell them alike"
         )
+    warn_of_unknown(name, unknown, images, classes)
+
+
+def warn_of_unknown(name: str, unknown: np.ndarray, images: int, classes: np.ndarray) -> None:
     if len(unknown):
         warnings.warn(
             f"{len(unknown)} of the {images} images of {name} have labels that the training set "
-            f"lacks ({found}), and count as wrong",
-            stacklevel=2,
+            f"lacks ({listed(unknown.tolist())}), and count as wrong; the classes are "
+            f"{listed(classes.tolist())}",
+            stacklevel=3,
+        )
+
+
+def refuse_unknown(name: str, unknown: np.ndarray, classes: np.ndarray, advice: str = "") -> None:
+    if len(unknown):
+        raise ValueError(
+            f"{name} has a class that the model lacks: {listed(unknown.tolist())}. Its own are "
+            f"{listed(classes.tolist())}{advice}"
         )
 
 

@@ -253,8 +253,21 @@ class TorchImages(ImageSource):
         return (Redrawn(pixels, None) for pixels, _ in self._batches(batches, 0, limit))
 
 
+def _is_item(pair: object) -> bool:
+    """An image or a batch with its target, which has fewer axes."""
+    if not isinstance(pair, list | tuple) or len(pair) != 2 or not hasattr(pair[0], "ndim"):
+        return False
+    is_number = isinstance(pair[1], int | float | str)
+    return bool((0 if is_number else getattr(pair[1], "ndim", pair[0].ndim)) < pair[0].ndim)
+
+
 def opened(name: str, X: Any) -> Any:
     """Anything but a `Dataset` or a `DataLoader` stays as it is."""
+    if _is_item(X) or (isinstance(X, list | tuple) and len(X) and _is_item(X[0])):
+        raise ValueError(
+            f"{name} has images and their labels together; give them apart, with the channels "
+            "last, or give a Dataset or a DataLoader, such as Subset(dataset, [0]) for one item"
+        )
     return TorchImages(name, X) if is_torch_data(X) else X
 
 

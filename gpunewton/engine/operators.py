@@ -82,9 +82,13 @@ class Operator(ABC):
 
     # Products and solutions
 
+    def _check_order(self, name: str, values: object) -> None:
+        self._f.net.refuse_pytorchs_order(name, values)
+
     def _by_columns(self, function: Callable[[Array], Array], name: str, values: Any) -> Array:
         """Lets a function of one vector take the columns of a matrix too."""
         device, size = self._device, self.shape[0]
+        self._check_order(name, values)
         values = as_real_array(name, values)
         if values.shape == (size,):
             with device.active():
@@ -285,6 +289,9 @@ class Block(Operator):
         indices = self.shape[0] * 8 // self.dtype.itemsize
         with self._whole._holding(what, values + indices + 2 * self._whole.shape[0]):
             yield
+
+    def _check_order(self, name: str, values: object) -> None:
+        """Its order is PyTorch's own."""
 
     def _through(self, function: Callable[[Array], Array], v: Array) -> Array:
         """Applies a function of vectors like θ."""

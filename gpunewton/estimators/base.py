@@ -14,8 +14,9 @@ from typing import Any, Self
 import numpy as np
 
 from ..backends.device import Seat
-from ..data.labels import strata_of
+from ..data.labels import refuse_unknown, strata_of, warn_of_unknown
 from ..data.sources import KnownWhite
+from ..data.standardising import needs_float64
 from ..data.tasks import Task
 from ..data.torch_data import TorchImages, opened
 from ..data.views import check_views
@@ -32,7 +33,7 @@ from ..nn.network import Network
 from ..solvers import with_settings
 from ..solvers.base import AnySolver, Iteration
 from ..support import checks, progress
-from ..support.arrays import Array, like
+from ..support.arrays import Array, as_array, float_type, like
 from ..support.display import Display
 from ..support.parameters import HasParams
 from . import defaults, familiarity, holding_out, imported, prediction, pretrained, viewing
@@ -197,7 +198,7 @@ class Estimator(Options, HasParams, ABC):
     @property
     def C_(self) -> float:
         """As given, or as it was chosen for the data."""
-        C = self._fitted.record.recipe.C
+        C = imported.as_set(self._fitted, self).record.recipe.C
         assert C is not None
         return C
 
@@ -264,7 +265,7 @@ class Estimator(Options, HasParams, ABC):
     @property
     def _as_it_predicts(self) -> Model:
         """For files and exports: with the views as they are set now, which may be since `fit`."""
-        model = self._fitted
+        model = imported.as_set(self._fitted, self)
         options = replace(model.record.options, views=self._views)
         return replace(model, record=replace(model.record, options=options))
 
@@ -324,10 +325,7 @@ class Estimator(Options, HasParams, ABC):
         coding = self._coding
         with ranks.together():
             values = coding.encode(name, y, images)
-            if coding.task == Task.CLASSIFY and (values < 0).any():
-                raise ValueError(
-                    f"{name} has a class that the model lacks, for image {values.argmin()}"
-                )
+            refuse_unknown(name, coding.unknown(name, y, values), coding.classes)
         class_weight = None if coding.shifts and coding.loss != "squared" else self.class_weight
         by_class = coding.class_weights(class_weight, values, None, ranks)
         weights = None if by_class is None else by_class[values]
@@ -351,10 +349,17 @@ class Estimator(Options, HasParams, ABC):
         y: object,
         ranks: Ranks,
         trainable: str | int,
-        in_own_units: bool,
+        for_the_user: bool,
         weights: np.ndarray | None = None,
     ) -> Objective:
+        """The user's has the present settings and the targets' own units. A tool's is that of
+        training."""
         model = self._fitted
+        C = self.C_
+        if for_the_user:
+            C = C if self.C is None else self.C
+            if (dtype := self._present_dtype(X, ranks)) != model.theta.dtype:
+                model = replace(model, theta=model.theta.astype(dtype))
         with ranks.together():
             pixels, preprocessing = prediction.admitted(model, self._checked(X))
         targets = self._targets("y", y, len(pixels), ranks)
@@ -370,20 +375,46 @@ class Estimator(Options, HasParams, ABC):
             "trainable": trainable,
         }
         net = model.network
-        if in_own_units and model.target_units is not None:
-            return in_target_units(net, pixels, model.target_units, self.C_, setup, **settings)
-        return Objective(net, pixels, None, LOSSES[model.loss], self.C_, setup=setup, **settings)
+        if for_the_user and model.target_units is not None:
+            return in_target_units(net, pixels, model.target_units, C, setup, **settings)
+        return Objective(net, pixels, None, LOSSES[model.loss], C, setup=setup, **settings)
+
+    def _present_dtype(self, X: Array, ranks: Ranks) -> np.dtype:
+        """As `fit` does, it takes float64 for images that float32 would blur."""
+        model = self._fitted
+        options = model.record.options
+        is_measured = options.preprocess == "auto" and options.pretrained is None
+        if is_measured and model.theta.dtype == np.float64:
+            with ranks.together():
+                pixels = self._checked(X)
+            if any(ranks.gather(needs_float64(pixels))):
+                return model.theta.dtype
+        return float_type(self.dtype)
+
+    def _present_trainable(self) -> int:
+        model = self._fitted
+        net, record = model.network, model.record
+        if model.status != imported.STATUS and self.trainable == record.options.trainable:
+            return len(net.layers) - record.recipe.frozen_layers
+        return len(net.layers) - defaults.frozen_layers(self, net, record.trained_images or 1)
 
     def objective(self, X: Array, y: object = None) -> Objective:
         """The `Objective` of these images, to use with `theta_`.
 
-        It has the model's own preprocessing, loss, C and trained layers. Real targets
-        keep their own units, as they do in `theta_`, and the minimum is that of training.
+        It has the model's own preprocessing and loss. `C`, `trainable` and `dtype` are as they are
+        set now, and else as in training. Real targets keep their own units, as they do in `theta_`,
+        and the minimum is that of training.
         """
-        trained = len(self.network_.layers) - self._fitted.record.recipe.frozen_layers
+        own_loss = "squared" if self._fitted.loss == "squared" else "cross_entropy"
+        if self.loss not in (None, own_loss, self._fitted.loss):
+            raise ValueError(
+                f"loss is {self.loss!r}, but the model's outputs are for {own_loss!r}; fit it "
+                "again, or make an Objective of network_ yourself"
+            )
+        trained = self._present_trainable()
         ranks = ranks_of(self.comm)
         X, y, weights = self._opened(X, y, ranks=ranks)
-        return self._objective(X, y, ranks, trained, in_own_units=True, weights=weights)
+        return self._objective(X, y, ranks, trained, for_the_user=True, weights=weights)
 
     def predict(self, X: Array) -> Array:
         """Each image's label, or with several labels its row of 0 and 1. Real values are shaped as
@@ -393,7 +424,13 @@ class Estimator(Options, HasParams, ABC):
 
     def score(self, X: Array, y: object = None, sample_weight: object = None) -> float:
         """The share of the images that are predicted right; for a `Regressor`, R²."""
-        return self._score(*self._opened(X, y, sample_weight), Ranks())
+        X, y, sample_weight = self._opened(X, y, sample_weight)
+        score = self._score(X, y, sample_weight, Ranks())
+        coding = self._coding
+        if coding.task == Task.CLASSIFY:
+            encoded = coding.encode("y", y, as_array("y", y).size)
+            warn_of_unknown("X", coding.unknown("y", y, encoded), len(encoded), coding.classes)
+        return score
 
     def _score(self, X: Array, y: object, sample_weight: object, ranks: Ranks) -> float:
         coding = self._coding

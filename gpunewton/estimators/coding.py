@@ -137,6 +137,12 @@ class Coding:
             return rows.astype(np.uint8, copy=False)
         return (rows.astype(np.float64) - self.units[0]) / self.units[1]
 
+    def unknown(self, name: str, y: object, encoded: np.ndarray) -> np.ndarray:
+        """The labels of the images that `encode` found no class for."""
+        if self.task != Task.CLASSIFY or not (encoded < 0).any():
+            return np.empty(0)
+        return labels.check_labels(name, y, len(encoded))[encoded < 0]
+
     def targets(
         self, encoded: np.ndarray, weights: np.ndarray | None, smoothing: float = 0.0
     ) -> Targets:

@@ -193,6 +193,8 @@ def _say_the_choice(data: Prepared, job: Situation, solver: AnySolver) -> None:
 def resolve(data: Prepared) -> Recipe:
     """Of the best solver that fits in the memory limit. If none does, the best one is refused."""
     job = _situation(data)
+    if data.ranks.rank == 0:
+        data.net.warn_if_only_the_head(data.options.trainable)
     refusals = []
     for solver in _solvers(data, job):
         recipe = _recipe(solver, data, job)

@@ -108,6 +108,19 @@ def _names(argument: str, given: object, count: int, outputs: int) -> np.ndarray
     return names
 
 
+def C_of(options: Options) -> float:
+    return math.inf if options.C is None else checks.number("C", options.C, "(0, inf]")
+
+
+def as_set(model: Model, options: Options) -> Model:
+    """No run has fixed the C and the trained layers of a module that was only imported."""
+    if model.status != STATUS:
+        return model
+    stored = replace(model.record.options, C=options.C, trainable=options.trainable)
+    recipe = model.record.recipe._replace(C=C_of(options))
+    return replace(model, record=replace(model.record, options=stored, recipe=recipe))
+
+
 def model_of(
     module: Any, shape: Sequence[int], options: Options, name: object, task: object, names: object
 ) -> Model:
@@ -125,9 +138,10 @@ def model_of(
     stored = Options(**{each: getattr(options, each) for each in STORED})
     stored.pretrained = name
     stored.warm_start = False  # no run has been made
-    C = math.inf if options.C is None else checks.number("C", options.C, "(0, inf]")
+    if options.trainable != "all":
+        net.frozen_layers(options.trainable)
     # K-FAC's steps have a set length, which throws a module that has converged off its minimum.
-    recipe = Recipe(BatchNewton(), C)
+    recipe = Recipe(BatchNewton(), C_of(options))
     return Model(
         net,
         found.theta.astype(options.dtype),

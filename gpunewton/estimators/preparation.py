@@ -19,7 +19,7 @@ from ..backends.device import Device
 from ..backends.ledger import Ledger
 from ..data.augmentation import check_kinds
 from ..data.duplicates import warn_of_copies
-from ..data.labels import check_labels, report_unknown
+from ..data.labels import check_labels, refuse_unknown, report_unknown
 from ..data.preprocessing import CHOICES, Preprocessing, pixel_type_of
 from ..data.reading import Reading
 from ..data.sources import KnownWhite, randomness_of
@@ -362,13 +362,10 @@ def prepare(given: Options, job: Job, find_coding: FindCoding, earlier: Model | 
         _warn_if_cropped_twice(reading, pixels, net)
     with ranks.together():
         targets = coding.encode("y", job.y, count)
-        if coding.task == Task.CLASSIFY and (targets < 0).any():
-            afresh = (
-                "give the module as pretrained="
-                if start.is_imported
-                else "fit it without warm_start"
-            )
-            raise ValueError(f"y has a class that the model lacks; {afresh}")
+        afresh = (
+            "give the module as pretrained=" if start.is_imported else "fit it without warm_start"
+        )
+        refuse_unknown("y", coding.unknown("y", job.y, targets), coding.classes, f"; {afresh}")
         train = Examples(_in_memory(images, options), targets, weights)
 
     valid = split = None

@@ -114,6 +114,13 @@ class Layout:
                 names[unplaced[each.name].pop(0)] = each.name
         return names | {shown: name for name, left in unplaced.items() for shown in left}
 
+    @property
+    def is_in_owners_order(self) -> bool:
+        """Whether θ is the `given` parameters one after another, each flattened as it is."""
+        names = list(dict.fromkeys(each.name for each in self._given if each.size))
+        axes = (place.order.owners_axes for place in self.places.values())
+        return names == list(self.places) and all(own == sorted(own) for own in axes)
+
     def arrays(self, theta: Array) -> dict[str, Array]:
         """Each parameter as its owner has it. Most are views of θ."""
         return {

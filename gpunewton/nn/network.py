@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
@@ -11,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..support import checks
-from ..support.arrays import Array, as_real_array, at_home, namespace
+from ..support.arrays import Array, as_real_array, at_home, namespace, to_host
+from . import by_name
 from .checks import check_keeps_images_apart, check_names
 from .initial import draw
 from .layers import (
@@ -39,8 +42,10 @@ ENDINGS = "sigmoid", "softmax"
 
 def image_shape(name: str, shape: Sequence[int]) -> Shape:
     """(height, width, channels), from that, from (height, width) or from (features,)."""
-    if not hasattr(shape, "__len__") or len(shape) not in (1, 2, 3):
-        raise ValueError(f"{name} must be (height, width, channels), not {shape!r}")
+    is_array = getattr(shape, "ndim", 1) > 1  # such as an example image
+    if is_array or not hasattr(shape, "__len__") or len(shape) not in (1, 2, 3):
+        given = f"an array of shape {tuple(np.shape(shape))}" if is_array else f"{shape!r:.80}"
+        raise ValueError(f"{name} must be (height, width, channels), not {given}")
     whole = (1, 1, *shape) if len(shape) == 1 else (*shape, 1)
     sizes = [checks.integer(f"each size in {name}", size, 1) for size in whole]
     return sizes[0], sizes[1], sizes[2]
@@ -266,6 +271,24 @@ class Network:
             "and import the module again"
         )
 
+    def warn_if_only_the_head(self, trainable: object) -> None:
+        """Layers without weights count too, so a count may reach less far than it seems to."""
+        if isinstance(trainable, str):
+            return
+        first = self.parameters_before(self.frozen_layers(trainable))
+        count = checks.integer("trainable", trainable, 1)
+        head = self._layers_of_head()
+        if count <= head or first != self.parameters_before(self.frozen_layers(head)):
+            return
+        for more in range(count + 1, len(self.layers) + 1):
+            if self.parameters_before(self.frozen_layers(more)) < first:
+                warnings.warn(
+                    f"trainable={count} covers the output layer alone, as layers without weights, "
+                    f"such as a pooling, count too; {more} reaches the next layer with weights",
+                    stacklevel=3,
+                )
+                return
+
     def nodes_before(self, layer: int) -> int:
         return sum(node.layer < layer for node in self.nodes)
 
@@ -277,7 +300,20 @@ class Network:
         """Whether the output layer's are the only weights after so many layers."""
         return self.parameters_before(frozen_layers) == self.parameters_before(len(self.layers) - 1)
 
+    def refuse_pytorchs_order(self, name: str, values: object) -> None:
+        """No result here is a flat tensor, so one most likely comes from `parameters_to_vector`."""
+        torch = sys.modules.get("torch")
+        is_tensor = torch is not None and isinstance(values, torch.Tensor)
+        if is_tensor and self.given and not self.layout.is_in_owners_order:
+            raise ValueError(
+                f"{name} is a PyTorch tensor, but θ has another order than parameters_to_vector. "
+                "Give the values by name: net.with_parameters(theta, module.state_dict()) for "
+                "weights, or net.direction({name: tensor}) for a direction. If they are in θ's "
+                "order already, give them as a NumPy or CuPy array"
+            )
+
     def check_vector(self, name: str, vector: Array) -> Array:
+        self.refuse_pytorchs_order(name, vector)
         vector = as_real_array(name, vector)
         if vector.shape != (self.size,):
             raise ValueError(
@@ -292,6 +328,22 @@ class Network:
         """
         arrays = self.layout.arrays(self.check_vector("theta", theta))
         return {shown: arrays[name] for shown, name in self.layout.state_names().items()}
+
+    def with_parameters(self, theta: Array, parameters: Mapping[str, Array]) -> np.ndarray:
+        """The reverse of `parameters`: a copy of θ, on the host, with these values by name.
+
+        They may be a module's whole `state_dict`, or some of it. θ supplies the rest, such as the
+        constants in the module's code, which no `state_dict` has.
+        """
+        theta = to_host(self.check_vector("theta", theta))
+        copied = theta.astype(np.float32 if theta.dtype == np.float32 else np.float64)
+        self.layout.write(copied, by_name.checked(self.layout, parameters))
+        return copied
+
+    def direction(self, parameters: Mapping[str, Array]) -> np.ndarray:
+        """A vector like θ, in float64, with these values by name and zeros elsewhere. It is for
+        products and solves, as a `state_dict` needs `with_parameters` to become weights."""
+        return self.theta_of(by_name.checked(self.layout, parameters))
 
     def theta_of(self, arrays: Mapping[str, Array], dtype: Any = np.float64) -> np.ndarray:
         """θ from each parameter by its name, constants too. One that is not given is zero."""
@@ -315,6 +367,11 @@ class Network:
 
     def pack(self, parameters: Sequence[tuple[Array, Array]]) -> Array:
         """θ from (weight, bias) for each layer that has them."""
+        if isinstance(parameters, Mapping):
+            raise ValueError(
+                "pack takes (W, b) pairs; for values by name, such as a state_dict, call "
+                "net.with_parameters(theta, parameters)"
+            )
         uses = [node.uses.get(role) for node in self.weighted for role in ("weight", "bias")]
         whole = [use.parameter.name for use in uses if use and use.is_reordering]
         if sorted(whole) != sorted(self.layout.places) or len(whole) < sum(map(bool, uses)):
@@ -329,8 +386,8 @@ class Network:
         found = [part.shape for part in parts]
         if found != expected:
             raise ValueError(f"parameters must be (W, b) pairs of shapes {expected}, not {found}")
-        by_name = {use.parameter.name: part for use, part in zip(uses, parts, strict=True) if use}
-        in_order = [by_name[name].ravel() for name in self.layout.places]
+        named = {use.parameter.name: part for use, part in zip(uses, parts, strict=True) if use}
+        in_order = [named[name].ravel() for name in self.layout.places]
         with at_home(parts[0]):
             return namespace(parts[0]).concatenate(in_order)
 

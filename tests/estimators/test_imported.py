@@ -180,7 +180,9 @@ def test_training_on_some_classes_keeps_the_output_layer_and_the_lack_of_preproc
     gn.to_torch(model.network_, model.theta_, into=module)
     assert module[1].running_mean.equal(statistics)
     assert_close(model.predict_proba(X), shares(module), 1e-10)
-    with pytest.raises(ValueError, match="lacks; give the module as pretrained="):
+    with pytest.raises(
+        ValueError, match=r"lacks: 3\. Its own are .*; give the module as pretrained="
+    ):
         model.fit(X, Y + 1)
 
 
