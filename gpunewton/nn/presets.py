@@ -60,9 +60,12 @@ def _resnet9() -> list[Layer]:
     return [Conv(48, 3), *stage(96), Conv(192, 3, pool=2), *stage(384), MaxPool(2)]
 
 
-def _airnet(widths: tuple[int, ...], shape: Shape) -> list[Layer]:
-    """After Jordan (2024), but the filters under each pool are 2x2 with no padding. They take under
-    half the work, which buys more from wider layers. It ends in each channel's maximum."""
+def _airnet(widths: tuple[int, ...], pooled_size: int, shape: Shape) -> list[Layer]:
+    """After Jordan (2024). It ends in each channel's maximum over the whole image.
+
+    Under the pools, 2x2 filters take less than half the work of his 3x3 ones. A narrow network
+    gains more from the width that this buys than it loses, and a wide one does not.
+    """
     if min(shape[:2]) < _AIRNET_LEAST_SIDE:
         side = _AIRNET_LEAST_SIDE
         raise ValueError(
@@ -71,11 +74,13 @@ def _airnet(widths: tuple[int, ...], shape: Shape) -> list[Layer]:
         )
     layers: list[Layer] = [Whiten(), Activation("gelu")]
     height, width = shape[0] - 1, shape[1] - 1
+    padding = (pooled_size - 1) // 2
+    lost = pooled_size - 1 - 2 * padding
     for filters in widths:
-        pooled = Conv(filters, 2, padding=0, pool=2, relu=False, identity=True)
+        pooled = Conv(filters, pooled_size, padding=padding, pool=2, relu=False, identity=True)
         for conv in pooled, Conv(filters, 3, relu=False, identity=True):
             layers += [conv, BatchNorm(), Activation("gelu")]
-        height, width = (height - 1) // 2, (width - 1) // 2
+        height, width = (height - lost) // 2, (width - lost) // 2
     return [*layers, MaxPool((height, width))]
 
 
@@ -94,6 +99,6 @@ _FOR_ANY_SHAPE = {
 }
 PRESETS: dict[str, Callable[[Shape], list[Layer]]] = {
     **{name: partial(lambda own, _: own, layers) for name, layers in _FOR_ANY_SHAPE.items()},
-    "airnet": partial(_airnet, (96, 320, 320)),
-    "airnet-narrow": partial(_airnet, (32, 96, 128)),
+    "airnet": partial(_airnet, (64, 256, 256), 3),
+    "airnet-narrow": partial(_airnet, (32, 96, 128), 2),
 }

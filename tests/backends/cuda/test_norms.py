@@ -235,10 +235,9 @@ def test_each_convolution_of_an_airnet_has_fast_kernels(cupy, preset, wide):
     nodes = fuse(gn.Network.preset(preset, (32, 32, 3)).in_training()).nodes
     whitening, *trained, _ = (node for node in nodes if isinstance(node, Affine))
     assert [node.pool for node in trained] == [2, 1] * 3
-    narrow = [node for node in trained if not tensor_cores.serves(node, role, device, device.gpu)]
-    assert len(trained) - len(narrow) == wide
+    assert sum(tensor_cores.serves(node, role, device, device.gpu) for node in trained) == wide
     assert all(candidates.for_forward(node, device.dtype) for node in (whitening, *trained))
-    assert all(candidates.for_derivatives(node, role, device.dtype) for node in narrow)
+    assert all(candidates.for_derivatives(node, role, device.dtype) for node in trained)
 
 
 def test_at_prediction_a_norm_has_no_launch_of_its_own(tuned_card):
