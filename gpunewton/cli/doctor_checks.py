@@ -56,15 +56,23 @@ def _network_checks(device: Device) -> dict[str, Callable[[], Array]]:
     }
 
 
-def _other_layers(device: Device) -> Array:
-    """A product through each family of node kernels."""
+def _other_layers(device: Device) -> Objective:
+    """With each family of node kernels."""
     gates = Gate([GlobalAvgPool(), Activation("sigmoid")]), Gate([Reduce("norm", "pixels")])
     depthwise = Conv(4, 3, groups=4, relu=False)
     layers = [Scale(), depthwise, LayerNorm(), Activation("prelu"), *gates, Dense(3)]
     net = Network((7, 5, 4), layers)  # whose global mean shares out its pixels
     X = np.random.default_rng(0).standard_normal((3, *net.input_shape))
-    f = Objective(net, X, np.arange(3), "squared", 1.0, device, device.dtype)
-    return f.gauss_newton(net.init(0), jacobian="free") @ net.init(1)
+    return Objective(net, X, np.arange(3), "squared", 1.0, device, device.dtype)
+
+
+def _free_product(f: Objective) -> Array:
+    return f.gauss_newton(f.net.init(0), jacobian="free") @ f.net.init(1)
+
+
+def _second_derivatives(f: Objective) -> Array:
+    """What the Hessian adds to that product, which would hide a small fault in it."""
+    return f.hessian(f.net.init(0)) @ f.net.init(1) - _free_product(f)
 
 
 def _folded_norm(device: Device) -> Array:
@@ -88,11 +96,6 @@ def _normalised(device: Device) -> Objective:
     X = 5 + np.random.default_rng(0).standard_normal((19, 4, 3, 4))
     net = Network(X.shape[1:], layers)
     return Objective(net, X, np.arange(19) % 3, "squared", 1.0, device, device.dtype)
-
-
-def _norm_in_training(device: Device) -> Array:
-    f = _normalised(device).on_batches()
-    return f.gauss_newton(f.net.init(0), jacobian="free") @ f.net.init(1)
 
 
 def _measured_norm(device: Device) -> Array:
@@ -156,9 +159,10 @@ def checks(backend: str, dtype: str) -> dict[str, Callable[[], Array]]:
         _network_checks(untuned)
         | {f"tuned {name}": check for name, check in tuned.items()}
         | {
-            "other layers": lambda: _other_layers(untuned),
+            "other layers": lambda: _free_product(_other_layers(untuned)),
+            "hessian": lambda: _second_derivatives(_other_layers(untuned)),
             "folded norm": lambda: _folded_norm(untuned),
-            "norm in training": lambda: _norm_in_training(untuned),
+            "norm in training": lambda: _free_product(_normalised(untuned).on_batches()),
             "measured norm": lambda: _measured_norm(untuned),
             "wide layer": lambda: _wide_layer(_device(backend, dtype, "first")),
             "graph": lambda: _graph(untuned),
