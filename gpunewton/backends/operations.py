@@ -190,6 +190,10 @@ class CurvatureKernels(ABC):
         """Each image's gradient, into the node's part of `rows` of folded weights."""
 
     @abstractmethod
+    def gradients(self, trace: Trace, cotangent: Array) -> Array:
+        """The same, as (images, the node's parameters)."""
+
+    @abstractmethod
     def add_squares(self, trace: Trace, cotangent: Array, total: GradientSum) -> None:
         """Adds the squares of those gradients to a sum."""
 

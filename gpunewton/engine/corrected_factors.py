@@ -117,9 +117,10 @@ def _corrected(
     squares = TurnedSquares(f, theta, bases, 1 if callable(seeds) else len(seeds))
     rest = EntryGradients(f, theta, weights, [block.entries for block in bases if not block.nodes])
     values = _values_in(bases) + f.net.size + rest.values
-    holding = f.holding("the corrected eigenvalues", values, "variances", rest.values_an_image)
+    an_image = squares.values_an_image + rest.values_an_image
+    holding = f.holding("the corrected eigenvalues", values, "parts", an_image)
     with holding, f.device.phase("factors"):
-        read(f, weights, batch.own, [squares, rest], seeds, "variances")
+        read(f, weights, batch.own, [squares, rest], seeds, "parts")
         found = {}
         for block, basis in bases.items():
             start = np.searchsorted(rest.entries, block.entries.start)

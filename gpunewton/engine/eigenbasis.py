@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 
+from ..backends.operations import Operation, Trace
 from ..nn.nodes import Node
 from ..support.arrays import Array
 from .blocks import CurvatureBlock, slopes_of
@@ -16,12 +17,22 @@ Spectra = dict[CurvatureBlock, Spectrum]
 
 
 class Turned(Reader):
-    """For the blocks that have factors, and so many `seeds` an image. Its work is "variances"."""
+    """For the blocks that have factors, and so many `seeds` an image. Its work is "variances",
+    or "parts" with `values_an_image` beside."""
 
     def __init__(self, f: Inference, theta: Array, spectra: Spectra, seeds: int) -> None:
         self._factored = {block: own for block, own in spectra.items() if block.nodes}
-        super().__init__(f, (node for block in self._factored for node in block.nodes))
         self._seeds = seeds
+        by_kernels = [
+            block.nodes[0]
+            for block in self._factored
+            if len(block.nodes) == 1
+            and block.nodes[0] in f.passes.curvature_kernels
+            and not self._turns_patches(block)
+        ]
+        super().__init__(f, (node for block in self._factored for node in block.nodes), by_kernels)
+        written = (n.positions * (n.depth + n.out_channels + 2) for n in self._written)
+        self.values_an_image = 2 * sum(written) + 3 * sum(n.parameter_count for n in self.nodes)
         slopes = slopes_of(f, theta)
         self._response_vectors = {
             node: slopes[node][:, None] * left if node in slopes else left
@@ -34,12 +45,32 @@ class Turned(Reader):
         rows = stack.reshape(-1, stack.shape[-1])[:, : len(vectors)]
         return self._algebra.matmul(rows, vectors).reshape(*stack.shape[:-1], -1)
 
-    def _gradients(self, block: CurvatureBlock, seed: int, inputs: Parts, parts: Parts) -> Array:
+    def _turns_patches(self, block: CurvatureBlock) -> bool:
         """A's vectors are the costly ones, so they turn whichever has fewer rows: the patches once,
         or each seed's gradient."""
-        right = self._factored[block].patch_vectors
         positions = sum(node.positions for node in block.nodes)
-        turns_patches = positions < self._seeds * block.nodes[0].out_channels
+        return positions < self._seeds * block.nodes[0].out_channels
+
+    def of_cotangent(self, each: Operation, trace: Trace, cotangent: Array) -> Array:
+        if each.node in self._left_out and (kernels := each.curvature_kernels):
+            return kernels.gradients(trace, cotangent)
+        return super().of_cotangent(each, trace, cotangent)
+
+    def _turned_by_responses(self, node: Node, gradients: Array) -> Array:
+        """From a kernel's rows, to each image's [W b]."""
+        count, filters = len(gradients), node.out_channels
+        vectors = self._response_vectors[node].T
+        turned = self._algebra.empty(count, len(vectors), node.depth + 1)
+        matrices = gradients[:, :-filters].reshape(count, filters, node.depth)
+        self._algebra.matmul(vectors, matrices, turned[..., :-1])
+        self._algebra.matmul(vectors, gradients[:, -filters:, None], turned[..., -1:])
+        return turned
+
+    def _gradients(self, block: CurvatureBlock, seed: int, inputs: Parts, parts: Parts) -> Array:
+        right = self._factored[block].patch_vectors
+        if (first := block.nodes[0]) in self._left_out:
+            return self._turned(self._turned_by_responses(first, parts[first]), right)
+        turns_patches = self._turns_patches(block)
 
         def add_use(node: Node, total: Array) -> Array:
             if turns_patches and seed == 0:

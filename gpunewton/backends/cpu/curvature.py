@@ -31,10 +31,17 @@ class CpuConvolution(CurvatureKernels):
         self._calls.add("image_gradients", passes=1, gradient=gradients, **operands)
         return gradients
 
-    def write_gradients(self, trace: Trace, cotangent: Array, rows: np.ndarray) -> None:
-        gradients = self._packed_gradients(trace, cotangent)
-        place = Shared(np.array([self._node.offset, rows.shape[1]], np.int64))
+    def _unpack(self, gradients: Deferred, rows: np.ndarray | Deferred, offset: int) -> None:
+        place = Shared(np.array([offset, rows.shape[1]], np.int64))
         self._calls.add("unpack_gradients", gradients=gradients, place=place, result=rows)
+
+    def write_gradients(self, trace: Trace, cotangent: Array, rows: np.ndarray) -> None:
+        self._unpack(self._packed_gradients(trace, cotangent), rows, self._node.offset)
+
+    def gradients(self, trace: Trace, cotangent: Array) -> Deferred:
+        rows = self._calls.device.result(len(cotangent), self._node.parameter_count)
+        self._unpack(self._packed_gradients(trace, cotangent), rows, 0)
+        return rows
 
     def add_squares(self, trace: Trace, cotangent: Array, total: PackedSum) -> None:
         gradients = self._packed_gradients(trace, cotangent)
