@@ -23,7 +23,6 @@ from gpunewton.engine.corrected_factors import FEWEST_DRAWS, MOST_DRAWS
 
 from .. import timing
 from ..data import drawn, on_all_images, splits
-from ..peers import by_kronfluence
 from ..retraining import agreement, on_halves
 from ..scorecard.probabilities import log_losses
 from ..tables import heading, row
@@ -66,6 +65,8 @@ class Case:
         return gn.influence(model, self.X[:images], self.y[:images], self.T, self.t, trainable)
 
     def peer(self, images: int | None = None, **settings: object) -> np.ndarray:
+        from ..peers import by_kronfluence  # so that --help needs no kronfluence
+
         sets = (self.X[:images], self.y[:images]), (self.T, self.t)
         train, asked = ([torch.tensor(X).permute(0, 3, 1, 2), torch.tensor(y)] for X, y in sets)
         return by_kronfluence.scores(self._module, train, asked, **settings)
