@@ -24,16 +24,19 @@ TESTS := .venv/test.$(CUDA).installed
 CHECKS := $(TOOLS)/ci.$(CUDA).installed
 BENCH := pytest --benchmark-columns=min,median,rounds
 
-.PHONY: demo test sweep lint bench install-check gpu-report gpu-wheels
+.PHONY: demo test sweep thorough lint bench install-check gpu-report gpu-wheels
 
 demo: .venv/demo.$(CUDA).installed
 	$(BIN)/gpunewton demo
 
 test: $(TESTS)
-	$(PYTEST) -m "not sweep"
+	$(PYTEST) -m "not sweep and not thorough"
 
 sweep: $(TESTS)
-	$(PYTEST) -m sweep
+	$(PYTEST) -m "sweep and not thorough"
+
+thorough: $(TESTS)
+	$(PYTEST) -m thorough
 
 lint: $(CHECKS)
 	$(TOOLS)/bin/ruff check .

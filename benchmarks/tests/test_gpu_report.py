@@ -82,7 +82,7 @@ def test_is_it_right(emulator, bare_python, tmp_path):
     assert "gathered_respond" in launched and "im2col" not in launched
 
 
-@pytest.mark.sweep
+@pytest.mark.thorough
 @pytest.mark.timeout(1600)
 def test_how_fast_is_it(emulator, bare_python, tmp_path):
     report = tiny_report(bare_python, "fast", tmp_path)
@@ -95,7 +95,7 @@ def test_how_fast_is_it(emulator, bare_python, tmp_path):
     assert "NO GRAPH" not in report and "| newton | 4 | max_iter |" in report
 
 
-@pytest.mark.sweep
+@pytest.mark.thorough
 @pytest.mark.timeout(1600)
 def test_why(emulator, bare_python, tmp_path):
     report = tiny_report(bare_python, "why", tmp_path)

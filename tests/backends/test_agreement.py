@@ -300,7 +300,7 @@ def test_damped_inverses_stay_accurate_in_float32(fast_backend, damping, toleran
     assert_close(*results, tolerance)
 
 
-@pytest.mark.sweep
+@pytest.mark.thorough
 def test_resnet9(fast_backend):
     net = gn.Network.preset("resnet9", (16, 16, 3), classes=2)
     X = np.random.default_rng(0).integers(256, size=(2, *net.input_shape), dtype=np.uint8)

@@ -98,7 +98,18 @@ compare(net, "cpu", "float32", images=3)
 
 
 @pytest.mark.sweep
-def test_built_by_zigs_clang():
+def test_one_network_built_by_zigs_clang():
+    optional("ziglang")
+    program = """
+from tests.comparison import POINTWISE, compare, gn
+compare(POINTWISE, "cpu", "float32", 3, spread=0.01)
+print(gn.backends.select("cpu", "float32").describe())
+"""
+    assert "zig" in python("-c", program, PATH="", CC="").stdout
+
+
+@pytest.mark.thorough
+def test_every_kernel_built_by_zigs_clang():
     optional("ziglang")
     assert "zig" in python("-m", "tests.comparison", "cpu", PATH="", CC="").stdout
 

@@ -486,7 +486,13 @@ def test_a_module_goes_both_ways(name):
 
 @pytest.mark.sweep
 @pytest.mark.parametrize(
-    "name", ["mobilenet_v3_small", "efficientnet_b0", "convnext_tiny", "densenet121"]
+    "name",
+    [
+        "mobilenet_v3_small",
+        "densenet121",
+        pytest.param("efficientnet_b0", marks=pytest.mark.thorough),
+        pytest.param("convnext_tiny", marks=pytest.mark.thorough),
+    ],
 )
 def test_torchvisions_networks_go_both_ways(name):
     module = with_torchvision("torchvision").models.get_model(name, num_classes=3)

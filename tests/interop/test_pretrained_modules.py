@@ -276,7 +276,14 @@ def test_an_unusable_configuration_is_refused(own, message):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("name", ["mobilenetv3_small_050", "convnext_atto", "resnet10t"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mobilenetv3_small_050",
+        "convnext_atto",
+        pytest.param("resnet10t", marks=pytest.mark.thorough),
+    ],
+)
 def test_the_default_recipe_tunes_any_of_timms_networks(name, timm, tmp_path):
     torch.manual_seed(0)
     module = timm.create_model(name, num_classes=5)

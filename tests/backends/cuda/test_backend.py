@@ -423,7 +423,10 @@ def test_the_profile_command(cupy, tuning, kernels):
 @pytest.mark.sweep
 @pytest.mark.parametrize(
     "solver",
-    ["--max-iter 3 --cg-max-iter 5 --preprocess paper", "--solver kfac --epochs 2"],
+    [
+        pytest.param("--max-iter 3 --cg-max-iter 5 --preprocess paper", marks=pytest.mark.thorough),
+        "--solver kfac --epochs 2",
+    ],
     ids=["newton", "kfac"],
 )
 def test_training_on_real_images_follows_numpy(cupy, tmp_path, solver):

@@ -57,7 +57,13 @@ def test_the_report_of_ptxas_is_not_lost_to_nvrtcs_cache(machine, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "architecture", [80, *(pytest.param(a, marks=pytest.mark.sweep) for a in (75, 90, 120))]
+    ("dtype", "architecture"),
+    [
+        ("float32", 80),
+        ("float64", 80),
+        *(pytest.param("float32", each, marks=pytest.mark.sweep) for each in (75, 90, 120)),
+        *(pytest.param("float64", each, marks=pytest.mark.thorough) for each in (75, 90, 120)),
+    ],
 )
 def test_compiles_without_spills_or_atomics(tuned_machine, monkeypatch, architecture, dtype):
     real = np.dtype(dtype)
