@@ -32,7 +32,9 @@ class Turned(Reader):
         ]
         super().__init__(f, (node for block in self._factored for node in block.nodes), by_kernels)
         written = (n.positions * (n.depth + n.out_channels + 2) for n in self._written)
-        self.values_an_image = 2 * sum(written) + 3 * sum(n.parameter_count for n in self.nodes)
+        of_kernels = sum(node.parameter_count for node in by_kernels)
+        largest = max((node.parameter_count for node in self.nodes), default=0)
+        self.values_an_image = 2 * (sum(written) + largest) + of_kernels
         slopes = slopes_of(f, theta)
         self._response_vectors = {
             node: slopes[node][:, None] * left if node in slopes else left
