@@ -84,7 +84,7 @@ def test_half_precision_rounds_as_the_tensor_cores_do(emulator):
     on_the_emulator(check_the_simulated_rounding)
 
 
-@pytest.mark.sweep
+@pytest.mark.thorough
 def test_airnet(clothes):
     needs("torch")
     report = accuracy("airnet", clothes, "--tools", "kfac", "muon", "--epochs", 6, "--batch", 32)

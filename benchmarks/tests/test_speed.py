@@ -65,7 +65,9 @@ def test_peers():
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("name", ["mobilenet_v3_small", "convnext_tiny"])
+@pytest.mark.parametrize(
+    "name", ["mobilenet_v3_small", pytest.param("convnext_tiny", marks=pytest.mark.thorough)]
+)
 def test_the_folded_peer_computes_what_the_import_does(name):
     needs("torch", "torchvision")
     from ..peers.by_autograd import AutogradPeer

@@ -201,7 +201,7 @@ def test_the_limit_holds_for_a_stored_jacobian_of_many_classes(name):
     assert peak_of(lambda: f.gauss_newton(theta, jacobian="stored") @ theta) < 50e6
 
 
-@pytest.mark.parametrize("name", ["numpy", pytest.param("cpu", marks=pytest.mark.sweep)])
+@pytest.mark.parametrize("name", ["numpy", pytest.param("cpu", marks=pytest.mark.thorough)])
 def test_predicting_with_vgg11_takes_little_beyond_its_weights(name):
     X = np.random.default_rng(0).integers(0, 256, (2, 32, 32, 3), np.uint8)
     model = gn.Classifier("vgg11", gn.SGD(1.0, epochs=0), backend=name).fit(X, [0, 1])

@@ -489,7 +489,7 @@ def test_a_module_goes_both_ways(name):
     "name",
     [
         "mobilenet_v3_small",
-        "densenet121",
+        pytest.param("densenet121", marks=pytest.mark.thorough),
         pytest.param("efficientnet_b0", marks=pytest.mark.thorough),
         pytest.param("convnext_tiny", marks=pytest.mark.thorough),
     ],
