@@ -19,6 +19,7 @@ from ..nn.layout import Place
 from ..nn.names import Use
 from ..nn.nodes import Node
 from ..support.arrays import Array
+from .costs import written_values
 from .image_parts import Parts, Reader
 from .inference import Inference
 from .moments import add_squares
@@ -125,8 +126,9 @@ class EntryGradients(Reader):
         self.values = 2 * f.passes.folding.passing_values
         self.values_an_image = 4 * max(len(columns), len(self.entries))
         for node in filter(lambda node: node.has_factors, self.nodes):
-            written = node.positions * (node.depth + node.out_channels + 2)
-            self.values_an_image += 4 * node.outputs if node in by_tangents else written
+            self.values_an_image += (
+                4 * node.outputs if node in by_tangents else written_values(node)
+            )
 
     def start(self) -> None:
         passes = self._f.passes

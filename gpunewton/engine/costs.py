@@ -12,7 +12,7 @@ from ..backends.device import Device, Working
 from ..backends.fused_operation import FusedOperation
 from ..backends.operations import Operation
 from ..backends.plain_operation import PlainOperation
-from ..nn.nodes import PlainNode
+from ..nn.nodes import Node, PlainNode
 from ..support.threads import lazy
 from .passes import Passes
 
@@ -20,6 +20,13 @@ BY_PARTS = ("parts", "variances")
 _TYPICAL_CG_STEPS = 50  # that share the cost of building the Jacobian
 _BOOKKEEPING = 2**18  # bytes of Python's own objects
 _LOSS_ROWS = 8  # like the outputs, that a loss and its derivatives hold
+
+
+def written_values(node: Node) -> int:
+    """Of one image's patches and responses, or of its gradient where the node has no factors."""
+    if node.has_factors:
+        return node.positions * (node.depth + node.out_channels + 2)
+    return node.parameter_count
 
 
 class ProductPlan(NamedTuple):
@@ -105,12 +112,7 @@ class Costs:
         """The parts that are written out, and a copy of one."""
         left_out = self._passes.curvature_kernels if work == "parts" else {}
         nodes = [each.node for each in self._passes.weighted if each.node not in left_out]
-        parts = [
-            node.positions * (node.depth + node.out_channels + 2)
-            if node.has_factors
-            else node.parameter_count
-            for node in nodes
-        ]
+        parts = list(map(written_values, nodes))
         return (sum(parts) + max(parts, default=0)) * self._real
 
     def working(self, work: str) -> Working:

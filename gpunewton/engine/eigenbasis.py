@@ -8,6 +8,7 @@ from ..backends.operations import Operation, Trace
 from ..nn.nodes import Node
 from ..support.arrays import Array
 from .blocks import CurvatureBlock, slopes_of
+from .costs import written_values
 from .exact_moments import Spectrum
 from .image_parts import Parts, Reader
 from .inference import Inference
@@ -31,10 +32,10 @@ class Turned(Reader):
             and not self._turns_patches(block)
         ]
         super().__init__(f, (node for block in self._factored for node in block.nodes), by_kernels)
-        written = (n.positions * (n.depth + n.out_channels + 2) for n in self._written)
+        written = sum(map(written_values, self._written))
         of_kernels = sum(node.parameter_count for node in by_kernels)
         largest = max((node.parameter_count for node in self.nodes), default=0)
-        self.values_an_image = 2 * (sum(written) + largest) + of_kernels
+        self.values_an_image = 2 * (written + largest) + of_kernels
         slopes = slopes_of(f, theta)
         self._response_vectors = {
             node: slopes[node][:, None] * left if node in slopes else left
