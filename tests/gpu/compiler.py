@@ -10,6 +10,7 @@ import math
 import os
 import platform
 import re
+import shutil
 import subprocess
 import tempfile
 import threading
@@ -25,11 +26,12 @@ from tests.gpu.machine import require
 HEADER = Path(__file__).with_name("emulator.h")
 BUILD = Path(__file__).resolve().parents[2] / ".pytest_cache" / "emulator"
 FORWARD, BACKWARD, SHUFFLED = ORDERS = range(3)
-SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g", "-O1"]
+SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g"]
 MAX_GRID, MAX_BLOCK, MAX_SHARED_BYTES = (2**31 - 1, 65535, 65535), (1024, 1024, 64), 48 * 1024
-_FLAGS = ["-std=c++17", "-O2", "-fPIC", "-shared", "-fcf-protection=none", "-fno-strict-aliasing"]
-_FLAGS += ["-fno-gnu-unique", "-Wl,-Bsymbolic", "-w"]  # no two modules share a __shared__ array
+_FLAGS = ["-std=c++17", "-O1", "-fPIC", "-fcf-protection=none", "-fno-strict-aliasing", "-w"]
 _FLAGS += ["-fsanitize=alignment"]  # emulator.h has its handler
+_FLAGS += ["-fno-gnu-unique"]  # with -Bsymbolic, no two modules share a __shared__ array
+_LINKING = ["-shared", "-Wl,-Bsymbolic", *["-fuse-ld=gold"] * bool(shutil.which("ld.gold"))]
 _HALF_FLOATS = ["-mf16c"] * (platform.machine() == "x86_64")
 _ASSEMBLY = re.compile(r'\basm(?: volatile)?\("([^"]*)"([^;]*)\);')
 
@@ -37,9 +39,9 @@ _ASSEMBLY = re.compile(r'\basm(?: volatile)?\("([^"]*)"([^;]*)\);')
 calling = threading.local()
 
 
-def kept(recipe, make):
+def kept(recipe, make, suffix=""):
     """The file that `make` writes, shared with the other test processes."""
-    path = BUILD / hashlib.sha256(repr(recipe).encode()).hexdigest()[:24]
+    path = BUILD / (hashlib.sha256(repr(recipe).encode()).hexdigest()[:24] + suffix)
     if not path.exists():
         BUILD.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=BUILD) as work:
@@ -67,6 +69,27 @@ def _as_call(statement):
     return call + "\n" * statement[0].count("\n")
 
 
+def _built(text, flags, subject, suffix=""):
+    def make(path):
+        path.with_name("unit").write_text(text)
+        done = subprocess.run(
+            ["g++", *flags, "unit", "-o", path],
+            cwd=path.parent,
+            env=os.environ | {"LD_PRELOAD": ""},
+            capture_output=True,
+            text=True,
+        )
+        require(done.returncode == 0, f"g++ cannot build {subject}:\n{done.stderr[:3000]}")
+
+    return kept((text, flags), make, suffix)
+
+
+def _precompiled(headers, flags):
+    """What -include takes. Reading the headers anew is nearly half of a small module's build."""
+    text = "\n".join(header.read_text() for header in headers)
+    return _built(text, [*flags, "-x", "c++-header"], HEADER.name, ".gch").with_suffix("")
+
+
 def compile_module(source, options, name_expressions):
     """Returns the image that `load` takes, and each name expression's symbol."""
     expressions = tuple(name_expressions or ())
@@ -88,26 +111,12 @@ def compile_module(source, options, name_expressions):
     exports = "".join(f"EXPORT({k}, {name})\n" for k, name in enumerate(names))
     source, assembled = _ASSEMBLY.subn(_as_call, source)
     headers = [HEADER, *[HEADER.with_name("instructions.h")] * bool(assembled)]
-    unit = "\n".join([*(header.read_text() for header in headers), source, exports])
-    command = [
-        "g++",
-        *_FLAGS,
-        *(o for o in options if o.startswith("-D") or o.endswith("_core/include")),
-    ]
-    command += _HALF_FLOATS * bool(assembled)
-    command += SANITIZERS if "asan" in os.environ.get("LD_PRELOAD", "") else []
-
-    def make(path):
-        done = subprocess.run(
-            [*command, "-x", "c++", "-", "-o", path],
-            input=unit,
-            env=os.environ | {"LD_PRELOAD": ""},
-            capture_output=True,
-            text=True,
-        )
-        require(done.returncode == 0, f"g++ cannot build {names}:\n{done.stderr[:3000]}")
-
-    image = {"path": str(kept((unit, command), make)), "names": names, "limits": limits}
+    flags = _FLAGS + _HALF_FLOATS * bool(assembled)
+    flags += SANITIZERS if "asan" in os.environ.get("LD_PRELOAD", "") else []
+    flags += ["-include", str(_precompiled(headers, flags))]
+    flags += [each for each in options if each.startswith("-D") or each.endswith("_core/include")]
+    library = _built(f"{source}\n{exports}", [*flags, *_LINKING, "-x", "c++"], names)
+    image = {"path": str(library), "names": names, "limits": limits}
     return json.dumps(image).encode() + b"\0", {name: name for name in expressions}
 
 
