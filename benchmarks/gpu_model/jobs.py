@@ -76,7 +76,7 @@ def of_passes(recorder: Recorder, net: gn.Network, images: int, tunes: bool) -> 
 def _around_each_step(f: gn.Objective, solver: gn.KFAC, note: Callable[[], Any]) -> list[Any]:
     """What `note` gives before and after each of a few steps."""
     notes = []
-    stepped_on = f.on_batches().function
+    stepped_on = f.on_batches(solver.first_batch(f.count)).function
     usual = stepped_on.repeated
 
     def repeated(step: Callable[..., Any]) -> Callable[..., Any]:

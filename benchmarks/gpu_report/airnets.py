@@ -46,7 +46,7 @@ def _norm_results(images: int, shape: Shape, backend: str, dtype: str) -> list[o
     mixing = gn.Conv(shape[2], 1, relu=False)
     net = gn.Network(shape, [mixing, gn.BatchNorm(), gn.Activation("gelu"), gn.Dense(3)])
     X, y = 5 + random_images(shape, images), np.arange(images) % 3
-    f = gn.Objective(net, X, y, "squared", backend=backend, dtype=dtype).on_batches()
+    f = gn.Objective(net, X, y, "squared", backend=backend, dtype=dtype).on_batches(len(X))
     theta = net.init(0)
     moved = f.gauss_newton(theta, jacobian="free").jvp(np.random.default_rng(0).random(net.size))
     # The last layer's share of the gradient would hide the others'.
@@ -59,7 +59,7 @@ def _copies_distance(tiny: bool) -> float:
     net, device = network_of(case), gn.backends.select("cuda", "float32")
     device.precision = "auto"
     X, y = random_images(case.shape, case.batch_size), np.arange(case.batch_size) % 10
-    f = gn.Objective(net, X, y, backend=device).on_batches()
+    f = gn.Objective(net, X, y, backend=device).on_batches(len(X))
     _, found = f.value_and_gradient(net.init(0))
     with mock.patch.object(notes, "taken", lambda _: nullcontext()):
         return _distance(found, f.value_and_gradient(net.init(0))[1])

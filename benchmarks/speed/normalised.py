@@ -28,7 +28,7 @@ _KINDS = "norm", "whiten", "pool"  # of layers, by the start of their names
 
 def _gradient(net: gn.Network, batch: int) -> Job:
     X, y = random_images(_SHAPE, batch), np.arange(batch) % net.classes
-    f = gn.Objective(net, X, y, backend="cpu").on_batches()
+    f = gn.Objective(net, X, y, backend="cpu").on_batches(len(X))
     job = partial(f.value_and_gradient, net.init())
     job()
     return job

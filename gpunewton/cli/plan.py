@@ -15,11 +15,11 @@ from typing import NamedTuple
 from .. import backends
 from ..engine.inference import Inference
 from ..engine.memory import MemoryPlan
-from ..engine.objective import set_aside
+from ..engine.objective import as_stepped_on, set_aside
 from ..estimators import defaults
 from ..solvers import NAMES, BatchNewton, Newton, resolve, with_settings
 from ..solvers.base import AnySolver
-from ..solvers.batch_newton_pace import first_batch, sample_size
+from ..solvers.batch_newton_pace import sample_size
 from ..solvers.minibatch import MinibatchSolver
 from ..support.checks import format_bytes
 from . import options
@@ -63,7 +63,7 @@ def _pace(solver: AnySolver, plan: MemoryPlan, images: int, jacobian: str) -> _P
         heading = f"{jacobian} products, a sample of {sample:,} images"
         return _Pace(images, sample, {"jacobian": jacobian, "sample": sample}, heading)
     if isinstance(solver, BatchNewton):
-        first = min(first_batch(images), images)
+        first = solver.first_batch(images)
         sample = min(sample_size(images), images)
         heading = f"{solver.name}, batches from {first:,} images, a sample of {sample:,}"
         return _Pace(
@@ -92,7 +92,7 @@ def run(args: argparse.Namespace) -> None:
     asked.check()
     solver = defaults.from_scratch(asked, net, args.images).solver
     frozen = net.frozen_layers(args.trainable)
-    running = net.in_training(frozen) if solver.takes_batches else net
+    running = as_stepped_on(net, solver, args.images, frozen)
     inference = Inference(running, device, args.memory_limit, frozen=net.nodes_before(frozen))
     plan, summary = inference.memory, {"backend": device.name, "solver": solver.name}
     set_aside(inference, solver, args.images)

@@ -8,6 +8,7 @@ from typing import TypeVar
 from ..backends.device import Device
 from ..backends.operations import GradientSum
 from ..backends.own_loss import OwnLossEnds
+from ..nn.layers.batch_norm import group_for
 from ..nn.losses import BuiltIn, Loss
 from ..nn.network import Network
 from ..support import progress
@@ -54,12 +55,13 @@ class BatchFunction(Inference):
         twin.memory.share(self.memory)
         return twin
 
-    def in_training(self) -> BatchFunction:
-        """With the statistics of the images at hand. All ranks must ask together."""
+    def in_training(self, batch: int | None = None) -> BatchFunction:
+        """With the statistics of the images at hand, in batches of that size, or else as last asked
+        for. All ranks must ask together."""
         if not self.batch_norms:
             return self
-        if self._in_training is None:
-            self._in_training = self.twin(self.net.in_training(self._frozen_layers))
+        if not self._in_training or (batch and group_for(batch) != self._in_training.net.group):
+            self._in_training = self.twin(self.net.in_training(self._frozen_layers, batch or 1))
         twin = self._in_training
         twin.penalty = self.penalty
         twin.memory.share(self.memory)

@@ -27,7 +27,7 @@ MAX_BLOCK = 1200  # a larger factor keeps only its diagonal blocks, as inverting
 
 # Of a factor's trace. It outweighs the negative eigenvalues that float32 rounding leaves in a
 # singular factor, and bounds the step along directions that the sample did not see.
-_LEAST_DAMPING = 5e-7
+LEAST_DAMPING = 5e-7
 
 
 class Factor(NamedTuple):
@@ -200,10 +200,16 @@ class PatchFactors(Factors):
 
     def __init__(self, f: BatchFunction, source: Source, arrays: dict[str, Array]) -> None:
         super().__init__(f, source, arrays)
-        inverses = [Inverses(node, a.blocks, s.blocks) for node, (a, s) in self._factors.items()]
+        inverses = [
+            Inverses(node, self._patch_inverses(node), responses.blocks)
+            for node, (_, responses) in self._factors.items()
+        ]
         inverses.sort(key=lambda own: own.node.offset)
         if inverses:
             self._solve = f.algebra.kronecker_solver(inverses)
+
+    def _patch_inverses(self, node: Node) -> list[InverseBlock]:
+        return self._factors[node][0].blocks
 
     def _solve_factored(self, vector: Array) -> Array:
         return self._solve(vector)
@@ -212,23 +218,37 @@ class PatchFactors(Factors):
         """For A and for S."""
         return 1.0, 1.0
 
+    def _dampings(
+        self, factor: Factor, own: Array, partner: Array, damping: float
+    ) -> list[Damping]:
+        """It adds the factor's mean diagonal to the tally `own`."""
+        for square in factor.squares:
+            self._f.algebra.add_dot(own, square.diagonal(), scale=1 / factor.size)
+        least = LEAST_DAMPING * factor.size
+        pairs = zip(factor.squares, factor.blocks, strict=True)
+        return [Damping(each, own, partner, damping, least, block.inverse) for each, block in pairs]
+
+    def _patch_dampings(self, node: Node, means: Array, damping: float) -> list[Damping]:
+        """`means` are the tallies of A and of S."""
+        factor = self._factors[node][0]
+        if not all(self._moving(node)):
+            # Coupled, the step of one would count on the other to undo it for the mean patch.
+            last = factor.squares[-1]
+            last[-1, :-1] = last[:-1, -1] = 0
+        return self._dampings(factor, means[0], means[1], damping)
+
+    def _finish_inverse(self, node: Node, jobs: list[Damping]) -> None:
+        """Of A, once those jobs are done."""
+
     def _invert(self, damping: float) -> None:
         """A + π·√damping·I and S + √damping/π·I, where π balances their scales."""
-        algebra = self._f.algebra
-        self._invert_diagonals(damping, _LEAST_DAMPING)
-        jobs = []
-        for node, pair in self._factors.items():
-            if not all(self._moving(node)):
-                # Coupled, the step of one would count on the other to undo it for the mean patch.
-                last = pair[0].squares[-1]
-                last[-1, :-1] = last[:-1, -1] = 0
-            means = algebra.tallies(2)
-            for side, factor in enumerate(pair):
-                own = damping * self._damping_shares(node)[side]
-                for square, block in zip(factor.squares, factor.blocks, strict=True):
-                    algebra.add_dot(means[side], square.diagonal(), scale=1 / factor.size)
-                    least = _LEAST_DAMPING * factor.size
-                    jobs.append(
-                        Damping(square, means[side], means[1 - side], own, least, block.inverse)
-                    )
+        self._invert_diagonals(damping, LEAST_DAMPING)
+        of_patches, jobs = {}, []
+        for node, (_, responses) in self._factors.items():
+            means = self._f.algebra.tallies(2)
+            for_patches, for_responses = (damping * each for each in self._damping_shares(node))
+            of_patches[node] = self._patch_dampings(node, means, for_patches)
+            jobs += of_patches[node] + self._dampings(responses, means[1], means[0], for_responses)
         self._invert_all(jobs)
+        for node, own in of_patches.items():
+            self._finish_inverse(node, own)

@@ -24,6 +24,7 @@ from .inference import Inference
 
 T = TypeVar("T")
 Cuts = tuple[list[slice], list[slice]]  # of A and of S: the squares on their diagonals to be kept
+Gram = tuple[Array, Array, float]  # as `Algebra.add_gram` takes it
 
 _BAND_SHARE = 1 / 256  # of a chunk's bytes, so that a band of gradients stays in cache
 _MOST_BAND = 256  # images
@@ -107,6 +108,11 @@ class Moments(Reader):
             patches *= self._roots[self._span, None, None]
         return patches.reshape(-1, node.depth + 1)
 
+    def _grams_of_patches(self, node: Node, patches: Array, scale: float) -> list[Gram]:
+        columns = self._columns(node, patches, scale)
+        pairs = zip(self._cuts[node][0], self.sums[node], strict=False)
+        return [(columns[:, span], total, scale) for span, total in pairs]
+
     def add(self, seed: int, inputs: Parts, parts: Parts) -> None:
         algebra = self._algebra
         products = []
@@ -118,9 +124,7 @@ class Moments(Reader):
             of_patches, of_responses = self._cuts[node]
             scale = 1 / (self._images * parts[node].shape[1])
             if seed == 0:
-                patches = self._columns(node, inputs[node], scale)
-                for span, total in zip(of_patches, sums, strict=False):
-                    products.append((patches[:, span], total, scale))
+                products += self._grams_of_patches(node, inputs[node], scale)
             responses = parts[node].reshape(-1, node.out_channels)
             for span, total in zip(of_responses, sums[len(of_patches) :], strict=False):
                 products.append((responses[:, span], total, scale * node.positions))

@@ -8,13 +8,13 @@ The constants were chosen on held-out training images; docs/solvers.md has the m
 from __future__ import annotations
 
 from ..nn.nodes import Node
-from .kronecker import PatchFactors
+from .separable_factors import SeparableFactors
 
 _HIDDEN_DAMPING = (2.25, 0.09)  # times the given one, for the patches and for the responses
 _OUTPUT_SHARE = 0.2  # of its natural step
 
 
-class NormalisedFactors(PatchFactors):
+class NormalisedFactors(SeparableFactors):
     @property
     def _output_layer(self) -> Node:
         return self._f.passes.weighted[-1].node

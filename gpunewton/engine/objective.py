@@ -37,7 +37,6 @@ from .ranks import ranks_of
 from .source import Encode, GroupedSource, Source
 from .targets import agreed_task, loss_of, targets_of
 
-FACTORS: dict[str, type[Factors]] = {"patches": PatchFactors, "centred": CentredFactors}
 _FEWEST_TO_NORMALISE = 4  # values of a channel; two always come out as -1 and 1
 
 
@@ -54,16 +53,31 @@ class Setup(NamedTuple):
     encode: Encode | None = None  # for the targets of a data set's later draws
 
 
+def as_stepped_on(net: Network, solver: Any, images: int, frozen_layers: int) -> Network:
+    """What a solver runs on a set of that size."""
+    if not solver.takes_batches:
+        return net
+    return net.in_training(frozen_layers, solver.first_batch(images))
+
+
+def _factors(kind: str, is_normalised: bool) -> type[Factors]:
+    if kind == "centred":
+        return CentredFactors
+    return NormalisedFactors if is_normalised else PatchFactors
+
+
 def set_aside(f: Inference, solver: Any, images: int, setup: Setup | None = None) -> None:
     """Plans for what a solver holds; without one, for θ, a direction, a result and their copies."""
     vectors, kind = solver.memory_needs if solver else (5, None)
     real, setup = f.device.dtype.itemsize, setup or Setup()
-    if solver and solver.takes_batches and f.net.in_training().group > 1:
+    is_normalised = bool(solver and solver.takes_batches and f.net.in_training().group > 1)
+    if is_normalised:
         vectors += 1  # which says what shrinks
     f.memory.resident["vectors"] = vectors * f.net.size * real + setup.spare_bytes
-    factors = FACTORS[kind].memory(f.passes, real, images, setup.saves_state) if kind else (0, 0)
-    f.memory.resident["factors"], f.memory.sampled_bytes = factors
-    f.memory.sampled_images = min(images, FACTORS[kind].sampled_images) if kind else 0
+    factors = _factors(kind, is_normalised)
+    held = factors.memory(f.passes, real, images, setup.saves_state) if kind else (0, 0)
+    f.memory.resident["factors"], f.memory.sampled_bytes = held
+    f.memory.sampled_images = min(images, factors.sampled_images) if kind else 0
     f.replan()
 
 
@@ -226,10 +240,10 @@ class Objective:
             self.function.memory.enforce()
         return self.ranks.shared_seed(seed)
 
-    def on_batches(self) -> Objective:
-        """With its batch normalisation in training."""
+    def on_batches(self, batch: int | None = None) -> Objective:
+        """With its batch normalisation in training, as `BatchFunction.in_training` has it."""
         twin = copy.copy(self)
-        twin.function = self._with_fixed_statistics.in_training()
+        twin.function = self._with_fixed_statistics.in_training(batch)
         if twin.function is not self.function:
             twin.source = GroupedSource.of(self.source, twin.function.net.group)
             with self.ranks.together():
@@ -308,9 +322,7 @@ class Objective:
         return GaussNewton(self.function, theta, batch, "free")
 
     def kronecker(self, arrays: dict[str, Array], kind: str) -> Factors:
-        if kind == "patches" and self.is_normalised:
-            return NormalisedFactors(self.function, self.source, arrays)
-        return FACTORS[kind](self.function, self.source, arrays)
+        return _factors(kind, self.is_normalised)(self.function, self.source, arrays)
 
     def merit(self, theta: Array, indices: np.ndarray) -> float:
         """The weight of these images that is classed right, or with no classes their negated

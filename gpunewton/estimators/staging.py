@@ -13,7 +13,7 @@ from ..data.augmentation import check_kinds
 from ..data.sources import Subset
 from ..data.splitting import Split
 from ..engine.inference import Inference
-from ..engine.objective import Objective, Setup, set_aside
+from ..engine.objective import Objective, Setup, as_stepped_on, set_aside
 from ..io.model import Model
 from ..io.record import Recipe
 from ..nn.losses import LOSSES
@@ -69,11 +69,10 @@ def refuse_a_small_limit(data: Prepared, recipe: Recipe) -> None:
     data.device.precision = recipe.precision
     cached = cached_layers(data, recipe.frozen_layers)
     net = Tail(data.net, cached).network
-    if recipe.solver.takes_batches:
-        net = net.in_training(recipe.frozen_layers - cached)
+    images = data.ranks.total(len(data.train.images))
+    net = as_stepped_on(net, recipe.solver, images, recipe.frozen_layers - cached)
     first_trained = net.nodes_before(recipe.frozen_layers - cached)
     trial = Inference(net, data.device, limit, frozen=first_trained, ranks=data.ranks)
-    images = data.ranks.total(len(data.train.images))
     set_aside(trial, recipe.solver, images, _setup(data, recipe, data.train))
     with data.ranks.together():
         trial.memory.enforce()
@@ -147,7 +146,8 @@ def stage(data: Prepared, recipe: Recipe) -> Stage:
     model = data.first_model(recipe)
     if data.checkpoint:
         data.checkpoint.claim(model, data.digests(model.theta), device)
-    running = net.in_training(recipe.frozen_layers) if recipe.solver.takes_batches else net
+    images = data.ranks.total(len(data.train.images))
+    running = as_stepped_on(net, recipe.solver, images, recipe.frozen_layers)
     frozen_nodes = net.nodes_before(recipe.frozen_layers)
     device.foresee(net, None, frozen_nodes, data.train.images.dtype, running)
     trained = net.size - net.parameters_before(recipe.frozen_layers)

@@ -163,10 +163,11 @@ class Network:
 
         return Network(self.input_shape, rewritten(self.layers, named), self.given, self.ending)
 
-    def in_training(self, frozen_layers: int = 0) -> Network:
-        """The same θ, where the norms after so many layers take the images' own statistics."""
+    def in_training(self, frozen_layers: int = 0, batch: int = 1) -> Network:
+        """The same θ, where the norms after so many layers take the statistics of groups of images,
+        as they do in a batch of that size."""
         norms = self.batch_norms(frozen_layers)
-        return self.with_nodes(norm.in_training() for norm in norms) if norms else self
+        return self.with_nodes(norm.in_training(batch) for norm in norms) if norms else self
 
     def with_nodes(self, nodes: Iterable[PlainNode]) -> Network:
         """The same θ, where these stand in for the nodes of their indices."""

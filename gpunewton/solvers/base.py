@@ -183,8 +183,12 @@ class Solver(HasParams, ABC, Generic[S]):
     def inherit(self, state: S, earlier: dict[str, float]) -> None:
         """Takes that up, at the start of the next run."""
 
+    def first_batch(self, images: int) -> int:
+        """How many of a set's images its first step takes."""
+        return images
+
     def _as_stepped_on(self, f: Problem) -> Problem:
-        return f.on_batches() if self.takes_batches else f
+        return f.on_batches(self.first_batch(f.count)) if self.takes_batches else f
 
     def start(self, f: Problem, theta: Any, seed: int) -> S:
         with f.active(), self._counted(f, None):

@@ -18,6 +18,7 @@ from .base import Iteration, Solver
 from .batch_newton_pace import (
     FIRST_DAMPING,
     BatchNewtonState,
+    first_batch,
     images_until,
     reduction_ratio,
     sample_size,
@@ -97,6 +98,9 @@ class BatchNewton(Solver[BatchNewtonState]):
     @property
     def memory_needs(self) -> tuple[int, str | None]:
         return 16, self._kind_of_factors
+
+    def first_batch(self, images: int) -> int:
+        return min(first_batch(images), images)
 
     # When it ends
 

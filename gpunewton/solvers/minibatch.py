@@ -63,6 +63,9 @@ class MinibatchSolver(Solver[S]):
     def images_a_step(self) -> int:
         return int(self.setting("batch_size"))
 
+    def first_batch(self, images: int) -> int:
+        return min(self.images_a_step, images)
+
     def _reported_damping(self) -> float | None:
         return None
 

@@ -91,7 +91,7 @@ class Problem(Protocol):
     def kronecker(self, arrays: dict[str, Array], kind: str) -> Preconditioner:
         """Over "patches" or "centred". It keeps its state in `arrays`."""
 
-    def on_batches(self) -> Problem:
+    def on_batches(self, batch: int) -> Problem:
         """As a solver on batches sees it: batch normalisation then follows the images at hand."""
 
     @property

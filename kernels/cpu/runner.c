@@ -6,8 +6,8 @@
  * gradient, and these join the total in the slices' order. Spare partial sums let a fast thread get
  * ahead of a slow one.
  *
- * Together: all threads share each call, and wait for each other after it. This suits weights that
- * no cache holds, and fewer images than threads.
+ * Together: all threads share each call on a tile, and wait for each other after it. This suits
+ * weights that no cache holds, and fewer images or groups of images than threads.
  *
  * gpunewton/backends/cpu/program.py fills these structures, as arrays of 64-bit integers.
  * Launcher: backends/cpu/program.py. Test: tests/backends/test_cpu.py. */
@@ -65,7 +65,7 @@ typedef struct {
     real *total, *partials;
     int64_t total_length, partial_count;
     tally *tallies;    /* (threads, steps), or null when nobody profiles */
-    int64_t *counters; /* zeros: each step's next part, or whether each partial sum waits to be added */
+    int64_t *counters; /* zeros: each tile's and step's next part, or whether each partial sum waits to be added */
     int64_t abandoned; /* set from outside, after Ctrl-C */
 } program;
 
@@ -180,15 +180,18 @@ static void wait_for_all(team *shared, int64_t arrivals) {
 
 static void work_together(team *shared, worker own) {
     const program *plan = shared->plan;
-    for (int64_t s = 0; s < plan->step_count; s++) {
-        call whole = {.images = plan->images, .threads = shared->members, .next_part = plan->counters + s};
-        const call *job = &whole;
-        if (plan->steps[s].is_parted)
-            run_step(plan, own, s, whole, 0, 0);
-        else
-            EACH_PART(image, plan->images) run_step(plan, own, s, (call){.images = 1}, image, image);
-        wait_for_all(shared, (s + 1) * shared->members);
-    }
+    int64_t done = 0;
+    for (int64_t first = 0; first < plan->images; first += plan->tile)
+        for (int64_t s = 0; s < plan->step_count; s++) {
+            call whole = {.images = MIN(plan->tile, plan->images - first), .threads = shared->members};
+            whole.next_part = plan->counters + done++;
+            const call *job = &whole;
+            if (plan->steps[s].is_parted)
+                run_step(plan, own, s, whole, first, 0);
+            else
+                EACH_PART(image, whole.images) run_step(plan, own, s, (call){.images = 1}, first + image, image);
+            wait_for_all(shared, done * shared->members);
+        }
 }
 
 static void *work(void *argument) {

@@ -5,12 +5,12 @@ import pytest
 
 import gpunewton as gn
 from gpunewton.backends.cpu import planning, tiling
-from gpunewton.nn.layers.batch_norm import GROUP
+from gpunewton.nn.layers.batch_norm import LEAST_GROUP
 from gpunewton.support import machine
 from tests.comparison import NORMALISED, compare, compare_in_training, results_in_training
 from tests.helpers import assert_close
 
-SHORT_LAST_GROUP = 2 * GROUP + 5
+SHORT_LAST_GROUP = 2 * LEAST_GROUP + 5
 
 
 @pytest.fixture(
@@ -47,7 +47,7 @@ def test_results_do_not_depend_on_the_number_of_threads(either_way, monkeypatch)
     found = []
     for threads in 1, 2, 7:
         monkeypatch.setattr(machine, "thread_count", lambda _, count=threads: count)
-        found.append(results_in_training(NORMALISED, "cpu", "float32", 6 * GROUP + 3))
+        found.append(results_in_training(NORMALISED, "cpu", "float32", 6 * LEAST_GROUP + 3))
     for other in found[1:]:
         assert all(map(np.array_equal, other, found[0]))
 
@@ -64,7 +64,7 @@ def test_a_mean_far_larger_than_the_spread():
 
 
 def test_activations_take_no_call_of_their_own():
-    X, y = np.zeros((GROUP, *NORMALISED.input_shape)), np.arange(GROUP) % 3
+    X, y = np.zeros((LEAST_GROUP, *NORMALISED.input_shape)), np.arange(LEAST_GROUP) % 3
     f = gn.Objective(NORMALISED, X, y, backend="cpu")
     with gn.profile() as profile:
         f.on_batches().value_and_gradient(NORMALISED.init())

@@ -6,13 +6,14 @@ import pytest
 import gpunewton as gn
 from gpunewton.engine.kronecker import PatchFactors
 from gpunewton.estimators import defaults
-from gpunewton.nn.layers.batch_norm import GROUP
+from gpunewton.nn.layers.batch_norm import LEAST_GROUP
 from gpunewton.solvers import AutoSolver
+from gpunewton.support import machine
 from gpunewton.support.arrays import to_host
 from tests.helpers import assert_close, optional
 
 RNG = np.random.default_rng(0)
-IMAGES = 3 * GROUP + 5
+IMAGES = 3 * LEAST_GROUP + 5
 X = 3 + RNG.standard_normal((IMAGES, 8, 8, 2)) * RNG.uniform(0.5, 2, (IMAGES, 1, 1, 1))
 Y = np.arange(IMAGES) % 3
 X[np.arange(IMAGES), Y] += 2
@@ -33,7 +34,7 @@ ON_BATCHES = [
 ]
 
 
-def by_torch(theta, images):
+def by_torch(theta, images, group=LEAST_GROUP):
     """The outputs in training mode, and each norm's inputs."""
     torch = optional("torch")
     F = torch.nn.functional
@@ -45,7 +46,7 @@ def by_torch(theta, images):
     def norm(x, name, epsilon=1e-5):
         inputs.append(x)
         gain, shift = own[f"{name}.weight"], own[f"{name}.bias"]
-        groups = x.split(GROUP)
+        groups = x.split(group)
         return torch.cat(
             [F.batch_norm(g, None, None, gain, shift, True, 0, epsilon) for g in groups]
         )
@@ -85,6 +86,31 @@ def test_in_training_the_derivatives_are_pytorchs(backend, dtype, tolerance):
     assert_close(f.batch_gauss_newton(THETA, f.source.everything).jvp(v), moved.numpy(), tolerance)
 
 
+@pytest.mark.parametrize(
+    ("batch", "images", "group"), [(127, 127, 16), (500, 150, 32), (300, 300, 64), (600, 600, 64)]
+)
+def test_a_large_batch_has_large_groups(batch, images, group):
+    torch = optional("torch")
+    pixels, labels = np.resize(X, (images, *X.shape[1:])), np.resize(Y, images)
+    f = gn.Objective(NET, pixels, labels, backend="numpy", dtype="float64")
+    gn.SGD(0.01, batch_size=batch, epochs=1).minimize(f, THETA)
+    expected, _ = by_torch(torch.tensor(THETA), pixels, group)
+    assert_close(f.on_batches().outputs(THETA), expected.numpy(), 1e-10)
+
+
+@pytest.mark.sweep
+def test_large_groups_on_each_backend_and_any_number_of_threads(fast_backend, monkeypatch):
+    def results(backend, threads=1):
+        monkeypatch.setattr(machine, "thread_count", lambda _: threads)
+        pixels, labels = np.resize(X, (150, *X.shape[1:])), np.resize(Y, 150)
+        f = gn.Objective(NET, pixels, labels, backend=backend, dtype="float64").on_batches(256)
+        return np.append(to_host(f.outputs(THETA)), to_host(f.value_and_gradient(THETA)[1]))
+
+    found = results(fast_backend)
+    assert_close(found, results("numpy"), 1e-10)
+    assert np.array_equal(found, results(fast_backend, threads=7))
+
+
 def test_fixed_statistics_treat_each_image_alone(backend):
     outputs = to_host(objective(backend).outputs(THETA))
     assert_close(outputs[7], NET.plain_outputs(THETA, X[7:8])[0], 1e-12)
@@ -92,8 +118,8 @@ def test_fixed_statistics_treat_each_image_alone(backend):
 
 def test_statistics_are_those_of_each_norms_inputs(backend):
     torch = optional("torch")
-    images = X[:GROUP]
-    f = gn.Objective(NET, images, Y[:GROUP], backend=backend, dtype="float64")
+    images = X[:LEAST_GROUP]
+    f = gn.Objective(NET, images, Y[:LEAST_GROUP], backend=backend, dtype="float64")
     theta = f.vector("theta", THETA.copy())
     with f.active():
         f.measure_statistics(theta, np.random.default_rng(0))
@@ -115,7 +141,7 @@ def first_statistics(theta, images):
 
 @pytest.mark.parametrize("solver", ON_BATCHES, ids=lambda solver: solver.name)
 def test_a_run_ends_with_the_statistics_of_its_weights(solver):
-    images, labels = X[: 3 * GROUP], Y[: 3 * GROUP]
+    images, labels = X[: 3 * LEAST_GROUP], Y[: 3 * LEAST_GROUP]
     f = gn.Objective(NET, images, labels, backend="numpy", dtype="float64")
     result = solver.minimize(f, NET.init())
     own = NET.parameters(result.theta)
@@ -126,10 +152,12 @@ def test_a_run_ends_with_the_statistics_of_its_weights(solver):
 
 
 def test_newton_steps_with_the_statistics_that_it_measured_first():
-    f = gn.Objective(NET, X[: 3 * GROUP], Y[: 3 * GROUP], backend="numpy", dtype="float64")
+    f = gn.Objective(
+        NET, X[: 3 * LEAST_GROUP], Y[: 3 * LEAST_GROUP], backend="numpy", dtype="float64"
+    )
     seen = []
     gn.Newton(3, 1.0).minimize(f, NET.init(), callback=seen.append)
-    mean, _ = first_statistics(NET.init(), X[: 3 * GROUP])
+    mean, _ = first_statistics(NET.init(), X[: 3 * LEAST_GROUP])
     assert_close(NET.parameters(seen[-1].theta)["norm2.mean"], mean, 1e-10)
     assert_close(f.value(seen[-1].theta), seen[-1].value, 1e-12)
 
@@ -217,7 +245,7 @@ def test_the_output_layer_takes_a_fifth_of_its_natural_step():
 
 
 def test_a_wild_image_does_not_reach_the_fixed_statistics():
-    images = RNG.standard_normal((6 * GROUP, *X.shape[1:]))
+    images = RNG.standard_normal((6 * LEAST_GROUP, *X.shape[1:]))
     expected = first_statistics(THETA, images)[1]
     images[5] *= 300
     theta = THETA.copy()

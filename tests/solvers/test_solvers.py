@@ -225,7 +225,7 @@ def estimated(f, damping):
 
 
 def test_kronecker_factors_are_exact_for_a_linear_model(monkeypatch):
-    monkeypatch.setattr(kronecker, "_LEAST_DAMPING", 0)
+    monkeypatch.setattr(kronecker, "LEAST_DAMPING", 0)
     net = gn.Network((1, 3, 1), [gn.Dense(1)])
     f = gn.Objective(
         net,

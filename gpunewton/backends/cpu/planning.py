@@ -19,6 +19,7 @@ from .library import CACHE_LINE, Kernel, round_up
 from .signatures import MAX_OPERANDS
 
 MAX_TILE = 32
+_SHARED_TILE = 64  # images, which a norm reads several times, and a last-level cache holds
 NO_BUFFER = -1
 _ABSOLUTE, _PRIVATE, _SUMMED = range(3)  # as in runner.c
 _CACHE_BYTES = 3 * 2**18  # three quarters of a second-level cache
@@ -132,12 +133,15 @@ def plan(
     together: bool,
     group: int = 1,
 ) -> Plan:
-    """Threads that work together have all the images as their tile. Any other tile is made of whole
-    groups of images, and then no call takes one image at a time."""
+    """A tile is made of whole groups of images, and then no call takes one image at a time. Where
+    there are no groups, threads that work together have all the images as their tile."""
     order, streak = list(range(len(calls))), range(0)
     if not together and group == 1:
         order, streak = _with_streak(calls, buffers)
-    tile = images if together else min(round_up(_tile(calls, buffers, total_bytes), group), images)
+    wanted = _tile(calls, buffers, total_bytes)
+    if together:
+        wanted = images if group == 1 else _SHARED_TILE
+    tile = min(round_up(wanted, group), images)
     last_use = {number: at for at, index in enumerate(order) for number in calls[index].buffers}
     space, offsets = _Space(), dict[int, int]()
 

@@ -7,6 +7,7 @@ from functools import partial
 from math import ceil, gcd
 from typing import NamedTuple
 
+from ...nn.layers.batch_norm import LEAST_GROUP
 from ...nn.nodes import Node
 from ...support.arrays import even_part
 from ..fused_nodes import Affine, Fused, Mixing
@@ -60,10 +61,13 @@ class Demands(NamedTuple):
 
 
 def works_together(nodes: Sequence[Node]) -> bool:
-    """Whether the weights are so many that the threads had better share each call.
+    """Whether the threads had better share each call, as they do where the weights are many.
 
     Apart, each thread reads all of them for every few images, and adds to a gradient of its own.
+    A thread apart also takes whole groups of images, and a batch has few large ones.
     """
+    if any(node.group > LEAST_GROUP for node in nodes):
+        return True
     affines = [node for node in nodes if isinstance(node, Affine)]
     filters = sum(node.parameter_count for node in affines if not node.dense)
     weights = sum(node.parameter_count for node in affines)

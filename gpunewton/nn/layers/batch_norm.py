@@ -13,7 +13,15 @@ from ..names import Names
 from ..nodes import PlainNode, Weights
 from .norms import Channelwise
 
-GROUP = 16  # images in a row that share their statistics
+LEAST_GROUP = 16  # images in a row that share their statistics
+_MOST_GROUP = 64
+_FEWEST_GROUPS = 4  # of a batch, which chunks and ranks can share out
+
+
+def group_for(batch: int) -> int:
+    """Large batches are those of large sets, which a small group's noise only holds back."""
+    wanted = max(LEAST_GROUP, min(batch // _FEWEST_GROUPS, _MOST_GROUP))
+    return 1 << wanted.bit_length() - 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +29,7 @@ class GroupedNorm(PlainNode):
     """weight·x̂ + bias, where each channel of x̂ has mean 0 and variance 1 over a group of images."""
 
     epsilon: float
+    group_size: int
 
     @property
     def weight_shape(self) -> tuple[int, ...]:
@@ -28,7 +37,7 @@ class GroupedNorm(PlainNode):
 
     @property
     def group(self) -> int:
-        return GROUP
+        return self.group_size
 
     def _mean(self, images: Array) -> Array:
         return linearly(self._mean_of_array, images)
@@ -38,10 +47,10 @@ class GroupedNorm(PlainNode):
         xp = namespace(images)
         of_images = images.sum(axis=(1, 2), keepdims=True) / self.positions
         means = xp.empty_like(of_images)
-        whole = len(images) - len(images) % GROUP
-        shape = whole // GROUP, GROUP, self.out_channels
+        whole = len(images) - len(images) % self.group
+        shape = whole // self.group, self.group, self.out_channels
         sums = of_images[:whole].reshape(shape).sum(axis=1, keepdims=True)
-        means[:whole].reshape(shape)[...] = sums / GROUP
+        means[:whole].reshape(shape)[...] = sums / self.group
         if rest := len(images) - whole:
             means[whole:] = of_images[whole:].sum(axis=0) / rest
         return means
@@ -87,19 +96,19 @@ class FixedNorm(Channelwise):
             epsilon=self.epsilon,
         )
 
-    def in_training(self) -> GroupedNorm:
+    def in_training(self, batch: int) -> GroupedNorm:
         place = {each.name: getattr(self, each.name) for each in fields(PlainNode)}
         place["names"] = Names(self.named.weight, self.named.bias)
-        return GroupedNorm(**place, epsilon=self.named.epsilon)
+        return GroupedNorm(**place, epsilon=self.named.epsilon, group_size=group_for(batch))
 
 
 @dataclass(frozen=True)
 class BatchNorm(WeightedLayer):
     """Normalises each channel over the images, then applies a weight and a bias to it.
 
-    Solvers on batches train it with the statistics of each 16 images in a row. All else uses fixed
-    statistics, which θ holds, and which are measured after each epoch. `epsilon` is added to the
-    variance. Give the `Conv` or `Dense` before it `relu=False`.
+    Solvers on batches train it with the statistics of each 16 to 64 images in a row, by the size of
+    the batch. All else uses fixed statistics, which θ holds, and which are measured after each
+    epoch. `epsilon` is added to the variance. Give the `Conv` or `Dense` before it `relu=False`.
     """
 
     _: KW_ONLY

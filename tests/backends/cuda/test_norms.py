@@ -12,7 +12,7 @@ from gpunewton.backends.fused_nodes import Affine
 from gpunewton.backends.fusing import fuse
 from gpunewton.backends.operations import Cotangents
 from gpunewton.nn.layers.activation import FUNCTIONS
-from gpunewton.nn.layers.batch_norm import GROUP
+from gpunewton.nn.layers.batch_norm import LEAST_GROUP
 from gpunewton.support.arrays import to_host
 from tests.card import counted
 from tests.helpers import TOLERANCE, assert_close
@@ -65,11 +65,11 @@ def images(count, shape):
 @pytest.mark.parametrize(
     ("count", "shape", "activation", "dtype", "launches"),
     [
-        (2 * GROUP + 3, (7, 5, 40), ["gelu"], "float32", 2),  # the last group lacks some parts
-        (GROUP + 1, (2, 3, 37), ["relu"], "float64", 1),
-        (GROUP + 2, (1, 1, 6), [], "float32", 1),
+        (2 * LEAST_GROUP + 3, (7, 5, 40), ["gelu"], "float32", 2),  # a last group lacks some parts
+        (LEAST_GROUP + 1, (2, 3, 37), ["relu"], "float64", 1),
+        (LEAST_GROUP + 2, (1, 1, 6), [], "float32", 1),
         (3, (29, 31, 1), ["tanh"], "float32", 2),
-        (GROUP, (15, 13, 19), ["silu"], "float32", 2),  # with more parts than teams
+        (LEAST_GROUP, (15, 13, 19), ["silu"], "float32", 2),  # with more parts than teams
     ],
 )
 def test_every_job_is_the_plain_nodes(card, count, shape, activation, dtype, launches):
@@ -80,7 +80,7 @@ def test_every_job_is_the_plain_nodes(card, count, shape, activation, dtype, lau
 
 def test_enough_groups_to_fill_the_gpu_take_one_launch(machine):
     machine.multiprocessors = 4
-    compare("float32", images(2 * GROUP + 3, (7, 5, 40)), ["gelu"], TOLERANCE["float32"])
+    compare("float32", images(2 * LEAST_GROUP + 3, (7, 5, 40)), ["gelu"], TOLERANCE["float32"])
     assert machine.kernels["grouped_norm_forward"] == 1
 
 
@@ -92,7 +92,7 @@ def normalised(X):
 
 
 def test_a_mean_far_larger_than_the_spread_does_not_cancel(card):
-    X = (1e4 + images(GROUP, (7, 5, 40))).astype(np.float32)
+    X = (1e4 + images(LEAST_GROUP, (7, 5, 40))).astype(np.float32)
     X[..., 0] = 1e4 / 3
     X[0, 0, 0, 1] = 0
     variance = X.var(axis=(0, 1, 2), dtype=np.float64)
@@ -103,10 +103,10 @@ def test_a_mean_far_larger_than_the_spread_does_not_cancel(card):
 
 
 def test_a_nan_spoils_its_own_channel_and_group_alone(card):
-    X = images(GROUP + 3, (7, 5, 40))
-    X[GROUP + 1, 3, 2, 33] = np.nan
+    X = images(LEAST_GROUP + 3, (7, 5, 40))
+    X[LEAST_GROUP + 1, 3, 2, 33] = np.nan
     expected = np.zeros(X.shape, bool)
-    expected[GROUP:, ..., 33] = True
+    expected[LEAST_GROUP:, ..., 33] = True
     assert np.array_equal(np.isnan(normalised(X)), expected)
 
 
@@ -149,7 +149,7 @@ def mixed():
 def with_and_without_notes(card, monkeypatch, net, theta, job):
     """Both results, and what the first launched. The scales are powers of two, so both ways round
     all but the tiniest values alike."""
-    X = images(GROUP + 2, net.input_shape)
+    X = images(LEAST_GROUP + 2, net.input_shape)
 
     def result():
         f = gn.Objective(net, X, np.arange(len(X)) % 3, "squared", backend=mixed())
@@ -252,16 +252,16 @@ SMALL = gn.Network((4, 4, 1), [*block(4, pool=2), *block(4, "relu"), gn.Dense(3)
 
 
 SOLVERS = [
-    gn.KFAC(2, batch_size=GROUP, refresh=100),
+    gn.KFAC(2, batch_size=LEAST_GROUP, refresh=100),
     gn.BatchNewton(3),
-    gn.SGD(0.01, batch_size=GROUP, epochs=2),
-    gn.Adam(0.01, batch_size=GROUP, epochs=2),
+    gn.SGD(0.01, batch_size=LEAST_GROUP, epochs=2),
+    gn.Adam(0.01, batch_size=LEAST_GROUP, epochs=2),
 ]
 
 
 @pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: solver.name)
 def test_steps_are_replayed_as_graphs(card, solver):
-    X = images(6 * GROUP, SMALL.input_shape)
+    X = images(6 * LEAST_GROUP, SMALL.input_shape)
 
     def trained(backend):
         f = gn.Objective(SMALL, X, np.arange(len(X)) % 3, backend=backend, dtype="float64")
@@ -277,7 +277,7 @@ def test_a_step_on_tensor_cores_is_one_graph_and_does_not_wait(tuned_machine, so
     """Its float16 copies lie in the graph's block."""
 
     def counts(steps):
-        X = images(steps * GROUP, WIDE_NET.input_shape)
+        X = images(steps * LEAST_GROUP, WIDE_NET.input_shape)
         f = gn.Objective(WIDE_NET, X, np.arange(len(X)) % 3, backend=mixed())
         state = solver.start(f, WIDE_NET.init(0), 0)
         with counted(tuned_machine) as during:
@@ -291,7 +291,7 @@ def test_a_step_on_tensor_cores_is_one_graph_and_does_not_wait(tuned_machine, so
 
 
 def test_measuring_downloads_once_for_each_norm_and_sample(machine):
-    X = images(3 * GROUP, SMALL.input_shape)
+    X = images(3 * LEAST_GROUP, SMALL.input_shape)
     f = gn.Objective(SMALL, X, np.arange(len(X)) % 3, backend="cuda")
     theta = f.vector("theta", SMALL.init(0))
     with f.active():
