@@ -1,4 +1,4 @@
-/* Winograd's F(SQUARE x SQUARE, 3x3) for filters at stride 1, with SQUARE from 2 to 6 (Lavin and Gray
+/* Winograd's F(SQUARE x SQUARE, 3x3) for filters at stride 1, with SQUARE from 2 to 7 (Lavin and Gray
  * 2016). A square of results takes SPAN x SPAN multiplications, one in each plane: 16 where the
  * direct way has 36, 36 for 144, or 64 for 324. 2x2 filters may go forward so too, with a SQUARE of 4 or more.
  *
@@ -38,7 +38,8 @@ INLINE void spread_results(vec *out, const vec *r) {
  * 0. The planes come in that order, but 0's is first. These points round about the least: for a SPAN
  * of 6, half as much as the paper's 1 and 2. The compiler works out all the coefficients. */
 enum { PAIRS = (SPAN - 1) / 2, AT_ZERO = SPAN % 2 == 0, NO_PAIR = -1 };
-static const double points[][3] = {[5] = {0.375, 1.25}, {0.75, 1.5}, {0.25, 0.875, 1.75}, {0.5, 1, 2}};
+static const double points[][4] = {
+    [5] = {0.375, 1.25}, {0.75, 1.5}, {0.25, 0.875, 1.75}, {0.5, 1, 2}, {0.25, 0.6875, 1.125, 2.25}};
 
 #define EACH_PAIR(pair) UNROLL for (int pair = 0; pair < PAIRS; pair++)
 #define PLUS(pair) (AT_ZERO + 2 * (pair))

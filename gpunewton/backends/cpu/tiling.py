@@ -25,7 +25,7 @@ _POINTWISE_ROWS = 6  # of a tile, each of which takes a register for its address
 _POINTWISE_STRETCH = 384  # of the depth, that a tile is summed over at a time
 _SUMMED_WINDOWS = 40  # of pooling, whose pixels stay in the first-level cache for all filters
 _SPREAD_WINDOWS = 128  # that repay fetching a run of filters into that cache
-_PLANE_COSTS = {4: 1.0, 5: 1.15, 6: 1.25, 7: 1.4, 8: 1.5}  # by the side of a square's pixels
+_PLANE_COSTS = {4: 1.0, 5: 1.15, 6: 1.25, 7: 1.4, 8: 1.5, 9: 1.65}  # by the side of a square's pixels
 _GRAM_SQUARE = 160  # the most values of a row that one part of a Gram matrix takes
 _ON_ANY_SUM = ("hadamard.c", "image_gradients.c", "sample.c")  # for every layout of a sum
 _FORWARD, _RESPOND, _TRANSPOSE = range(3)  # as in convolve.h
@@ -128,7 +128,7 @@ def _square(node: Affine, demands: Demands) -> int:
     its transforms cost more, and it rounds more."""
     if not _has_winograd(node):
         return 0
-    sides = (2, 4) if demands.exact else range(2, 7, node.pool)
+    sides = (2, 4) if demands.exact else range(2, 8, node.pool)
     return min(sides, key=partial(_square_cost, node))
 
 
