@@ -22,7 +22,7 @@ from ..support.formulas import Rule
 from .device import Device
 from .fused_operation import FusedOperation
 from .fusing import Unfused
-from .node_kernels import FamilyOperation, is_rescaling
+from .node_kernels import FamilyOperation
 from .operations import Cotangents, GradientSum, NodeWeights, Operation, Trace
 from .plain_operation import PlainOperation
 
@@ -153,9 +153,9 @@ def bend_of(operation: Operation, device: Device) -> Bend:
     if isinstance(operation, FamilyOperation):
         if isinstance(node, Elementwise) and (rule := rule_of_slope(node.rule)):
             return _Activation(operation, rule, device)
-        if operation.family.name in ("depthwise", "gate") or is_rescaling(node):
+        if operation.family.bend == "product":
             return _Product(operation)
-        if operation.family.name in ("channelwise", "length", "prelu"):
+        if operation.family.bend == "kernel":
             return _ByKernel(operation)
     return PlainBend(operation, node, device)
 

@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ..nn.layers.activation import Elementwise
 from ..nn.layers.batch_norm import GroupedNorm
@@ -46,6 +46,8 @@ class Family(NamedTuple):
     saved: int = 0  # values an image
     keeps_inputs: bool = True
     activates: bool = False  # for the node after it
+    # How its second derivative is found: as that of a product, by a kernel, or by the plain node.
+    bend: Literal["product", "kernel", "plain"] = "plain"
 
 
 def _depthwise(node: Convolution) -> dict[str, int]:
@@ -85,13 +87,15 @@ def family_of(node: Node, activation: Elementwise | None = None) -> Family | Non
     if isinstance(node, Elementwise):
         return Family("elementwise", sizes, node.rule.c_function, node.outputs, keeps_inputs=False)
     if isinstance(node, LearnedLeak):
-        return Family("prelu", sizes)
+        return Family("prelu", sizes, bend="kernel")
     if isinstance(node, Length) and node.over == "pixels":
-        return Family("length", sizes | {"PIXELS": node.inputs // node.outputs}, saved=node.outputs)
+        sizes["PIXELS"] = node.inputs // node.outputs
+        return Family("length", sizes, saved=node.outputs, bend="kernel")
     if isinstance(node, Gated) and node.is_by_channel:
-        return Family("gate", sizes)
+        return Family("gate", sizes, bend="product")
     if isinstance(node, Convolution) and is_depthwise(node):
-        return Family("depthwise", sizes | _depthwise(node), code, activates=activates)
+        sizes |= _depthwise(node)
+        return Family("depthwise", sizes, code, activates=activates, bend="product")
     if isinstance(node, GroupedNorm):
         return grouped_norm_family(node, activation)
     if isinstance(node, Channelwise):
@@ -100,7 +104,8 @@ def family_of(node: Node, activation: Elementwise | None = None) -> Family | Non
         sets = node.positions if node.per_pixel else node.groups
         epsilon = f"#define EPSILON {node.epsilon!r}\n"
         saved = 2 * sets if node.groups else 0
-        return Family("channelwise", sizes, epsilon + code, saved, activates=activates)
+        family = Family("channelwise", sizes, epsilon + code, saved, activates=activates)
+        return family._replace(bend="product" if node.is_rescaling else "kernel")
     return None
 
 
