@@ -4,10 +4,13 @@ both our kernels and PyTorch's may take fewer."""
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from itertools import chain
 
 import gpunewton as gn
 from gpunewton.backends.fusing import fuse
 from gpunewton.engine import kronecker
+from gpunewton.engine.normalised_factors import NormalisedFactors
 from gpunewton.nn.nodes import Node
 from gpunewton.solvers.kfac_steps import refreshes_at
 
@@ -30,17 +33,28 @@ def of_gradients(net: gn.Network, images: int) -> float:
     return 2 * images * sum(node.multiply_adds * products(node) for node in schedule.nodes)
 
 
+def _squares(node: Node, cut: list[slice], of_patches: bool) -> Iterator[tuple[int, float]]:
+    """The side of each square of a factor, and how often a patch or a response goes through it."""
+    length = node.depth + 1 if of_patches else node.out_channels
+    sides = [span.stop - span.start for span in cut]
+    if sum(sides) == length:
+        return ((side, 1) for side in sides)
+    *of_channels, taps = sides
+    return chain(((side, taps) for side in of_channels), [(taps, sum(of_channels))])
+
+
 def of_factors(net: gn.Network, solver: gn.KFAC, images: int) -> float:
     """What K-FAC adds: applying the inverses at every step, and estimating and inverting."""
+    kind = NormalisedFactors if net.batch_norms() else kronecker.PatchFactors
     steps = solver.epochs * math.ceil(images / solver.batch_size)
-    sample = kronecker.Factors.sampled_images
+    sample = kind.sampled_images
     applying, refreshing = 0, of_gradients(net, sample) * 2 / 3  # there is no weight gradient
     for node in _factored(net):
-        sizes = node.depth + 1, node.filters
         patches = min(kronecker.SAMPLED_PATCHES, sample * node.positions)
-        for size, other in sizes, sizes[::-1]:
-            for side in (span.stop - span.start for span in kronecker.block_spans(size)):
-                applying += 2 * other * side**2
-                refreshing += (patches + side) * side**2
+        for of_patches, cut in zip((True, False), kind.cuts(node), strict=True):
+            others = node.out_channels if of_patches else node.depth + 1
+            for side, uses in _squares(node, cut, of_patches):
+                applying += 2 * others * uses * side**2
+                refreshing += (patches * uses + side) * side**2
     refreshes = sum(refreshes_at(step, solver.refresh) for step in range(steps))
     return steps * applying + refreshes * refreshing

@@ -100,5 +100,5 @@ _FOR_ANY_SHAPE = {
 PRESETS: dict[str, Callable[[Shape], list[Layer]]] = {
     **{name: partial(lambda own, _: own, layers) for name, layers in _FOR_ANY_SHAPE.items()},
     "airnet": partial(_airnet, (64, 256, 256), 3),
-    "airnet-narrow": partial(_airnet, (32, 96, 128), 2),
+    "airnet-narrow": partial(_airnet, (32, 96, 160), 2),
 }
