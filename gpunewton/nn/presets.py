@@ -60,11 +60,13 @@ def _resnet9() -> list[Layer]:
     return [Conv(48, 3), *stage(96), Conv(192, 3, pool=2), *stage(384), MaxPool(2)]
 
 
-def _airnet(widths: tuple[int, ...], pooled_size: int, shape: Shape) -> list[Layer]:
-    """After Jordan (2024). It ends in each channel's maximum over the whole image.
+def _airnet(stages: tuple[tuple[int, ...], ...], pooled_size: int, shape: Shape) -> list[Layer]:
+    """After Jordan (2024). The first layer of a stage is pooled, and the network ends in each
+    channel's maximum over the whole image.
 
     Under the pools, 2x2 filters take less than half the work of his 3x3 ones. A narrow network
-    gains more from the width that this buys than it loses, and a wide one does not.
+    gains more from the width that this buys than it loses, and a wide one does not. So it does from
+    a first stage of one layer.
     """
     if min(shape[:2]) < _AIRNET_LEAST_SIDE:
         side = _AIRNET_LEAST_SIDE
@@ -76,9 +78,9 @@ def _airnet(widths: tuple[int, ...], pooled_size: int, shape: Shape) -> list[Lay
     height, width = shape[0] - 1, shape[1] - 1
     padding = (pooled_size - 1) // 2
     lost = pooled_size - 1 - 2 * padding
-    for filters in widths:
+    for filters, *later in stages:
         pooled = Conv(filters, pooled_size, padding=padding, pool=2, relu=False, identity=True)
-        for conv in pooled, Conv(filters, 3, relu=False, identity=True):
+        for conv in pooled, *(Conv(each, 3, relu=False, identity=True) for each in later):
             layers += [conv, BatchNorm(), Activation("gelu")]
         height, width = (height - lost) // 2, (width - lost) // 2
     return [*layers, MaxPool((height, width))]
@@ -99,6 +101,6 @@ _FOR_ANY_SHAPE = {
 }
 PRESETS: dict[str, Callable[[Shape], list[Layer]]] = {
     **{name: partial(lambda own, _: own, layers) for name, layers in _FOR_ANY_SHAPE.items()},
-    "airnet": partial(_airnet, (64, 256, 256), 3),
-    "airnet-narrow": partial(_airnet, (32, 96, 160), 2),
+    "airnet": partial(_airnet, ((64, 64), (256, 256), (256, 256)), 3),
+    "airnet-narrow": partial(_airnet, ((32,), (96, 96), (160, 160)), 2),
 }

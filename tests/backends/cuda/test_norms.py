@@ -234,7 +234,7 @@ def test_each_convolution_of_an_airnet_has_fast_kernels(cupy, preset, wide):
     device, role = mixed(), candidates.Role(True, True)
     nodes = fuse(gn.Network.preset(preset, (32, 32, 3)).in_training()).nodes
     whitening, *trained, _ = (node for node in nodes if isinstance(node, Affine))
-    assert [node.pool for node in trained] == [2, 1] * 3
+    assert sum(node.pool == 2 for node in trained) == 3
     assert sum(tensor_cores.serves(node, role, device, device.gpu) for node in trained) == wide
     assert all(candidates.for_forward(node, device.dtype) for node in (whitening, *trained))
     assert all(candidates.for_derivatives(node, role, device.dtype) for node in trained)
