@@ -13,9 +13,8 @@ import math
 from typing import NamedTuple
 
 from .. import backends
-from ..engine.inference import Inference
 from ..engine.memory import MemoryPlan
-from ..engine.objective import as_stepped_on, set_aside
+from ..engine.objective import planned
 from ..estimators import defaults
 from ..solvers import NAMES, BatchNewton, Newton, resolve, with_settings
 from ..solvers.base import AnySolver
@@ -92,11 +91,8 @@ def run(args: argparse.Namespace) -> None:
     asked.check()
     solver = defaults.from_scratch(asked, net, args.images).solver
     frozen = net.frozen_layers(args.trainable)
-    running = as_stepped_on(net, solver, args.images, frozen)
-    inference = Inference(running, device, args.memory_limit, frozen=net.nodes_before(frozen))
+    inference = planned(net, solver, args.images, frozen, device, args.memory_limit)
     plan, summary = inference.memory, {"backend": device.name, "solver": solver.name}
-    set_aside(inference, solver, args.images)
-    plan.enforce()
     memory = {
         "already in use": device.memory_in_use(),
         "images": args.images * math.prod(net.input_shape) * args.pixel_bytes,

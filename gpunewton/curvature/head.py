@@ -15,7 +15,7 @@ import numpy as np
 from .. import backends
 from ..data.sources import KnownWhite
 from ..engine.account import Account, byte_limit, pieces
-from ..engine.ranks import Ranks, ranks_of
+from ..engine.ranks import Ranks, rank_and_size
 from ..estimators.base import Estimator
 from ..estimators.coding import check_weights
 from ..estimators.pretrained import is_module
@@ -43,7 +43,7 @@ def check_model(model: object) -> Estimator:
 
 def refuse_ranks(model: Estimator, tool: str) -> None:
     """A rank's own part would pass for the whole set."""
-    if (size := ranks_of(model.comm).size) > 1:
+    if (size := rank_and_size(model.comm)[1]) > 1:
         raise ValueError(
             f"{tool} needs all the images in one process, but the model's comm has {size} ranks; "
             "call it on one rank with all the images, after model.set_params(comm=None)"

@@ -33,7 +33,7 @@ from .inference import Inference
 from .kronecker import Factors, PatchFactors
 from .normalised_factors import NormalisedFactors
 from .penalty import Penalty
-from .ranks import ranks_of
+from .ranks import Ranks, ranks_of
 from .source import Encode, GroupedSource, Source
 from .targets import agreed_task, loss_of, targets_of
 
@@ -79,6 +79,30 @@ def set_aside(f: Inference, solver: Any, images: int, setup: Setup | None = None
     f.memory.resident["factors"], f.memory.sampled_bytes = held
     f.memory.sampled_images = min(images, factors.sampled_images) if kind else 0
     f.replan()
+
+
+def planned(
+    net: Network,
+    solver: Any,
+    images: int,
+    frozen_layers: int,
+    device: Device,
+    memory_limit: int | str | None,
+    ranks: Ranks | None = None,
+    setup: Setup | None = None,
+) -> Inference:
+    """What a solver steps on, with no data. Its limit must hold for fixed statistics too."""
+    ranks = ranks or Ranks()
+    frozen = net.nodes_before(frozen_layers)
+    running = fixed = Inference(net, device, memory_limit, frozen=frozen, ranks=ranks)
+    set_aside(fixed, solver, images, setup)
+    if (stepped_on := as_stepped_on(net, solver, images, frozen_layers)) is not net:
+        running = Inference(stepped_on, device, memory_limit, frozen=frozen, ranks=ranks)
+        running.memory.share(fixed.memory)
+    with ranks.together():
+        for plan in sorted((fixed.memory, running.memory), key=lambda own: -own.least()):
+            plan.enforce()
+    return running
 
 
 class Objective:

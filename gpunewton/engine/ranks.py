@@ -152,11 +152,21 @@ def _abort_on_uncaught_errors(comm: Any) -> None:
     sys.excepthook = report_and_abort
 
 
-def ranks_of(comm: Any) -> Ranks:
-    if isinstance(comm, Ranks):
-        return comm
-    if comm is None:
-        return Ranks()
+def _checked(comm: Any) -> Any:
     if not hasattr(comm, "Allreduce"):
         raise ValueError(f"comm must be an mpi4py communicator or None, not {comm!r}")
-    return MpiRanks(comm) if comm.Get_size() > 1 else Ranks()
+    return comm
+
+
+def ranks_of(comm: Any) -> Ranks:
+    """All ranks must ask together."""
+    if isinstance(comm, Ranks):
+        return comm
+    return MpiRanks(comm) if comm is not None and _checked(comm).Get_size() > 1 else Ranks()
+
+
+def rank_and_size(comm: Any) -> tuple[int, int]:
+    """This rank's number and that of all, which one may ask for alone."""
+    if comm is None or isinstance(comm, Ranks):
+        return ranks_of(comm).rank, ranks_of(comm).size
+    return _checked(comm).Get_rank(), comm.Get_size()

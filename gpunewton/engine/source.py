@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.augmentation import draw_jitter
 from ..data.labels import strata_of
-from ..data.sources import Redrawn
+from ..data.sources import Redrawn, Subset
 from ..data.splitting import folds_by_content
 from ..nn.losses import Targets
 from ..support.arrays import Array, row_major, spans, to_host
@@ -127,9 +127,15 @@ class Source:
         return self._placed(self.feed.select(rows), self.targets.take(rows), len(indices))
 
     def draw(self, count: int, rng: np.random.Generator) -> Draw:
-        indices = rng.choice(self.count, min(count, self.count), replace=False)
-        weights = self.targets.take(self.own_rows(indices)).weights
-        return Draw(self.batch_of(indices), self._owns(indices), weights)
+        """Of the images that have any weight, as the others would still shape the factors."""
+        counted = np.flatnonzero(self._have_weight())
+        indices = rng.choice(counted, min(count, len(counted)), replace=False)
+        rows = self.own_rows(indices)
+        targets = self.targets.take(rows)
+        if targets.weights is not None:
+            targets = targets._replace(weights=targets.weights * (len(counted) / self.count))
+        batch = self._placed(self.feed.select(rows), targets, len(indices))
+        return Draw(batch, self._owns(indices), targets.weights)
 
     def whole_groups(self, images: int) -> int:
         """The size of a batch of at least so many that has no short group."""
@@ -142,6 +148,12 @@ class Source:
 
     def _all_weights(self) -> np.ndarray:
         return np.concatenate(self._ranks.gather(self.targets.weights))
+
+    def _have_weight(self) -> np.ndarray:
+        """For each image of all ranks."""
+        if self.targets.weights is None:
+            return np.ones(self.count, bool)
+        return self._all_weights() > 0
 
     def epoch_order(
         self, indices: np.ndarray, batch_size: int, rng: np.random.Generator
@@ -178,8 +190,14 @@ class Source:
             yield Batch(own, len(indices), len(indices) / len(order))
 
     def folds(self, count: int, seed: int) -> list[np.ndarray]:
-        strata = strata_of(self.targets.values)
-        folds = folds_by_content(self._pixels, count, seed, strata, self._ranks.gather)
+        """Images of weight 0 are dealt out by their places, so that they move no other."""
+        have_weight = self._have_weight()
+        rows = self.own_rows(np.flatnonzero(have_weight))
+        pixels = self._pixels if have_weight.all() else Subset(self._pixels, rows)
+        strata = strata_of(self.targets.values[rows])
+        folds = np.empty(self.count, np.intp)
+        folds[have_weight] = folds_by_content(pixels, count, seed, strata, self._ranks.gather)
+        folds[~have_weight] = np.arange(have_weight.sum(), self.count) % count
         return [np.flatnonzero(folds == fold) for fold in range(count)]
 
     def served_by(self, feed: Feed) -> Source:
@@ -261,7 +279,7 @@ class GroupedSource(Source):
     def batch_of(self, indices: np.ndarray) -> Batch:
         """Of those that have any weight."""
         if self.targets.weights is not None:
-            has_weight = self._all_weights()[indices] > 0
+            has_weight = self._have_weight()[indices]
             indices = indices[has_weight] if has_weight.any() else indices
         return self._drawn(indices).batch
 

@@ -22,7 +22,7 @@ from ..data.torch_data import TorchImages, opened
 from ..data.views import check_views
 from ..engine.account import byte_limit
 from ..engine.objective import Objective, Setup
-from ..engine.ranks import Ranks, ranks_of
+from ..engine.ranks import Ranks, rank_and_size, ranks_of
 from ..engine.target_units import in_target_units
 from ..io import migrations, model_file
 from ..io.atomic import PathLike
@@ -160,7 +160,7 @@ class Estimator(Options, HasParams, ABC):
         return self
 
     def _shown(self) -> AbstractContextManager[None]:
-        shows = ranks_of(self.comm).rank == 0 and self.verbose
+        shows = self.verbose and rank_and_size(self.comm)[0] == 0
         return progress.shown_to(Display(details=self.verbose == 2) if shows else None)
 
     def _with_model(self, model: Model, seat: Seat | None = None) -> Self:

@@ -12,8 +12,7 @@ import numpy as np
 from ..data.augmentation import check_kinds
 from ..data.sources import Subset
 from ..data.splitting import Split
-from ..engine.inference import Inference
-from ..engine.objective import Objective, Setup, as_stepped_on, set_aside
+from ..engine.objective import Objective, Setup, as_stepped_on, planned
 from ..io.model import Model
 from ..io.record import Recipe
 from ..nn.losses import LOSSES
@@ -70,12 +69,9 @@ def refuse_a_small_limit(data: Prepared, recipe: Recipe) -> None:
     cached = cached_layers(data, recipe.frozen_layers)
     net = Tail(data.net, cached).network
     images = data.ranks.total(len(data.train.images))
-    net = as_stepped_on(net, recipe.solver, images, recipe.frozen_layers - cached)
-    first_trained = net.nodes_before(recipe.frozen_layers - cached)
-    trial = Inference(net, data.device, limit, frozen=first_trained, ranks=data.ranks)
-    set_aside(trial, recipe.solver, images, _setup(data, recipe, data.train))
-    with data.ranks.together():
-        trial.memory.enforce()
+    frozen_layers = recipe.frozen_layers - cached
+    setup = _setup(data, recipe, data.train)
+    planned(net, recipe.solver, images, frozen_layers, data.device, limit, data.ranks, setup)
 
 
 def _objective(

@@ -195,8 +195,9 @@ class Solver(HasParams, ABC, Generic[S]):
             state = self.state_type(f.algebra.copy(f.vector("theta", theta)))
             if not f.algebra.is_finite(state.theta):
                 raise ValueError(f"theta has a value that is not finite in {state.theta.dtype}")
+            stepped_on = self._as_stepped_on(f)  # first, so that measuring takes its groups
             f.measure_what_is_fresh(state.theta, np.random.default_rng([seed, 0, 1]))
-            self._prepare(self._as_stepped_on(f), state, seed)
+            self._prepare(stepped_on, state, seed)
         return state
 
     def advance(self, f: Problem, state: S, seed: int) -> Iterator[Iteration]:

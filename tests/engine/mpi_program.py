@@ -120,6 +120,9 @@ def norms(backend, folder):
 
 
 def errors():
+    fitted = classifier(comm=COMM).fit(X[OWN], Y[OWN])
+    if COMM.rank == COMM.size - 1:  # no other rank takes part
+        assert fitted.score(X, Y) == np.mean(fitted.predict(X) == Y)
     spoilt = X[OWN] * (np.nan if COMM.rank == 0 else 1)
     with pytest.raises(ValueError, match="NaN"):
         classifier(comm=COMM).fit(spoilt, Y[OWN])

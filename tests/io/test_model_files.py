@@ -45,7 +45,7 @@ def flipped_by_chance(kinds, shape, images, epoch, rng):
     return views
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_files_of_every_format_version_open(version, tmp_path, monkeypatch):
     """The files in stored/ are never rewritten. Their data is in data.npz."""
     if version == 2:
@@ -67,6 +67,14 @@ def test_files_of_every_format_version_open(version, tmp_path, monkeypatch):
         posterior = gn.load(folder / "posterior.safetensors", "numpy")
         assert_close(posterior.uncertainty(data["X"][:3]), expected["uncertainty"], 1e-9)
     later = ["centred"] * (version >= 2) + ["batch-newton", "calibrated"] * (version >= 3)
+    if version >= 4:
+        later.append("normalised")
+        for name in "module", "normalised":
+            model = gn.load(folder / f"{name}.safetensors", "numpy")
+            found = model.predict_proba(data["X"][:3])
+            assert_close(found, expected[f"{name} probabilities"], 1e-9)
+        assert model.predict(data["X"]).tolist() == expected["labels"]
+        assert_close(model.familiarity(data["X"][:3] // 2), expected["familiarity"], 1e-9)
     for name in [*SOLVERS, *later]:
         path = tmp_path / name
         path.write_bytes((folder / f"{name}.checkpoint").read_bytes())

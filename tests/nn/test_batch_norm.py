@@ -5,12 +5,13 @@ import pytest
 
 import gpunewton as gn
 from gpunewton.engine.kronecker import PatchFactors
+from gpunewton.engine.memory import MemoryPlan
 from gpunewton.estimators import defaults
 from gpunewton.nn.layers.batch_norm import LEAST_GROUP
 from gpunewton.solvers import AutoSolver
 from gpunewton.support import machine
 from gpunewton.support.arrays import to_host
-from tests.helpers import assert_close, optional
+from tests.helpers import assert_close, bars, optional
 
 RNG = np.random.default_rng(0)
 IMAGES = 3 * LEAST_GROUP + 5
@@ -252,6 +253,28 @@ def test_a_wild_image_does_not_reach_the_fixed_statistics():
     f = gn.Objective(NET, images, np.arange(len(images)) % 3, backend="numpy", dtype="float64")
     f.measure_statistics(theta, np.random.default_rng(0))
     np.testing.assert_allclose(NET.parameters(theta)["norm2.variance"], expected, rtol=0.2)
+
+
+def test_a_run_builds_and_plans_for_one_size_of_group(monkeypatch):
+    groups, enforce = set(), MemoryPlan.enforce
+    monkeypatch.setattr(
+        MemoryPlan, "enforce", lambda plan: groups.add(plan._passes.group) or enforce(plan)
+    )
+    model = gn.Classifier(NET.layers[:3], gn.Adam(epochs=1), backend="numpy", memory_limit="1GB")
+    model.fit(*bars(140))
+    assert groups == {1, 32}
+
+
+@pytest.mark.parametrize("layers", [NET.layers[:3], [gn.Conv(4, 3, pool=2)]], ids=["norm", "plain"])
+def test_what_images_of_weight_0_hold_changes_nothing(layers):
+    images, labels = bars(120)
+    weights = np.arange(120) % 4 > 0
+    white = np.where(weights[:, None, None], images, 255).astype(np.uint8)
+    found = [
+        gn.Classifier(layers, gn.KFAC(2), backend="numpy").fit(*each, weights).predict_proba(images)
+        for each in [(images, labels), (white, np.where(weights, labels, 0))]
+    ]
+    assert np.array_equal(*found)
 
 
 def test_a_batch_too_small_for_statistics_is_refused():

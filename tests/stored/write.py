@@ -22,6 +22,26 @@ SOLVERS = {
 }
 SETTINGS = {"dtype": "float64", "backend": "numpy"}
 
+# The second convolution's patches are long enough for their factor to be split.
+NORMALISED = [
+    *[gn.Whiten(), gn.Conv(60, 2, pool=2, relu=False), gn.BatchNorm(), gn.Activation("gelu")],
+    *[gn.Conv(2, 3, relu=False, identity=True), gn.BatchNorm(), gn.Activation("mish")],
+]
+
+
+def imported(shape):
+    """With a shared weight, a frozen one, a missing bias and a final softmax."""
+    import torch
+    from torch import nn
+
+    torch.manual_seed(0)
+    twice = nn.Conv2d(3, 3, 3, padding=1)
+    first = nn.Conv2d(shape[2], 3, 3, bias=False).requires_grad_(False)
+    layers = [first, nn.BatchNorm2d(3), nn.PReLU(3), twice, nn.Softplus(), twice]
+    head = [nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(3, 3), nn.Softmax(1)]
+    module = nn.Sequential(*layers, *head).double().eval()
+    return gn.Classifier.from_torch(module, shape, **SETTINGS)
+
 
 def main():
     folder = Path(__file__).with_name(f"v{VERSION}")
@@ -35,6 +55,8 @@ def main():
     calibrated = gn.KFAC(4, batch_size=16, factors="calibrated")
     models["calibrated"] = gn.Classifier(SMALL_RESIDUAL, calibrated, **SETTINGS)
     models["batch-newton"] = gn.Classifier(LAYERS, gn.BatchNewton(4), **SETTINGS)
+    choices = {"augment": ["flip", "shift"], "views": 2, "recall": {"flat": 0.9}}
+    models["normalised"] = gn.Classifier(NORMALISED, gn.KFAC(4), **choices, **SETTINGS)
     expected = {}
     for name, model in models.items():
         stopped = {"checkpoint": folder / f"{name}.checkpoint", "callback": interrupt_after(2)}
@@ -52,6 +74,14 @@ def main():
     posterior = gn.Laplace(every_kind).fit(X, y)
     posterior.save(folder / "posterior.safetensors")
     expected["uncertainty"] = posterior.uncertainty(X[:3]).tolist()
+    for name, model in (
+        ("normalised", models["normalised"]),
+        ("module", imported((*X.shape[1:], 1))),
+    ):
+        model.save(folder / f"{name}.safetensors")
+        expected[f"{name} probabilities"] = model.predict_proba(X[:3]).tolist()
+    expected["labels"] = models["normalised"].predict(X).tolist()
+    expected["familiarity"] = models["normalised"].familiarity(X[:3] // 2).tolist()
     (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
 
 
