@@ -5,7 +5,8 @@ A tally is a sum in float64 that stays with the backend, so that adding to it ne
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,13 @@ class InverseBlock(NamedTuple):
 
     span: slice
     inverse: Array
+
+
+def _joined(blocks: Sequence[InverseBlock]) -> Iterator[InverseBlock]:
+    """Neighbours that share one inverse become one block, whose span is so many times as long."""
+    for _, alike in groupby(blocks, lambda block: id(block.inverse)):
+        run = list(alike)
+        yield InverseBlock(slice(run[0].span.start, run[-1].span.stop), run[0].inverse)
 
 
 class Inverses(NamedTuple):
@@ -212,6 +220,12 @@ class Algebra:
         """Side by side. One that is not positive may give NaN, which the solvers look for."""
         self.each(self._invert_damped, jobs)
 
+    def _times_each(self, matrix: Array, square: Array, out: Array) -> None:
+        """Each run of so many columns times the square, in one product."""
+        shape = len(matrix), -1, len(square)
+        stack, target = (each.reshape(shape).transpose(1, 0, 2) for each in (matrix, out))
+        self.matmul(stack, self.xp.broadcast_to(square, (len(stack), *square.shape)), target)
+
     def kronecker_solver(self, layers: Sequence[Inverses]) -> Callable[[Array], Array]:
         """What gives (A ⊗ S)⁻¹·vector, which for each node is S⁻¹ [W b] A⁻¹, and else zero.
 
@@ -227,9 +241,12 @@ class Algebra:
                     self.matmul(inverse, weights[rows], half[rows, :-1])
                     self.matmul(inverse, bias[rows, None], half[rows, -1:])
                 weights, bias = node.split(result)
-                for columns, inverse in patches:
+                for columns, inverse in _joined(patches):
                     own = weights[:, columns]  # without the bias, if that is in this block
-                    self.matmul(half[:, columns], inverse[:, : own.shape[1]], own)
+                    if own.shape[1] > len(inverse):
+                        self._times_each(half[:, columns], inverse, own)
+                    elif own.size:
+                        self.matmul(half[:, columns], inverse[:, : own.shape[1]], own)
                     if columns.stop > node.depth:
                         self.matmul(half[:, columns], inverse[:, -1:], bias[:, None])
             return result

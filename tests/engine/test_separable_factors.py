@@ -73,6 +73,19 @@ def test_a_step_is_that_of_the_dense_matrix(backend, has_bias, monkeypatch):
     assert_close(with_bias(step), dense_step(A, S, with_bias(vector), has_bias), 1e-8)
 
 
+@pytest.mark.parametrize("by_cublas", [False, True])
+def test_a_run_on_the_gpu_follows_numpy(card, by_cublas, monkeypatch):
+    if by_cublas:
+        monkeypatch.setattr("gpunewton.backends.cuda.algebra._MOST_WORK_IN_TWO_LAUNCHES", 0)
+    net = gn.Network(X.shape[1:], [gn.Conv(FILTERS, 3, pool=2), gn.BatchNorm(), gn.Dense(3)])
+
+    def trained(backend):
+        f = gn.Objective(net, np.tile(X, (4, 1, 1, 1)), np.tile(Y, 4), backend=backend, dtype="f8")
+        return to_host(gn.KFAC(2, batch_size=16, refresh=4).minimize(f, net.init()).theta)
+
+    assert_close(trained("cuda"), trained("numpy"), 1e-8)
+
+
 @pytest.mark.parametrize("level", [0.0, 300.0])
 def test_images_that_are_all_alike_give_a_step_downhill(level):
     net = network()

@@ -189,9 +189,8 @@ class Program:
         sizes = (1 if together else threads) * space, partials * total.nbytes, threads * scratch
         memory = crew.workspace.take(sum(sizes), exactly=crew.thread_bytes < math.inf)
         spaces, sums, scratches = accumulate(sizes[:2], initial=address(memory))
-        counters = np.zeros(
-            len(steps) * math.ceil(images / tile) if together else partials, np.int64
-        )
+        tiles = math.ceil(images / tile)
+        counters = np.zeros(tiles * len(steps) if together else partials, np.int64)
         tallies = np.zeros((threads, len(steps), 2), np.int64)
         fields = [address(steps), len(steps), images, tile, per_slice, threads, together]
         fields += [spaces, space, address(blocks), len(blocks), scratches, scratch]
