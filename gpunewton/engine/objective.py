@@ -60,7 +60,7 @@ def as_stepped_on(net: Network, solver: Any, images: int, frozen_layers: int) ->
     return net.in_training(frozen_layers, solver.first_batch(images))
 
 
-def _factors(kind: str, is_normalised: bool) -> type[Factors]:
+def _factors(kind: str | None, is_normalised: bool) -> type[Factors]:
     if kind == "centred":
         return CentredFactors
     return NormalisedFactors if is_normalised else PatchFactors
