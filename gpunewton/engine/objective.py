@@ -66,11 +66,13 @@ def _factors(kind: str | None, is_normalised: bool) -> type[Factors]:
     return NormalisedFactors if is_normalised else PatchFactors
 
 
-def set_aside(f: Inference, solver: Any, images: int, setup: Setup | None = None) -> None:
+def set_aside(
+    f: Inference, solver: Any, images: int, setup: Setup | None, trains_norms: bool
+) -> None:
     """Plans for what a solver holds; without one, for θ, a direction, a result and their copies."""
     vectors, kind = solver.memory_needs if solver else (5, None)
     real, setup = f.device.dtype.itemsize, setup or Setup()
-    is_normalised = bool(solver and solver.takes_batches and f.net.in_training().group > 1)
+    is_normalised = bool(solver and solver.takes_batches and trains_norms)
     if is_normalised:
         vectors += 1  # which says what shrinks
     f.memory.resident["vectors"] = vectors * f.net.size * real + setup.spare_bytes
@@ -95,7 +97,7 @@ def planned(
     ranks = ranks or Ranks()
     frozen = net.nodes_before(frozen_layers)
     running = fixed = Inference(net, device, memory_limit, frozen=frozen, ranks=ranks)
-    set_aside(fixed, solver, images, setup)
+    set_aside(fixed, solver, images, setup, bool(net.batch_norms(frozen_layers)))
     if (stepped_on := as_stepped_on(net, solver, images, frozen_layers)) is not net:
         running = Inference(stepped_on, device, memory_limit, frozen=frozen, ranks=ranks)
         running.memory.share(fixed.memory)
@@ -185,7 +187,8 @@ class Objective:
             function.memory.resident["targets"] = targets.values.size * device.dtype.itemsize
         self.count: int = ranks.total(len(pixels))
         with ranks.together():
-            set_aside(function, self._setup.solver, self.count, self._setup)
+            trains_norms = bool(function.batch_norms)
+            set_aside(function, self._setup.solver, self.count, self._setup, trains_norms)
             feed = function.feed(pixels, self._setup.preprocessing)
         self.function = self._with_fixed_statistics = function
         originals = pixels if self._setup.pixels is None else self._setup.pixels
@@ -260,7 +263,8 @@ class Objective:
     def admit(self, solver: Any, seed: object) -> int:
         self.ranks.agree("the solver", solver)
         with self.ranks.together():
-            set_aside(self.function, solver, self.count, self._setup)
+            trains_norms = bool(self._with_fixed_statistics.batch_norms)
+            set_aside(self.function, solver, self.count, self._setup, trains_norms)
             self.function.memory.enforce()
         return self.ranks.shared_seed(seed)
 

@@ -277,6 +277,15 @@ def test_what_images_of_weight_0_hold_changes_nothing(layers):
     assert np.array_equal(*found)
 
 
+def test_with_all_norms_frozen_the_plan_is_for_whole_factors():
+    layers = [gn.Conv(64, 1, relu=False), gn.BatchNorm(), gn.Conv(2, 3), gn.Dense(3)]
+    f = gn.Objective(gn.Network(X.shape[1:], layers), X, Y, backend="numpy", trainable=2)
+    f.admit(gn.KFAC(), 0)
+    arrays = {}
+    f.on_batches().kronecker(arrays, "patches")
+    assert f.function.memory.resident["factors"] >= sum(each.nbytes for each in arrays.values())
+
+
 def test_a_batch_too_small_for_statistics_is_refused():
     with pytest.raises(ValueError, match="batch_size=2 gives norm6 too few values"):
         fitted(solver=gn.KFAC(batch_size=2))
